@@ -1,0 +1,3 @@
+"""Procedures that measure what a scan assumes about the rig."""
+
+__all__: list[str] = []

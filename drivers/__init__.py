@@ -1,0 +1,3 @@
+"""Drivers for the real instruments, found through entry points."""
+
+__all__: list[str] = []

@@ -1,0 +1,1 @@
+"""Control software for an adaptively gated single-photon lidar."""

@@ -1,0 +1,6 @@
+"""Validated settings, read from and written to TOML."""
+
+from lidarctl.config.model import Config, settled
+from lidarctl.config.toml import load_config, save_config
+
+__all__ = ["Config", "load_config", "save_config", "settled"]

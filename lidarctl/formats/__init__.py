@@ -1,0 +1,3 @@
+"""Files from other software, and files for it."""
+
+__all__: list[str] = []

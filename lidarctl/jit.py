@@ -1,0 +1,62 @@
+"""The decorators that compile kernels, and where their machine code is kept."""
+
+import functools
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import platformdirs
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Not "nnan" or "ninf": NaN marks pixels without a depth.
+_FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
+
+
+@functools.cache
+def _cache_folder() -> str:
+    """A per-user folder named after the shared kernels' source.
+
+    numba notices changes only in a function's own file, not in those it calls. The install
+    folder may also be read-only.
+    """
+    digest = hashlib.sha256(Path(__file__).read_bytes())
+    for source in sorted((Path(__file__).parent / "inference").glob("*.py")):
+        digest.update(source.read_bytes())
+    root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("lidarctl", False)
+    return str(Path(root) / "kernels" / digest.hexdigest()[:16])
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    options |= {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH}
+    options |= {"no_cfunc_wrapper": True}
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _cache_folder()
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # No folder is writable: compile in every process.
+        return cast(Function, numba.njit(**options)(function))
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def allocating_kernel(function: Function) -> Function:
+    """Compile a function that creates arrays."""
+    return _compile(function)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that creates and returns no arrays, without reference counting."""
+    return _compile(function, _nrt=False)
+
+
+def inner(function: Function) -> Function:
+    """Compile a helper that only kernels call. Skipping its Python wrapper shortens compilation."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True)
+
+
+def inline(function: Function) -> Function:
+    """Like `inner`, for a helper of a hot loop."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)

@@ -1,0 +1,3 @@
+"""The scan controller and its plans."""
+
+__all__: list[str] = []

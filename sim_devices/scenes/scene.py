@@ -1,0 +1,63 @@
+"""What a simulated rig looks at."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from lidarctl.arrays import Array, Floats, Floats32
+
+DEFAULT_SIGNAL_PER_PULSE = 0.15
+DEFAULT_AMBIENT_PER_NS = 0.16
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """Images of one shape over the whole frame. Fluxes are as an always-armed detector counts."""
+
+    depth_m: Floats
+    """Range along each ray; NaN where nothing returns."""
+    signal_per_pulse: Floats
+    ambient_per_ns: Floats
+    second_depth_m: Floats
+    """Another surface in the same pixel, or NaN."""
+    second_signal_per_pulse: Floats
+    tail_per_pulse: Floats
+    """Multi-bounce light, which decays exponentially after the first surface."""
+    tail_decay_ns: Floats
+    transients: Floats32 | None = None
+    """Replay: photons a pulse in `[row, column, bin]`, used instead of all the fluxes above."""
+
+    @classmethod
+    def of(cls, depth_m: Array, **others: Array | float | None) -> "Scene":
+        """A scene from a depth map and any other fields, each an image or one number."""
+        given = {name: value for name, value in others.items() if value is not None}
+        transients = given.pop("transients", None)
+        values = {
+            "signal_per_pulse": DEFAULT_SIGNAL_PER_PULSE,
+            "ambient_per_ns": DEFAULT_AMBIENT_PER_NS,
+            "second_depth_m": np.nan,
+            "second_signal_per_pulse": 0.0,
+            "tail_per_pulse": 0.0,
+            "tail_decay_ns": 1.0,
+            **given,
+            "depth_m": depth_m,
+        }
+        images = {
+            name: np.broadcast_to(np.asarray(value, dtype=np.float64), depth_m.shape)
+            for name, value in values.items()
+        }
+        for name in ("depth_m", "second_depth_m"):
+            images[name] = np.where(np.isfinite(images[name]), images[name], np.nan)
+        return cls(
+            **images, transients=None if transients is None else np.asarray(transients, np.float32)
+        )
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "Scene":
+        return cls.of(**arrays)
+
+    def arrays(self) -> dict[str, Array]:
+        """What a run file keeps, so that a scan can be resumed without the scene's source."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if value is not None}

@@ -1,0 +1,3 @@
+"""The command line and the GUI."""
+
+__all__: list[str] = []

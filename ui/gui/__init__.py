@@ -1,0 +1,3 @@
+"""The operator GUI."""
+
+__all__: list[str] = []
