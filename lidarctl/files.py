@@ -13,7 +13,7 @@ from typing import IO
 
 import numpy as np
 
-from lidarctl.arrays import Array
+from lidarctl.arrays import Array, Floats
 from lidarctl.errors import InputError
 
 MAX_TEXT_BYTES = 16 << 20
@@ -141,3 +141,16 @@ def replacing(path: Path) -> Iterator[Path]:
                 time.sleep(0.1)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def as_image(array: Array, name: str, shape: tuple[int, ...] | None = None) -> Floats:
+    """A 2-D array of numbers; given a shape, one of that shape or a single number."""
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"{name} holds {array.dtype}, not real numbers.")
+    if shape and array.size == 1:
+        return np.full(shape, array.item(), np.float64)
+    image = array if array.ndim == 2 else np.squeeze(array)
+    if image.ndim != 2 or image.size == 0 or image.shape != (shape or image.shape):
+        wanted = f"shape {shape}, or be one number" if shape else "rows and columns"
+        raise InputError(f"{name} has shape {array.shape}. It must have {wanted}.")
+    return image.astype(np.float64)

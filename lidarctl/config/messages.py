@@ -43,9 +43,9 @@ def allowed(field: FieldInfo) -> str:
     return " to ".join(words[name].format(f"{bound:.10g}") for name, bound in bounds.items())
 
 
-def nearest(word: str, options: Iterable[str]) -> str:
+def nearest(word: str, options: Iterable[str], cutoff: float = 0.6) -> str:
     """' Did you mean ...?', or nothing."""
-    matches = difflib.get_close_matches(word.lower(), list(options), n=1, cutoff=0.6)
+    matches = difflib.get_close_matches(word.lower(), list(options), n=1, cutoff=cutoff)
     return f" Did you mean {matches[0]}?" if matches else ""
 
 

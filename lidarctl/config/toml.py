@@ -49,7 +49,7 @@ def parse_toml(text: str, source: str) -> dict[str, Any]:
         raise InputError(f"{source}, line {number}: {fix}") from None
 
 
-def _anchored(config: Config, folder: Path) -> Config:
+def anchored(config: Config, folder: Path) -> Config:
     """Make every path absolute, taking relative ones from `folder`."""
 
     def anchor(path: str | Path) -> Path:
@@ -71,7 +71,7 @@ def load_config(path: str | os.PathLike[str]) -> Config:
     path = Path(path)
     tables = parse_toml(read_text(path), str(path))
     try:
-        return _anchored(Config.from_mapping(tables), path.parent)
+        return anchored(Config.from_mapping(tables), path.parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -128,6 +128,6 @@ def save_config(config: Config, path: str | os.PathLike[str]) -> None:
     """Write a commented TOML file, replacing any that is there."""
     try:
         with replacing(Path(path)) as scratch:
-            scratch.write_text(to_toml(_anchored(config, Path.cwd()), True), encoding="utf-8")
+            scratch.write_text(to_toml(anchored(config, Path.cwd()), True), encoding="utf-8")
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error

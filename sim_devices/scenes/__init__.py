@@ -1,1 +1,55 @@
-"""Scenes for the simulated rigs."""
+"""Scenes for the simulated rigs: built in, from files, or kept in a run."""
+
+from pathlib import Path
+
+import numpy as np
+
+from lidarctl.arrays import Array
+from lidarctl.config import Config
+from lidarctl.config.messages import nearest
+from lidarctl.config.scan import MAX_SIDE_PIXELS
+from lidarctl.errors import InputError
+from lidarctl.scanning.control import Control
+from lidarctl.scanning.rig import RigContext
+from lidarctl.timing import Timing
+from sim_devices.scenes.builtin import BUILT_IN, render
+from sim_devices.scenes.files import read_scene
+from sim_devices.scenes.scene import Scene
+
+__all__: list[str] = []
+
+
+def load_scene(config: Config, context: RigContext) -> tuple[Scene, Config]:
+    """The configured scene, and the configuration with a scene file's size filled in."""
+    source = config.scene.source
+    if stored := context.stored_group("scene"):
+        return Scene.from_arrays(stored), config
+    if source.lower() in BUILT_IN:
+        return render(config), config
+    if not Path(source).suffix and not Path(source).exists():
+        raise InputError(
+            f"scene.source: there is no scene '{source}'.{nearest(source, BUILT_IN)} "
+            f"Name a file, or one of {', '.join(BUILT_IN)}."
+        )
+    scene = read_scene(Path(source), config)
+    top, left, bottom, right = config.scan.region
+    rows = config.scan.rows or max(round(scene.depth_m.shape[0] * (bottom - top)), 1)
+    columns = config.scan.columns or max(round(scene.depth_m.shape[1] * (right - left)), 1)
+    if max(rows, columns) > MAX_SIDE_PIXELS:
+        raise InputError(
+            f"{source} is {rows} × {columns}, over the limit of {MAX_SIDE_PIXELS} pixels a side. "
+            "Pass a smaller --size."
+        )
+    return scene, config.updated({"scan.rows": rows, "scan.columns": columns})
+
+
+def scene_inputs(scene: Scene) -> dict[str, Array]:
+    return {f"scene/{name}": array for name, array in scene.arrays().items()}
+
+
+def warn_of_aliasing(scene: Scene, timing: Timing, control: Control) -> None:
+    if (scene.depth_m >= timing.range_m).any():
+        control.notify(
+            f"The scene reaches {np.nanmax(scene.depth_m):.3g} m, but depths wrap round at "
+            f"{timing.range_m:.3g} m. Check that it is in metres, or lower laser.rate_mhz."
+        )

@@ -1,0 +1,89 @@
+"""The picture that is saved beside a run."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from lidarctl.arrays import Array
+from lidarctl.files import replacing
+from lidarctl.runs.run import Run
+
+_UNSURE_BELOW = 0.5
+_UNSURE_COLOUR, _UNSCANNED_COLOUR = "#b4b4b4", "#ffffff"
+
+
+def robust_limits(values: Array, margin: float = 0.005) -> tuple[float, float]:
+    """Colour limits that a few outliers cannot stretch."""
+    finite = values[np.isfinite(values)]
+    low, high = map(float, np.quantile(finite, [margin, 1 - margin])) if finite.size else (0, 1)
+    pad = 0.0 if high - low > 1e-6 * abs(high) else 0.05 * abs(high) or 0.5
+    return low - pad, high + pad
+
+
+def _show(axes: Axes, image: Array, label: str, colours: str, norm: Normalize) -> None:
+    colour_map = colormaps[colours].with_extremes(bad=_UNSCANNED_COLOUR)
+    shown = axes.imshow(image, cmap=colour_map, norm=norm, interpolation="nearest")
+    bar = axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.045, 1)))
+    if isinstance(norm, LogNorm):
+        bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        bar.ax.yaxis.set_minor_formatter(NullFormatter())
+    axes.set(title=label, xlabel="column")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    if not 1 / 8 <= image.shape[0] / image.shape[1] <= 8:
+        axes.set_aspect("auto")
+
+
+def run_figure(run: Run) -> Figure:
+    """Depth, confidence and exposure side by side."""
+    rows, columns = run.table.shape
+    figure = Figure(
+        figsize=(13.5, 1.3 + 3.4 * np.clip(rows / columns, 0.4, 1.6)), layout="constrained"
+    )
+    depth, confidence, exposure = figure.subplots(1, 3)
+    unsure = run.scanned & (run.confidence < _UNSURE_BELOW)
+    if unsure.sum() == run.scanned.sum():  # Grey all over would show nothing.
+        unsure[:] = False
+    depth_m = np.where(unsure, np.nan, run.depth_m)
+    _show(depth, depth_m, "Depth (m)", "turbo", Normalize(*robust_limits(depth_m)))
+    depth.set_ylabel("row")
+    if unsure.any():
+        grey = ListedColormap([_UNSURE_COLOUR])
+        depth.imshow(
+            np.where(unsure, 1, np.nan), grey, aspect=depth.get_aspect(), interpolation="nearest"
+        )
+        label = f"no return, or confidence below {_UNSURE_BELOW:g}"
+        figure.legend(
+            handles=[Patch(color=_UNSURE_COLOUR, label=label)],
+            loc="outside lower left",
+            frameon=False,
+        )
+    sure = np.where(run.scanned, run.confidence, np.nan)
+    _show(confidence, sure, "Confidence", "viridis", Normalize(0, 1))
+    times, unit = np.where(run.exposure_s > 0, run.exposure_s * 1e6, np.nan), "µs"
+    if np.isnan(times).all():  # A recording need not say how long it took.
+        signal = run.signal_per_pulse
+        _show(exposure, signal, "Signal", "magma", Normalize(*robust_limits(signal)))
+    else:
+        if robust_limits(times)[0] >= 1000:
+            times, unit = times / 1e3, "ms"
+        low, high = robust_limits(times)
+        norm = LogNorm(low, high) if high > 5 * low else Normalize(low, high)
+        _show(exposure, times, f"Exposure ({unit})", "magma", norm)
+    settings = f"{run.config.acquisition.gating} gating, {run.config.prior.kind} prior"
+    state = "" if run.status == "finished" else f", {run.status}"
+    title = f"{run.path.name}: {settings}{state}\n{run.header.rig}"
+    figure.suptitle(title, fontsize=10, parse_math=False)
+    return figure
+
+
+def save_picture(run: Run, path: Path) -> None:
+    with replacing(path) as scratch:
+        run_figure(run).savefig(scratch, dpi=110)

@@ -1,0 +1,106 @@
+"""The working memory of one pixel: its counts, prior and posterior."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lidarctl.arrays import Array, Floats, Floats32, Ints
+from lidarctl.inference.model import SUBSTEPS, Model
+from lidarctl.inference.simd import LANES, aligned_zeros, padded
+
+MAX_LEVELS = 14
+DETECTIONS, ARMED, GATES = range(3)
+COUNT_NAMES = ("detections", "armed", "gates")
+
+PIXEL = np.dtype(
+    [
+        ("depth_m", "<f8"),
+        ("confidence", "<f8"),
+        ("entropy_bits", "<f8"),
+        ("signal_per_pulse", "<f8"),
+        ("ambient_per_ns", "<f8"),
+        ("exposure_s", "<f8"),
+        ("depth_sigma_m", "<f8"),
+        ("no_return", "<f8"),
+        ("cycles", "<i8"),
+        ("order", "<i4"),  # Place in the scan's sequence; -1 until scanned.
+        ("visits", "<i4"),
+    ]
+)
+"""One pixel's result. Journals store it as it is, so a change needs a new format version."""
+
+MAP_NAMES: tuple[str, ...] = PIXEL.names or ()
+
+_STATE = np.dtype(
+    [
+        ("ambient", "f8"),  # Photons a bin; 0 until there is an estimate.
+        ("ambient_hint", "f8"),
+        ("ambient_hint_photons", "f8"),
+        ("signal_hint", "f8"),
+        ("no_return_prior", "f8"),
+        ("no_return", "f8"),  # On the scale of `joint`.
+        ("surface", "f8"),  # The sum of `joint`.
+        ("levels", "i8"),
+        ("cycles", "i8"),
+        ("next_rebuild", "i8"),
+        ("next_check", "i8"),
+    ]
+)
+
+
+class Belief(NamedTuple):
+    """Posterior arrays are unnormalised, and padded to whole blocks of `LANES` depths."""
+
+    state: Array
+    stream: Array
+    counts: Ints
+    """`[DETECTIONS | ARMED | GATES, bin]`."""
+    armed_steps: Ints
+    """Differences of the armed counts that are not yet in `counts`."""
+    prior: Floats32
+    """Given a surface; sums to 1."""
+    levels: Floats
+    """`[0, k]` is signal level k, `[1, k]` its prior weight, `[2, k]` its weight in `worth`."""
+    joint: Floats32
+    """`[block, level, lane]`, flattened."""
+    mass: Floats32
+    """`joint` summed over levels, followed by its sum in each block."""
+    worth: Floats32
+    """Like `mass`, with each level weighted by how quickly it can be told from ambient."""
+    factors: Floats32
+    """`[level, open | close | detect, offset]`: what a cycle's ends multiply `joint` by."""
+    work: Floats32
+    fine: Floats
+
+
+def new_belief(model: Model) -> Belief:
+    depths, taps = padded(model.bins), len(model.taps)
+    sums = depths + padded(depths // LANES)
+    return Belief(
+        state=np.zeros(1, _STATE),
+        stream=np.zeros(1, np.uint64),
+        counts=np.zeros((3, model.bins), np.int64),
+        armed_steps=np.zeros(model.bins + 1, np.int64),
+        prior=aligned_zeros(depths),
+        levels=np.zeros((3, MAX_LEVELS)),
+        joint=aligned_zeros(depths * MAX_LEVELS),
+        mass=aligned_zeros(sums),
+        worth=aligned_zeros(sums),
+        factors=aligned_zeros(MAX_LEVELS * 3 * (taps + 2 * LANES)),
+        work=aligned_zeros(2 * (depths + taps) + (MAX_LEVELS + 1) * taps),
+        fine=np.zeros(SUBSTEPS * (taps + 2 * fit_reach(model) + 1)),
+    )
+
+
+def fit_reach(model: Model) -> int:
+    """Bins either side of the posterior's peak that the sub-bin fit has room for."""
+    return len(model.taps) // 2 + 1
+
+
+def unscanned(shape: tuple[int, ...]) -> Array:
+    """A table of pixel results with nothing in it."""
+    pixels = np.zeros(shape, PIXEL)
+    for name in ("depth_m", "entropy_bits", "signal_per_pulse", "ambient_per_ns", "depth_sigma_m"):
+        pixels[name] = np.nan
+    pixels["order"] = -1
+    return pixels

@@ -1,0 +1,82 @@
+"""What inference assumes for a whole scan, in bins and in a form that kernels take."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lidarctl.arrays import Floats
+from lidarctl.config import Config, settled
+from lidarctl.errors import InputError
+from lidarctl.pulse import Pulse
+from lidarctl.timing import Timing
+
+SUBSTEPS = 8
+"""Positions tried within each bin by the sub-bin fit."""
+
+FIT_NONE, FIT_LIKELIHOOD, FIT_GAUSSIAN = range(3)
+_FITS = {"none": FIT_NONE, "likelihood": FIT_LIKELIHOOD, "gaussian": FIT_GAUSSIAN}
+
+
+class Model(NamedTuple):
+    """Hypothesis d is a surface whose pulse peaks at the centre of bin d."""
+
+    bins: int
+    bin_width_s: float
+    bin_m: float
+    zero_bins: float
+    first_tap: int
+    taps: Floats
+    """Share of the pulse in bin `d + first_tap + j`; sums to 1."""
+    fine_taps: Floats
+    """`[q, j]`: the same for a peak at `d + (q + 0.5) / SUBSTEPS`."""
+    sigma_bins: float
+    """Of the Gaussian that is as wide as the main peak."""
+    tolerance_bins: float
+    no_return_prior: float
+    passes: float
+    """How often the exposure cap lets one bin be armed; sets the weakest signal considered."""
+    ambient_hint: float
+    """Calibrated photons a bin, or 0."""
+    coates: bool
+    fit: int
+
+
+def build_model(
+    config: Config, timing: Timing, pulse: Pulse, ambient_per_ns: float | None = None
+) -> Model:
+    """The model for a resolved configuration."""
+    width_s = timing.bin_width_s
+    first_s, last_s = pulse.span_s(1e-3)
+    first, last = math.floor(first_s / width_s), math.ceil(last_s / width_s)
+    if last - first + 1 > timing.bins // 2:
+        raise InputError(
+            f"The pulse lasts {(last_s - first_s) * 1e9:.3g} ns, over half of the "
+            f"{timing.period_s * 1e9:.3g} ns period. Check laser.pulse_sigma_ps, or remove the "
+            "background from laser.pulse_file."
+        )
+
+    def binned(peak: float) -> Floats:
+        shares = np.diff(pulse.share_before((np.arange(first, last + 2) - peak) * width_s))
+        return np.asarray(shares / shares.sum())
+
+    fine_taps = np.array([binned((q + 0.5) / SUBSTEPS) for q in range(SUBSTEPS)])
+    # A pulse about as narrow as a bin looks very different off centre, so average over where it is.
+    taps = binned(0.5) if pulse.fwhm_s >= 2 * width_s else fine_taps.mean(axis=0)
+    cycle_s = timing.period_s + (config.detector.hold_off_ns or 0) / 1e9
+    return Model(
+        bins=timing.bins,
+        bin_width_s=width_s,
+        bin_m=timing.bin_m,
+        zero_bins=timing.time_zero_s / width_s,
+        first_tap=first,
+        taps=taps,
+        fine_taps=fine_taps,
+        sigma_bins=max(pulse.fwhm_s / 2.3548 / width_s, 0.4),
+        tolerance_bins=config.inference.tolerance_mm / 1e3 / timing.bin_m,
+        no_return_prior=float(config.inference.no_return_prior),
+        passes=max(settled(config.acquisition.exposure_us) / 1e6 / cycle_s, 1.0),
+        ambient_hint=(ambient_per_ns or 0.0) * width_s * 1e9,
+        coates=config.inference.estimator == "coates",
+        fit=_FITS[settled(config.inference.refinement)],
+    )

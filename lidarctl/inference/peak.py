@@ -1,0 +1,95 @@
+"""Reading the posterior: where its peak is, and how sure."""
+
+import math
+
+from lidarctl.arrays import Floats32
+from lidarctl.inference import simd
+from lidarctl.inference.belief import Belief
+from lidarctl.inference.model import Model
+from lidarctl.inference.simd import LANES, load
+from lidarctl.jit import inline, inner
+
+
+@inline
+def wrap(t: int, bins: int) -> int:
+    """`t % bins` for t within a period of the range, without the division."""
+    return t + bins if t < 0 else t - bins if t >= bins else t
+
+
+@inline
+def largest_of(values: Floats32, start: int, stop: int) -> int:
+    """Index of the first maximum in a run of whole vectors."""
+    peak = load(values, start)
+    for place in range(start + LANES, stop, LANES):
+        peak = simd.maximum(peak, load(values, place))
+    top = simd.largest(peak)
+    for place in range(start, stop, LANES):
+        lane: int = simd.first_at_least(load(values, place), top)
+        if lane < LANES:
+            return place + lane
+    return start
+
+
+@inline
+def half_window(model: Model) -> float:
+    """The tolerance in bins; at least one bin in all, at most the period."""
+    return min(max(model.tolerance_bins, 0.5), model.bins / 2)
+
+
+@inner
+def mass_near(model: Model, belief: Belief, position: float) -> float:
+    """Probability of a surface within the tolerance of a position, cutting through bins."""
+    state, half = belief.state[0], half_window(model)
+    if model.tolerance_bins == 0:
+        position = math.floor(position) + 0.5
+    low, high = position - half, position + half
+    mass = 0.0
+    for d in range(math.floor(low), math.ceil(high)):
+        mass += belief.mass[wrap(d, model.bins)] * (min(high, d + 1) - max(low, d))
+    return min(mass / float(state.surface + state.no_return), 1.0)
+
+
+@inner
+def centre_of_peak(model: Model, belief: Belief, peak: int) -> float:
+    """The posterior's mean position within the tolerance of a bin."""
+    reach = int(half_window(model) + 0.49)
+    mass = moment = 0.0
+    for offset in range(-reach, reach + 1):
+        value = belief.mass[wrap(peak + offset, model.bins)]
+        mass += value
+        moment += value * offset
+    return peak + 0.5 + moment / mass
+
+
+@inner
+def best_bin(model: Model, belief: Belief) -> int:
+    """The highest bin of the tolerance window that holds most probability."""
+    bins, mass, reach = model.bins, belief.mass, int(half_window(model) - 0.01)
+    centre = largest_of(mass, 0, len(belief.prior))
+    if mass_near(model, belief, centre + 0.5) > 0.5:
+        return centre
+    window = most = 0.0
+    for d in range(-reach - 1, reach):
+        window += mass[wrap(d, bins)]
+    for d in range(bins):
+        window += mass[wrap(d + reach, bins)] - mass[wrap(d - reach - 1, bins)]
+        if window > most:
+            most, centre = window, d
+    best = centre
+    for d in range(centre - reach, centre + reach + 1):
+        if mass[wrap(d, bins)] > mass[best]:
+            best = wrap(d, bins)
+    return best
+
+
+@inner
+def entropy_bits(model: Model, belief: Belief) -> float:
+    """Over the bins and the no-return hypothesis."""
+    state = belief.state[0]
+    scale = 1 / float(state.surface + state.no_return)
+    entropy = 0.0
+    for d in range(model.bins + 1):
+        share = scale * (belief.mass[d] if d < model.bins else state.no_return)
+        if share > 1e-9:
+            entropy -= share * math.log2(share)
+    return max(entropy, 0.0)

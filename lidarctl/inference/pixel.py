@@ -1,0 +1,77 @@
+"""A visit to a pixel, the same on every rig: start, take in counts, finish, store."""
+
+from lidarctl.arrays import Array, Counts
+from lidarctl.inference import simd
+from lidarctl.inference.belief import Belief
+from lidarctl.inference.draws import seed_stream
+from lidarctl.inference.estimate import conclude
+from lidarctl.inference.model import Model
+from lidarctl.inference.neighbours import learn
+from lidarctl.inference.priors import EVERY_PIXEL, NEIGHBOURS, Priors, set_prior
+from lidarctl.inference.simd import LANES
+from lidarctl.jit import kernel
+
+_FIRST_REBUILD_CYCLES = 12
+
+
+@kernel
+def start_visit(
+    model: Model,
+    priors: Priors,
+    belief: Belief,
+    pixels: Array,
+    row: int,
+    column: int,
+    order: int,
+    seed: int,
+    counts: Counts,
+) -> None:
+    """Give the belief a pixel's prior and these counts. `order` is its place in the scan."""
+    state, depths = belief.state[0], len(belief.prior)
+    again = order == EVERY_PIXEL
+    visit = pixels[row, column].visits if again else 0
+    seed_stream(belief.stream, seed, (visit << 40) + row * pixels.shape[1] + column)
+    for kind in range(3):
+        for t in range(model.bins):
+            belief.counts[kind, t] = counts[kind, t]
+    for t in range(model.bins):
+        belief.armed_steps[t] = 0
+    set_prior(model, priors, belief, pixels, row, column, order)
+    for d in range(0, depths, LANES):
+        prior = simd.load(belief.prior, d)
+        simd.store(belief.mass, d, prior)
+        belief.mass[depths + d // LANES] = simd.total(prior)
+    state.surface = 1.0
+    state.no_return = state.no_return_prior / (1 - state.no_return_prior)
+    state.ambient, state.next_check = 0.0, 0
+    state.cycles = pixels[row, column].cycles if again else 0
+    # Without a hint, the first few cycles only gather an ambient level to update with.
+    state.next_rebuild = 0 if state.ambient_hint > 0 else _FIRST_REBUILD_CYCLES
+
+
+@kernel
+def finish_pixel(model: Model, belief: Belief, results: Array, index: int) -> None:
+    """Write the estimates into `results[index]`. The visit may still go on afterwards."""
+    conclude(model, belief, results[index])
+
+
+@kernel
+def store_visit(
+    model: Model,
+    priors: Priors,
+    pixels: Array,
+    row: int,
+    column: int,
+    order: int,
+    results: Array,
+    index: int,
+    exposure_s: float,
+) -> None:
+    """Complete `results[index]`, enter it in the scan, and let the priors learn from it."""
+    result, earlier, again = results[index], pixels[row, column], order == EVERY_PIXEL
+    result.exposure_s = exposure_s + earlier.exposure_s
+    result.visits = earlier.visits + 1
+    result.order = earlier.order if again else order
+    pixels[row, column] = result
+    if priors.kind == NEIGHBOURS and not again:
+        learn(model, priors.mixture, pixels, row, column)

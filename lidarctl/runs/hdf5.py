@@ -1,0 +1,180 @@
+"""The layout of a run file."""
+
+import json
+import os
+import uuid
+import zlib
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from lidarctl.arrays import Array, Counts
+from lidarctl.calibration_file import Calibration
+from lidarctl.config.scan import MAX_SIDE_PIXELS
+from lidarctl.config.toml import from_toml, to_toml
+from lidarctl.errors import InputError
+from lidarctl.files import replacing, require_file
+from lidarctl.inference.belief import COUNT_NAMES, MAP_NAMES, unscanned
+from lidarctl.pulse import Pulse
+from lidarctl.runs.contents import Account, Header
+from lidarctl.timing import Timing
+
+FORMAT_VERSION = 1
+_CHUNK_VALUES = 1 << 16
+_TOTALS = ("rig_time_s", "acquire_s", "second_pass_s")
+
+RowOfCounts = Callable[[int], Counts | None]
+"""`[column, detections | armed | gates, bin]` of a row, or None if it is empty."""
+
+
+def write_run(
+    path: Path, header: Header, account: Account, pixels: Array, row_of_counts: RowOfCounts
+) -> str:
+    """Write a whole run and put it in place atomically. Returns the token for its journal."""
+    token, timing = uuid.uuid4().hex, header.timing
+    # Through a Python file, a full disk is an OSError; HDF5's own driver can crash on it.
+    with replacing(path) as scratch, scratch.open("w+b") as stream, h5py.File(stream, "w") as file:
+        file.attrs.update(
+            format="lidarctl run",
+            format_version=FORMAT_VERSION,
+            software=f"lidarctl {version('lidarctl')}",
+            created=header.created,
+            rig=header.rig,
+            simulated=header.simulated,
+            bin_width_s=timing.bin_width_s,
+            period_s=timing.period_s,
+            time_zero_s=timing.time_zero_s,
+            configuration=to_toml(header.config),
+            calibration=header.calibration.to_text() if header.calibration else "",
+            status=account.status,
+            devices=json.dumps(account.devices),
+            journal_token=token,
+            **{name: getattr(account, name) for name in _TOTALS},
+        )
+        notices = [json.dumps(notice) for notice in account.notices]
+        file.create_dataset("notices", data=np.array(notices, dtype=h5py.string_dtype()))
+        for name in MAP_NAMES:
+            file[name] = pixels[name]
+        file["pulse"] = header.pulse.shares
+        file["pulse"].attrs.update(step_s=header.pulse.step_s, start_s=header.pulse.start_s)
+        if header.truth_depth_m is not None:
+            file["truth_depth_m"] = header.truth_depth_m
+        inputs = file.create_group("inputs")
+        for name, array in header.inputs.items():
+            inputs.create_dataset(name, data=array, compression=1 if array.size > 999 else None)
+        _write_counts(file, (*pixels.shape, timing.bins), row_of_counts)
+    return token
+
+
+def _deflate(counts: Counts) -> bytes:
+    """HDF5's shuffle and gzip filters, outside h5py, which would hold the interpreter's lock."""
+    shuffled = np.ascontiguousarray(counts.reshape(-1, 1).view(np.uint8).T)
+    packer = zlib.compressobj(1, strategy=zlib.Z_RLE)
+    return packer.compress(shuffled.data) + packer.flush()
+
+
+def _write_counts(file: Any, shape: tuple[int, ...], row_of_counts: RowOfCounts) -> None:
+    rows, columns, bins = shape
+    width = -(-columns // -(-columns * bins // _CHUNK_VALUES))
+    datasets = [
+        file.create_dataset(
+            name, shape, "<u4", chunks=(1, width, bins), shuffle=True, compression=1
+        )
+        for name in COUNT_NAMES
+    ]
+
+    def pack(row: int) -> list[tuple[Any, tuple[int, int, int], bytes]]:
+        counts, chunks = row_of_counts(row), []
+        if counts is None:
+            return []
+        for column in range(0, columns, width):
+            for kind, dataset in enumerate(datasets):
+                part = counts[column : column + width, kind]
+                if part.any():
+                    chunk = np.zeros((width, bins), "<u4")
+                    chunk[: len(part)] = part
+                    chunks.append((dataset, (row, column, 0), _deflate(chunk)))
+        return chunks
+
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "run-file") as pool:
+        for first in range(0, rows, 16):  # A few rows at a time bounds the memory.
+            for chunks in pool.map(pack, range(first, min(first + 16, rows))):
+                for dataset, offset, data in chunks:
+                    dataset.id.write_direct_chunk(offset, data)
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Any]:
+    """A run file for reading, with any fault in it turned into a message."""
+    require_file(path)
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if file.attrs.get("format") != "lidarctl run":
+                raise InputError(f"{path} is no lidarctl run. For other data, use reconstruct.")
+            if (found := file.attrs["format_version"]) > FORMAT_VERSION:
+                raise InputError(f"{path} has the newer format {found}. Upgrade lidarctl.")
+            yield file
+    except (OSError, KeyError) as error:
+        raise InputError(
+            f"{path} is not a readable run file: it is truncated, damaged or not HDF5 ({error})."
+        ) from error
+
+
+def is_run(path: Path) -> bool:
+    """Whether a file says that it is a run."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            return bool(file.attrs.get("format") == "lidarctl run")
+    except OSError:
+        return False
+
+
+def read_run(path: Path) -> tuple[Header, Account, Array, str]:
+    """Everything but the counts, and the token that the run's journal must carry."""
+    with opened(path) as file:
+        attributes, inputs = file.attrs, {}
+        rows, columns, bins = file["detections"].shape
+        if max(rows, columns) > MAX_SIDE_PIXELS:
+            raise InputError(
+                f"{path} claims {rows} × {columns} pixels; the limit is {MAX_SIDE_PIXELS} a side."
+            )
+
+        def keep(name: str, item: Any) -> None:
+            if isinstance(item, h5py.Dataset):
+                inputs[name] = item[()]
+
+        file["inputs"].visititems(keep)
+        pulse, calibration = file["pulse"], attributes["calibration"]
+        header = Header(
+            config=from_toml(attributes["configuration"]),
+            timing=Timing(bins, float(attributes["bin_width_s"]), float(attributes["time_zero_s"])),
+            pulse=Pulse(pulse[()], float(pulse.attrs["step_s"]), float(pulse.attrs["start_s"])),
+            rig=attributes["rig"],
+            simulated=bool(attributes["simulated"]),
+            calibration=Calibration.from_text(calibration) if calibration else None,
+            inputs=inputs,
+            truth_depth_m=file["truth_depth_m"][()] if "truth_depth_m" in file else None,
+            created=attributes["created"],
+        )
+        account = Account(
+            status=attributes["status"],
+            devices=json.loads(attributes["devices"]),
+            notices=[json.loads(text) for text in file["notices"][()]],
+        )
+        account.apply({name: float(attributes[name]) for name in _TOTALS})
+        pixels = unscanned((rows, columns))
+        for name in MAP_NAMES:
+            pixels[name] = file[name][()]
+        return header, account, pixels, attributes["journal_token"]
+
+
+def read_counts(path: Path, row: int, columns: slice) -> Counts:
+    """`[column, kind, bin]` of part of a row."""
+    with opened(path) as file:
+        return np.stack([file[name][row, columns] for name in COUNT_NAMES], axis=1)

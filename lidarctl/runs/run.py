@@ -1,0 +1,190 @@
+"""A run as arrays, whether it is finished, partial or still being written."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lidarctl.arrays import Array, Counts, Floats
+from lidarctl.config import Config
+from lidarctl.errors import InputError
+from lidarctl.geometry import Grid
+from lidarctl.inference.belief import ARMED, COUNT_NAMES, DETECTIONS, GATES, MAP_NAMES
+from lidarctl.runs import hdf5, journal
+from lidarctl.runs.accuracy import depth_errors
+from lidarctl.runs.contents import Account, Header
+from lidarctl.scanning.events import PixelView
+from lidarctl.scanning.method import Method
+from lidarctl.timing import Timing
+
+
+class _Map:
+    """One field of the pixel table, as an attribute."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, run: "Run", owner: type | None = None) -> Floats:
+        return run.map(self._name)
+
+
+class Run:
+    """Images are `[row, column]`, row 0 on top. Counts are read from the disk on demand."""
+
+    depth_m = _Map()
+    confidence = _Map()
+    entropy_bits = _Map()
+    signal_per_pulse = _Map()
+    ambient_per_ns = _Map()
+    exposure_s = _Map()
+    depth_sigma_m = _Map()
+    no_return = _Map()
+
+    def __init__(
+        self, path: Path, header: Header, account: Account, pixels: Array, token: str
+    ) -> None:
+        """Use `open_run`."""
+        self.path = path
+        self.header = header
+        self.account = account
+        self.table = pixels
+        self.token = token
+        self.journal_bytes = 0
+        self._in_file = pixels["visits"] > 0
+        self._planes: list[list[tuple[int, int]]] = []
+        self._in_journal = np.full((*pixels.shape, 2), -1, np.int32)  # Frame, and place in it.
+
+    def take_frame(self, frame: journal.Frame) -> None:
+        """Lay a frame of the journal over what the HDF5 file holds."""
+        self.account.apply(frame.changes)
+        self.journal_bytes = frame.end
+        if count := len(frame.places):
+            where = tuple(frame.places.T)
+            self._planes.append(frame.planes)
+            self._in_journal[where] = np.stack(
+                [np.full(count, len(self._planes) - 1), np.arange(count)], axis=1
+            )
+            self.table[where] = frame.results
+
+    def forget_journal(self, token: str) -> None:
+        """The HDF5 file, which now has this token, holds everything."""
+        self._in_file, self.token, self.journal_bytes = self.scanned, token, 0
+        self._in_journal[:] = -1
+
+    @property
+    def config(self) -> Config:
+        return self.header.config
+
+    @property
+    def timing(self) -> Timing:
+        return self.header.timing
+
+    @property
+    def grid(self) -> Grid:
+        return self.config.grid()
+
+    @property
+    def status(self) -> str:
+        """finished, stopped, failed, or interrupted (killed, or still running)."""
+        return self.account.status
+
+    @property
+    def truth_depth_m(self) -> Floats | None:
+        """Of a simulated scene."""
+        return self.header.truth_depth_m
+
+    @property
+    def scanned(self) -> Array:
+        return np.asarray(self.table["visits"] > 0)
+
+    def map(self, name: str) -> Array:
+        """A copy of one image, by its name in the file."""
+        if name not in MAP_NAMES:
+            raise InputError(f"A run has no map '{name}'. Choose from {', '.join(MAP_NAMES)}.")
+        return np.array(self.table[name])
+
+    def counts(self, row: int, columns: slice = slice(None)) -> Counts:
+        """`[column, detections | armed | gates, bin]` of a row, without loading the rest."""
+        bins, entries = self.timing.bins, self._in_journal[row, columns].copy()
+        counts = np.zeros((len(entries), len(COUNT_NAMES), bins), np.uint32)
+        if self._in_file[row, columns].any():
+            counts = hdf5.read_counts(self.path, row, columns)
+        try:
+            for frame in np.unique(entries[entries[:, 0] >= 0, 0]):
+                chosen = entries[:, 0] == frame
+                counts[chosen] = journal.read_counts(
+                    journal.journal_path(self.path), self._planes[frame], entries[chosen, 1], bins
+                )
+        except FileNotFoundError:  # The writer has ended since, and moved it all to HDF5.
+            return hdf5.read_counts(self.path, row, columns)
+        return counts
+
+    def _cube(self, kind: int) -> Counts:
+        cube = np.empty((*self.table.shape, self.timing.bins), np.uint32)
+        for row in range(len(cube)):
+            cube[row] = self.counts(row)[:, kind]
+        return cube
+
+    @property
+    def detections(self) -> Counts:
+        """`[row, column, bin]`: photons counted. Read anew each time."""
+        return self._cube(DETECTIONS)
+
+    @property
+    def armed(self) -> Counts:
+        """`[row, column, bin]`: times the detector was known to be armed."""
+        return self._cube(ARMED)
+
+    @property
+    def gates(self) -> Counts:
+        """`[row, column, bin]`: cycles that opened."""
+        return self._cube(GATES)
+
+    def pixel(self, row: int, column: int) -> PixelView:
+        """One pixel's counts, prior and posterior."""
+        rows, columns = self.table.shape
+        if not (0 <= row < rows and 0 <= column < columns):
+            raise InputError(f"There is no pixel ({row}, {column}) in {rows} × {columns}.")
+        counts = self.counts(row, slice(column, column + 1))[0]
+        return Method(self.header).view(self.table, row, column, counts)
+
+    def points_m(self) -> Floats:
+        """`[row, column, xyz]`: x right, y up, z forward."""
+        return self.grid.points_m(self.depth_m)
+
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        done = self.table[self.scanned]
+        acquisition = self.config.acquisition
+        summary = {
+            "file": str(self.path),
+            "status": self.status,
+            "rig": self.config.rig.kind,
+            "simulated": self.header.simulated,
+            "gating": acquisition.gating,
+            "prior": self.config.prior.kind,
+            "rows": self.table.shape[0],
+            "columns": self.table.shape[1],
+            "pixels": len(done),
+            "cycles": int(done["cycles"].sum()),
+            "mean_exposure_s": float(done["exposure_s"].mean()) if len(done) else None,
+            "rig_time_s": self.account.rig_time_s,
+            "acquire_s": self.account.acquire_s,
+            "confident_pixels": int((done["confidence"] >= 0.99).sum()),
+            "no_return_pixels": int((done["no_return"] > 0.5).sum()),
+            "faults": sum(notice["kind"] == "fault" for notice in self.account.notices),
+            "notices": [notice["message"] for notice in self.account.notices],
+        }
+        if self.truth_depth_m is not None:
+            summary["errors"] = depth_errors(done["depth_m"], self.truth_depth_m[self.scanned])
+        return summary
+
+
+def open_run(path: str | os.PathLike[str]) -> Run:
+    """Open a run file, with any pixels that are still in its journal."""
+    path = Path(path)
+    run = Run(path, *hdf5.read_run(path))
+    for frame in journal.read_frames(journal.journal_path(path), run.token, run.timing.bins):
+        run.take_frame(frame)
+    return run

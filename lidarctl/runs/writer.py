@@ -1,0 +1,146 @@
+"""Keeps a run safe on the disk while it is taken."""
+
+import contextlib
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from lidarctl.errors import InputError, RunError
+from lidarctl.files import require_new
+from lidarctl.inference.belief import PIXEL, unscanned
+from lidarctl.runs.contents import Account, Header, now
+from lidarctl.runs.hdf5 import write_run
+from lidarctl.runs.journal import JournalWriter, journal_path
+from lidarctl.runs.run import Run, open_run
+from lidarctl.scanning.events import Notice, PixelsDone
+
+MAX_RUN_BINS = 2**35
+_BYTES_PER_BIN = 8  # The journal and the HDF5 file, side by side at the end.
+_SPARE_BYTES = 16 << 20
+
+
+class RunWriter:
+    """Pixels go to the journal; `close` moves them into the HDF5 file. One writer a run."""
+
+    run: Run
+
+    def __init__(self, path: Path, header: Header | None = None, overwrite: bool = False) -> None:
+        """Begin a new run with this header, or without one carry on with the run at `path`."""
+        self._path, self._is_new = path, header is not None
+        self._replaced = path.with_name(f".{path.name}.replaced")
+        if header:
+            require_new(path, overwrite)
+        self._lock = filelock.FileLock(path.with_name(f".{path.name}.lock"), thread_local=False)
+        try:
+            self._lock.acquire(timeout=0)
+        except filelock.Timeout:
+            raise InputError(f"Another scan is writing {path}. Wait for it, or stop it.") from None
+        except OSError as error:
+            raise InputError(f"Cannot write in {path.parent}: {error.strerror}.") from error
+        try:
+            with self._writing():
+                self._begin(header)
+        except BaseException:
+            self._undo()
+            raise
+
+    def _begin(self, header: Header | None) -> None:
+        path = self._path
+        if header:
+            shape = header.config.grid().shape
+            _check_room(path, shape[0] * shape[1], header.timing.bins)
+            if path.exists():  # Kept until the rig has opened, in case it does not.
+                path.replace(self._replaced)
+            account, pixels = Account(), unscanned(shape)
+            token = write_run(path, header, account, pixels, lambda row: None)
+            self.run = Run(path, header, account, pixels, token)
+        else:
+            self.run = open_run(path)
+            _check_room(path, int((~self.run.scanned).sum()), self.run.timing.bins)
+        run = self.run
+        self._journal = JournalWriter(
+            journal_path(path), run.token, run.timing.bins, run.journal_bytes
+        )
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise RunError(
+                f"Cannot write {self._path}: {error.strerror or error}. Free some space or mend "
+                f'the drive; what was saved can be continued with: lidarctl resume "{self._path}"'
+            ) from error
+
+    def begin_scanning(self, devices: dict[str, str]) -> None:
+        """From here on the run is kept, whatever happens."""
+        self._is_new = False
+        self._replaced.unlink(missing_ok=True)
+        self.record({"devices": devices, "status": "interrupted"})
+
+    def record(self, changes: dict[str, Any], batch: PixelsDone | None = None) -> None:
+        arrays = (batch.places, batch.results, batch.counts) if batch else ()
+        with self._writing():
+            self.run.take_frame(self._journal.append(changes, *arrays))
+
+    def note(self, notice: Notice) -> None:
+        changes = {"notice": {"time": now(), "kind": notice.kind, "message": notice.message}}
+        try:
+            self.record(changes)
+        except RunError:  # The disk may be what the notice is about. It goes in at the close.
+            self.run.account.apply(changes)
+
+    def close(self, status: str) -> None:
+        """Write the HDF5 file, or remove a new run that never began."""
+        self._journal.close()
+        if self._is_new:
+            self._undo()
+            return
+        run, scanned = self.run, self.run.scanned
+        run.account.status = status
+        try:
+            with self._writing():
+                token = write_run(
+                    self._path,
+                    run.header,
+                    run.account,
+                    run.table,
+                    lambda row: run.counts(row) if scanned[row].any() else None,
+                )
+            run.forget_journal(token)
+            with contextlib.suppress(OSError):  # If it stays, its old token makes it harmless.
+                journal_path(self._path).unlink()
+        finally:
+            self._unlock()
+
+    def _undo(self) -> None:
+        if self._is_new:
+            if hasattr(self, "run"):
+                self._path.unlink(missing_ok=True)
+                journal_path(self._path).unlink(missing_ok=True)
+            if self._replaced.exists() and not self._path.exists():
+                self._replaced.replace(self._path)
+        self._unlock()
+
+    def _unlock(self) -> None:
+        self._lock.release()
+        with contextlib.suppress(OSError):
+            Path(self._lock.lock_file).unlink()
+
+
+def _check_room(path: Path, pixels: int, bins: int) -> None:
+    if pixels * bins > MAX_RUN_BINS:
+        raise InputError(
+            f"{pixels} pixels of {bins} bins is over the limit of {MAX_RUN_BINS:.2g} bins a run. "
+            "Scan fewer pixels, or widen tcspc.bin_ps."
+        )
+    needed = pixels * (bins * _BYTES_PER_BIN + 2 * PIXEL.itemsize) + _SPARE_BYTES
+    free = shutil.disk_usage(path.parent).free
+    if free < needed:
+        raise RunError(
+            f"The drive of {path} has {free / 1e6:,.0f} MB free, and this scan may need "
+            f"{needed / 1e6:,.0f} MB. Free some space, or choose another place."
+        )

@@ -1,0 +1,131 @@
+"""First-photon physics, one bin at a time."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lidarctl.arrays import Array, Floats, Floats32, Ints
+from lidarctl.geometry import Grid
+from lidarctl.inference.draws import uniform
+from lidarctl.jit import inline, kernel
+from lidarctl.pulse import Pulse
+from lidarctl.timing import Timing
+from sim_devices.scenes.scene import Scene
+
+_STEPS_PER_BIN = 64
+POSITION, SIGNAL, AMBIENT, SECOND_POSITION, SECOND_SIGNAL, TAIL, TAIL_BINS = range(7)
+
+
+class World(NamedTuple):
+    """A scene at the scan's pixels, in bins."""
+
+    surfaces: Floats
+    """`[row, column, POSITION ... TAIL_BINS]`."""
+    transients: Floats32
+    """Replay: `[scene row, scene column, bin]`; else empty."""
+    scene_rows: Ints
+    scene_columns: Ints
+    pulse_reach: int
+    pulse_before: Floats
+    """The pulse's cumulative distribution, from `-pulse_reach` bins in fine steps."""
+
+
+class Light(NamedTuple):
+    """What falls on the detector at one pixel."""
+
+    rates: Floats
+    """Mean photons a pulse in each bin."""
+    before: Floats
+    """Their running sum, from 0."""
+    shortcuts: Ints
+    """The bin in which `before` reaches each of as many equal steps."""
+
+
+def build_world(scene: Scene, grid: Grid, timing: Timing, pulse: Pulse) -> World:
+    bin_ns = timing.bin_width_s * 1e9
+    layers = [
+        timing.position(grid.resample(scene.depth_m)),
+        grid.resample(scene.signal_per_pulse),
+        grid.resample(scene.ambient_per_ns) * bin_ns,
+        timing.position(grid.resample(scene.second_depth_m)),
+        grid.resample(scene.second_signal_per_pulse),
+        grid.resample(scene.tail_per_pulse),
+        grid.resample(scene.tail_decay_ns) / bin_ns,
+    ]
+    reach = math.ceil(max(map(abs, pulse.span_s(1e-7))) / timing.bin_width_s) + 2
+    steps = np.arange(-reach * _STEPS_PER_BIN, reach * _STEPS_PER_BIN + 2)
+    return World(
+        np.stack(layers, axis=-1),
+        np.empty((0, 0, 0), np.float32)
+        if scene.transients is None
+        else np.require(scene.transients, np.float32, "CW"),
+        *grid.nearest(scene.depth_m.shape),
+        reach,
+        pulse.share_before(steps * (timing.bin_width_s / _STEPS_PER_BIN)),
+    )
+
+
+def new_light(bins: int) -> Light:
+    return Light(np.zeros(bins), np.zeros(bins + 1), np.zeros(bins + 1, np.int64))
+
+
+@inline
+def _add_return(world: World, rates: Floats, position: float, photons: float, decay: float) -> None:
+    """Add a pulse, of which the share `decay` spills from each bin into the next."""
+    if not (photons > 0 and math.isfinite(position)):
+        return
+    bins, first = len(rates), math.floor(position) - world.pulse_reach + 1
+    offset = (first - position + world.pulse_reach) * _STEPS_PER_BIN
+    step, part = int(offset), offset - int(offset)
+    t, arrived, lingering = first % bins, 0.0, 0.0
+    while arrived < 1 or lingering > 1e-6:
+        step += _STEPS_PER_BIN
+        now = 1.0
+        if step + 1 < len(world.pulse_before):
+            now = (1 - part) * world.pulse_before[step] + part * world.pulse_before[step + 1]
+        lingering += now - arrived
+        rates[t] += photons * lingering * (1 - decay)
+        t, arrived, lingering = t + 1 if t + 1 < bins else 0, now, lingering * decay
+
+
+@kernel
+def look_at(world: World, light: Light, row: int, column: int) -> None:
+    """Fill `light` for a pixel."""
+    rates, bins, surface = light.rates, len(light.rates), world.surfaces[row, column]
+    if world.transients.size:
+        for t in range(bins):
+            rates[t] = world.transients[world.scene_rows[row], world.scene_columns[column], t]
+    else:
+        for t in range(bins):
+            rates[t] = surface[AMBIENT]
+        _add_return(world, rates, surface[POSITION], surface[SIGNAL], 0.0)
+        _add_return(world, rates, surface[SECOND_POSITION], surface[SECOND_SIGNAL], 0.0)
+        decay = math.exp(-1 / min(max(surface[TAIL_BINS], 1e-3), 10.0 * bins))
+        _add_return(world, rates, surface[POSITION], surface[TAIL], decay)
+    total = 0.0
+    for t in range(bins):
+        total += rates[t]
+        light.before[t + 1] = total
+    t = 0
+    for step in range(bins + 1):
+        while t < bins - 1 and light.before[t + 1] < total * step / bins:
+            t += 1
+        light.shortcuts[step] = t
+
+
+@inline
+def first_photon(light: Light, gate: int, stream: Array) -> int:
+    """The unwrapped bin of the first photon from a gate on; a period later if there is none."""
+    bins, before = len(light.rates), light.before
+    wait = -math.log(uniform(stream))
+    if wait >= before[bins]:
+        return gate + bins
+    target = before[gate] + wait
+    wrapped = target >= before[bins]
+    target -= wrapped * before[bins]
+    t = light.shortcuts[int(target * (bins / before[bins]))]
+    t += before[t + 1] <= target
+    while t < bins - 1 and before[t + 1] <= target:
+        t += 1
+    return max(int(min(t, bins - 1) + wrapped * bins), gate)

@@ -1,0 +1,74 @@
+"""The list of commands, and the exit status."""
+
+import os
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from lidarctl.errors import Cancelled, InputError, LidarError
+
+_COMMANDS = (
+    "scan", "resume", "gui", "init", "doctor", "calibrate", "reconstruct", "info", "export", "bench",
+)  # fmt: skip
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for _name in _COMMANDS:
+    if find_spec(f"ui.cli.{_name}"):
+        app.command(_name)(getattr(import_module(f"ui.cli.{_name}"), _name))
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"lidarctl {version('lidarctl')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    traceback: Annotated[
+        bool, typer.Option("--traceback", help="Show where errors arise.")
+    ] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Control software for an adaptively gated single-photon lidar. Try: lidarctl scan"""
+
+
+def run(arguments: list[str]) -> int:
+    """Carry out a command line, and return its exit status."""
+    traceback = "--traceback" in arguments or bool(os.environ.get("LIDARCTL_TRACEBACK"))
+    try:
+        app([word for word in arguments if word != "--traceback"], prog_name="lidarctl")
+    except SystemExit as done:
+        return int(done.code or 0)
+    except (Cancelled, KeyboardInterrupt):
+        typer.echo("Interrupted.", err=True)
+        return 130
+    except Exception as error:
+        if traceback:
+            raise
+        if isinstance(error, LidarError | OSError):
+            typer.echo(f"Error: {error}", err=True)
+        else:
+            typer.echo(f"Unexpected error: {error!r}. Add --traceback to see where.", err=True)
+        return 2 if isinstance(error, InputError) else 1
+    return 0
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):  # A legacy Windows code page lacks σ and the like.
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    sys.exit(run(sys.argv[1:]))

@@ -1,0 +1,26 @@
+"""lidarctl init"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ui.cli import options
+
+
+def init(
+    path: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("lidarctl.toml"),
+    rig: options.RigKind = None,
+    assignments: options.Assignments = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write a configuration with every key explained."""
+    from lidarctl.backends import require_backend
+    from lidarctl.config import save_config
+    from lidarctl.files import require_new
+
+    config = options.config_from(None, assignments, rig=rig)
+    require_backend("rig", config.rig.kind)
+    require_new(path, overwrite)
+    save_config(config, path)
+    typer.echo(f'Wrote {path}. Edit it, then run: lidarctl scan "{path}"')

@@ -1,0 +1,71 @@
+"""Options and output that several commands share."""
+
+import json
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from lidarctl.errors import Cancelled, InputError, RunError
+
+if TYPE_CHECKING:
+    from lidarctl.config import Config
+    from lidarctl.devices import Request
+
+ConfigFile = Annotated[
+    Path | None, typer.Argument(metavar="[CONFIG.toml]", help="Settings; see lidarctl init.")
+]
+RigKind = Annotated[
+    str | None, typer.Option("--rig", metavar="KIND", help="ideal, emulated or real.")
+]
+Assignments = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change any setting; repeatable."),
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
+Unattended = Annotated[
+    bool, typer.Option("--yes", help="Ask nothing: the bench is already as it must be.")
+]
+
+
+def config_from(path: Path | None, assignments: list[str] | None, **flags: Any) -> "Config":
+    from lidarctl.config.flags import configure
+    from lidarctl.config.toml import parse_assignments
+
+    return configure(path, settings=parse_assignments(assignments or []), **flags)
+
+
+def parse_size(text: str | None) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    if not (match := re.fullmatch(r"\s*(\d{1,12})\s*[xX×]\s*(\d{1,12})\s*", text)):
+        raise InputError(f"--size {text}: write ROWSxCOLS, such as 64x128.")
+    return int(match[1]), int(match[2])
+
+
+def say(text: str) -> None:
+    """A line for people, kept off standard output."""
+    typer.echo(text, err=True)
+
+
+def print_json(value: dict[str, Any]) -> None:
+    typer.echo(json.dumps(value, allow_nan=False))
+
+
+def ask_operator(request: "Request") -> None:
+    """Wait at the terminal until the operator has done something at the bench."""
+    say(f"{request.message} Then press Enter.")
+    try:
+        input()
+    except KeyboardInterrupt:
+        raise Cancelled("Stopped by the operator.") from None
+    except EOFError:
+        raise RunError(
+            f"Nobody is at the terminal to do this: {request.message} Do it first, and pass --yes."
+        ) from None
+
+
+def tell_operator(request: "Request") -> None:
+    say(f"Taken as done: {request.message}")

@@ -1,0 +1,27 @@
+"""lidarctl resume"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from ui.cli import options
+
+
+def resume(
+    run: Annotated[Path, Argument(metavar="RUN.h5", help="A stopped, failed or killed run.")],
+    yes: options.Unattended = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Complete a run, with its own settings, scene and calibration."""
+    from lidarctl.runs.run import open_run
+    from lidarctl.scanning.controller import ScanController
+    from ui.cli.running import operator_for, run_to_the_end
+    from ui.cli.summary import report
+
+    if (earlier := open_run(run)).status == "finished":
+        options.say(f"{run} is complete already.")
+        report(earlier, as_json)
+        return
+    controller = ScanController.resuming(run, operator=operator_for(yes))
+    run_to_the_end(controller, as_json, replace_picture=True)

@@ -1,0 +1,76 @@
+"""lidarctl scan"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from ui.cli import options
+
+
+def scan(
+    config: options.ConfigFile = None,
+    rig: options.RigKind = None,
+    scene: Annotated[
+        str | None,
+        Option(
+            metavar="NAME|FILE",
+            help="leaves, stairs, bust, office, random, wall, poles, veil, corner, or a file.",
+        ),
+    ] = None,
+    size: Annotated[str | None, Option(metavar="ROWSxCOLS", help="Pixels, as in 64x128.")] = None,
+    gating: Annotated[
+        str | None,
+        Option(metavar="POLICY", help="fixed, uniform, free-running, thompson or search."),
+    ] = None,
+    estimator: Annotated[str | None, Option(metavar="NAME", help="map or coates.")] = None,
+    exposure_us: Annotated[
+        float | None, Option(metavar="N", help="Each pixel's exposure; with --stop-below, the cap.")
+    ] = None,
+    stop_below: Annotated[
+        float | None, Option(metavar="EPS", help="Move on once 1 - confidence is below this.")
+    ] = None,
+    prior: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KIND|FILE",
+            help="uniform, flatness, neighbours, or a depth map. Repeat to combine a kind and a map.",
+        ),
+    ] = None,
+    calibration: Annotated[
+        Path | None, Option(metavar="FILE", help="From lidarctl calibrate.")
+    ] = None,
+    assignments: options.Assignments = None,
+    seed: Annotated[int | None, Option(metavar="N", help="Seeds every random choice.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="RUN.h5", help="By default, named after the time.")
+    ] = None,
+    overwrite: options.Overwrite = False,
+    yes: options.Unattended = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Scan, and save the run with a picture beside it.
+
+    With no flags: search gating, the neighbours prior, and stopping below 0.005. A named --gating
+    means a uniform prior and a fixed exposure unless you say otherwise.
+    """
+    chosen = options.config_from(
+        config,
+        assignments,
+        rig=rig,
+        scene=scene,
+        size=options.parse_size(size),
+        gating=gating,
+        estimator=estimator,
+        exposure_us=exposure_us,
+        stop_below=stop_below,
+        prior=prior,
+        calibration=calibration,
+        seed=seed,
+    )
+
+    from lidarctl.scanning.controller import ScanController
+    from ui.cli.running import operator_for, run_to_the_end
+
+    controller = ScanController(chosen, out, operator=operator_for(yes), overwrite=overwrite)
+    run_to_the_end(controller, as_json, replace_picture=overwrite)
