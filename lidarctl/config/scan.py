@@ -187,7 +187,7 @@ class SceneSettings(Section):
     """What a simulated rig looks at."""
 
     source: str = Field(
-        "leaves",
+        "office",
         description="leaves, stairs, bust, office, random, wall, poles, veil, corner, or a file.",
     )
     signal_per_pulse: float | None = Field(

@@ -79,7 +79,12 @@ def draw_depth(mass: Floats32, depths: int, surface: float, stream: Array) -> in
     return block * LANES + min(_draw_lane(load(mass, block * LANES), within), LANES - 1)
 
 
-@inline
+@kernel
+def draw_from_posterior(belief: Belief) -> int:
+    return draw_depth(belief.mass, len(belief.prior), belief.state[0].surface, belief.stream)
+
+
+@kernel
 def spread_evenly(number: int, bins: int) -> int:
     """Golden-ratio steps, which cover the period evenly after any number of them."""
     turns = number * _GOLDEN

@@ -135,7 +135,8 @@ class ScanController(Lifecycle):
                     "second_pass_s": account.second_pass_s + again * batch.rig_time_s,
                     "acquire_s": earlier_s + elapsed_s,
                 }
-                self._writer.record(changes, batch)
+                blocks = {"blocks": batch.blocks} if batch.blocks else {}
+                self._writer.record({**changes, **blocks}, batch)
                 done += 0 if again else len(batch.places)
                 gained = fraction() - first_fraction
                 remaining_s = elapsed_s * (1 - fraction()) / gained if gained > 0 else None

@@ -1,6 +1,7 @@
 """What a controller tells its listeners."""
 
 import enum
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -58,6 +59,8 @@ class PixelsDone:
     """`[i, detections | armed | gates, bin]`."""
     rig_time_s: float
     """What they took, overhead included."""
+    blocks: Sequence[list[float]] = ()
+    """Rows for the run's `blocks` table, when raw records are kept."""
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ def _leaf(tracer: Tracer, base: Floats, angle: float, length: float, tilt: Float
     def inside(offset: Floats) -> Array:
         t = offset[..., :2] @ along[:2] / length
         return np.asarray(
-            np.abs(offset[..., :2] @ across[:2]) < length * t * (1 - t) * (1.3 - 0.7 * t)
+            np.abs(offset[..., :2] @ across[:2]) < length * t * (1 - t) * np.abs(1.3 - 0.7 * t)
         )
 
     tracer.plane(base, np.cross(along, across), 1.25 + 0.4 * float(tilt[0]), inside)

@@ -1,0 +1,33 @@
+"""The emulated rig: the real drivers and the real loop, over emulators that share one world."""
+
+from lidarctl.arrays import Array, Floats
+from lidarctl.config import Config
+from lidarctl.instruments.rig import InstrumentRig
+from lidarctl.scanning.control import Control
+from lidarctl.scanning.rig import RigContext, configured_pulse
+from sim_devices.emulators import build_instruments
+from sim_devices.scenes import load_scene, scene_inputs, warn_of_aliasing
+
+
+class EmulatedRig(InstrumentRig):
+    label = "emulated rig (simulated; the real drivers over emulators, with all overheads)"
+    simulated = True
+    thinking_s = 0.4e-3  # A fixed figure keeps runs repeatable; docs/figures.md has the measured.
+
+    def __init__(self, config: Config, context: RigContext) -> None:
+        self._scene, config = load_scene(config, context)
+        pulse = configured_pulse(config, context)
+        super().__init__(config, context, build_instruments(config.resolved(), self._scene, pulse))
+
+    def open(self, control: Control) -> None:
+        super().open(control)
+        warn_of_aliasing(self._scene, self.timing, control)
+
+    def inputs(self) -> dict[str, Array]:
+        return super().inputs() | scene_inputs(self._scene)
+
+    def truth_depth_m(self) -> Floats:
+        return self.config.grid().resample(self._scene.depth_m)
+
+
+create_rig = EmulatedRig
