@@ -14,7 +14,6 @@ from lidarctl.arrays import Array
 from lidarctl.files import replacing
 from lidarctl.runs.run import Run
 
-_UNSURE_BELOW = 0.5
 _UNSURE_COLOUR, _UNSCANNED_COLOUR = "#b4b4b4", "#ffffff"
 
 
@@ -41,14 +40,14 @@ def _show(axes: Axes, image: Array, label: str, colours: str, norm: Normalize) -
         axes.set_aspect("auto")
 
 
-def run_figure(run: Run) -> Figure:
+def run_figure(run: Run, unsure_below: float = 0.5) -> Figure:
     """Depth, confidence and exposure side by side."""
     rows, columns = run.table.shape
     figure = Figure(
         figsize=(13.5, 1.3 + 3.4 * np.clip(rows / columns, 0.4, 1.6)), layout="constrained"
     )
     depth, confidence, exposure = figure.subplots(1, 3)
-    unsure = run.scanned & (run.confidence < _UNSURE_BELOW)
+    unsure = run.scanned & (run.confidence < unsure_below)
     if unsure.sum() == run.scanned.sum():  # Grey all over would show nothing.
         unsure[:] = False
     depth_m = np.where(unsure, np.nan, run.depth_m)
@@ -59,7 +58,7 @@ def run_figure(run: Run) -> Figure:
         depth.imshow(
             np.where(unsure, 1, np.nan), grey, aspect=depth.get_aspect(), interpolation="nearest"
         )
-        label = f"no return, or confidence below {_UNSURE_BELOW:g}"
+        label = f"no return, or confidence below {unsure_below:g}"
         figure.legend(
             handles=[Patch(color=_UNSURE_COLOUR, label=label)],
             loc="outside lower left",

@@ -22,7 +22,7 @@ from lidarctl.errors import InputError
 from lidarctl.files import replacing, require_file
 from lidarctl.inference.belief import COUNT_NAMES, MAP_NAMES, unscanned
 from lidarctl.pulse import Pulse
-from lidarctl.runs.contents import Account, Header
+from lidarctl.runs.contents import BLOCK, Account, Header
 from lidarctl.timing import Timing
 
 FORMAT_VERSION = 1
@@ -59,6 +59,8 @@ def write_run(
         )
         notices = [json.dumps(notice) for notice in account.notices]
         file.create_dataset("notices", data=np.array(notices, dtype=h5py.string_dtype()))
+        if account.blocks:
+            file["blocks"] = np.array([tuple(row) for row in account.blocks], BLOCK)
         for name in MAP_NAMES:
             file[name] = pixels[name]
         file["pulse"] = header.pulse.shares
@@ -168,6 +170,8 @@ def read_run(path: Path) -> tuple[Header, Account, Array, str]:
             notices=[json.loads(text) for text in file["notices"][()]],
         )
         account.apply({name: float(attributes[name]) for name in _TOTALS})
+        if "blocks" in file:
+            account.apply({"blocks": file["blocks"][()].tolist()})
         pixels = unscanned((rows, columns))
         for name in MAP_NAMES:
             pixels[name] = file[name][()]

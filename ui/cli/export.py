@@ -1,0 +1,48 @@
+"""lidarctl export"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ui.cli import options
+
+
+def export(
+    run: Annotated[Path, typer.Argument(metavar="RUN.h5", help="A run, finished or not.")],
+    files: Annotated[
+        list[Path] | None,
+        typer.Argument(
+            metavar="[OUT]...",
+            help="Ending in .ply, .tif, .csv, .npz, .mat, .png, .pdf or .svg. By default RUN.ply.",
+        ),
+    ] = None,
+    out: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="The same as OUT; repeatable.")
+    ] = None,
+    min_confidence: Annotated[
+        float | None,
+        typer.Option(
+            metavar="P",
+            help="Leave out less certain depths. By default 0.5 for clouds and figures, else 0.",
+        ),
+    ] = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Write a run as a point cloud, image, table, arrays or figure."""
+    from lidarctl.files import require_new
+    from lidarctl.formats import exports
+    from lidarctl.runs.run import open_run
+
+    opened = open_run(run)
+    paths = list(dict.fromkeys([*(files or []), *(out or [])])) or [run.with_suffix(".ply")]
+    for path in paths:  # Refuse before any is written.
+        exports.ending_of(path)
+        require_new(path, overwrite)
+    for path in paths:
+        exports.export(opened, path, min_confidence=min_confidence, overwrite=overwrite)
+        if not as_json:
+            typer.echo(f"Wrote {path}")
+    if as_json:
+        options.print_json({"files": [str(path) for path in paths]})
