@@ -19,11 +19,11 @@ Result = TypeVar("Result")
 class _Relay(QObject):
     """Outlives every widget, so that a worker never emits from an object that has gone."""
 
-    called = pyqtSignal(object)
+    called = pyqtSignal(object, arguments=["function"])
 
     def __init__(self) -> None:
         super().__init__()
-        self.called.connect(self._call, Qt.ConnectionType.QueuedConnection)  # type: ignore[call-arg]
+        self.called.connect(self._call, Qt.ConnectionType.QueuedConnection)
 
     @pyqtSlot(object)
     def _call(self, function: Callable[[], None]) -> None:

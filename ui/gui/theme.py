@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from string import Template
+from typing import Any
 
 import pyqtgraph as pg
 from PyQt6.QtCore import QObject, pyqtSignal, pyqtSlot
@@ -112,7 +113,7 @@ QLabel[role="danger"] { color: $danger; }
 
 
 class _Current(QObject):
-    changed = pyqtSignal()
+    changed = pyqtSignal(arguments=[])
     theme = DARK
 
 
@@ -124,7 +125,7 @@ def _current() -> _Current:
 class _Follower(QObject):
     """A child of its owner, so that Qt disconnects it when the owner goes."""
 
-    def __init__(self, owner: QObject, restyle: Callable[[Theme], None]) -> None:
+    def __init__(self, owner: Any, restyle: Callable[[Theme], None]) -> None:
         super().__init__(owner)
         self._restyle = restyle
         _current().changed.connect(self.restyle)
@@ -145,7 +146,7 @@ def follow_theme(owner: QObject, restyle: Callable[[Theme], None]) -> None:
 
 def apply_theme(name: str) -> None:
     """Switch the whole application to the dark or the light theme."""
-    application = QApplication.instance()
+    application: object = QApplication.instance()
     assert isinstance(application, QApplication)
     theme = _current().theme = THEMES[name]
     sheet = _STYLE_SHEET.substitute(asdict(theme))
