@@ -109,6 +109,10 @@ class Device(ABC):
         self.close()
         self.open()
 
+    def warnings(self) -> list[str]:
+        """What the operator should know about the open instrument, each with its fix."""
+        return []
+
 
 class Tcspc(Device):
     """Times photons against the laser's sync."""
@@ -154,6 +158,10 @@ class Delayer(Device):
     @abstractmethod
     def set_output(self, enabled: bool) -> None:
         """Start or stop triggering the gate."""
+
+    def temperature_c(self) -> float | None:
+        """Of the delay line, where the unit reports it."""
+        return None
 
 
 class GatedDetector(Device):

@@ -56,19 +56,30 @@ class Instruments:
         """Open every device; if one fails, leave the others safe and released."""
         try:
             for role in ROLES:
-                if role not in self._opened:
-                    self._open_device(self.device(role))
-                    self._opened.append(role)
+                self.open_device(role)
         except BaseException:
             self.close()
             raise
 
-    @staticmethod
-    def _open_device(device: Device) -> None:
+    def is_open(self, role: str) -> bool:
+        return role in self._opened
+
+    def open_device(self, role: str) -> None:
+        """Open one device, with a second try after a passing fault."""
+        if self.is_open(role):
+            return
         try:
-            device.open()
+            self.device(role).open()
         except TransientDeviceError:
-            device.open()
+            self.device(role).open()
+        self._opened.append(role)
+
+    def close_device(self, role: str) -> list[str]:
+        """Release one device, after `make_safe`."""
+        if not self.is_open(role):
+            return []
+        self._opened.remove(role)
+        return _attempt(f"release the {role}", self.device(role).close)
 
     def make_safe(self) -> list[str]:
         """Stop the measurement, turn the gate off and park. Returns what could not be done."""
@@ -87,9 +98,8 @@ class Instruments:
     def close(self) -> list[str]:
         """The safe state, on every way out: `make_safe`, then release each device."""
         problems = self.make_safe()
-        while self._opened:
-            role = self._opened.pop()
-            problems += _attempt(f"release the {role}", self.device(role).close)
+        for role in self._opened[::-1]:
+            problems += self.close_device(role)
         return problems
 
 

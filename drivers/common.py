@@ -1,0 +1,34 @@
+"""What every driver needs."""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+from typing import TypeVar
+
+from lidarctl.errors import DeviceError, InputError
+
+log = logging.getLogger("drivers")
+
+Value = TypeVar("Value")
+
+
+def required(value: Value | None, key: str, what: str) -> Value:
+    """A setting that has no safe default on real instruments."""
+    if value is None:
+        raise InputError(f"{key}: real instruments need this setting. Give {what}.")
+    return value
+
+
+def opened(connection: Value | None, name: str) -> Value:
+    if connection is None:
+        raise DeviceError(f"The {name} is not open. Open it first.")
+    return connection
+
+
+@contextlib.contextmanager
+def logging_failure(what: str) -> Iterator[None]:
+    """For clean-up, which must neither stop half-way nor hide the error that led to it."""
+    try:
+        yield
+    except DeviceError as error:
+        log.warning("Could not %s: %s", what, error)

@@ -1,0 +1,172 @@
+"""Angles into voltages, within limits that hold on every move."""
+
+import math
+from abc import ABC, abstractmethod
+
+from drivers.common import logging_failure, required
+from lidarctl.clock import Clock
+from lidarctl.config.instruments import ScannerSettings
+from lidarctl.devices import Scanner
+from lidarctl.errors import DeviceError, InputError, TransientDeviceError
+
+Volts = tuple[float, float]
+
+REST_V: Volts = (0.0, 0.0)
+_MAX_MECHANICAL_DEG = 20
+_FULL_JUMP_S = 0.02
+
+
+class VoltageSource(ABC):
+    """Two analog outputs, which keep their voltages when the connection ends."""
+
+    identity: str
+
+    @abstractmethod
+    def open(self) -> Volts | None:
+        """Connect without changing the outputs. Returns their voltages, if they can be read."""
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """Finish the set-up. Called at 0 V, where changing an output's scale moves nothing."""
+
+    @abstractmethod
+    def write(self, volts: Volts) -> None:
+        """Return once both outputs have changed."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Disconnect, from any state, without raising."""
+
+
+class Galvo(Scanner):
+    """Opens and closes at rest, which is 0 V."""
+
+    def __init__(self, settings: ScannerSettings, clock: Clock, source: VoltageSource) -> None:
+        scale = required(
+            settings.volts_per_degree,
+            "scanner.volts_per_degree",
+            "0.5, 0.8 or 1, as jumper JP7 on the driver cards is set",
+        )
+        self._settings, self._clock, self._source = settings, clock, source
+        self._volts_per_optical_deg = scale / 2
+        self._limit_v = min(settings.limit_v, _MAX_MECHANICAL_DEG * scale)
+        self._is_open = self._opened_blind = False
+        self._volts: Volts | None = None
+        """The last point that the source confirmed."""
+        self._confirmed = False
+        """False after a failed write, when the outputs may be one step further on."""
+        self._next_point_s = self._settled_s = -math.inf
+
+    @property
+    def identity(self) -> str:
+        return f"Galvos on {self._source.identity}"
+
+    def open(self) -> None:
+        if self._is_open:
+            return
+        try:
+            held = self._source.open()
+            self._opened_blind = held is None
+            # Whoever moved them last may have done so just now.
+            self._next_point_s = self._clock.now_s() + 1 / self._settings.max_rate_hz
+            self._volts, self._confirmed = held or self._volts, held is not None
+            if self._volts is None:
+                # From an unknown place there is no ramp. The mirrors are rated for single jumps.
+                self._write(REST_V)
+                self._clock.sleep(_FULL_JUMP_S)
+            self._ramp(REST_V)
+            self._source.prepare()
+            self.wait_settled()
+        except BaseException:
+            self._source.close()
+            raise
+        self._is_open = True
+
+    def close(self) -> None:
+        if not self._is_open:
+            return
+        try:
+            with logging_failure("park the mirrors"):
+                try:
+                    self.park()
+                except TransientDeviceError:
+                    self.recover()
+        finally:
+            self._disconnect()
+
+    def recover(self) -> None:
+        self._disconnect()
+        self.open()
+
+    def warnings(self) -> list[str]:
+        if not self._opened_blind:
+            return []
+        return [
+            "The outputs cannot be read back, so after a crash the mirrors return to rest in one "
+            "jump. Keep scanner.limit_v no higher than scans need."
+        ]
+
+    def check_reach(self, x_deg: float, y_deg: float) -> None:
+        self._to_volts(x_deg, y_deg)
+
+    def move_to(self, x_deg: float, y_deg: float) -> None:
+        self._move(self._to_volts(x_deg, y_deg))
+
+    def wait_settled(self) -> None:
+        self._clock.sleep(self._settled_s - self._clock.now_s())
+
+    def park(self) -> None:
+        self._move(REST_V)
+        self.wait_settled()
+
+    def _disconnect(self) -> None:
+        self._is_open = False
+        self._source.close()
+
+    def _to_volts(self, x_deg: float, y_deg: float) -> Volts:
+        settings = self._settings
+        return (
+            self._axis_v("x", x_deg, settings.invert_x, settings.x_offset_v),
+            self._axis_v("y", y_deg, settings.invert_y, settings.y_offset_v),
+        )
+
+    def _axis_v(self, axis: str, angle_deg: float, inverted: bool, offset_v: float) -> float:
+        volts = offset_v + (-angle_deg if inverted else angle_deg) * self._volts_per_optical_deg
+        if not abs(volts) <= self._limit_v:  # NaN too.
+            raise InputError(
+                f"The mirrors cannot reach {axis} = {angle_deg:.4g}°: it takes {volts:.4g} V, and "
+                f"the limit is {self._limit_v:g} V. Reduce scan.fov_{axis}_deg or "
+                f"scan.centre_{axis}_deg, or check scanner.volts_per_degree and scanner.limit_v."
+            )
+        return float(volts)
+
+    def _move(self, target: Volts) -> None:
+        if not self._is_open:
+            raise DeviceError("The scanner is not open. Open it first.")
+        self._ramp(target)
+
+    def _ramp(self, target: Volts) -> None:
+        settings, start = self._settings, self._volts or REST_V
+        if not self._confirmed:
+            self._write(start)
+        dx_v, dy_v = target[0] - start[0], target[1] - start[1]
+        distance_deg = max(abs(dx_v), abs(dy_v)) / self._volts_per_optical_deg
+        steps = math.ceil(distance_deg / settings.max_step_deg)
+        for step in range(1, steps):
+            self._write((start[0] + dx_v * step / steps, start[1] + dy_v * step / steps))
+        if steps:
+            self._write(target)
+            settle_ms = settings.settle_ms + settings.settle_ms_per_deg * distance_deg
+            self._settled_s = max(self._settled_s, self._clock.now_s() + settle_ms / 1e3)
+
+    def _write(self, volts: Volts) -> None:
+        self._clock.sleep(self._next_point_s - self._clock.now_s())
+        self._confirmed = False
+        try:
+            self._source.write(volts)
+            self._volts, self._confirmed = volts, True
+        finally:
+            # From the write's end, as the outputs may change at any moment during it.
+            now_s = self._clock.now_s()
+            self._next_point_s = now_s + 1 / self._settings.max_rate_hz
+            self._settled_s = max(self._settled_s, now_s + self._settings.settle_ms / 1e3)

@@ -1,0 +1,142 @@
+"""A Keysight 33500B or Rigol DG1000Z as two DC sources.
+
+`*RST` and Keysight's `APPLy` are never sent: they start a sine, or turn the output on.
+"""
+
+import re
+from dataclasses import dataclass
+
+from drivers.galvo.mirrors import VoltageSource, Volts
+from drivers.galvo.visa import Connector, VisaLink
+from lidarctl.config.instruments import ScannerSettings
+from lidarctl.errors import DeviceError, InputError
+
+_SOURCE_OHMS, _HIGH_Z_OHMS = 50.0, 1e30
+_READ_BACK_TOLERANCE_V = 0.005
+
+
+@dataclass(frozen=True)
+class Dialect:
+    models: str
+    root: str
+    select_dc: str
+    """Must leave the output at `volts`, which is where it is."""
+    on: str
+    joins_commands: bool
+
+
+_DIALECTS = {
+    "keysight": Dialect(r"335[0-9][02][AB]", "", "SOUR{n}:FUNC DC", "1", True),
+    # The first two numbers are dummies. Whether it takes several commands a line is unknown.
+    "rigol": Dialect(r"DG10[0-9]2Z", ":", "SOUR{n}:APPL:DC 1,1,{volts:.5f}", "ON", False),
+}
+
+
+class Generator(VoltageSource):
+    def __init__(self, settings: ScannerSettings, connect: Connector) -> None:
+        self._link, self._named_dialect = VisaLink(settings, connect), settings.generator
+        self._channels = (settings.x_channel or "1", settings.y_channel or "2")
+        if sorted(self._channels) != ["1", "2"]:
+            raise InputError(
+                "scanner.x_channel and scanner.y_channel: a generator's are 1 and 2, in either "
+                f"order, not {' and '.join(self._channels)}."
+            )
+        self.identity = "a generator"
+        self._dialect = _DIALECTS["keysight"]
+        self._gains = dict.fromkeys(self._channels, 1.0)
+        """Volts at the galvo's high-impedance input for each volt that is set."""
+        self._proven_v: dict[str, tuple[float, float]] = {}
+        """The range that each output is known to give."""
+
+    def open(self) -> Volts:
+        self._link.open()
+        self._identify()
+        self._proven_v = dict.fromkeys(self._channels, (0.0, 0.0))
+        x_v, y_v = map(self._take_over, self._channels)
+        return x_v, y_v
+
+    def prepare(self) -> None:
+        for n in self._channels:
+            self._command(f"OUTP{n}:LOAD INF", f"SOUR{n}:VOLT:OFFS 0")
+            if (ohms := self._number(f"OUTP{n}:LOAD?")) < _HIGH_Z_OHMS:
+                raise DeviceError(
+                    f"The generator's channel {n} stays set for a {ohms:g} Ω load, so the mirror "
+                    "would get up to twice the voltage. Turn its voltage limits off, and set its "
+                    "output load to high Z."
+                )
+            self._gains[n] = 1.0
+            self._check_level(n, 0.0)
+        error = self._ask("SYST:ERR?")
+        if not re.match(r"[-+]?0+\s*(,|$)", error):
+            raise DeviceError(
+                f"The generator refused its set-up: {error}. Check scanner.generator."
+            )
+        self._command(*(f"OUTP{n} {self._dialect.on}" for n in self._channels))
+        for n in self._channels:
+            if not self._is_on(n):
+                raise DeviceError(f"The generator's output {n} stays off. Look for an overload.")
+
+    def write(self, volts: Volts) -> None:
+        levels = {n: v / self._gains[n] for n, v in zip(self._channels, volts, strict=True)}
+        self._command(*(f"SOUR{n}:VOLT:OFFS {level:z.5f}" for n, level in levels.items()))
+        for n, level in levels.items():
+            low, high = self._proven_v[n]
+            if not low <= level <= high:  # Generators clamp a level, some without any error.
+                self._check_level(n, level)
+                self._proven_v[n] = (min(low, level), max(high, level))
+
+    def close(self) -> None:
+        self._link.close()
+
+    def _identify(self) -> None:
+        reply = self._link.ask("*CLS", "*IDN?")
+        fields = [field.strip() for field in reply.split(",")]
+        if len(fields) < 3:
+            raise self._link.fault(f"answered *IDN? with {reply!a}")
+        known = (name for name, d in _DIALECTS.items() if re.fullmatch(d.models, fields[1]))
+        recognised = next(known, None)
+        name = self._named_dialect or recognised
+        if name is None:
+            raise DeviceError(
+                f"{fields[0]} {fields[1]} is not a two-channel Keysight 33500B or Rigol DG1000Z. "
+                "Check scanner.address, or set scanner.generator if it takes the same commands."
+            )
+        self._dialect, self.identity = _DIALECTS[name], " ".join(fields[:3])
+
+    def _take_over(self, n: str) -> float:
+        """Make a channel a DC source without moving its mirror, and return its true voltage."""
+        on, ohms = self._is_on(n), self._number(f"OUTP{n}:LOAD?")
+        if ohms <= 0:
+            raise self._link.fault(f"reports a load of {ohms:g} Ω")
+        self._gains[n] = 1 + _SOURCE_OHMS / ohms
+        level = self._number(f"SOUR{n}:VOLT:OFFS?") if on else 0.0
+        self._command(self._dialect.select_dc.format(n=n, volts=level))
+        return level * self._gains[n]
+
+    def _is_on(self, n: str) -> bool:
+        reply = self._ask(f"OUTP{n}?").upper()
+        if reply not in ("0", "1", "OFF", "ON"):
+            raise self._link.fault(f"answered OUTP{n}? with {reply!a}")
+        return reply in ("1", "ON")
+
+    def _check_level(self, n: str, wanted_v: float) -> None:
+        level_v = self._number(f"SOUR{n}:VOLT:OFFS?")
+        if abs(level_v - wanted_v) > _READ_BACK_TOLERANCE_V:
+            raise DeviceError(
+                f"The generator's channel {n} gives {level_v:g} V for {wanted_v:g} V. Turn its "
+                "voltage limits off, or lower scanner.limit_v and the field of view."
+            )
+
+    def _ask(self, query: str) -> str:
+        return self._link.ask(self._dialect.root + query)
+
+    def _number(self, query: str) -> float:
+        return self._link.number(self._dialect.root + query)
+
+    def _command(self, *commands: str) -> None:
+        if self._dialect.joins_commands:
+            lines = [";:".join(commands) + ";*OPC?"]
+        else:
+            lines = [*(self._dialect.root + command for command in commands), "*OPC?"]
+        if self._link.number(*lines) != 1:
+            raise self._link.fault("did not confirm a command")

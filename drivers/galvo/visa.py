@@ -1,0 +1,89 @@
+"""A VISA connection in which every exchange ends in a reply."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any
+
+from drivers.common import opened, required
+from lidarctl.config.instruments import ScannerSettings
+from lidarctl.errors import DeviceError, TransientDeviceError
+
+Connector = Callable[[ScannerSettings], Any]
+"""Returns an open, message-based pyvisa resource."""
+
+
+def open_resource(settings: ScannerSettings) -> Any:
+    import pyvisa
+
+    # The manager is shared by the whole process, so it is not ours to close.
+    manager = pyvisa.ResourceManager(settings.visa_library or "")
+    return manager.open_resource(str(settings.address), open_timeout=round(settings.timeout_ms))
+
+
+class VisaLink:
+    def __init__(self, settings: ScannerSettings, connect: Connector) -> None:
+        self._settings, self._connect = settings, connect
+        self._address = required(
+            settings.address,
+            "scanner.address",
+            "the generator's VISA address, such as TCPIP0::192.0.2.7::5025::SOCKET",
+        )
+        self._is_socket = self._address.upper().endswith("::SOCKET")
+        self._resource: Any = None
+        self._in_step = True
+
+    def open(self) -> None:
+        try:
+            self._resource = resource = self._connect(self._settings)
+            resource.read_termination = resource.write_termination = "\n"
+            resource.timeout, resource.encoding = self._settings.timeout_ms, "latin-1"
+            if not (self._in_step or self._is_socket):
+                resource.clear()  # Unlike a socket, these keep an unread reply across connections.
+        except Exception as error:  # pyvisa-py raises even the base class.
+            self.close()
+            raise DeviceError(
+                f"The generator at {self._address} could not be opened ({error}). Check its "
+                "power, its cable, scanner.address and scanner.visa_library."
+            ) from error
+        self._in_step = True
+
+    def close(self) -> None:
+        resource, self._resource = self._resource, None
+        if resource is not None:
+            with contextlib.suppress(Exception):
+                resource.close()
+
+    def ask(self, *lines: str) -> str:
+        """Send lines of which only the last is a query, and return its reply."""
+        import pyvisa
+
+        resource = opened(self._resource, "generator")
+        if not self._in_step:
+            raise self.fault("may still answer an earlier request, and must be reconnected")
+        self._in_step = False
+        # On a socket, a write followed by a query waits some 40 ms for an acknowledgement.
+        *commands, query = ["\n".join(lines)] if self._is_socket else lines
+        try:
+            for command in commands:
+                resource.write(command)
+            reply: str = resource.query(query)
+        except (pyvisa.Error, OSError) as error:
+            raise self.fault(f"does not answer ({error})") from error
+        self._in_step = True
+        return reply.strip()
+
+    def number(self, *lines: str) -> float:
+        """Like `ask`, for a reply that starts with a number."""
+        reply = self.ask(*lines)
+        with contextlib.suppress(ValueError):
+            if not math.isnan(value := float(reply.split(",")[0])):
+                return value
+        raise self.fault(f"answered {lines[-1]} with {reply!a}")
+
+    def fault(self, what: str) -> TransientDeviceError:
+        self._in_step = False
+        return TransientDeviceError(
+            f"The generator at {self._address} {what}. Check its power, its cable and "
+            "scanner.address."
+        )

@@ -1,0 +1,61 @@
+"""A gated SPAD that is set by hand, or with its maker's program."""
+
+from drivers.common import log, required
+from lidarctl.config import Config
+from lidarctl.config.instruments import DetectorSettings
+from lidarctl.devices import DetectorMode, DeviceContext, GatedDetector, Operator, Request
+
+__all__: list[str] = []
+
+
+def create(config: Config, context: DeviceContext) -> GatedDetector:
+    return ManualSpad(config.detector, context.operator)
+
+
+def declared_times_s(settings: DetectorSettings) -> tuple[float, float]:
+    """The gate width and the hold-off."""
+    width_ns = required(settings.gate_width_ns, "detector.gate_width_ns", "the SPAD's gate width")
+    hold_off_ns = required(settings.hold_off_ns, "detector.hold_off_ns", "the SPAD's hold-off")
+    return width_ns / 1e9, hold_off_ns / 1e9
+
+
+class ManualSpad(GatedDetector):
+    """Believes the configuration and the operator."""
+
+    def __init__(self, settings: DetectorSettings, operator: Operator) -> None:
+        self._gate_width_s, self._hold_off_s = declared_times_s(settings)
+        self._operator = operator
+        self._declared = self._mode = settings.mode
+
+    @property
+    def identity(self) -> str:
+        return "Gated SPAD, set by hand"
+
+    @property
+    def gate_width_s(self) -> float:
+        return self._gate_width_s
+
+    @property
+    def hold_off_s(self) -> float:
+        return self._hold_off_s
+
+    def open(self) -> None:
+        """There is nothing to connect to."""
+
+    def close(self) -> None:
+        if self._declared not in (None, self._mode):
+            log.warning("Switch the SPAD back to %s, as detector.mode declares.", self._declared)
+            self._declared = None
+
+    def recover(self) -> None:
+        """Nothing can have failed."""
+
+    def set_mode(self, mode: DetectorMode) -> None:
+        if mode == self._mode:
+            return
+        message = f"Set the SPAD to {mode} mode, with a hold-off of {self._hold_off_s * 1e9:g} ns"
+        if mode == "gated":
+            message += f" and a gate of {self._gate_width_s * 1e9:g} ns on the external trigger"
+        self._mode = None  # Unknown if the operator gives up half-way.
+        self._operator(Request(mode, f"{message}."))
+        self._mode = mode

@@ -1,0 +1,166 @@
+"""The delayer's settings, applied on open and put back on close."""
+
+import contextlib
+import re
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+from drivers.common import logging_failure, required
+from drivers.mpd_delayer.protocol import UNKNOWN_COMMAND, Conversation, Refused
+from drivers.serial_link import PortMaker, SerialLink, system_port
+from lidarctl.clock import Clock
+from lidarctl.config import Config
+from lidarctl.config.instruments import DelayerSettings
+from lidarctl.devices import Delayer, DeviceContext
+from lidarctl.errors import DeviceError, TransientDeviceError
+
+Value = TypeVar("Value")
+
+
+class Setting(NamedTuple):
+    write: str
+    read: str
+    low: int
+    high: int
+    rounding: int
+    """An applied value further than this from the request is a garbled reply."""
+
+
+DELAY_PS = Setting("SD", "RD", 0, 1_000_000, 10)
+PULSE_WIDTH_NS = Setting("SP", "RP", 1, 255, 5)
+THRESHOLD_MV = Setting("SH", "RH", -2000, 2000, 10)
+DIVIDER = Setting("SV", "RV", 1, 999, 0)
+RISING_EDGE = Setting("SE", "RE", 0, 1, 0)
+OUTPUT = Setting("EO", "RO", 0, 1, 0)
+_RESTORED = (DELAY_PS, PULSE_WIDTH_NS, THRESHOLD_MV, DIVIDER, RISING_EDGE)
+
+
+def create(config: Config, context: DeviceContext, make_port: PortMaker = system_port) -> Delayer:
+    return MpdDelayer(config.delayer, context.clock, make_port)
+
+
+class MpdDelayer(Delayer):
+    """Opens and closes with its output off."""
+
+    def __init__(self, settings: DelayerSettings, clock: Clock, make_port: PortMaker) -> None:
+        port = required(settings.port, "delayer.port", "its serial port, such as COM4")
+        self._settings = settings
+        self._link = SerialLink("delayer", port, clock, make_port)
+        self._talk = Conversation(self._link, clock, settings.timeout_ms / 1e3)
+        self._serial: str | None = None
+        self._max_delay_ps: int | None = None
+        # Kept until restored, so that reconnecting does not take our settings for the user's.
+        self._found: dict[Setting, int] = {}
+
+    @property
+    def identity(self) -> str:
+        return f"MPD picosecond delayer {self._serial or ''}".strip()
+
+    @property
+    def max_delay_ps(self) -> int:
+        if self._max_delay_ps is None:
+            raise DeviceError("The delayer has not told its maximum yet. Open it first.")
+        return self._max_delay_ps
+
+    def open(self) -> None:
+        if self._link.is_open:
+            return
+        self._link.open()
+        self._talk.restart()
+        try:
+            self._learn()
+            self._configure()
+        except BaseException:
+            with contextlib.closing(self._link), contextlib.suppress(DeviceError):
+                self._restore()
+            raise
+
+    def close(self) -> None:
+        if not self._link.is_open:
+            return
+        with contextlib.closing(self._link), logging_failure("restore the delayer's settings"):
+            try:
+                self._restore()
+            except TransientDeviceError:
+                self._link.close()
+                self._link.open()
+                self._restore()
+
+    def recover(self) -> None:
+        self._link.close()
+        self.open()
+
+    def set_delay(self, delay_ps: int) -> int:
+        return self.write(DELAY_PS, int(delay_ps))
+
+    def set_output(self, enabled: bool) -> None:
+        self.write(OUTPUT, int(enabled))
+
+    def temperature_c(self) -> float:
+        return float(self._talk.ask("RT", re.compile(r"[-+]?[0-9]{1,3}(\.[0-9]*)?").fullmatch))
+
+    def set_high_speed(self, enabled: bool) -> None:
+        self._talk.integer(f"HS{enabled:d}", enabled, enabled)
+
+    def read(self, setting: Setting) -> int:
+        return self._talk.integer(setting.read, setting.low, setting.high)
+
+    def write(self, setting: Setting, value: int) -> int:
+        """Returns the value that the unit applied."""
+        request = f"{setting.write}{value}"
+        try:
+            return self._talk.integer(request, value - setting.rounding, value + setting.rounding)
+        except Refused as refusal:
+            if refusal.code == UNKNOWN_COMMAND:  # Every unit knows these, so it arrived garbled.
+                raise self._link.fault(f"did not understand {request}") from refusal
+            raise
+
+    def _learn(self) -> None:
+        self._max_delay_ps = self._confirmed(lambda: self._talk.integer("RMD", 1, DELAY_PS.high))
+        self._serial = self._confirmed(
+            lambda: _if_known(lambda: self._talk.ask("RSN", re.compile("[ -~]+").fullmatch))
+        )
+        self._found = self._found or self._confirmed(self._read_settings)
+
+    def _read_settings(self) -> dict[Setting, int]:
+        found = {setting: self.read(setting) for setting in _RESTORED if setting is not DIVIDER}
+        divider = _if_known(lambda: self.read(DIVIDER))
+        return found if divider is None else found | {DIVIDER: divider}
+
+    def _confirmed(self, read: Callable[[], Value]) -> Value:
+        """There is no checksum, so what nothing else can vouch for is read twice."""
+        if (value := read()) != read():
+            raise self._link.fault("gave two answers to one question")
+        return value
+
+    def _configure(self) -> None:
+        settings = self._settings
+        self.set_output(False)
+        for setting, value in (
+            (DIVIDER, 1),  # Every pulse must open a gate.
+            (THRESHOLD_MV, settings.threshold_mv),
+            (RISING_EDGE, None if settings.edge is None else int(settings.edge == "rising")),
+            (PULSE_WIDTH_NS, settings.pulse_width_ns),
+        ):
+            if value is not None:
+                self.write(setting, value)
+        _if_known(lambda: self.set_high_speed(settings.high_speed))
+
+    def _restore(self) -> None:
+        with contextlib.suppress(Refused):  # In local mode nothing was changed.
+            self.set_output(False)
+            for setting, value in self._found.items():
+                self.write(setting, value)
+        self._found = {}
+        _if_known(lambda: self.set_high_speed(False))
+        self._talk.integer("EM1", 1, 1)  # MPD's own program needs the echo.
+
+
+def _if_known(command: Callable[[], Value]) -> Value | None:
+    """For the commands that rest on one source or none, which a unit may lack."""
+    try:
+        return command()
+    except Refused as refusal:
+        if refusal.code != UNKNOWN_COMMAND:
+            raise
+        return None

@@ -1,0 +1,117 @@
+"""MPD FastGatedSPAD over USB serial. Experimental.
+
+MPD publishes no protocol. This sends only the four requests that one laboratory's public code
+(gSTED-sFCS) sends. Do not guess others from the status keys: they govern bias and cooling.
+"""
+
+import re
+
+from drivers.common import required
+from drivers.manual_spad import declared_times_s
+from drivers.serial_link import PortMaker, SerialLink, system_port
+from lidarctl.clock import Clock
+from lidarctl.config import Config
+from lidarctl.config.instruments import DetectorSettings
+from lidarctl.devices import DetectorMode, DeviceContext, GatedDetector
+from lidarctl.errors import DeviceError
+
+__all__: list[str] = []
+
+_MODE_REQUESTS = {"free-running": "TS0;FR;AD#", "gated": "TS0;GM;AD#"}
+_STATUS_REQUEST = "AQ;DC#"
+_NEEDED_FIELDS = {"VPOL", "FR", "ERR", "TO"}
+# A reply's last `#` is sometimes missing, so only silence ends it.
+_SILENCE_S = 0.1
+_FIELD = re.compile(r"([A-Z]+)[ :=]*(-?[0-9]{1,12})")
+
+
+def create(
+    config: Config, context: DeviceContext, make_port: PortMaker = system_port
+) -> GatedDetector:
+    return MpdSpad(config.detector, context.clock, make_port)
+
+
+def parse_status(reply: str) -> dict[str, int]:
+    """Fields by key. Of two dumps in a row, as after a late reply, the newer counts."""
+    fields = (_FIELD.fullmatch(field.strip()) for field in reply.split("#"))
+    return {field[1]: int(field[2]) for field in fields if field}
+
+
+class MpdSpad(GatedDetector):
+    """Sets mode and gate width, and confirms each in the status. The hold-off is declared."""
+
+    def __init__(self, settings: DetectorSettings, clock: Clock, make_port: PortMaker) -> None:
+        self._gate_width_s, self._hold_off_s = declared_times_s(settings)
+        self._wanted_width_ps = round(self._gate_width_s * 1e12)
+        port = required(settings.port, "detector.port", "its serial port, such as COM5")
+        self._link = SerialLink("detector", port, clock, make_port)
+        self._clock, self._timeout_s = clock, settings.timeout_ms / 1e3
+        self._mode: DetectorMode | None = None
+
+    @property
+    def identity(self) -> str:
+        return "MPD FastGatedSPAD"
+
+    @property
+    def gate_width_s(self) -> float:
+        return self._gate_width_s
+
+    @property
+    def hold_off_s(self) -> float:
+        return self._hold_off_s
+
+    def open(self) -> None:
+        if self._link.is_open:
+            return
+        self._link.open()
+        try:
+            self.status()  # Nothing is set on a device that is not the SPAD.
+            numbers = re.search("[0-9]+", self._ask(f"TO{self._wanted_width_ps};AD#"))
+            width_ps = self.status()["TO"]
+            if not numbers or numbers[0].lstrip("0") != str(width_ps):
+                raise self._link.fault("did not confirm its gate width")
+            self._gate_width_s = width_ps / 1e12
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._mode = None
+        self._link.close()
+
+    def set_mode(self, mode: DetectorMode) -> None:
+        if mode == self._mode:
+            return
+        self._mode = None
+        self._ask(_MODE_REQUESTS[mode])
+        if (self.status()["FR"] == 1) != (mode == "free-running"):
+            raise self._link.fault(f"did not switch to {mode} mode")
+        self._mode = mode
+
+    def warnings(self) -> list[str]:
+        return ["This driver is experimental. Check mode and gate width in MPD's program once."]
+
+    def status(self) -> dict[str, int]:
+        fields = parse_status(self._ask(_STATUS_REQUEST))
+        if missing := _NEEDED_FIELDS - fields.keys():
+            raise self._link.fault(f"sent a status without {', '.join(sorted(missing))}")
+        if fields["ERR"]:
+            raise DeviceError(f"The SPAD reports error {fields['ERR']}. Look in MPD's program.")
+        if not fields["VPOL"]:
+            raise DeviceError("The SPAD is switched off. Switch it on in MPD's program.")
+        return fields
+
+    def _ask(self, request: str) -> str:
+        self._link.read_waiting()
+        self._link.write(request)
+        deadline_s = self._clock.now_s() + self._timeout_s
+        received = self._link.read(deadline_s)
+        if not received:
+            raise self._link.fault(f"did not answer {request} in {self._timeout_s:g} s")
+        while more := self._link.read(self._clock.now_s() + _SILENCE_S):
+            received += more
+            if self._clock.now_s() > deadline_s + self._timeout_s + _SILENCE_S:
+                raise self._link.fault("does not stop sending")
+        if not re.fullmatch(rb"[ -~\s]*", received):
+            raise self._link.fault(f"sent a garbled reply to {request}")
+        return received.decode("ascii").removeprefix(request)  # Whether it echoes is unknown.

@@ -1,0 +1,66 @@
+"""Noticing a lost sync, which PHLib does not flag: photons and overflow records just cease."""
+
+import math
+from collections.abc import Callable
+
+from lidarctl.clock import Clock
+from lidarctl.config.scan import LaserSettings
+from lidarctl.errors import TransientDeviceError
+from lidarctl.formats.t3 import PULSES_PER_OVERFLOW
+
+METER_GATE_S = 0.1
+# Steady light leaves a silence of this many mean gaps once in 10^9 measurements.
+_ODD_SILENCE_GAPS = 21
+
+
+class SyncWatch:
+    """The rate meter tells for sure, but late. It is waited for only when records look wrong."""
+
+    def __init__(self, laser: LaserSettings, clock: Clock, read_hz: Callable[[], float]) -> None:
+        self._rate_hz, self._tolerance = laser.rate_mhz * 1e6, laser.rate_tolerance_ppm / 1e6
+        self._clock, self._read_hz = clock, read_hz
+        self._read_at_s = -math.inf
+        self._photons_hz = 0.0
+
+    def glance(self) -> None:
+        """Read the meter, often enough to see each of its values."""
+        if self._clock.now_s() - self._read_at_s >= METER_GATE_S / 2:
+            self._check_meter()
+
+    def check_tags(self, duration_s: float, photons: int, last_pulse: int, overflows: int) -> None:
+        pulses = duration_s * self._rate_hz * (1 - self._tolerance) - 1
+        silence = pulses - max(last_pulse, overflows * PULSES_PER_OVERFLOW)
+        if silence > PULSES_PER_OVERFLOW:
+            self._check_meter()
+            raise self._lost("stopped counting laser pulses during a measurement")
+        if photons * silence > _ODD_SILENCE_GAPS * max(last_pulse, 1):
+            self._wait_for_meter()
+        self.check_total(duration_s, photons)
+
+    def check_total(self, duration_s: float, photons: int) -> None:
+        if not photons and self._photons_hz * duration_s > _ODD_SILENCE_GAPS:
+            self._wait_for_meter()
+        self._photons_hz = photons / duration_s
+        self.glance()
+
+    def _wait_for_meter(self) -> None:
+        self._check_meter()
+        for _ in range(3):
+            self._clock.sleep(METER_GATE_S / 2)
+            self._check_meter()
+
+    def _check_meter(self) -> None:
+        rate_hz = self._read_hz()
+        if abs(rate_hz - self._rate_hz) > self._rate_hz * self._tolerance + 2 / METER_GATE_S:
+            self._read_at_s = -math.inf
+            raise self._lost(
+                f"sees a sync of {rate_hz / 1e6:.6g} MHz, not {self._rate_hz / 1e6:.6g} MHz"
+            )
+        self._read_at_s = self._clock.now_s()
+
+    @staticmethod
+    def _lost(what: str) -> TransientDeviceError:
+        return TransientDeviceError(
+            f"The PicoHarp {what}. Check the laser, the sync cable on channel 0, "
+            "tcspc.sync_level_mv and laser.rate_mhz."
+        )

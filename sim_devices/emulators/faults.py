@@ -1,0 +1,62 @@
+"""Faults that strike the emulators on demand."""
+
+import typing
+from collections import Counter
+from dataclasses import dataclass
+
+from lidarctl.config.emulator import FaultKind
+from lidarctl.errors import InputError
+
+KINDS: tuple[FaultKind, ...] = typing.get_args(FaultKind)
+
+
+@dataclass
+class _Plan:
+    after_calls: int
+    times: int | None
+
+
+class Faults:
+    """A fault counts only the calls that it could strike.
+
+    Those are measurements for `fifo-overrun` and `lost-sync`, library calls for the PicoHarp's
+    other two, and requests or attempts to connect for the rest.
+    """
+
+    def __init__(self) -> None:
+        self._plans: dict[FaultKind, _Plan] = {}
+        self.calls: Counter[FaultKind] = Counter()
+        """How many chances each kind has had, injected or not."""
+        self.struck: Counter[FaultKind] = Counter()
+
+    def inject(self, kind: FaultKind, after_calls: int = 0, times: int | None = 1) -> None:
+        """Let `after_calls` calls pass from now, then strike `times` in a row; None is all."""
+        if kind not in KINDS:
+            raise InputError(f"There is no fault '{kind}'. Choose from {', '.join(KINDS)}.")
+        if after_calls < 0 or (times is not None and times < 1):
+            raise InputError("A fault needs after_calls of 0 or more, and times of 1 or more.")
+        self._plans[kind] = _Plan(after_calls, times)
+
+    def clear(self) -> None:
+        self._plans.clear()
+
+    def strikes(self, kind: FaultKind) -> bool:
+        """Count a call, and say whether it goes wrong."""
+        self.calls[kind] += 1
+        plan = self._plans.get(kind)
+        if plan is None:
+            return False
+        if plan.after_calls:
+            plan.after_calls -= 1
+            return False
+        if plan.times == 1:
+            del self._plans[kind]
+        elif plan.times:
+            plan.times -= 1
+        self.struck[kind] += 1
+        return True
+
+    def lasts(self, kind: FaultKind) -> bool:
+        """Whether a lasting fault has set in."""
+        plan = self._plans.get(kind)
+        return plan is not None and plan.times is None and not plan.after_calls

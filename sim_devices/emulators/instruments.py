@@ -1,0 +1,112 @@
+"""The real drivers, each plugged into its emulator."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from drivers import galvo, manual_spad, mpd_delayer, mpd_spad, picoharp
+from lidarctl.clock import VirtualClock
+from lidarctl.config import Config
+from lidarctl.devices import DeviceContext
+from lidarctl.errors import InputError
+from lidarctl.instruments.bench import Instruments
+from lidarctl.pulse import Pulse
+from sim_devices.emulators import ni
+from sim_devices.emulators.delayer import DelayerUnit
+from sim_devices.emulators.faults import Faults
+from sim_devices.emulators.generator import GeneratorUnit
+from sim_devices.emulators.phlib import Functions, Library
+from sim_devices.emulators.scpi_server import ScpiServer
+from sim_devices.emulators.serial_port import Cable
+from sim_devices.emulators.spad import SpadUnit
+from sim_devices.emulators.world import World
+from sim_devices.scenes.scene import Scene
+
+_EMULATED_BACKENDS = {
+    "tcspc": ("picoharp300",),
+    "delayer": ("mpd",),
+    "detector": ("manual", "mpd-serial"),
+    "scanner": ("scpi", "nidaqmx"),
+}
+
+
+class Emulators:
+    """The far end of every cable."""
+
+    def __init__(self, config: Config, world: World, faults: Faults) -> None:
+        scanner = config.scanner
+        self.phlib = Functions(world, faults, config.scan.seed)
+        self.delayer, self.spad = DelayerUnit(world), SpadUnit(world)
+        self.delayer_cable = Cable("delayer", self.delayer, world, faults)
+        self.spad_cable = Cable("detector", self.spad, world, faults)
+        model = config.emulator.generator or scanner.generator or "keysight"
+        self.generator = GeneratorUnit(world, model, x_channel=2 if scanner.x_channel == "2" else 1)
+        self.server = ScpiServer(self.generator, world, faults)
+        self.ni = ni.NiUnit(world, faults)
+
+
+@dataclass
+class EmulatedInstruments(Instruments):
+    """With the truth behind them, which nothing that estimates may look at."""
+
+    world: World
+    faults: Faults
+    emulators: Emulators
+
+    def close_device(self, role: str) -> list[str]:
+        problems = super().close_device(role)
+        if role == "scanner":
+            self.emulators.server.wait_until_closed()
+        return problems
+
+    def open_device(self, role: str) -> None:
+        try:
+            super().open_device(role)
+        except BaseException:
+            if role == "scanner":
+                self.emulators.server.wait_until_closed()
+            raise
+
+
+def build_instruments(config: Config, scene: Scene, pulse: Pulse) -> EmulatedInstruments:
+    """From a resolved configuration; not yet open."""
+    config = _rewired(config)
+    world, faults = World(config, scene, pulse, VirtualClock()), Faults()
+    if kind := config.emulator.fault:
+        faults.inject(kind, config.emulator.fault_after_calls, config.emulator.fault_times or None)
+    emulators, context = Emulators(config, world, faults), DeviceContext(world.clock, world.operate)
+    library = Library(emulators.phlib)
+    return EmulatedInstruments(
+        tcspc=picoharp.create(config, context, lambda _: library),
+        delayer=mpd_delayer.create(config, context, emulators.delayer_cable.make_port),
+        detector=manual_spad.create(config, context)
+        if config.detector.backend == "manual"
+        else mpd_spad.create(config, context, emulators.spad_cable.make_port),
+        scanner=galvo.create_scpi(config, context, emulators.server.connect)
+        if config.scanner.backend == "scpi"
+        else galvo.create_nidaqmx(config, context, emulators.ni.new_task),
+        clock=context.clock,
+        operator=context.operator,
+        world=world,
+        faults=faults,
+        emulators=emulators,
+    )
+
+
+def _rewired(config: Config) -> Config:
+    """With every port, address and serial number replaced by an emulator's."""
+    changes: dict[str, Any] = {
+        "tcspc.serial_number": None,
+        "delayer.port": "emulated",
+        "detector.port": "emulated",
+        "scanner.address": "TCPIP0::127.0.0.1::0::SOCKET",
+        "scanner.volts_per_degree": config.scanner.volts_per_degree or 0.5,
+    }
+    for role, known in _EMULATED_BACKENDS.items():
+        backend = changes[f"{role}.backend"] = config.value(f"{role}.backend").lower()
+        if backend not in known:
+            raise InputError(
+                f"{role}.backend: there is no emulator of '{backend}'. Choose {' or '.join(known)}."
+            )
+    if changes["scanner.backend"] == "nidaqmx":
+        changes["scanner.x_channel"], changes["scanner.y_channel"] = ni.OUTPUTS
+    return config.updated(changes)

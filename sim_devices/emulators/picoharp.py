@@ -1,0 +1,147 @@
+"""A PicoHarp 300's state, FIFO and meters. Where the facts run out, it takes the harsher case."""
+
+import math
+
+import numpy as np
+
+from lidarctl.arrays import Counts
+from sim_devices.emulators.faults import Faults
+from sim_devices.emulators.photons import Channel, Photons
+from sim_devices.emulators.world import World
+
+METER_GATE_S = 0.1
+_BLOCKING_S, _BLOCKING_STEP_S = 0.08, 2e-3
+_USB_PACKET_RECORDS = 512
+_COUNTER_LIMIT = 65_535
+
+
+class PicoHarpUnit:
+    """Leftover records outlive both a stop and the next start; only initialising clears them."""
+
+    def __init__(self, world: World, faults: Faults, seed: int) -> None:
+        self._world, self._faults, self._clock = world, faults, world.clock
+        records_seed, meter_seed = np.random.SeedSequence(seed).spawn(2)
+        self._photons, self._metered = Photons(world, records_seed), Photons(world, meter_seed)
+        self._depth = world.settings.fifo_records
+        self._fifo = np.zeros(2 * self._depth, np.uint32)
+        self.histogram = np.zeros(65_536, np.uint32)
+        self._outages_s: list[tuple[float, float]] = []
+        world.before_change = self.catch_up
+        self.initialise(histograms=True)
+
+    def initialise(self, histograms: bool) -> None:
+        self.channel = Channel(codes=65_536 if histograms else 4096, histograms=histograms)
+        self.divider = 1
+        self.stop_at_count: int | None = None
+        self.overrun = self._world.measuring = False
+        self._head = self._tail = 0
+        self._start_s = self._end_s = self._records_end_s = self._overrun_s = -math.inf
+        self.histogram[:] = 0
+        self.restart_meters()
+
+    def restart_meters(self) -> None:
+        self._meters_from_s = self._clock.now_s()
+        self._photon_meter = (-1, 0)
+
+    def start(self, duration_s: float) -> None:
+        self._start_s = now_s = self._clock.now_s()
+        self._end_s = self._records_end_s = now_s + duration_s
+        self._overrun_s, self.overrun, self._world.measuring = math.inf, False, True
+        self._photons.start(self.channel, now_s)
+        if not self.channel.histograms and self._faults.strikes("fifo-overrun"):
+            self._overrun_s = self._records_end_s = now_s + duration_s / 2
+        if self._faults.strikes("lost-sync"):
+            self._records_end_s = now_s + (0 if self._faults.lasts("lost-sync") else duration_s / 2)
+            recent = [o for o in self._outages_s if o[1] > now_s - 2 * METER_GATE_S]
+            self._outages_s = [*recent, (self._records_end_s, self._end_s)]
+
+    def stop(self) -> None:
+        self.catch_up()
+        self._end_s, self._world.measuring = min(self._end_s, self._clock.now_s()), False
+        self._outages_s = [(a, min(b, self._end_s)) for a, b in self._outages_s if a < self._end_s]
+
+    @property
+    def ended(self) -> bool:
+        if self.stop_at_count is not None:
+            self.catch_up()
+        return self._clock.now_s() >= self._end_s
+
+    @property
+    def elapsed_s(self) -> float:
+        return max(0.0, min(self._clock.now_s(), self._end_s) - self._start_s)
+
+    @property
+    def stopped_on_overflow(self) -> bool:
+        return self.stop_at_count is not None and bool(self.histogram.max() >= self.stop_at_count)
+
+    def catch_up(self) -> None:
+        """Record every photon up to now."""
+        if not self._world.measuring or self.overrun:
+            return
+        now_s = self._clock.now_s()
+        until_s = min(now_s, self._end_s, self._records_end_s)
+        if self.channel.histograms:
+            if self._photons.make(until_s, self.histogram):
+                np.minimum(self.histogram, _COUNTER_LIMIT, out=self.histogram)
+                self._end_s = until_s if self.stopped_on_overflow else self._end_s
+            return
+        if self._head > self._depth or self._head == self._tail:
+            waiting = self._tail - self._head
+            self._fifo[:waiting] = self._fifo[self._head : self._tail]
+            self._head, self._tail = 0, waiting
+        room = self._fifo[self._tail : self._head + self._depth]
+        count = self._photons.make(until_s, room)
+        self._tail += len(room) if count < 0 else count
+        self.overrun = count < 0 or now_s >= self._overrun_s
+
+    def read(self, out: Counts) -> int:
+        """Transfer records, taking the time that the USB link needs."""
+        settings, clock = self._world.settings, self._clock
+        if settings.short_reads == "early":
+            count = self._pop(out)
+            clock.sleep(count / settings.usb_records_per_s)
+            return count
+        count, deadline_s = 0, clock.now_s() + _BLOCKING_S
+        while count < len(out) and clock.now_s() < deadline_s:
+            clock.sleep(_BLOCKING_STEP_S)
+            count += self._pop(out[count:][: round(settings.usb_records_per_s * _BLOCKING_STEP_S)])
+        return count
+
+    def _pop(self, out: Counts) -> int:
+        self.catch_up()
+        count = self._tail - self._head
+        # A part-filled packet is held back until a little after the end, so that an empty read
+        # does not prove that nothing is left.
+        if self._clock.now_s() < self._end_s + 3.5 * self._world.settings.usb_call_ms / 1e3:
+            count -= count % _USB_PACKET_RECORDS
+        count = min(count, len(out))
+        out[:count] = self._fifo[self._head : self._head + count]
+        self._head += count
+        return count
+
+    def _finished_gates(self) -> int:
+        return int((self._clock.now_s() - self._meters_from_s) / METER_GATE_S)
+
+    def sync_rate_hz(self) -> int:
+        """Over the meter's last whole gate."""
+        gates = self._finished_gates()
+        if not gates or (self._faults.lasts("lost-sync") and not self._world.measuring):
+            return 0
+        end_s = self._meters_from_s + gates * METER_GATE_S
+        lost_s = sum(
+            max(min(b, end_s) - max(a, end_s - METER_GATE_S), 0.0) for a, b in self._outages_s
+        )
+        return round(round(self._world.rate_hz * (METER_GATE_S - lost_s)) / METER_GATE_S)
+
+    def photon_rate_hz(self) -> int:
+        """From a sample of the light when the meter is first read in each gate."""
+        gates = self._finished_gates()
+        if gates and gates != self._photon_meter[0]:
+            now_s, counts = self._clock.now_s(), np.zeros(1, np.uint32)
+            self._metered.start(Channel(code_ps=1e18, codes=1), now_s)
+            for sample_s in (METER_GATE_S / 100, METER_GATE_S / 10, METER_GATE_S):
+                self._metered.make(now_s + sample_s, counts)
+                if counts[0] > 20_000:
+                    break
+            self._photon_meter = (gates, round(int(counts[0]) / sample_s))
+        return self._photon_meter[1]
