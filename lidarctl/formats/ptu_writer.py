@@ -12,6 +12,7 @@ from lidarctl.arrays import Counts
 from lidarctl.errors import InputError
 from lidarctl.formats.t3 import PULSES_PER_OVERFLOW
 
+_MAGIC = struct.pack("8s8s", b"PQTTTR", b"1.0.00")
 _PICOHARP_T3 = 0x00010303
 _OVERFLOW = 0xF0000000
 _EMPTY, _INTEGER, _REAL, _DATE, _TEXT = 0xFFFF0008, 0x10000008, 0x20000008, 0x21000008, 0x4001FFFF
@@ -78,7 +79,7 @@ class PtuWriter:
             "TTResult_NumberOfRecords": self._records,
             "Header_End": None,
         }
-        return b"PQTTTR\0\01.0.00\0\0" + b"".join(_tag(*item) for item in tags.items())
+        return _MAGIC + b"".join(_tag(*item) for item in tags.items())
 
     def _write(self, place: int, data: bytes) -> None:
         self._stream.seek(place)  # Over whatever a failed write left behind.
