@@ -51,7 +51,7 @@ class Pulse:
         arrays = read_arrays(path)
         if len(arrays) != 1:
             raise InputError(f"{path} holds {len(arrays)} arrays. A pulse file holds one.")
-        return cls.measured(*arrays.values(), step_s=step_s)
+        return cls.measured(next(iter(arrays.values())), step_s)
 
     def _knots(self) -> tuple[Floats, Floats]:
         times_s = self.start_s + self.step_s * np.arange(len(self.shares) + 1, dtype=np.float64)

@@ -58,7 +58,7 @@ def configure(
 def prior_changes(priors: Sequence[PathLike]) -> dict[str, Any]:
     """`--prior`: a kind, a file, or one of each."""
     changes: dict[str, Any] = {"prior.kind": "uniform", "prior.file": None}
-    for prior in map(os.fspath, priors):
+    for prior in map(str, priors):
         if prior.lower() in _PRIOR_KINDS:
             changes["prior.kind"] = prior
         elif Path(prior).suffix:

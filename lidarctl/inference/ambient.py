@@ -4,9 +4,12 @@ import math
 
 from lidarctl.inference.belief import ARMED, DETECTIONS, Belief
 from lidarctl.inference.model import Model
-from lidarctl.inference.peak import best_bin, wrap
+from lidarctl.inference.peak import largest_of, wrap
 from lidarctl.inference.posterior import rebuild, settle_counts
 from lidarctl.jit import inner
+
+_SETTLED = 1e-3
+FEW_CYCLES = 12
 
 
 @inner
@@ -44,14 +47,19 @@ def refresh(model: Model, belief: Belief, from_scratch: bool) -> None:
     """
     state = belief.state[0]
     settle_counts(belief)
-    first_round = 0 if from_scratch or state.ambient == 0 else 1
-    for round_number in range(first_round, 2):
-        peak, share = 0, 0.0
-        if round_number:
-            peak = best_bin(model, belief)
-            share = _share_under_pulse(model, belief, peak)
-        state.ambient = _estimate(model, belief, peak, share)
+    first = from_scratch or state.ambient == 0
+    if first:
+        state.ambient = _estimate(model, belief, 0, 0.0)
         rebuild(model, belief)
+    if from_scratch or not first or state.cycles > FEW_CYCLES:
+        peak = largest_of(belief.mass, 0, len(belief.prior))
+        ambient = _estimate(model, belief, peak, _share_under_pulse(model, belief, peak))
+        if not from_scratch or abs(ambient / state.ambient - 1) > _SETTLED:
+            state.ambient = ambient
+            rebuild(model, belief)
+    # Again when the evidence for the level, its hint included, has grown a good deal.
+    hinted = int(state.ambient_hint_photons) * (state.ambient_hint > 0)
+    state.next_rebuild = 3 * state.cycles + hinted + FEW_CYCLES
 
 
 @inner

@@ -41,6 +41,12 @@ _STATE = np.dtype(
         ("no_return", "f8"),  # On the scale of `joint`.
         ("surface", "f8"),  # The sum of `joint`.
         ("levels", "i8"),
+        ("first_live", "i8"),  # Levels outside first_live to last_live are not updated.
+        ("last_live", "i8"),
+        ("live_from", "i8"),  # Nor are the depths outside live_from to live_to.
+        ("live_to", "i8"),
+        ("drawn_block", "i8"),
+        ("survival", "f8"),  # The chance of no ambient photon in a bin.
         ("cycles", "i8"),
         ("next_rebuild", "i8"),
         ("next_check", "i8"),
@@ -60,13 +66,19 @@ class Belief(NamedTuple):
     prior: Floats32
     """Given a surface; sums to 1."""
     levels: Floats
-    """`[0, k]` is signal level k, `[1, k]` its prior weight, `[2, k]` its weight in `worth`."""
+    """`[0, k]` is signal level k, `[1, k]` its prior weight, `[2, k]` scratch."""
+    ease: Floats32
+    """How quickly each level can be told from ambient light, from 0 to 1."""
     joint: Floats32
     """`[block, level, lane]`, flattened."""
     mass: Floats32
     """`joint` summed over levels, followed by its sum in each block."""
     worth: Floats32
-    """Like `mass`, with each level weighted by how quickly it can be told from ambient."""
+    """Like `mass`, with each level weighted by its `ease`."""
+    within: Floats32
+    """The running sum of `mass` inside each block."""
+    running: Floats32
+    """The running sum of the blocks' masses."""
     factors: Floats32
     """`[level, open | close | detect, offset]`: what a cycle's ends multiply `joint` by."""
     work: Floats32
@@ -83,11 +95,14 @@ def new_belief(model: Model) -> Belief:
         armed_steps=np.zeros(model.bins + 1, np.int64),
         prior=aligned_zeros(depths),
         levels=np.zeros((3, MAX_LEVELS)),
+        ease=aligned_zeros(MAX_LEVELS),
         joint=aligned_zeros(depths * MAX_LEVELS),
         mass=aligned_zeros(sums),
         worth=aligned_zeros(sums),
+        within=aligned_zeros(depths),
+        running=aligned_zeros(sums - depths),
         factors=aligned_zeros(MAX_LEVELS * 3 * (taps + 2 * LANES)),
-        work=aligned_zeros(2 * (depths + taps) + (MAX_LEVELS + 1) * taps),
+        work=aligned_zeros(2 * (depths + taps) + (MAX_LEVELS + 3) * taps),
         fine=np.zeros(SUBSTEPS * (taps + 2 * fit_reach(model) + 1)),
     )
 

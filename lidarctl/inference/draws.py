@@ -26,3 +26,15 @@ def uniform(stream: Array) -> float:
     """A draw from the open interval (0, 1)."""
     stream[0] += np.uint64(0x9E3779B97F4A7C15)
     return float((np.int64(_scramble(stream[0]) >> np.uint64(12)) + 0.5) * 2.0**-52)
+
+
+@inline
+def exponential(stream: Array) -> float:
+    """−log(uniform), good to 1e-9. Calling the library's log would spill every register."""
+    bits = np.float64(uniform(stream)).view(np.int64)
+    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52  # Leaves a mantissa from √½ to √2.
+    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
+    z = (mantissa - 1) / (mantissa + 1)
+    w = z * z
+    series = 2 * z * (1 + w * (1 / 3 + w * (1 / 5 + w * (1 / 7 + w * (1 / 9)))))
+    return float(-series - exponent * 0.6931471805599453)

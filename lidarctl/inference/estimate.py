@@ -10,6 +10,7 @@ from lidarctl.inference.ambient import refresh
 from lidarctl.inference.belief import ARMED, DETECTIONS, Belief
 from lidarctl.inference.model import FIT_GAUSSIAN, FIT_LIKELIHOOD, SUBSTEPS, Model
 from lidarctl.inference.peak import best_bin, centre_of_peak, entropy_bits, mass_near, wrap
+from lidarctl.inference.simd import keep_rolled
 from lidarctl.jit import inline, inner
 
 
@@ -32,10 +33,20 @@ def _coates_at(model: Model, belief: Belief, t: int) -> float:
 
 @inner
 def _coates_peak(model: Model, belief: Belief) -> int:
-    best, most = 0, -1.0
+    """The highest bin of Coates' estimate, shrunk towards ambient where it was seldom armed.
+
+    Otherwise, under adaptive gating, one photon in a bin that was armed twice would always win.
+    """
+    counts, ambient, typical = belief.counts, belief.state[0].ambient, 1e-9
     for t in range(model.bins):
-        if belief.counts[DETECTIONS, t] and _coates_at(model, belief, t) > most:
-            best, most = t, _coates_at(model, belief, t)
+        typical += counts[ARMED, t] / model.bins
+    best, most = 0, -1e30
+    for t in range(model.bins):
+        if counts[DETECTIONS, t]:
+            trust = min(counts[ARMED, t] / typical, 1.0)
+            excess = (_coates_at(model, belief, t) - ambient) * trust
+            if excess > most:
+                best, most = t, excess
     return best
 
 
@@ -94,15 +105,18 @@ def _fit_likelihood(model: Model, belief: Belief, peak: int, signal: float) -> t
     odds, scores = 1 / math.expm1(belief.state[0].ambient), SUBSTEPS * taps
     for q in range(SUBSTEPS):
         for j in range(taps):
-            fine[q * taps + j] = math.log(1 - math.expm1(-signal * model.fine_taps[q, j]) * odds)
+            fine[q * taps + j] = math.log(
+                1 + (1 - math.exp(-signal * model.fine_taps[q, j])) * odds
+            )
     count, best = SUBSTEPS * (2 * reach + 1), 0
     for i in range(count):
         base, q = peak - reach + i // SUBSTEPS, i % SUBSTEPS
         score, t = 0.0, wrap(base + model.first_tap, bins)
         for j in range(taps):
-            photons = belief.counts[DETECTIONS, t]
-            missed = (belief.counts[ARMED, t] - photons) * model.fine_taps[q, j]
-            score += photons * fine[q * taps + j] - signal * missed
+            keep_rolled()
+            photons = belief.counts[DETECTIONS, np.uintp(t)]
+            missed = (belief.counts[ARMED, np.uintp(t)] - photons) * model.fine_taps[np.uintp(q), j]
+            score += photons * fine[np.uintp(q * taps + j)] - signal * missed
             t = t + 1 if t + 1 < bins else 0
         fine[scores + i] = score
         if score > fine[scores + best]:

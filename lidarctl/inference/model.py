@@ -40,6 +40,8 @@ class Model(NamedTuple):
     """Calibrated photons a bin, or 0."""
     coates: bool
     fit: int
+    negligible: float
+    """The share of the posterior below which a part is not updated between rebuilds."""
 
 
 def build_model(
@@ -79,4 +81,5 @@ def build_model(
         ambient_hint=(ambient_per_ns or 0.0) * width_s * 1e9,
         coates=config.inference.estimator == "coates",
         fit=_FITS[settled(config.inference.refinement)],
+        negligible=min(1e-4, (config.acquisition.stop_below or 1) / 100),
     )

@@ -21,6 +21,7 @@ def largest_of(values: Floats32, start: int, stop: int) -> int:
     """Index of the first maximum in a run of whole vectors."""
     peak = load(values, start)
     for place in range(start + LANES, stop, LANES):
+        simd.keep_rolled()
         peak = simd.maximum(peak, load(values, place))
     top = simd.largest(peak)
     for place in range(start, stop, LANES):
@@ -45,6 +46,7 @@ def mass_near(model: Model, belief: Belief, position: float) -> float:
     low, high = position - half, position + half
     mass = 0.0
     for d in range(math.floor(low), math.ceil(high)):
+        simd.keep_rolled()
         mass += belief.mass[wrap(d, model.bins)] * (min(high, d + 1) - max(low, d))
     return min(mass / float(state.surface + state.no_return), 1.0)
 
@@ -55,6 +57,7 @@ def centre_of_peak(model: Model, belief: Belief, peak: int) -> float:
     reach = int(half_window(model) + 0.49)
     mass = moment = 0.0
     for offset in range(-reach, reach + 1):
+        simd.keep_rolled()
         value = belief.mass[wrap(peak + offset, model.bins)]
         mass += value
         moment += value * offset
@@ -70,13 +73,16 @@ def best_bin(model: Model, belief: Belief) -> int:
         return centre
     window = most = 0.0
     for d in range(-reach - 1, reach):
+        simd.keep_rolled()
         window += mass[wrap(d, bins)]
     for d in range(bins):
+        simd.keep_rolled()
         window += mass[wrap(d + reach, bins)] - mass[wrap(d - reach - 1, bins)]
         if window > most:
             most, centre = window, d
     best = centre
     for d in range(centre - reach, centre + reach + 1):
+        simd.keep_rolled()
         if mass[wrap(d, bins)] > mass[best]:
             best = wrap(d, bins)
     return best
@@ -90,6 +96,6 @@ def entropy_bits(model: Model, belief: Belief) -> float:
     entropy = 0.0
     for d in range(model.bins + 1):
         share = scale * (belief.mass[d] if d < model.bins else state.no_return)
-        if share > 1e-9:
+        if share > 1e-7:
             entropy -= share * math.log2(share)
     return max(entropy, 0.0)

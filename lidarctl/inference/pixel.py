@@ -2,16 +2,16 @@
 
 from lidarctl.arrays import Array, Counts
 from lidarctl.inference import simd
+from lidarctl.inference.ambient import FEW_CYCLES
 from lidarctl.inference.belief import Belief
 from lidarctl.inference.draws import seed_stream
 from lidarctl.inference.estimate import conclude
 from lidarctl.inference.model import Model
 from lidarctl.inference.neighbours import learn
+from lidarctl.inference.posterior import set_block, sum_blocks
 from lidarctl.inference.priors import EVERY_PIXEL, NEIGHBOURS, Priors, set_prior
 from lidarctl.inference.simd import LANES
 from lidarctl.jit import kernel
-
-_FIRST_REBUILD_CYCLES = 12
 
 
 @kernel
@@ -38,15 +38,13 @@ def start_visit(
         belief.armed_steps[t] = 0
     set_prior(model, priors, belief, pixels, row, column, order)
     for d in range(0, depths, LANES):
-        prior = simd.load(belief.prior, d)
-        simd.store(belief.mass, d, prior)
-        belief.mass[depths + d // LANES] = simd.total(prior)
-    state.surface = 1.0
+        set_block(belief, d // LANES, simd.load(belief.prior, d))
+    sum_blocks(belief)
     state.no_return = state.no_return_prior / (1 - state.no_return_prior)
     state.ambient, state.next_check = 0.0, 0
     state.cycles = pixels[row, column].cycles if again else 0
     # Without a hint, the first few cycles only gather an ambient level to update with.
-    state.next_rebuild = 0 if state.ambient_hint > 0 else _FIRST_REBUILD_CYCLES
+    state.next_rebuild = 0 if state.ambient_hint > 0 else FEW_CYCLES
 
 
 @kernel

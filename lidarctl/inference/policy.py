@@ -3,7 +3,9 @@
 import math
 from typing import Any, NamedTuple
 
-from lidarctl.arrays import Array, Floats32
+import numpy as np
+
+from lidarctl.arrays import Array
 from lidarctl.config import Config, settled
 from lidarctl.inference import simd
 from lidarctl.inference.belief import Belief
@@ -17,16 +19,15 @@ from lidarctl.inference.peak import (
     mass_near,
     wrap,
 )
-from lidarctl.inference.simd import LANES, load
+from lidarctl.inference.simd import LANES, load, store
 from lidarctl.jit import inline, inner, kernel
 from lidarctl.pulse import Pulse
 
 FIXED, UNIFORM, FREE_RUNNING, THOMPSON, SEARCH = range(5)
 _GATINGS = ("fixed", "uniform", "free-running", "thompson", "search")
-import os
-
-EXPLORE_SHARE = float(os.environ.get("EXPLORE", 0.05))
+_EXPLORE_SHARE = 0.04
 """Share of the search policy's gates that are Thompson draws, against sitting on a false peak."""
+_PULSE_CUT_OFF = 0.005  # The share of a pulse's front that may come before its gate.
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -43,7 +44,7 @@ class Policy(NamedTuple):
 def build_policy(config: Config, model: Model, pulse: Pulse) -> Policy:
     """The policy of a resolved configuration."""
     acquisition = config.acquisition
-    lead_s = -pulse.span_s(float(os.environ.get("LEAD", 0.005)))[0]
+    lead_s = -pulse.span_s(_PULSE_CUT_OFF)[0]
     if acquisition.gate_lead_ps is not None:
         lead_s = acquisition.gate_lead_ps / 1e12
     return Policy(
@@ -58,30 +59,25 @@ def build_policy(config: Config, model: Model, pulse: Pulse) -> Policy:
 
 
 @inline
-def _draw_lane(values: Any, target: float) -> int:
-    """The lane in which the running sum reaches a target; rounding cannot pick an empty one."""
-    sums = simd.running_sum(values)
-    lane: int = simd.first_at_least(sums, min(target, simd.largest(sums)))
-    return lane
-
-
-@inline
-def draw_depth(mass: Floats32, depths: int, surface: float, stream: Array) -> int:
+def _draw_depth(belief: Belief) -> int:
     """A bin drawn from the posterior: first its block, then its place in the block."""
-    target, start = uniform(stream) * surface, depths
-    while start + LANES < len(mass):
-        passed = simd.total(load(mass, start))
-        if passed >= target:
-            break
-        target, start = target - passed, start + LANES
-    block = min(start - depths + _draw_lane(load(mass, start), target), depths // LANES - 1)
-    within = uniform(stream) * mass[depths + block]
-    return block * LANES + min(_draw_lane(load(mass, block * LANES), within), LANES - 1)
+    state, running = belief.state[0], belief.running
+    target, block = np.float32(uniform(belief.stream) * state.surface), state.drawn_block
+    # Mostly it is the last block again. As a branch, the processor can run ahead on that guess.
+    if not (block > 0 and running[np.uintp(block - 1)] < target <= running[np.uintp(block)]):
+        block = 0
+        for start in range(0, len(running), LANES):
+            simd.keep_rolled()
+            block += simd.first_at_least(load(running, start), target)
+        state.drawn_block = block
+    target = np.float32(uniform(belief.stream)) * belief.within[np.uintp(block * LANES + LANES - 1)]
+    lane: int = simd.first_at_least(load(belief.within, block * LANES), target)
+    return int(block * LANES + lane)
 
 
 @kernel
 def draw_from_posterior(belief: Belief) -> int:
-    return draw_depth(belief.mass, len(belief.prior), belief.state[0].surface, belief.stream)
+    return _draw_depth(belief)
 
 
 @kernel
@@ -91,43 +87,53 @@ def spread_evenly(number: int, bins: int) -> int:
     return int((turns - math.floor(turns)) * bins)
 
 
+@inline
+def _per_time(reach: Any, wait: Any, bins: int, cycle_bins: float) -> Any:
+    """Divide by the time that a cycle takes, waiting round the period for its gate."""
+    return reach / (wait - simd.nearest_whole((wait + 0.5) * (1 / bins) - 0.5) * bins + cycle_bins)
+
+
 @inner
 def _search(model: Model, belief: Belief, earliest: int, dead_bins: int) -> int:
     """The first depth to watch that gives most worth, times the chance of being armed, per time.
 
     `earliest` is the first that needs no waiting. Blocks are searched first, then bins.
     """
-    bins, worth, depths = model.bins, belief.worth, len(belief.prior)
-    blocks, ambient = depths // LANES, belief.state[0].ambient
-    survive = math.exp(-ambient)
-    survive_block = ((survive * survive) ** 2) ** 4
+    bins, worth, depths, work = model.bins, belief.worth, len(belief.prior), belief.work
+    state, blocks, sums = belief.state[0], depths // LANES, len(worth) - depths
+    ambient, survival = state.ambient, state.survival
     cycle_bins = min(1 / ambient, bins) + dead_bins * min(ambient * bins, 1.0)
-    # The sum over a period ahead obeys S[i] = (1 − r^n)·w[i] + r·S[i + 1].
-    reach, factor = 0.0, 1.0
-    for block in range(blocks):
-        reach += factor * worth[depths + block]
-        factor *= survive_block
-    fresh = 1 - factor
-    best, most, best_time, beyond = 0, -1.0, 1.0, reach
-    after = further = reach
-    for block in range(blocks - 1, -1, -1):
-        reach = fresh * worth[depths + block] + survive_block * reach
-        wait = block * LANES + LANES // 2 - earliest
-        time = cycle_bins + (wait + bins if wait < -LANES // 2 else wait)
-        if reach * best_time > most * time:
-            best, most, best_time, beyond = block, reach, time, further
-        further, after = after, reach
-    # Refine over the best block and its neighbours, from the far end backwards.
-    reach = beyond * ((survive * survive) ** 2) ** 2
-    stop = min((best + 2) * LANES, bins) if best + 1 < blocks else bins + LANES
-    choice, most, best_time = 0, -1.0, 1.0
-    for place in range(stop - 1, (best - 1) * LANES - 1, -1):
-        d = wrap(place, bins)
-        reach = fresh * worth[d] + survive * reach
-        time = cycle_bins + wrap(d - earliest, bins)
-        if reach * best_time > most * time:
-            choice, most, best_time = d, reach, time
-    return choice
+    lanes, half_block = simd.lane_numbers(0.0), ((survival * survival) ** 2) ** 2
+    fresh = 1 - simd.first(simd.exp(simd.splat(-ambient * bins)))
+    # With U the decayed sum up to the period's end, that over a whole period ahead of i is
+    # (1 − r^n)·U[i] + r^(n − i)·U[0].
+    ahead, carried = 0.0, simd.exp((lanes - LANES) * (ambient * LANES))
+    for start in range(sums - LANES, -1, -LANES):
+        simd.keep_rolled()
+        reach = simd.decayed_sum_ahead(load(worth, depths + start), half_block * half_block)
+        reach = reach + carried * ahead
+        store(work, start, reach)
+        ahead = simd.first(reach)
+    for start in range(0, sums, LANES):
+        simd.keep_rolled()
+        place = (lanes + start) * LANES
+        reach = (
+            load(work, start) * fresh + simd.exp(simd.minimum(place - bins, 0.0) * ambient) * ahead
+        )
+        store(work, start, reach)
+        rate = _per_time(reach, place + (LANES - 1 - earliest), bins, cycle_bins)
+        store(work, sums + start, simd.minimum(rate, (bins - place) * 1e30))  # Never the padding.
+    best = largest_of(work, sums, 2 * sums) - sums
+    ahead = work[wrap(best + 2, blocks)] * half_block
+    for i in range(2, -1, -1):  # The best block and its neighbours, from the far end.
+        d = wrap(best - 1 + i, blocks) * LANES
+        carried = simd.exp(simd.minimum(lanes - min(bins - d, LANES), 0.0) * ambient)
+        reach = simd.decayed_sum_ahead(load(worth, d), survival) * fresh + carried * ahead
+        rate = _per_time(reach, lanes + (d - earliest), bins, cycle_bins)
+        store(work, i * LANES, simd.minimum(rate, (bins - d - lanes) * 1e30))
+        ahead = simd.first(reach)
+    choice = largest_of(work, 0, 3 * LANES)
+    return wrap(best - 1 + choice // LANES, blocks) * LANES + choice % LANES
 
 
 @inline
@@ -140,10 +146,10 @@ def next_gate(model: Model, policy: Policy, belief: Belief, ready: int, dead_bin
         return ready
     if policy.gating == UNIFORM:
         return spread_evenly(state.cycles, model.bins)
-    if policy.gating == SEARCH and state.ambient > 0 and uniform(belief.stream) > EXPLORE_SHARE:
+    if policy.gating == SEARCH and state.ambient > 0 and uniform(belief.stream) > _EXPLORE_SHARE:
         target = _search(model, belief, wrap(ready + policy.lead_bins, model.bins), dead_bins)
     else:
-        target = draw_depth(belief.mass, len(belief.prior), state.surface, belief.stream)
+        target = _draw_depth(belief)
     return wrap(target - policy.lead_bins, model.bins)
 
 

@@ -15,16 +15,12 @@ from lidarctl.inference.model import Model
 from lidarctl.inference.simd import LANES, load, store
 from lidarctl.jit import inline, inner, kernel
 
-STRONGEST_SIGNAL = 2.0
-LEVEL_RATIO = 2.2
-_DETECTABLE_NATS = 6.0
-_HINT_SHARE, _HINT_LOG_SIGMA = 0.9, 0.45
-_TINY = 1e-24  # Keeps products clear of denormals, which are a hundred times slower.
-import os
-
-_ALPHA = float(os.environ.get("ALPHA", 1.0))
-_SAT = float(os.environ.get("SAT", 1.0))
-_TAPER = float(os.environ.get("TAPER", 0.3))
+_STRONGEST_SIGNAL = 1.0  # A stronger return is found just as well; its level is fitted later.
+_COMMON_SIGNAL = 0.3
+_LEVEL_RATIO = 2.4
+_DETECTABLE_NATS = 16.0  # About what it takes to be sure of one depth among hundreds.
+_HINT_SHARE, _HINT_LOG_SIGMA = 0.93, 0.35
+_TINY = 1e-24  # Keeps products clear of denormals, which can be a hundred times slower.
 
 
 @inner
@@ -36,8 +32,8 @@ def _choose_levels(model: Model, belief: Belief) -> None:
         sharpness += share * share
     nats = _DETECTABLE_NATS / model.passes
     weakest = min(math.sqrt(2 * state.ambient * nats / sharpness) + nats / 2, 0.25)
-    span = math.log(STRONGEST_SIGNAL / weakest)
-    count = min(int(span / math.log(LEVEL_RATIO) + 1.5), MAX_LEVELS)
+    span = math.log(_STRONGEST_SIGNAL / weakest)
+    count = min(int(span / math.log(_LEVEL_RATIO) + 1.5), MAX_LEVELS)
     step = span / (count - 1)
     hint = 0.0
     if state.signal_hint > 0:  # Slide the ladder until a rung is on the hint.
@@ -47,14 +43,14 @@ def _choose_levels(model: Model, belief: Belief) -> None:
     for k in range(count):
         levels[0, k] = weakest if k == 0 else levels[0, k - 1] * ratio
         # Strong returns announce themselves at once, so they need little prior weight.
-        levels[1, k] = min(1.0, _TAPER / levels[0, k])
+        levels[1, k] = min(1.0, _COMMON_SIGNAL / levels[0, k])
         levels[2, k] = math.exp(-0.5 * ((k - round(hint)) * step / _HINT_LOG_SIGMA) ** 2)
         broad += levels[1, k]
         near += levels[2, k]
     share = _HINT_SHARE if state.signal_hint > 0 else 0.0
     for k in range(count):
         levels[1, k] = (1 - share) * levels[1, k] / broad + share * levels[2, k] / near
-        levels[2, k] = (levels[0, k] / (levels[0, k] + _SAT * state.ambient / sharpness)) ** _ALPHA
+        belief.ease[k] = levels[0, k] / (levels[0, k] + 2 * state.ambient / sharpness)
     state.levels = count
 
 
@@ -63,36 +59,54 @@ def _tabulate(model: Model, belief: Belief, log_gains: int) -> None:
     """Fill `factors`, and put each level's log gain for a detection in each tap into `work`."""
     state, factors, taps = belief.state[0], belief.factors, len(model.taps)
     length = taps + 2 * LANES
+    state.survival = math.exp(-state.ambient)
     odds = 1 / math.expm1(state.ambient)
     for k in range(state.levels):
-        start, passed = 3 * k * length, 1.0
-        for place in range(length - 1, -1, -1):
-            j, gain, through = taps + LANES - 1 - place, 1.0, 1.0
-            if 0 <= j < taps:
-                lost = -math.expm1(-belief.levels[0, k] * model.taps[j])
-                gain, through = 1 + lost * odds, 1 - lost
-                belief.work[log_gains + k * taps + j] = math.log(gain)
-            factors[start + place] = 1 / passed
-            factors[start + length + place] = passed
-            factors[start + 2 * length + place] = passed * gain
+        opening, closing, detecting = 3 * k * length, (3 * k + 1) * length, (3 * k + 2) * length
+        passed = 1.0
+        for j in range(taps):
+            simd.keep_rolled()
+            through, place = math.exp(-belief.levels[0, k] * model.taps[j]), LANES + taps - 1 - j
+            gain = 1 + (1 - through) * odds
+            belief.work[log_gains + k * taps + j] = math.log(gain)
+            factors[opening + place] = 1 / passed
+            factors[closing + place] = passed
+            factors[detecting + place] = passed * gain
             passed *= through
+        for row, after in ((opening, 1 / passed), (closing, passed), (detecting, passed)):
+            store(factors, row, simd.splat(after))
+            store(factors, row + LANES + taps, simd.splat(1.0))
 
 
 @inline
-def _set_block(belief: Belief, block: int, mass: Any, worth: Any) -> None:
-    depths = len(belief.prior)
+def set_block(belief: Belief, block: int, mass: Any) -> None:
+    sums = simd.running_sum(mass)
     store(belief.mass, block * LANES, mass)
-    store(belief.worth, block * LANES, worth)
-    belief.mass[depths + block] = simd.total(mass)
-    belief.worth[depths + block] = simd.total(worth)
+    store(belief.within, block * LANES, sums)
+    belief.mass[np.uintp(len(belief.prior) + block)] = simd.first(simd.last_everywhere(sums))
 
 
 @inline
-def _sum_blocks(belief: Belief) -> None:
-    mass = simd.splat(0.0)
-    for start in range(len(belief.prior), len(belief.mass), LANES):
-        mass = mass + load(belief.mass, start)
-    belief.state[0].surface = simd.total(mass)
+def sum_blocks(belief: Belief) -> None:
+    depths, so_far = len(belief.prior), simd.splat(0.0)
+    for start in range(0, len(belief.running), LANES):
+        simd.keep_rolled()
+        sums = simd.running_sum(load(belief.mass, depths + start)) + so_far
+        store(belief.running, start, sums)
+        so_far = simd.last_everywhere(sums)
+    belief.state[0].surface = simd.first(so_far)
+
+
+@inner
+def _find_live_depths(model: Model, belief: Belief) -> None:
+    """Leave out either end of the period as far as it holds a negligible share."""
+    state, first, last = belief.state[0], 0, 0
+    least = model.negligible * state.surface
+    for start in range(0, len(belief.running), LANES):
+        simd.keep_rolled()
+        first += simd.first_at_least(load(belief.running, start), least)
+        last += simd.first_at_least(load(belief.running, start), state.surface - least)
+    state.live_from, state.live_to = first * LANES, min((last + 1) * LANES, model.bins) - 1
 
 
 @inner
@@ -116,11 +130,14 @@ def rebuild(model: Model, belief: Belief) -> None:
     settle_counts(belief)
     _choose_levels(model, belief)
     _tabulate(model, belief, log_gains)
-    t = model.first_tap % model.bins
-    for i in range(misses):
-        work[i] = belief.counts[DETECTIONS, t]
-        work[misses + i] = belief.counts[ARMED, t] - belief.counts[DETECTIONS, t]
-        t = t + 1 if t + 1 < model.bins else 0
+    t, i = model.first_tap % model.bins, 0
+    while i < misses:  # The counts, unrolled round the period so that every tap can be read.
+        run = min(misses - i, model.bins - t)
+        hits, armed = belief.counts[DETECTIONS, t : t + run], belief.counts[ARMED, t : t + run]
+        hits_out, misses_out = work[i : i + run], work[misses + i : misses + i + run]
+        for j in range(run):
+            hits_out[j], misses_out[j] = hits[j], armed[j] - hits[j]
+        t, i = 0, i + run
     for j in range(taps):
         work[shares + j] = model.taps[j]
 
@@ -128,73 +145,102 @@ def rebuild(model: Model, belief: Belief) -> None:
     for d in range(0, depths, LANES):
         missed = simd.splat(0.0)
         for j in range(taps):
+            simd.keep_rolled()
             missed = missed + load(work, misses + d + j) * work[np.uintp(shares + j)]
-        for k in range(count):
-            log_ratio = missed * -belief.levels[0, k]
+        for k in range(0, count, 3):  # Three levels share each load; a surplus one is dropped.
+            a = b = c = simd.splat(0.0)
             for j in range(taps):
-                gain = work[np.uintp(log_gains + k * taps + j)]  # Unsigned: no test for wrapping.
-                log_ratio = log_ratio + load(work, d + j) * gain
-            store(joint, d * count + k * LANES, log_ratio)
-            peak = simd.maximum(peak, log_ratio)
+                simd.keep_rolled()
+                photons, at = load(work, d + j), log_gains + k * taps + j
+                a = a + photons * work[np.uintp(at)]  # Unsigned, or numba tests for wrapping.
+                b = b + photons * work[np.uintp(at + taps)]
+                c = c + photons * work[np.uintp(at + 2 * taps)]
+            for level in range(k, min(k + 3, count)):
+                simd.keep_rolled()
+                log_ratio = a - missed * belief.levels[0, level]
+                store(joint, d * count + level * LANES, log_ratio)
+                peak, a, b = simd.maximum(peak, log_ratio), b, c
 
     top = simd.largest(peak)
     for d in range(0, depths, LANES):
-        prior = load(belief.prior, d)
-        mass = worth = simd.splat(0.0)
-        for k in range(count):
+        store(belief.mass, d, simd.splat(0.0))
+        store(belief.worth, d, simd.splat(0.0))
+    for k in range(count):
+        weight, ease = simd.splat(belief.levels[1, k]), simd.splat(belief.ease[k])
+        at_level = simd.splat(0.0)
+        for d in range(0, depths, LANES):
+            simd.keep_rolled()
             place = d * count + k * LANES
-            value = simd.exp(load(joint, place) - top) * belief.levels[1, k] * prior
+            value = simd.exp(load(joint, place) - top) * weight * load(belief.prior, d)
             store(joint, place, value)
-            mass, worth = mass + value, worth + value * belief.levels[2, k]
-        _set_block(belief, d // LANES, mass, worth)
-    _sum_blocks(belief)
+            store(belief.mass, d, load(belief.mass, d) + value)
+            store(belief.worth, d, load(belief.worth, d) + value * ease)
+            at_level = at_level + value
+        belief.levels[2, k] = simd.total(at_level)
+    for d in range(0, depths, LANES):
+        simd.keep_rolled()
+        set_block(belief, d // LANES, load(belief.mass, d))
+        belief.worth[depths + d // LANES] = simd.total(load(belief.worth, d))
+    sum_blocks(belief)
     odds = state.no_return_prior / (1 - state.no_return_prior)
     state.no_return = odds * math.exp(min(-float(top), 300.0))
+    state.first_live, state.last_live = 0, count - 1
+    while belief.levels[2, state.first_live] < model.negligible * state.surface:
+        state.first_live += 1
+    while belief.levels[2, state.last_live] < model.negligible * state.surface:
+        state.last_live -= 1
+    _find_live_depths(model, belief)
 
 
 @inline
 def record(belief: Belief, gate: int, end: int, detected: bool) -> None:
     """Count a cycle that was armed from bin `gate` and saw no photon before bin `end`.
 
-    `end` is not wrapped, and lies at most a period after `gate`. If `detected`, a photon came in it.
+    `end` is not wrapped, and is at most a period after `gate`. If `detected`, a photon came in it.
     """
     bins, steps = belief.counts.shape[1], belief.armed_steps
     belief.state[0].cycles += 1
-    belief.counts[GATES, gate] += 1
-    belief.counts[DETECTIONS, end - bins if end >= bins else end] += detected
+    belief.counts[GATES, np.uintp(gate)] += 1
+    belief.counts[DETECTIONS, np.uintp(end - bins if end >= bins else end)] += detected
     after = end + detected
     wrapped = after >= bins
-    steps[gate] += 1
+    steps[np.uintp(gate)] += 1
     steps[0] += wrapped
-    steps[after - bins * wrapped] -= 1
+    steps[np.uintp(after - bins * wrapped)] -= 1
 
 
 @inner
 def _rescale(belief: Belief) -> None:
     state = belief.state[0]
     scale = 1 / state.surface
-    for place in range(0, len(belief.prior) * state.levels, LANES):
-        store(belief.joint, place, load(belief.joint, place) * scale)
-    for place in range(0, len(belief.mass), LANES):
-        store(belief.mass, place, load(belief.mass, place) * scale)
-        store(belief.worth, place, load(belief.worth, place) * scale)
+    for values in (belief.joint[: len(belief.prior) * state.levels], belief.mass, belief.worth):
+        for place in range(0, len(values), LANES):
+            simd.keep_rolled()
+            # Adding and removing a little turns what would be denormal into zero.
+            store(values, place, load(values, place) * scale + _TINY - _TINY)
     state.no_return = min(state.no_return * scale, 1e130)
-    state.surface = 1.0
+    sum_blocks(belief)
 
 
 @inline
-def update(model: Model, belief: Belief, gate: int, end: int, detected: bool) -> None:
-    """Multiply in one cycle, given as for `record`. Only depths that it could see change."""
+def update(
+    model: Model, belief: Belief, gate: int, end: int, detected: bool, with_worth: bool
+) -> None:
+    """Multiply in one cycle, given as for `record`. Only depths that it could see change.
+
+    Depths and levels of negligible probability are skipped; the next `rebuild` makes that good.
+    """
     state, joint, factors, taps = belief.state[0], belief.joint, belief.factors, len(model.taps)
     count, length = state.levels, taps + 2 * LANES
+    first_live, last_live, depths = state.first_live, state.last_live, len(belief.prior)
     last_tap = model.first_tap + taps - 1
     closing = (1 + detected) * length
     if gate < last_tap:
         gate, end = gate + model.bins, end + model.bins
     # One round for each copy of the period that the cycle's reach overlaps.
     while end >= model.first_tap:
-        first = max(gate - last_tap, 0)
-        last = min(end - model.first_tap, model.bins - 1)
+        first = max(gate - last_tap, state.live_from)
+        last = min(end - model.first_tap, state.live_to)
         if first <= last:
             for block in range(first >> 4, (last >> 4) + 1):
                 d = block * LANES
@@ -202,14 +248,20 @@ def update(model: Model, belief: Belief, gate: int, end: int, detected: bool) ->
                 closed = min(max(d - end + last_tap + LANES, 0), taps + LANES) + closing
                 floor = load(belief.prior, d) * _TINY
                 mass = worth = simd.splat(0.0)
-                for k in range(count):
+                for k in range(first_live, last_live + 1):
+                    simd.keep_rolled()
                     row, place = 3 * k * length, d * count + k * LANES
                     factor = load(factors, row + opened) * load(factors, row + closed)
                     value = simd.maximum(load(joint, place) * factor, floor)
                     store(joint, place, value)
-                    mass, worth = mass + value, worth + value * belief.levels[2, k]
-                _set_block(belief, block, mass, worth)
+                    mass, worth = mass + value, worth + value * belief.ease[np.uintp(k)]
+                set_block(belief, block, mass)
+                if with_worth:
+                    store(belief.worth, d, worth)
+                    belief.worth[np.uintp(depths + block)] = simd.total(worth)
         gate, end = gate - model.bins, end - model.bins
-    _sum_blocks(belief)
+    sum_blocks(belief)
     if not 1e-8 < state.surface < 1e12:
         _rescale(belief)
+    if state.cycles % 16 == 0:
+        _find_live_depths(model, belief)

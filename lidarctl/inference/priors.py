@@ -27,9 +27,7 @@ UNIFORM, FLATNESS, NEIGHBOURS = range(3)
 EVERY_PIXEL = 2**31 - 1
 """As a place in the scan: a second visit, which comes after all first ones."""
 _CALIBRATION_PHOTONS = 20.0
-import os
-
-_SURPRISE_PER_DOUBT = float(os.environ.get("SURPRISE", 10.0))
+_SURPRISE_PER_DOUBT = 10.0
 """The share kept for the unexpected, in stopping thresholds. A surface that no neighbour
 predicts is then overlooked at most once in this many times."""
 

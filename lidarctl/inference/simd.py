@@ -24,7 +24,7 @@ _INTS = ir.VectorType(_I32, LANES)
 _FAST = ("reassoc", "contract", "nnan", "nsz")
 
 
-class VectorType(types.Type):  # type: ignore[misc]
+class VectorType(types.Type):
     def __init__(self) -> None:
         super().__init__(name="lidarctl.float32x16")
 
@@ -57,13 +57,16 @@ def _operation(result: Any, arity: int, emit: Callable[..., Any]) -> Any:
 
         return emit(builder, *map(widen, values, signature.args))
 
+    def nullary(typing: Any) -> Any:
+        return result(), generate
+
     def unary(typing: Any, a: Any) -> Any:
         return result(a), generate
 
     def binary(typing: Any, a: Any, b: Any) -> Any:
         return result(a, b), generate
 
-    return intrinsic(unary if arity == 1 else binary)
+    return intrinsic((nullary, unary, binary)[arity])
 
 
 def _call(builder: Any, name: str, result: Any, *values: Any, **options: Any) -> Any:
@@ -97,6 +100,20 @@ def _running_sum(builder: Any, value: Any) -> Any:
         moved = builder.shuffle_vector(value, ir.Constant(_FLOATS, None), ir.Constant(_INTS, order))
         value = builder.fadd(value, moved)
     return value
+
+
+def _decayed_sum_ahead(builder: Any, value: Any, decay: Any) -> Any:
+    for shift in (1, 2, 4, 8):
+        order = [min(lane + shift, LANES) for lane in range(LANES)]
+        moved = builder.shuffle_vector(value, ir.Constant(_FLOATS, None), ir.Constant(_INTS, order))
+        value = builder.fadd(value, builder.fmul(moved, decay, flags=_FAST), flags=_FAST)
+        decay = builder.fmul(decay, decay)
+    return value
+
+
+def _keep_rolled(builder: Any) -> None:
+    nothing = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
+    builder.call(nothing, [], attrs=("convergent", "nounwind"))
 
 
 def _mask(builder: Any, comparison: str, a: Any, b: Any) -> Any:
@@ -134,10 +151,21 @@ lane_numbers = _operation(
 total = _operation(types.float32, 1, _total)
 largest = _operation(types.float32, 1, _largest)
 running_sum = _operation(vector, 1, _running_sum)
+decayed_sum_ahead = _operation(vector, 2, _decayed_sum_ahead)
+"""Lane i becomes the sum of `value[j] × decay^(j − i)` over j ≥ i."""
+first = _operation(types.float32, 1, lambda builder, a: builder.extract_element(a, _I32(0)))
+last_everywhere = _operation(
+    vector, 1, lambda builder, a: builder.shuffle_vector(a, a, ir.Constant(_INTS, [15] * LANES))
+)
+keep_rolled = _operation(types.void, 0, _keep_rolled)
+"""Emits nothing, but stops LLVM unrolling the loop it is in: for a few turns that only costs."""
 first_at_least = _operation(types.int64, 2, _first_at_least)
 """The first lane where a ≥ b, or 16."""
 maximum = _operation(
     vector, 2, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b)
+)
+minimum = _operation(
+    vector, 2, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b)
 )
 nearest_whole = _operation(
     vector, 1, lambda builder, a: _call(builder, "llvm.nearbyint.v16f32", _FLOATS, a)

@@ -85,7 +85,7 @@ def binned(histogram: Histogram, timing: Timing) -> Ints:
     edges = np.arange(timing.bins + 1) * (timing.bin_width_s / histogram.resolution_s)
     before = np.rint(np.interp(edges, np.arange(len(total)), total)).astype(np.int64)
     before[-1] = total[-1]
-    return np.diff(before)
+    return np.asarray(np.diff(before))
 
 
 def _armed_by_balance(
@@ -97,7 +97,7 @@ def _armed_by_balance(
         from_gate = np.roll(photons, -gate_bin)
         gates_missed = np.ceil((np.arange(bins) + 0.5 + dead_bins) / bins) - 1
         armed = pulses - from_gate @ gates_missed - (np.cumsum(from_gate) - from_gate)
-        return np.roll(armed, gate_bin)
+        return np.asarray(np.roll(armed, gate_bin))
     periods, rest = divmod(dead_bins, bins)
     total = np.concatenate([[0], np.cumsum(np.tile(photons, 2))])
     now = np.arange(bins) + bins

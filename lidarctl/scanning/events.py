@@ -108,7 +108,7 @@ def view_of(
     model: Model, timing: Timing, belief: Belief, row: int, column: int, exposure_s: float
 ) -> PixelView:
     """Conclude on a copy, so that watching a pixel does not change its result."""
-    belief = Belief(*(array.copy() for array in belief))
+    belief = Belief._make(array.copy() for array in belief)
     results = unscanned((1,))
     finish_pixel(model, belief, results, 0)
     state, result = belief.state[0], results[0]

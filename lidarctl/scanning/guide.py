@@ -130,7 +130,8 @@ def _aligned(image: Array, settings: PriorSettings, grid: Grid) -> Floats:
     rows = np.floor((down - top) / (bottom - top) * image.shape[0]).astype(np.int64)
     columns = np.floor((across - left) / (right - left) * image.shape[1]).astype(np.int64)
     framed = np.pad(image.astype(np.float64), 1, constant_values=np.nan)
-    return framed[np.ix_(rows.clip(-1, image.shape[0]) + 1, columns.clip(-1, image.shape[1]) + 1)]
+    inside = np.ix_(rows.clip(-1, image.shape[0]) + 1, columns.clip(-1, image.shape[1]) + 1)
+    return np.asarray(framed[inside])
 
 
 def _robust_line(x: Floats, y: Floats, weights: Floats) -> tuple[float, float]:

@@ -16,7 +16,7 @@ _RESTART_AFTER_S = 60.0
 
 
 class Stare(Lifecycle):
-    """Sends `PixelView` events of one pixel, under a uniform prior, until stopped. Saves nothing."""
+    """Sends `PixelView`s of one pixel, under a uniform prior, until stopped. Saves nothing."""
 
     def __init__(
         self, config: Config | Rig, row: int, column: int, *, operator: Operator = nobody

@@ -12,6 +12,7 @@ from lidarctl.inference.peak import wrap
 from lidarctl.inference.pixel import finish_pixel, start_visit, store_visit
 from lidarctl.inference.policy import (
     FREE_RUNNING,
+    SEARCH,
     THOMPSON,
     Policy,
     is_done,
@@ -74,7 +75,6 @@ def _expose(
     while state.cycles < last_cycle:
         if tracking and state.cycles >= state.next_rebuild:
             refresh(model, belief, False)
-            state.next_rebuild = max(2 * state.cycles, 24)
         gate = next_gate(model, policy, belief, ready, detector.dead_bins)
         opens = now + wrap(gate - ready, bins)
         if opens >= last_armed:
@@ -87,7 +87,7 @@ def _expose(
         now = opens + end - gate + detected * (detector.dead_bins + 1)
         ready = wrap(wrap(end, bins) + detected * dead_phase, bins)
         if tracking and state.ambient > 0:
-            update(model, belief, gate, end, detected)
+            update(model, belief, gate, end, detected, policy.gating == SEARCH)
             due = policy.stop_below > 0 and state.cycles >= state.next_check
             if due and looks_done(model, policy, belief):
                 state.next_check = state.cycles + 3 + state.cycles // 32

@@ -7,7 +7,7 @@ import numpy as np
 
 from lidarctl.arrays import Array, Floats, Floats32, Ints
 from lidarctl.geometry import Grid
-from lidarctl.inference.draws import uniform
+from lidarctl.inference.draws import exponential
 from lidarctl.jit import inline, kernel
 from lidarctl.pulse import Pulse
 from lidarctl.timing import Timing
@@ -37,9 +37,9 @@ class Light(NamedTuple):
     rates: Floats
     """Mean photons a pulse in each bin."""
     before: Floats
-    """Their running sum, from 0."""
+    """Their running sum from 0, scaled to end at the number of bins; then that scale."""
     shortcuts: Ints
-    """The bin in which `before` reaches each of as many equal steps."""
+    """The bin in which `before` reaches each whole number."""
 
 
 def build_world(scene: Scene, grid: Grid, timing: Timing, pulse: Pulse) -> World:
@@ -54,12 +54,12 @@ def build_world(scene: Scene, grid: Grid, timing: Timing, pulse: Pulse) -> World
         grid.resample(scene.tail_decay_ns) / bin_ns,
     ]
     reach = math.ceil(max(map(abs, pulse.span_s(1e-7))) / timing.bin_width_s) + 2
-    steps = np.arange(-reach * _STEPS_PER_BIN, reach * _STEPS_PER_BIN + 2)
+    steps = np.arange(-reach * _STEPS_PER_BIN, reach * _STEPS_PER_BIN + 2, dtype=np.float64)
     return World(
         np.stack(layers, axis=-1),
         np.empty((0, 0, 0), np.float32)
         if scene.transients is None
-        else np.require(scene.transients, np.float32, "CW"),
+        else np.require(scene.transients, np.float32, ["C", "W"]),
         *grid.nearest(scene.depth_m.shape),
         reach,
         pulse.share_before(steps * (timing.bin_width_s / _STEPS_PER_BIN)),
@@ -67,7 +67,7 @@ def build_world(scene: Scene, grid: Grid, timing: Timing, pulse: Pulse) -> World
 
 
 def new_light(bins: int) -> Light:
-    return Light(np.zeros(bins), np.zeros(bins + 1), np.zeros(bins + 1, np.int64))
+    return Light(np.zeros(bins), np.zeros(bins + 2), np.zeros(bins + 1, np.int64))
 
 
 @inline
@@ -103,13 +103,16 @@ def look_at(world: World, light: Light, row: int, column: int) -> None:
         _add_return(world, rates, surface[SECOND_POSITION], surface[SECOND_SIGNAL], 0.0)
         decay = math.exp(-1 / min(max(surface[TAIL_BINS], 1e-3), 10.0 * bins))
         _add_return(world, rates, surface[POSITION], surface[TAIL], decay)
-    total = 0.0
+    total = 1e-200
     for t in range(bins):
         total += rates[t]
-        light.before[t + 1] = total
-    t = 0
+    running, scale = 0.0, bins / total
+    for t in range(bins):
+        running += rates[t]
+        light.before[t + 1] = running * scale
+    light.before[bins], light.before[bins + 1], t = bins, scale, 0
     for step in range(bins + 1):
-        while t < bins - 1 and light.before[t + 1] < total * step / bins:
+        while light.before[np.uintp(t + 1)] < step:
             t += 1
         light.shortcuts[step] = t
 
@@ -118,14 +121,14 @@ def look_at(world: World, light: Light, row: int, column: int) -> None:
 def first_photon(light: Light, gate: int, stream: Array) -> int:
     """The unwrapped bin of the first photon from a gate on; a period later if there is none."""
     bins, before = len(light.rates), light.before
-    wait = -math.log(uniform(stream))
-    if wait >= before[bins]:
+    wait = exponential(stream) * before[np.uintp(bins + 1)]
+    if wait >= bins:
         return gate + bins
-    target = before[gate] + wait
-    wrapped = target >= before[bins]
-    target -= wrapped * before[bins]
-    t = light.shortcuts[int(target * (bins / before[bins]))]
-    t += before[t + 1] <= target
-    while t < bins - 1 and before[t + 1] <= target:
+    target, skipped = before[np.uintp(gate)] + wait, 0
+    if target >= bins:
+        target, skipped = target - bins, bins
+    t = light.shortcuts[np.uintp(int(target))]
+    t += before[np.uintp(t + 1)] <= target
+    while t < bins - 1 and before[np.uintp(t + 1)] <= target:
         t += 1
-    return max(int(min(t, bins - 1) + wrapped * bins), gate)
+    return int(min(t, bins - 1) + skipped)

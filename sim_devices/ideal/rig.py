@@ -133,6 +133,7 @@ class IdealRig(Rig):
             # The belief is of the pixel in progress, or still of the last one.
             at = sent if progress[ELAPSED_BINS] >= 0 else sent - 1
             shown_s = current_s if at == sent else float(chunk.results["exposure_s"][at])
-            control.offer_view(partial(view_of, model, self.timing, belief, *places[at], shown_s))
+            row, column = places[at]
+            control.offer_view(partial(view_of, model, self.timing, belief, row, column, shown_s))
             if speed := self.config.rig.speed:
                 control.checkpoint((lit_s + current_s) / speed - (control.active_s() - began_s))
