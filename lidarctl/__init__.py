@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     from lidarctl.config import Config, load_config, save_config
     from lidarctl.config.flags import configure
     from lidarctl.errors import Cancelled, DeviceError, InputError, LidarError, RunError, StateError
+    from lidarctl.formats.exports import export
+    from lidarctl.formats.reading import info
+    from lidarctl.reconstruction.api import reconstruct
     from lidarctl.runs.run import Run, open_run
     from lidarctl.scanning.controller import ScanController
     from lidarctl.scanning.events import (
@@ -40,8 +43,11 @@ __all__ = [
     "StateChanged",
     "StateError",
     "configure",
+    "export",
+    "info",
     "load_config",
     "open_run",
+    "reconstruct",
     "resume",
     "save_config",
     "scan",
@@ -55,13 +61,16 @@ _HOMES = (
     "scanning.events",
     "runs.run",
     "api",
+    "formats.exports",
+    "formats.reading",
+    "reconstruction.api",
 )
 
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
         for home in _HOMES:
-            if found := getattr(import_module(f"lidarctl.{home}"), name, None):
+            if callable(found := getattr(import_module(f"lidarctl.{home}"), name, None)):
                 return found
     raise AttributeError(f"module 'lidarctl' has no attribute '{name}'")
 
