@@ -1,0 +1,79 @@
+"""A scan or a stare, and the newest that it has sent."""
+
+import time
+from collections import deque
+
+from lidarctl.arrays import Ints
+from lidarctl.config import Config
+from lidarctl.inference.belief import DETECTIONS
+from lidarctl.scanning.events import Event, Notice, PixelsDone, PixelView, Progress
+from lidarctl.scanning.lifecycle import Lifecycle
+from ui.gui.model.desk import Desk
+
+_STEADY_PHOTONS = 2500  # Shot noise of 2 %.
+_SHORTEST_WINDOW_S, _LONGEST_WINDOW_S = 0.3, 3.0
+
+
+class RateMeter:
+    """Photons a second of exposure, over the shortest recent window that reads steadily."""
+
+    def __init__(self) -> None:
+        self._samples: deque[tuple[float, int, float]] = deque(maxlen=512)
+
+    def add(self, photons: int, exposure_s: float) -> None:
+        self._samples.append((time.perf_counter(), photons, exposure_s))
+
+    def rate_hz(self) -> float | None:
+        samples, photons, exposure_s = list(self._samples), 0, 0.0
+        for time_s, more_photons, more_s in reversed(samples):
+            age_s = samples[-1][0] - time_s
+            if age_s > (_SHORTEST_WINDOW_S if photons >= _STEADY_PHOTONS else _LONGEST_WINDOW_S):
+                break
+            photons, exposure_s = photons + more_photons, exposure_s + more_s
+        return photons / exposure_s if exposure_s > 0 else None
+
+
+def continues(view: PixelView, earlier: PixelView | None) -> bool:
+    """Whether a view is a later one of the same visit."""
+    return (
+        earlier is not None
+        and (view.row, view.column) == (earlier.row, earlier.column)
+        and view.exposure_s >= earlier.exposure_s
+        and bool((view.detections >= earlier.detections).all())
+    )
+
+
+class Activity:
+    """Listens on the worker's thread, so it only notes things down."""
+
+    def __init__(self, lifecycle: Lifecycle, config: Config, desk: Desk, staring: bool) -> None:
+        self.lifecycle, self.config, self.staring = lifecycle, config, staring
+        self.progress: Progress | None = None
+        self.view: PixelView | None = None
+        self.finished_places: deque[Ints] = deque()
+        self.meter = RateMeter()
+        self._desk = desk
+        lifecycle.subscribe(self._hear, pixel_views=True)
+
+    def _hear(self, event: Event) -> None:
+        if isinstance(event, PixelsDone):
+            self.finished_places.append(event.places)
+            exposure_s = float(event.results["exposure_s"][-1])
+            self.meter.add(int(event.counts[-1, DETECTIONS].sum()), exposure_s)
+        elif isinstance(event, Progress):
+            self.progress = event
+        elif isinstance(event, PixelView):
+            if self.staring:
+                self._meter_stare(event)
+            self.view = event
+        elif isinstance(event, Notice):
+            self._desk.tell(event.message, event.kind)
+
+    def _meter_stare(self, view: PixelView) -> None:
+        photons, exposure_s = int(view.detections.sum()), view.exposure_s
+        if self.view and continues(view, self.view):
+            photons -= int(self.view.detections.sum())
+            exposure_s -= self.view.exposure_s
+        else:
+            self.meter = RateMeter()
+        self.meter.add(photons, exposure_s)

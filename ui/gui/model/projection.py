@@ -1,0 +1,88 @@
+"""A point cloud drawn with numpy, so that it needs no OpenGL and works over a remote desktop."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from lidarctl.arrays import Array, Floats
+from ui.gui.model.picture import Picture
+
+_MOST_POINTS = 300_000
+_EYE_DISTANCE = 3.0  # In radii of the cloud.
+_DEPTH_STEPS = 1 << 20
+_NOTHING = np.iinfo(np.int64).max
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    points_m: Floats
+    rgb: Array
+    low_m: Floats
+    """With `high_m`, the corners of a box round all but the outliers."""
+    high_m: Floats
+    spacing_m: float
+    """Between neighbouring points."""
+
+    @property
+    def radius_m(self) -> float:
+        return max(float(np.linalg.norm(self.high_m - self.low_m)) / 2, 1e-3)
+
+
+def cloud_of(picture: Picture, unsure_below: float) -> Cloud | None:
+    """The sure pixels, in the colours that they have on the map."""
+    if not picture.run:
+        return None
+    step = math.ceil(math.sqrt(picture.argb.size / _MOST_POINTS))
+    pixels, argb = picture.run.table[::step, ::step], picture.argb[::step, ::step]
+    sure = (pixels["confidence"] >= unsure_below) & np.isfinite(pixels["depth_m"]) & (argb > 0)
+    if not sure.any():
+        return None
+    points_m = picture.run.points_m()[::step, ::step][sure]
+    low_m, high_m = np.quantile(points_m, [0.003, 0.997], axis=0)
+    left, _, right, _ = picture.edges_deg()
+    pitch = math.radians(right - left) / pixels.shape[1]
+    spacing_m = pitch * float(np.median(pixels["depth_m"][sure]))
+    return Cloud(points_m, argb[sure] & 0xFFFFFF, low_m, high_m, spacing_m)
+
+
+@dataclass(frozen=True)
+class Camera:
+    """Circles the cloud. With no turn and no tilt it looks the way the lidar does."""
+
+    turn_deg: float = 35.0
+    tilt_deg: float = 20.0
+    zoom: float = 1.0
+    shift_px: tuple[float, float] = (0.0, 0.0)
+    size_px: tuple[int, int] = (1, 1)
+    """Width and height."""
+
+    def scale_px_per_m(self, cloud: Cloud) -> float:
+        return 0.5 * min(self.size_px) * self.zoom / cloud.radius_m
+
+    def project(self, cloud: Cloud, points_m: Floats) -> tuple[Floats, Floats, Floats]:
+        """Pixels to the right and down, and the distance from the eye in radii."""
+        turn, tilt = math.radians(self.turn_deg), math.radians(self.tilt_deg)
+        x, y, z = (points_m - (cloud.low_m + cloud.high_m) / 2).T
+        x, z = x * math.cos(turn) + z * math.sin(turn), z * math.cos(turn) - x * math.sin(turn)
+        y, z = y * math.cos(tilt) + z * math.sin(tilt), z * math.cos(tilt) - y * math.sin(tilt)
+        distance = np.maximum(z / cloud.radius_m + _EYE_DISTANCE, 0.1)
+        scale = self.scale_px_per_m(cloud) * _EYE_DISTANCE / distance
+        (width, height), (right, down) = self.size_px, self.shift_px
+        return width / 2 + right + x * scale, height / 2 + down - y * scale, distance
+
+
+def render(cloud: Cloud, camera: Camera) -> Array:
+    """An image as 0xAARRGGBB, transparent where there is no point."""
+    width, height = camera.size_px
+    x, y, distance = camera.project(cloud, cloud.points_m)
+    seen = (x >= 0) & (x < width) & (y >= 0) & (y < height)
+    # With the distance above the colour in one integer, the least is the nearest point.
+    keys = (distance[seen] * _DEPTH_STEPS).astype(np.int64) << 24 | cloud.rgb[seen]
+    nearest = np.full(height * width, _NOTHING)
+    np.minimum.at(nearest, y[seen].astype(np.intp) * width + x[seen].astype(np.intp), keys)
+    size = int(np.clip(round(1.5 * cloud.spacing_m * camera.scale_px_per_m(cloud)), 2, 12))
+    empty = 1 << 52  # The filter works in doubles, which hold integers up to here.
+    spread = ndimage.minimum_filter(np.minimum(nearest, empty).reshape(height, width), size)
+    return np.where(spread < empty, spread & 0xFFFFFF | 0xFF000000, 0).astype(np.uint32)

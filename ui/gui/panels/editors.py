@@ -1,0 +1,137 @@
+"""One row of the settings form, made from a key's type, limits and description."""
+
+import html
+from collections.abc import Callable, Sequence
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+from PyQt6.QtCore import Qt
+from PyQt6.QtGui import QWheelEvent
+from PyQt6.QtWidgets import QCheckBox, QComboBox, QFileDialog, QLineEdit, QSizePolicy, QWidget
+
+from lidarctl.config.messages import allowed
+from lidarctl.config.section import alternatives, choices
+from sim_devices.scenes.builtin import BUILT_IN
+from ui.gui.model.draft import FIELDS, parse
+from ui.gui.panels.parts import across, button, label
+from ui.gui.theme import set_style_property
+
+_UNITS = {
+    "per_ns": "per ns", "per_pulse": "per pulse", "v_per_deg": "V/°", "v_per_s": "V/s", "ps": "ps",
+    "ns": "ns", "us": "µs", "ms": "ms", "s": "s", "mm": "mm", "m": "m", "deg": "°", "mhz": "MHz",
+    "hz": "Hz", "mv": "mV", "v": "V", "ppm": "ppm", "percent": "%", "c": "°C",
+}  # fmt: skip
+
+
+def caption(key: str, name: str = "") -> str:
+    """A key in words, with the unit that its name ends in: 'Bin (ps)' for tcspc.bin_ps."""
+    words = key.split(".", 1)[1].replace(".", "_")
+    ending = next((ending for ending in _UNITS if words.endswith(f"_{ending}")), "")
+    name = name or words.removesuffix(f"_{ending}").replace("_", " ").capitalize()
+    return f"{name} ({_UNITS[ending]})" if ending else name
+
+
+def spell(value: Any) -> str:
+    """As it would be typed."""
+    if isinstance(value, tuple | list):
+        return f"[{', '.join(repr(v) if isinstance(v, str) else spell(v) for v in value)}]"
+    if isinstance(value, dict):
+        table = tomlkit.inline_table()
+        table.update(value)
+        return table.as_string()
+    if isinstance(value, bool):
+        return str(value).lower()
+    return "" if value is None else f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def _suggestions(key: str) -> list[str]:
+    """Names for keys that take any text."""
+    section, _, name = key.partition(".")
+    if key == "rig.kind" or name == "backend":
+        found = {point.name for point in entry_points(group=f"lidarctl.{section}")}
+        return sorted(found, key=lambda name: (name != "ideal", name))
+    return list(BUILT_IN) if key == "scene.source" else []
+
+
+class _Choice(QComboBox):
+    def __init__(self, items: Sequence[str]) -> None:
+        super().__init__()
+        self.addItems(items)
+        self.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.setMaxVisibleItems(20)
+
+    def wheelEvent(self, event: QWheelEvent | None) -> None:
+        if event:  # Scrolling through the form must not change a setting.
+            event.ignore()
+
+
+class Editor(QWidget):
+    def __init__(self, key: str, name: str, edited: Callable[[str, Any], None]) -> None:
+        super().__init__()
+        field = FIELDS[key]
+        self.key, self._edited = key, edited
+        self.caption = label(caption(key, name))
+        self.error = label(role="danger", wrap=True)
+        self.error.hide()
+        members = alternatives(field.annotation)
+        self._optional = type(None) in members
+        self._is_path = Path in members
+        self.input: QCheckBox | QComboBox | QLineEdit
+        if members == (bool,):
+            self.input = QCheckBox()
+            self.input.clicked.connect(lambda checked: edited(key, checked))
+        elif options := [*map(str, choices(field.annotation)), *_suggestions(key)]:
+            self.input = choice = _Choice(options)
+            for index, option in enumerate(options):
+                choice.setItemData(index, option)
+            if self._optional:
+                choice.insertItem(0, "auto")
+            choice.activated.connect(lambda index: edited(key, choice.itemData(index)))
+        else:
+            self.input = QLineEdit()
+            self.input.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+            self.input.textEdited.connect(lambda text: edited(key, parse(key, text)))
+        layout = across(self.input, spacing=2)
+        layout.setStretch(0, 1)
+        if self._is_path or key == "scene.source":
+            browse = button("…", self._browse, "Choose a file")
+            browse.setStyleSheet("padding: 2px 6px")
+            layout.addWidget(browse)
+        self.setLayout(layout)
+        self.setMinimumWidth(96)
+        self.input.setAccessibleName(self.caption.text())
+        limits = f"<br>Allowed: {allowed(field)}" if allowed(field) else ""
+        tip = f"<b>{key}</b><br>{html.escape(field.description or '')}{limits}"
+        self.setToolTip(tip)
+        self.caption.setToolTip(tip)
+        self.words = f"{key} {self.caption.text()} {field.description}".lower()
+        """What a search looks through."""
+
+    def _browse(self) -> None:
+        path, _ = QFileDialog.getOpenFileName(self, f"Choose {self.key}")
+        if path:
+            self._edited(self.key, path)
+
+    def show_error(self, error: str | None) -> None:
+        self.error.setText(error or "")
+        set_style_property(self.input, "invalid", error is not None)
+
+    def show_value(self, value: Any, resolved: Any, being_typed: bool) -> None:
+        """`resolved` is what auto stands for, where that is known."""
+        automatic = f"auto: {spell(resolved)}" if value is None and resolved is not None else "auto"
+        if isinstance(self.input, QCheckBox):
+            self.input.setChecked(value)
+        elif isinstance(self.input, QComboBox):
+            if self._optional:
+                self.input.setItemText(0, automatic)
+            if value is not None and self.input.findData(str(value)) < 0:
+                self.input.addItem(Path(str(value)).name, str(value))
+            self.input.setCurrentIndex(0 if value is None else self.input.findData(str(value)))
+        else:
+            if self._optional:
+                self.input.setPlaceholderText("none" if self._is_path else automatic)
+            if not being_typed:
+                self.input.setText(spell(value))

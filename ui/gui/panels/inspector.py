@@ -1,0 +1,227 @@
+"""One pixel: its numbers, and its posterior, counts and gates on one range axis."""
+
+import math
+
+import numpy as np
+import pyqtgraph as pg
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import QCheckBox, QGridLayout, QWidget
+
+from lidarctl.arrays import Array, Floats
+from lidarctl.scanning.events import PixelView
+from ui.cli.summary import duration
+from ui.gui.model.station import Station
+from ui.gui.panels.parts import NOTHING, Readout, across, down, label, number
+from ui.gui.theme import Theme, follow_theme, style_plot, translucent
+
+_DECADES = 6
+_MOST_STEPS = 1000  # Drawn across the view; more bins than this are pooled by their peak.
+_FEWEST_ARMED = 20  # With fewer, one stray photon in the transient towers over the true peak.
+_FACTS = {
+    "Depth": "The best estimate",
+    "Confidence": "Probability that a surface lies within the tolerance of the depth",
+    "Error": "Depth less the simulated scene's own",
+    "Exposure": "Time spent collecting photons",
+    "Signal": "Photons a pulse from the surface",
+    "Ambient": "Background photons a nanosecond",
+}
+_TITLES = {
+    "posterior": ("Posterior", "probability"),
+    "histogram": ("Raw histogram", "photons"),
+    "transient": ("Coates' transient", "photons per pulse"),
+    "gates": ("Where gates opened", "gates"),
+}
+
+
+class Inspector(QWidget):
+    def __init__(self, station: Station) -> None:
+        super().__init__()
+        self._station = station
+        self._view: PixelView | None = None
+        self._range_m = 0.0
+        self._ceilings: dict[str, float] = {}
+        self.title = Readout()
+        self.follow = QCheckBox("Follow the scan")
+        self.follow.setToolTip("Show the pixel being taken. Click the map to stay on one.")
+        self.title.setMinimumHeight(self.follow.sizeHint().height())
+        self.follow.clicked.connect(self._set_following)
+        self.facts = {name: Readout(56) for name in _FACTS}
+        table = QGridLayout()
+        table.setVerticalSpacing(0)
+        for index, (name, fact) in enumerate(self.facts.items()):
+            fact.setToolTip(_FACTS[name])
+            font = fact.font()
+            font.setBold(True)
+            fact.setFont(font)
+            table.addWidget(label(name, "muted"), index % 3, index // 3 * 2)
+            table.addWidget(fact, index % 3, index // 3 * 2 + 1)
+
+        self._canvas = pg.GraphicsLayoutWidget()
+        self._canvas.ci.setContentsMargins(2, 2, 10, 2)
+        self._canvas.ci.setSpacing(0)
+        self._canvas.setToolTip(
+            "Scroll to zoom in range, drag to pan, double-click to see all.\n"
+            "The transient leaves out bins in which the detector was hardly ever armed."
+        )
+        self.plots = {name: self._add_plot(name) for name in _TITLES}
+        self.curves = {name: pg.PlotCurveItem() for name in (*_TITLES, "prior")}
+        for name, curve in self.curves.items():
+            self.plots.get(name, self.plots["posterior"]).addItem(curve)
+        self._estimates = [self._add_line(plot) for plot in self.plots.values()]
+        self._truth = self._add_line(self.plots["posterior"])
+        posterior = self.plots["posterior"]
+        posterior.setYRange(0, _DECADES + 0.3, padding=0)
+        ticks = [(_DECADES - n, text) for n, text in ((0, "1"), (2, "10⁻²"), (4, "10⁻⁴"))]
+        posterior.getAxis("left").setTicks([ticks])
+        posterior.getViewBox().sigXRangeChanged.connect(self._draw_curves)
+        self._canvas.ci.layout.setRowStretchFactor(0, 3)
+        self._canvas.scene().sigMouseClicked.connect(
+            lambda event: self._show_all() if event.double() else None
+        )
+        layout = down(across(self.title, self.follow), table, self._canvas, margin=6)
+        layout.setStretch(2, 1)
+        self.setLayout(layout)
+        follow_theme(self, self._restyle)
+        self._show(None)
+
+    def _add_plot(self, name: str) -> pg.PlotItem:
+        plot = self._canvas.addPlot(row=list(_TITLES).index(name), col=0)
+        style_plot(plot)
+        plot.setMouseEnabled(y=False)
+        plot.disableAutoRange()
+        plot.getAxis("left").setWidth(44)
+        plot.getAxis("bottom").setStyle(showValues=name == "gates")
+        if name == "gates":
+            plot.setLabel("bottom", "Range (m)")
+        if name != "posterior":
+            plot.setXLink(self._canvas.getItem(0, 0))
+        self._canvas.ci.layout.setRowStretchFactor(list(_TITLES).index(name), 2)
+        return plot
+
+    @staticmethod
+    def _add_line(plot: pg.PlotItem) -> pg.InfiniteLine:
+        line = pg.InfiniteLine()
+        line.setZValue(-1)
+        line.hide()
+        plot.addItem(line, ignoreBounds=True)
+        return line
+
+    def _restyle(self, theme: Theme) -> None:
+        for name, (title, unit) in _TITLES.items():
+            colour = getattr(theme, name)
+            self.curves[name].setPen(colour)
+            self.curves[name].setBrush(translucent(colour, 0.35))
+            words = [(f"<b>{title}</b>", colour), (f"({unit})", theme.muted)]
+            if name == "posterior":
+                words[1:] = [(f"· {key}", getattr(theme, key)) for key in ("prior", "estimate")]
+                words.append(("· truth", theme.truth))
+            text = " ".join(f"<span style='color:{shade}'>{word}</span>" for word, shade in words)
+            self.plots[name].setTitle(text, size="9pt", justify="left")
+            self.plots[name].titleLabel.setMaximumHeight(20)
+            self.plots[name].layout.setRowFixedHeight(0, 20)
+        self.curves["prior"].setPen(theme.prior)
+        for line in self._estimates:
+            line.setPen(theme.estimate, style=Qt.PenStyle.DashLine)
+        self._truth.setPen(theme.truth, style=Qt.PenStyle.DotLine)
+
+    def _set_following(self, following: bool) -> None:
+        inspection = self._station.inspection
+        view = inspection.view
+        inspection.pin(None if following or not view else (view.row, view.column))
+
+    def refresh(self) -> None:
+        station, inspection = self._station, self._station.inspection
+        view, place = inspection.view, inspection.pinned
+        self.follow.setChecked(place is None)
+        self.follow.setVisible(station.scanning)
+        if view:
+            self.title.show_text(f"Row {view.row}, column {view.column}")
+        elif place:
+            self.title.show_text(f"Row {place[0]}, column {place[1]}: {inspection.absence}")
+        else:
+            self.title.show_text("No pixel yet: press Start, or Stare")
+        if not view or not self._range_m:
+            run = station.picture.run
+            self._set_range(run.timing.range_m if run else station.config.timing().range_m)
+        if view is not self._view:
+            self._view = view
+            self._show(view)
+
+    def _set_range(self, range_m: float) -> None:
+        if not math.isclose(range_m, self._range_m, rel_tol=1e-6):
+            self._range_m = range_m
+            for plot in self.plots.values():
+                plot.setLimits(xMin=0, xMax=range_m)
+            self._show_all()
+
+    def _show_all(self) -> None:
+        self.plots["posterior"].setXRange(0, self._range_m, padding=0)
+
+    def _show(self, view: PixelView | None) -> None:
+        truth_m, depth_m, texts = math.nan, math.nan, [NOTHING] * len(_FACTS)
+        if view:
+            run, depth_m = self._station.picture.run, view.depth_m
+            if run and run.truth_depth_m is not None:
+                truth_m = float(run.truth_depth_m[view.row, view.column])
+            texts = [
+                "no return" if view.no_return > 0.5 else number(depth_m, ".3f", "m"),
+                number(view.confidence, ".4f"),
+                number((depth_m - truth_m) * 1e3, "+.1f", "mm"),
+                duration(view.exposure_s) if view.exposure_s > 0 else NOTHING,
+                number(view.signal_per_pulse, ".3g", "/ pulse"),
+                number(view.ambient_per_ns, ".3g", "/ ns"),
+            ]
+            bins = len(view.range_m)
+            self._set_range(float(np.ptp(view.range_m)) * bins / (bins - 1))
+        for fact, text in zip(self.facts.values(), texts, strict=True):
+            fact.show_text(text)
+        for line, at_m in (*((line, depth_m) for line in self._estimates), (self._truth, truth_m)):
+            line.setVisible(math.isfinite(at_m))
+            line.setValue(at_m if math.isfinite(at_m) else 0)
+        self._draw_curves()
+
+    def _draw_curves(self) -> None:
+        if not (view := self._view):
+            for curve in self.curves.values():
+                curve.clear()
+            for name in list(_TITLES)[1:]:
+                self._fit_height(name, 1)
+            return
+        order = np.argsort(view.range_m)
+        range_m, half_m = view.range_m[order], self._range_m / len(order) / 2
+        near_m, far_m = self.plots["posterior"].viewRange()[0]
+        first, last = np.searchsorted(range_m, [near_m - 2 * half_m, far_m + 2 * half_m])
+        if first == last:
+            return
+        starts = np.arange(first, last, -(-(last - first) // _MOST_STEPS))
+        edges_m = np.append(range_m[starts] - half_m, range_m[last - 1] + half_m)
+        watched = view.armed >= min(_FEWEST_ARMED, view.armed.max() / 2)
+        series: dict[str, Array] = {
+            "posterior": _decades(view.posterior),
+            "prior": _decades(view.prior),
+            "histogram": view.detections,
+            "transient": np.where(watched, np.nan_to_num(view.transient, posinf=0), 0),
+            "gates": view.gates,
+        }
+        for name, values in series.items():
+            heights = np.maximum.reduceat(values[order][:last], starts).astype(np.float64)
+            fill = None if name == "prior" else 0.0
+            self.curves[name].setData(edges_m, heights, stepMode="center", fillLevel=fill)
+            if name not in ("posterior", "prior"):
+                self._fit_height(name, float(heights.max()))
+
+    def _fit_height(self, name: str, peak: float) -> None:
+        """In round steps and reluctantly, as an axis that jumps is hard to read."""
+        ceiling = self._ceilings.get(name, 0.0)
+        if peak > ceiling or peak < ceiling / (6 if self._station.scanning else 2.5) or not ceiling:
+            decade = 10.0 ** math.floor(math.log10(peak or 1))
+            ceiling = next(step * decade for step in (1, 2, 5, 10) if step * decade >= peak)
+            self._ceilings[name] = ceiling
+            self.plots[name].setYRange(0, ceiling * 1.12, padding=0)
+            text = f"{ceiling:g}" if ceiling < 1e4 else f"{ceiling:.0e}".replace("e+0", "e")
+            self.plots[name].getAxis("left").setTicks([[(0, "0"), (ceiling, text)]])
+
+
+def _decades(probability: Floats) -> Floats:
+    """Height on the logarithmic axis, whose floor is 0."""
+    return np.asarray(np.log10(np.maximum(probability, 10.0**-_DECADES)) + _DECADES)

@@ -1,0 +1,85 @@
+"""The banner above the map, and the log."""
+
+import html
+
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import QFrame, QPlainTextEdit
+
+from ui.gui.model.desk import Desk, Entry
+from ui.gui.panels.parts import across, button, label
+from ui.gui.theme import Theme, current_theme, follow_theme
+
+_LOG_LINES = 2000
+
+
+def _colour(kind: str, theme: Theme) -> str:
+    return {"info": theme.text, "error": theme.danger}.get(kind, theme.warning)
+
+
+class Banner(QFrame):
+    """An error, a warning or a job at the bench. Unlike a dialog, it leaves Park within reach."""
+
+    def __init__(self, desk: Desk) -> None:
+        super().__init__()
+        self._desk = desk
+        self._shown: object = None
+        self.text = label(wrap=True)
+        self.text.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.done = button("Done", lambda: desk.answer(True), role="primary")
+        self.cancel = button("Cancel", lambda: desk.answer(False))
+        self.dismiss = button("Dismiss", self._dismiss)
+        layout = across(self.text, self.done, self.cancel, self.dismiss, margin=6)
+        layout.setStretch(0, 1)
+        self.setLayout(layout)
+        self.setObjectName("banner")
+        self.hide()
+
+    def _dismiss(self) -> None:
+        self._desk.alert = None
+        self.refresh()
+
+    def refresh(self) -> None:
+        request, alert, theme = self._desk.request, self._desk.alert, current_theme()
+        if (request, alert, theme) == self._shown:
+            return
+        self._shown = request, alert, theme
+        if shown := request or alert:
+            colour = _colour(alert.kind, theme) if alert and not request else theme.accent
+            self.text.setText(shown.message)
+            self.setStyleSheet(
+                f"#banner {{ border: 1px solid {colour}; border-left-width: 6px; "
+                f"background: {theme.field} }}"
+            )
+            self.done.setVisible(request is not None)
+            self.cancel.setVisible(request is not None)
+            self.dismiss.setVisible(request is None)
+        self.setVisible(shown is not None)
+
+
+class LogPanel(QPlainTextEdit):
+    def __init__(self, desk: Desk) -> None:
+        super().__init__()
+        self._desk = desk
+        self.entries: list[Entry] = []
+        self.setReadOnly(True)
+        self.setFrameShape(QFrame.Shape.NoFrame)
+        self.setMaximumBlockCount(_LOG_LINES)
+        self.setMinimumHeight(40)
+        follow_theme(self, self._restyle)
+
+    def _restyle(self, theme: Theme) -> None:
+        self.clear()
+        for entry in self.entries:
+            self._append(entry, theme)
+
+    def _append(self, entry: Entry, theme: Theme) -> None:
+        self.appendHtml(
+            f"<span style='color:{theme.muted}'>{entry.time:%H:%M:%S}</span> "
+            f"<span style='color:{_colour(entry.kind, theme)}'>{html.escape(entry.message)}</span>"
+        )
+
+    def refresh(self) -> None:
+        while self._desk.unread:
+            self.entries.append(self._desk.unread.popleft())
+            self._append(self.entries[-1], current_theme())
+        del self.entries[:-_LOG_LINES]

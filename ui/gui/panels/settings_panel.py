@@ -1,0 +1,139 @@
+"""Every key of the configuration as a form, with the everyday ones up front."""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import QFrame, QGridLayout, QLineEdit, QScrollArea, QToolButton, QWidget
+
+from lidarctl.config import Config
+from lidarctl.errors import InputError
+from ui.gui.model.draft import FIELDS, Draft, value_of
+from ui.gui.panels.editors import Editor
+from ui.gui.panels.parts import STRETCH, down
+
+_EVERYDAY = {
+    "rig.kind": "Rig",
+    "scene.source": "Scene",
+    "scene.signal_per_pulse": "Signal",
+    "scene.ambient_per_ns": "Ambient",
+    "scan.rows": "Rows",
+    "scan.columns": "Columns",
+    "scan.fov_x_deg": "Field of view",
+    "acquisition.gating": "Gating",
+    "prior.kind": "Prior",
+    "acquisition.exposure_us": "Exposure",
+    "acquisition.stop_below": "Stop below",
+    "rig.calibration": "Calibration",
+}
+_TITLES = {"tcspc": "TCSPC"}
+_UNUSED = {
+    "ideal": ("emulator", "delayer"),
+    "emulated": (),
+    "real": ("emulator", "scene"),
+}
+
+
+class _Group(QWidget):
+    """Rows under a heading that folds them away; without a title they are always open."""
+
+    def __init__(self, title: str, editors: list[Editor]) -> None:
+        super().__init__()
+        self.editors = editors
+        self.heading = QToolButton()
+        self.heading.setText(title)
+        self.heading.setCheckable(True)
+        self.heading.setChecked(not title)
+        self.heading.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextBesideIcon)
+        self.heading.setStyleSheet(
+            "QToolButton { border: none; background: none; padding: 2px 0; font-weight: bold }"
+        )
+        self._rows = QWidget()
+        grid = QGridLayout()
+        grid.setContentsMargins(0, 0, 0, 4)
+        grid.setVerticalSpacing(3)
+        grid.setColumnStretch(0, 1)
+        grid.setColumnStretch(1, 1)
+        for index, editor in enumerate(editors):
+            editor.caption.setWordWrap(True)
+            grid.addWidget(editor.caption, 2 * index, 0)
+            grid.addWidget(editor, 2 * index, 1)
+            grid.addWidget(editor.error, 2 * index + 1, 0, 1, 2)
+        self._rows.setLayout(grid)
+        self.setLayout(down(self.heading, self._rows, spacing=2))
+        self.heading.setVisible(bool(title))
+
+    def arrange(self, search: str, unused: tuple[str, ...]) -> None:
+        any_shown = False
+        for editor in self.editors:
+            faulty = bool(editor.error.text())
+            wanted = search in editor.words if search else not editor.key.startswith(unused)
+            editor.setVisible(wanted or faulty)
+            editor.caption.setVisible(wanted or faulty)
+            editor.error.setVisible(faulty)
+            any_shown |= wanted or faulty
+            if faulty:
+                self.heading.setChecked(True)
+        opened = self.heading.isChecked() or bool(search)
+        self.heading.setArrowType(Qt.ArrowType.DownArrow if opened else Qt.ArrowType.RightArrow)
+        self._rows.setVisible(opened)
+        self.setVisible(any_shown)
+
+
+class SettingsPanel(QWidget):
+    def __init__(self, draft: Draft) -> None:
+        super().__init__()
+        self._draft, self._version = draft, -1
+        self._typed: tuple[str, int] | None = None
+        self.editors = {key: Editor(key, _EVERYDAY.get(key, ""), self._edit) for key in FIELDS}
+        self._groups = [_Group("", [self.editors[key] for key in _EVERYDAY])]
+        for section in Config.model_fields:
+            keys = [k for k in FIELDS if k.startswith(f"{section}.") and k not in _EVERYDAY]
+            if keys:
+                title = _TITLES.get(section, section.capitalize())
+                self._groups.append(_Group(title, [self.editors[key] for key in keys]))
+                self._groups[-1].heading.setToolTip(getattr(draft.config, section).__doc__)
+                self._groups[-1].heading.clicked.connect(self._arrange)
+        self.search = QLineEdit()
+        self.search.setPlaceholderText("Find a setting")
+        self.search.setClearButtonEnabled(True)
+        self.search.textChanged.connect(self._arrange)
+        form = QWidget()
+        form.setLayout(down(*self._groups, STRETCH, spacing=0))
+        form.setContentsMargins(0, 0, 2, 0)
+        scroller = QScrollArea()
+        scroller.setWidget(form)
+        scroller.setWidgetResizable(True)
+        scroller.setFrameShape(QFrame.Shape.NoFrame)
+        scroller.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.setLayout(down(self.search, scroller, margin=6))
+        self.setMinimumWidth(self.fontMetrics().horizontalAdvance("0") * 34)
+        self.refresh()
+
+    def _edit(self, key: str, value: Any) -> None:
+        self._draft.edit({key: value})
+        self._typed = key, self._draft.version
+        self.refresh()
+
+    def _arrange(self) -> None:
+        unused = _UNUSED.get(self._draft.config.rig.kind.lower(), ())
+        for group in self._groups:
+            group.arrange(self.search.text().strip().lower(), unused)
+
+    def refresh(self) -> None:
+        draft = self._draft
+        if draft.version == self._version:
+            return
+        self._version, resolved = draft.version, draft.config
+        with contextlib.suppress(InputError):  # A scan will say what is wrong.
+            resolved = draft.config.resolved()
+        if Path(draft.config.scene.source).suffix:  # Its size is known only once it is read.
+            resolved = resolved.updated({"scan.rows": None, "scan.columns": None})
+        for key, editor in self.editors.items():
+            typing = self._typed == (key, draft.version) and editor.input.hasFocus()
+            editor.show_error(draft.errors.get(key))
+            editor.show_value(
+                value_of(draft.config, key), value_of(resolved, key), typing or key in draft.errors
+            )
+        self._arrange()

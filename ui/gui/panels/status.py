@@ -1,0 +1,90 @@
+"""Which rig this is, and how far the scan has got."""
+
+from PyQt6.QtWidgets import QLabel, QProgressBar, QStatusBar
+
+from lidarctl.scanning.events import State
+from ui.cli.summary import duration
+from ui.gui.model.station import SIMULATED_KINDS, Station
+from ui.gui.panels.messages import LogPanel
+from ui.gui.panels.parts import Readout
+from ui.gui.theme import current_theme
+from ui.gui.warm_up import kernels_ready
+
+_STEPS = 220  # One a pixel of the bar, which repaints at once for each.
+_EXPLANATIONS = {
+    "ideal": "No instrument is used. The gate moves every cycle, which no real delayer can.",
+    "emulated": "No instrument is used. The real drivers run over emulators, with all overheads.",
+}
+
+
+class RigBadge(QLabel):
+    def __init__(self, station: Station) -> None:
+        super().__init__()
+        self._station = station
+        self._shown: object = None
+
+    def refresh(self) -> None:
+        kind, theme = self._station.config.rig.kind.lower(), current_theme()
+        if (kind, theme) == self._shown:
+            return
+        self._shown, simulated = (kind, theme), kind in SIMULATED_KINDS
+        self.setText(f"SIMULATED · {kind} rig" if simulated else "REAL INSTRUMENTS")
+        self.setToolTip(_EXPLANATIONS.get(kind, "Commands move the mirrors and drive the gate."))
+        self.setStyleSheet(
+            f"QLabel {{ background: {theme.warning if simulated else theme.danger}; "
+            f"color: {theme.on_accent}; font-weight: bold; border-radius: 4px; padding: 0 12px }}"
+        )
+
+
+class StatusBar(QStatusBar):
+    def __init__(self, station: Station, log: LogPanel) -> None:
+        super().__init__()
+        self._station, self._log = station, log
+        self.phase, self._message = Readout(), Readout()
+        self.progress = QProgressBar()
+        self.progress.setRange(0, _STEPS)
+        self.progress.setTextVisible(False)
+        self.progress.setFixedSize(_STEPS, 10)
+        self.setSizeGripEnabled(False)
+        self.setContentsMargins(6, 0, 6, 2)
+        self.addWidget(self.progress)
+        self.addWidget(self.phase, 1)
+        self.addWidget(self._message, 1)
+        self._run_share: tuple[object, float] = (None, 0.0)
+
+    def refresh(self) -> None:
+        self.phase.show_text(self._phase())
+        self.progress.setValue(round(self._share() * _STEPS))
+        self._message.show_text(self._log.entries[-1].message if self._log.entries else "")
+
+    def _share(self) -> float:
+        station, run = self._station, self._station.picture.run
+        if station.activity and station.activity.progress:
+            return station.activity.progress.fraction
+        if (run, station.runs_ended) != self._run_share[0]:
+            self._run_share = (run, station.runs_ended), float(run.scanned.mean()) if run else 0.0
+        return self._run_share[1]
+
+    def _phase(self) -> str:
+        station, state = self._station, self._station.state
+        activity, run = station.activity, station.picture.run
+        if station.desk.request:
+            return "Waiting for you at the bench"
+        if station.cancel_calibration:
+            return "Calibrating"
+        if state in (State.IDLE, State.PREPARING) and not kernels_ready(station.config.rig.kind):
+            return "Warming up (the first start compiles for about half a minute)"
+        if not activity:
+            return f"Ready. Showing {run.path.name} ({run.status})" if run else "Ready"
+        if state not in (State.RUNNING, State.PAUSED):
+            ending = "Making the rig safe" + ("" if activity.staring else " and saving")
+            return "Preparing" if state is State.PREPARING else ending
+        doing = "Paused" if state is State.PAUSED else "Staring" if activity.staring else "Scanning"
+        if activity.staring:
+            return f"{doing} at row {station.aim[0]}, column {station.aim[1]}"
+        if not (progress := activity.progress):
+            return doing
+        text = f"{doing}: {progress.pixels_done:,} of {progress.pixels_total:,} pixels"
+        if progress.remaining_s is not None:
+            text += f", {duration(max(round(progress.remaining_s), 1))} left"
+        return text

@@ -1,0 +1,71 @@
+"""Compiles the kernels in another process, as the compiler would starve the window of the GIL."""
+
+import gc
+import logging
+import subprocess
+import sys
+import tempfile
+import threading
+from pathlib import Path
+
+log = logging.getLogger(__name__)
+
+_ready: dict[str, threading.Event] = {}
+_children: list[subprocess.Popen[bytes]] = []
+_one_at_a_time = threading.Lock()
+_abandoned = threading.Event()
+
+
+def kernels_ready(rig_kind: str) -> bool:
+    """Whether a rig can start without compiling. The first call sets that in motion."""
+    kind = "ideal" if rig_kind.lower() == "ideal" else "emulated"  # Its kernels are a real rig's.
+    if kind not in _ready:
+        _ready[kind] = threading.Event()
+        threading.Thread(target=_prepare, args=(kind,), name="warm-up").start()
+    return _ready[kind].is_set()
+
+
+def abandon_warm_up() -> None:
+    """Before the process exits, which would otherwise wait for the compiler."""
+    _abandoned.set()
+    for child in _children:
+        child.terminate()
+
+
+def _prepare(kind: str) -> None:
+    try:
+        with _one_at_a_time, tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            if not _abandoned.is_set():
+                _fill_cache(kind, Path(folder))
+            if not _abandoned.is_set():
+                _exercise(kind, Path(folder) / "loading.h5")
+                gc.freeze()  # A full collection of all that numba keeps would stall the window.
+    except Exception:  # A scan will meet the same fault, and report it.
+        log.debug("The warm-up failed", exc_info=True)
+    finally:
+        _ready[kind].set()
+
+
+def _fill_cache(kind: str, folder: Path) -> None:
+    child = subprocess.Popen(
+        [sys.executable, "-P", "-m", __name__, kind, str(folder / "compiling.h5")],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+    )
+    _children.append(child)
+    if _abandoned.is_set():
+        child.terminate()
+    child.wait()
+
+
+def _exercise(kind: str, path: Path) -> None:
+    """A tiny simulated scan and a look at a pixel run every kernel that the window needs."""
+    from lidarctl.api import scan
+
+    scan(rig=kind, size=(2, 2), out=path, operator=lambda request: None).pixel(1, 0)
+
+
+if __name__ == "__main__":
+    _exercise(sys.argv[1], Path(sys.argv[2]))
