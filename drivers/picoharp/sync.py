@@ -9,8 +9,8 @@ from lidarctl.errors import TransientDeviceError
 from lidarctl.formats.t3 import PULSES_PER_OVERFLOW
 
 METER_GATE_S = 0.1
-# Steady light leaves a silence of this many mean gaps once in 10^9 measurements.
-_ODD_SILENCE_GAPS = 21
+# Steady light leaves a silence this unlikely, in nats, once in 10^9 measurements.
+_ODD_SILENCE = 21
 
 
 class SyncWatch:
@@ -20,7 +20,7 @@ class SyncWatch:
         self._rate_hz, self._tolerance = laser.rate_mhz * 1e6, laser.rate_tolerance_ppm / 1e6
         self._clock, self._read_hz = clock, read_hz
         self._read_at_s = -math.inf
-        self._photons_hz = 0.0
+        self._photons_hz = math.inf  # So that even a first empty measurement is doubted.
 
     def glance(self) -> None:
         """Read the meter, often enough to see each of its values."""
@@ -33,12 +33,12 @@ class SyncWatch:
         if silence > PULSES_PER_OVERFLOW:
             self._check_meter()
             raise self._lost("stopped counting laser pulses during a measurement")
-        if photons * silence > _ODD_SILENCE_GAPS * max(last_pulse, 1):
+        if silence > 0 and photons * -math.log1p(-silence / (pulses + 1)) > _ODD_SILENCE:
             self._wait_for_meter()
         self.check_total(duration_s, photons)
 
     def check_total(self, duration_s: float, photons: int) -> None:
-        if not photons and self._photons_hz * duration_s > _ODD_SILENCE_GAPS:
+        if not photons and self._photons_hz * duration_s > _ODD_SILENCE:
             self._wait_for_meter()
         self._photons_hz = photons / duration_s
         self.glance()

@@ -18,6 +18,10 @@ _RIPPLES = 3
 _WRAP_PULSES, _OVERFLOW_WORD, _CHANNEL_1 = 65_536, 0xF0000000, 1 << 28
 _NORMALS = np.array([statistics.NormalDist().inv_cdf((i + 0.5) / 1024) for i in range(1024)])
 
+_RINGING_CELLS = 256
+_RINGING_PROGRESS = (np.arange(_RINGING_CELLS + 1) + 0.5) / _RINGING_CELLS
+_RINGING_LOSS = (1 - _RINGING_PROGRESS) * np.cos(np.pi * _RIPPLES * _RINGING_PROGRESS) ** 2
+
 
 class Electronics(NamedTuple):
     """What holds for a whole measurement."""
@@ -81,10 +85,9 @@ def _armed_from(gate: Gate, at_once: bool, ready_ps: float) -> float:
 
 
 @inline
-def _sensitivity(electronics: Electronics, since_opening_ps: float) -> float:
-    progress = since_opening_ps / electronics.ringing_ps
-    ripple = 0.5 + 0.5 * math.cos(2 * math.pi * _RIPPLES * progress)
-    return 1 - electronics.ringing_depth * (1 - progress) * ripple
+def _ringing_loss(electronics: Electronics, since_opening_ps: float) -> float:
+    cell = np.uint64(since_opening_ps * (_RINGING_CELLS / electronics.ringing_ps))
+    return float(electronics.ringing_depth * _RINGING_LOSS[cell])
 
 
 @kernel
@@ -130,9 +133,8 @@ def detect(
             if since_ps >= gate.width_ps:
                 armed_ps = max(gate.opens_ps + (gates + 1) * gate.every_ps, time_ps)
                 continue
-            if 0 <= since_ps < electronics.ringing_ps and uniform(stream) > _sensitivity(
-                electronics, since_ps
-            ):
+            ringing = 0 <= since_ps < electronics.ringing_ps
+            if ringing and uniform(stream) < _ringing_loss(electronics, since_ps):
                 armed_ps = time_ps
                 continue
 
@@ -159,11 +161,11 @@ def detect(
         if electronics.histograms:
             out[code] += 1
         else:
-            if count + pulse // _WRAP_PULSES - wraps >= len(out):
+            if count + (pulse >> 16) - wraps >= len(out):
                 return -1
-            while wraps < pulse // _WRAP_PULSES:
+            while wraps < (pulse >> 16):
                 out[count], count, wraps = _OVERFLOW_WORD, count + 1, wraps + 1
-            out[count] = _CHANNEL_1 | code << 16 | pulse % _WRAP_PULSES
+            out[count] = _CHANNEL_1 | code << 16 | pulse & 0xFFFF
         count += 1
 
     while not electronics.histograms and (wraps + 1) * _WRAP_PULSES * period_ps <= end_ps:

@@ -10,7 +10,7 @@ from lidarctl.pulse import Pulse
 from lidarctl.timing import METRES_PER_SECOND
 
 _STEPS_PER_WIDTH, _FEWEST_STEPS, _MOST_STEPS = 32, 1024, 2**18
-_SHORTCUTS = 256
+_SHORTCUTS = 2048
 
 
 class Surfaces(NamedTuple):

@@ -1,7 +1,9 @@
 """The bench that all the emulators share: light, mirrors, gate and detector."""
 
+import bisect
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,25 @@ from sim_devices.emulators.mirrors import Mirrors
 from sim_devices.emulators.returns import Surfaces
 from sim_devices.emulators.truth import Truth
 from sim_devices.scenes.scene import Scene
+
+_AIM_DEG = 0.01
+
+
+class _Axis(NamedTuple):
+    """The scene's rows or columns. Places are fractions of the frame."""
+
+    elements: int
+    pixel_centres: list[float]
+    aim: float
+
+    def under(self, place: float) -> int:
+        # A pixel's centre often lies on the border of two elements. The last trace of mirror lag
+        # must not choose between them, or the scene would differ from the ideal rig's.
+        after = bisect.bisect(self.pixel_centres, place)
+        neighbours = self.pixel_centres[max(after - 1, 0) : after + 1]
+        centre = min(neighbours, key=lambda centre: abs(centre - place))
+        place = centre if abs(centre - place) < self.aim else place
+        return min(max(int(place * self.elements), 0), self.elements - 1)
 
 
 class World:
@@ -31,7 +52,10 @@ class World:
         stretch = truth.pulse_stretch
         self.pulse = Pulse(pulse.shares, pulse.step_s * stretch, pulse.start_s * stretch)
         self.mirrors = Mirrors(config, truth.mirror_lag_us / 1e6, clock)
-        self._grid = config.grid()
+        self._grid = grid = config.grid()
+        (rows, columns), (down, across) = scene.depth_m.shape, grid.fractions()
+        self._rows = _Axis(rows, down.tolist(), _AIM_DEG / grid.fov_y_deg)
+        self._columns = _Axis(columns, across.tolist(), _AIM_DEG / grid.fov_x_deg)
 
         self.ambient_scale: float | Callable[[float], float] = 1.0
         """Multiplies the scene's ambient light: a number, or a function of the clock's time."""
@@ -91,19 +115,8 @@ class World:
     def element(self, angles_deg: tuple[float, float]) -> tuple[int, int, bool]:
         """The scene's nearest row and column, and whether the beam is inside the frame."""
         down, across = self._grid.place(*angles_deg)
-        rows, columns = self.scene.depth_m.shape
-        # A pixel's centre often lies on the border of two elements. Lean to the side that
-        # `Grid.nearest` takes, by more than the error of a settled mirror.
-        row = math.floor(down * rows + self._lean(rows, self._grid.rows))
-        column = math.floor(across * columns + self._lean(columns, self._grid.columns))
         inside = 0 <= down <= 1 and 0 <= across <= 1
-        return min(max(row, 0), rows - 1), min(max(column, 0), columns - 1), inside
-
-    @staticmethod
-    def _lean(elements: int, pixels: int) -> float:
-        """Half the spacing of pixel centres within an element, if any lies on a border."""
-        common = math.gcd(elements, pixels)
-        return 0.0 if elements // common % 2 else common / (2 * pixels)
+        return self._rows.under(down), self._columns.under(across), inside
 
     def ambient_at(self, angles_deg: tuple[float, float], time_s: float) -> float:
         if self.detector_covered:
