@@ -1,11 +1,12 @@
 """The picture that is saved beside a run."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.colors import FuncNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
@@ -25,6 +26,22 @@ def robust_limits(values: Array, margin: float = 0.005) -> tuple[float, float]:
     return low - pad, high + pad
 
 
+def _depth_norm(depth_m: Array) -> Normalize:
+    """Linear, unless most of the range is empty, as between a face and a far wall."""
+    finite = depth_m[np.isfinite(depth_m)]
+    low, high = robust_limits(finite, 0.01)
+    if finite.size < 1000:
+        return Normalize(low, high)
+    knots = np.quantile(finite, np.linspace(0.01, 0.99, 50))
+    gaps = np.diff(knots)
+    if np.sort(gaps)[-3:].sum() <= (high - low) / 2 or np.median(gaps) <= 0:
+        return Normalize(low, high)
+    shares = np.cumsum([0, *np.clip(gaps, 1e-3 * np.median(gaps), 6 * np.median(gaps))])
+    knots = knots + 1e-9 * shares  # Strictly rising, so that it can be inverted.
+    forward, back = partial(np.interp, xp=knots, fp=shares), partial(np.interp, xp=shares, fp=knots)
+    return FuncNorm((forward, back), knots[0], knots[-1])
+
+
 def _show(axes: Axes, image: Array, label: str, colours: str, norm: Normalize) -> None:
     colour_map = colormaps[colours].with_extremes(bad=_UNSCANNED_COLOUR)
     shown = axes.imshow(image, cmap=colour_map, norm=norm, interpolation="nearest")
@@ -33,6 +50,10 @@ def _show(axes: Axes, image: Array, label: str, colours: str, norm: Normalize) -
         bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         bar.ax.yaxis.set_minor_formatter(NullFormatter())
+    if isinstance(norm, FuncNorm):
+        ticks = norm.inverse(np.linspace(0, 1, 7))
+        bar.set_ticks(list(ticks), labels=[f"{tick:.3f}" for tick in ticks])
+        label += ", gaps shortened"
     axes.set(title=label, xlabel="column")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
@@ -51,7 +72,9 @@ def run_figure(run: Run, unsure_below: float = 0.5) -> Figure:
     if unsure.sum() == run.scanned.sum():  # Grey all over would show nothing.
         unsure[:] = False
     depth_m = np.where(unsure, np.nan, run.depth_m)
-    _show(depth, depth_m, "Depth (m)", "turbo", Normalize(*robust_limits(depth_m)))
+    source = run.header.source
+    norm = _depth_norm(depth_m) if source else Normalize(*robust_limits(depth_m))
+    _show(depth, depth_m, "Depth (m)", "turbo", norm)
     depth.set_ylabel("row")
     if unsure.any():
         grey = ListedColormap([_UNSURE_COLOUR])
@@ -67,16 +90,22 @@ def run_figure(run: Run, unsure_below: float = 0.5) -> Figure:
     sure = np.where(run.scanned, run.confidence, np.nan)
     _show(confidence, sure, "Confidence", "viridis", Normalize(0, 1))
     times, unit = np.where(run.exposure_s > 0, run.exposure_s * 1e6, np.nan), "µs"
-    if np.isnan(times).all():  # A recording need not say how long it took.
-        signal = run.signal_per_pulse
-        _show(exposure, signal, "Signal", "magma", Normalize(*robust_limits(signal)))
+    gating = run.config.acquisition.gating
+    if np.isnan(times).all() or not gating:  # Another program's recording says little of time.
+        signal, label = run.signal_per_pulse, "Signal (photons a pulse)"
+        if source and not source.pile_up_corrected:
+            signal, label = signal * source.cycles, "Signal (photons)"
+        _show(exposure, signal, label, "gray", Normalize(*robust_limits(signal)))
     else:
         if robust_limits(times)[0] >= 1000:
             times, unit = times / 1e3, "ms"
         low, high = robust_limits(times)
         norm = LogNorm(low, high) if high > 5 * low else Normalize(low, high)
         _show(exposure, times, f"Exposure ({unit})", "magma", norm)
-    settings = f"{run.config.acquisition.gating} gating, {run.config.prior.kind} prior"
+    settings = f"{gating} gating, " if gating else ""
+    settings += f"{source.prior if source else run.config.prior.kind} prior"
+    if source and not source.pile_up_corrected:
+        settings += ", pile-up not corrected"
     state = "" if run.status == "finished" else f", {run.status}"
     title = f"{run.path.name}: {settings}{state}\n{run.header.rig}"
     figure.suptitle(title, fontsize=10, parse_math=False)

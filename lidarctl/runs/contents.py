@@ -10,7 +10,7 @@ from lidarctl.arrays import Array, Floats
 from lidarctl.calibration_file import Calibration
 from lidarctl.config import Config
 from lidarctl.pulse import Pulse
-from lidarctl.timing import Timing
+from lidarctl.timing import Timing, Value
 
 BLOCK = np.dtype(
     [
@@ -31,6 +31,50 @@ def now() -> str:
     return datetime.now().astimezone().isoformat(timespec="seconds")
 
 
+@dataclass(frozen=True)
+class RecordedTiming(Timing):
+    """The time axis of a recording, which may be a window cut out of the period.
+
+    If bin 0 begins after the pulse, `time_zero_s` is negative by as much.
+    """
+
+    laser_period_s: float = 0.0
+    window: tuple[int, int] = (0, 0)
+    """The first bin that was observed, and the one after the last."""
+    wraps: bool = True
+    """Whether the bins go round a whole period."""
+
+    @property
+    def period_s(self) -> float:
+        return self.laser_period_s
+
+    def depth_m(self, position: Value) -> Value:
+        if self.wraps:
+            return super().depth_m(position)
+        return (position - self.time_zero_s / self.bin_width_s) * self.bin_m
+
+    def position(self, depth_m: Value) -> Value:
+        if self.wraps:
+            return super().position(depth_m)
+        return depth_m / self.bin_m + self.time_zero_s / self.bin_width_s
+
+
+@dataclass(frozen=True)
+class Source:
+    """The file that a run was reconstructed from, and what it left open."""
+
+    file: str
+    kind: str
+    photons: int
+    cycles: int
+    """The most of any pixel. If their origin is unknown, a nominal number."""
+    pile_up_corrected: bool
+    prior: str
+    origins: dict[str, str]
+    """Of bin_width, period, cycles, pulse and field_of_view: file, option, estimated, merged (into
+    wider bins), assumed or unknown."""
+
+
 @dataclass(frozen=True, eq=False)
 class Header:
     """Fixed when the run begins."""
@@ -46,6 +90,8 @@ class Header:
     """Scene, prior and pulse as they came from files, so that resuming needs none of those."""
     truth_depth_m: Floats | None = None
     created: str = field(default_factory=now)
+    source: Source | None = None
+    """Of a reconstructed run, whose timing is a `RecordedTiming`."""
 
 
 @dataclass

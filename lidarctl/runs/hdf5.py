@@ -1,12 +1,14 @@
 """The layout of a run file."""
 
 import json
+import math
 import os
 import uuid
 import zlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import asdict, dataclass
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -16,13 +18,14 @@ import numpy as np
 
 from lidarctl.arrays import Array, Counts
 from lidarctl.calibration_file import Calibration
+from lidarctl.config.model import MAX_BINS
 from lidarctl.config.scan import MAX_SIDE_PIXELS
 from lidarctl.config.toml import from_toml, to_toml
 from lidarctl.errors import InputError
-from lidarctl.files import replacing, require_file
-from lidarctl.inference.belief import COUNT_NAMES, MAP_NAMES, unscanned
+from lidarctl.files import MAX_ARRAY_BYTES, replacing, require_file
+from lidarctl.inference.belief import ARMED, COUNT_NAMES, DETECTIONS, MAP_NAMES, unscanned
 from lidarctl.pulse import Pulse
-from lidarctl.runs.contents import BLOCK, Account, Header
+from lidarctl.runs.contents import BLOCK, Account, Header, RecordedTiming, Source
 from lidarctl.timing import Timing
 
 FORMAT_VERSION = 1
@@ -33,8 +36,22 @@ RowOfCounts = Callable[[int], Counts | None]
 """`[column, detections | armed | gates, bin]` of a row, or None if it is empty."""
 
 
+@dataclass(frozen=True, eq=False)
+class EvenlyArmed:
+    """Counts that are far quicker to write: few photons, and every pixel armed alike."""
+
+    detections: Any
+    """A sparse `[pixel, bin]`, with the pixels row after row."""
+    armed: Array
+    """By bin."""
+
+
 def write_run(
-    path: Path, header: Header, account: Account, pixels: Array, row_of_counts: RowOfCounts
+    path: Path,
+    header: Header,
+    account: Account,
+    pixels: Array,
+    row_of_counts: RowOfCounts | EvenlyArmed,
 ) -> str:
     """Write a whole run and put it in place atomically. Returns the token for its journal."""
     token, timing = uuid.uuid4().hex, header.timing
@@ -57,6 +74,9 @@ def write_run(
             journal_token=token,
             **{name: getattr(account, name) for name in _TOTALS},
         )
+        if header.source and isinstance(timing, RecordedTiming):
+            source = json.dumps(asdict(header.source))
+            file.attrs.update(source=source, window_bins=timing.window, wraps=timing.wraps)
         notices = [json.dumps(notice) for notice in account.notices]
         file.create_dataset("notices", data=np.array(notices, dtype=h5py.string_dtype()))
         if account.blocks:
@@ -74,34 +94,42 @@ def write_run(
     return token
 
 
-def _deflate(counts: Counts) -> bytes:
+def _deflate(counts: Array) -> bytes:
     """HDF5's shuffle and gzip filters, outside h5py, which would hold the interpreter's lock."""
     shuffled = np.ascontiguousarray(counts.reshape(-1, 1).view(np.uint8).T)
     packer = zlib.compressobj(1, strategy=zlib.Z_RLE)
     return packer.compress(shuffled.data) + packer.flush()
 
 
-def _write_counts(file: Any, shape: tuple[int, ...], row_of_counts: RowOfCounts) -> None:
+def _write_counts(file: Any, shape: tuple[int, ...], source: RowOfCounts | EvenlyArmed) -> None:
     rows, columns, bins = shape
     width = -(-columns // -(-columns * bins // _CHUNK_VALUES))
+    types, armed_chunk = [np.dtype("<u4")] * len(COUNT_NAMES), b""
+    if isinstance(source, EvenlyArmed):
+        types[DETECTIONS] = np.min_scalar_type(source.detections.max()).newbyteorder("<")
+        armed_chunk = _deflate(np.tile(source.armed.astype("<u4"), width))
     datasets = [
-        file.create_dataset(
-            name, shape, "<u4", chunks=(1, width, bins), shuffle=True, compression=1
-        )
-        for name in COUNT_NAMES
+        file.create_dataset(name, shape, kind, chunks=(1, width, bins), shuffle=True, compression=1)
+        for name, kind in zip(COUNT_NAMES, types, strict=True)
     ]
 
     def pack(row: int) -> list[tuple[Any, tuple[int, int, int], bytes]]:
-        counts, chunks = row_of_counts(row), []
-        if counts is None:
-            return []
+        if isinstance(source, EvenlyArmed):
+            detections = source.detections[row * columns : (row + 1) * columns]
+            planes = [detections.astype(types[DETECTIONS]).toarray()]
+        else:
+            counts = source(row)
+            planes = [] if counts is None else list(counts.transpose(1, 0, 2))
+        chunks = []
         for column in range(0, columns, width):
-            for kind, dataset in enumerate(datasets):
-                part = counts[column : column + width, kind]
+            for plane, dataset, kind in zip(planes, datasets, types, strict=False):
+                part = plane[column : column + width]
                 if part.any():
-                    chunk = np.zeros((width, bins), "<u4")
+                    chunk = np.zeros((width, bins), kind)
                     chunk[: len(part)] = part
                     chunks.append((dataset, (row, column, 0), _deflate(chunk)))
+            if armed_chunk:
+                chunks.append((datasets[ARMED], (row, column, 0), armed_chunk))
         return chunks
 
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "run-file") as pool:
@@ -122,7 +150,9 @@ def opened(path: Path) -> Iterator[Any]:
             if (found := file.attrs["format_version"]) > FORMAT_VERSION:
                 raise InputError(f"{path} has the newer format {found}. Upgrade lidarctl.")
             yield file
-    except (OSError, KeyError) as error:
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
             f"{path} is not a readable run file: it is truncated, damaged or not HDF5 ({error})."
         ) from error
@@ -137,6 +167,16 @@ def is_run(path: Path) -> bool:
         return False
 
 
+def _check_size(path: Path, name: str, item: Any) -> None:
+    """Of the datasets that are read whole."""
+    whole = isinstance(item, h5py.Dataset) and name not in COUNT_NAMES
+    if whole and math.prod(item.shape or ()) * item.dtype.itemsize > MAX_ARRAY_BYTES:
+        raise InputError(
+            f"'{name}' in {path} claims shape {item.shape}, over the limit of "
+            f"{MAX_ARRAY_BYTES >> 30} GB."
+        )
+
+
 def read_run(path: Path) -> tuple[Header, Account, Array, str]:
     """Everything but the counts, and the token that the run's journal must carry."""
     with opened(path) as file:
@@ -147,15 +187,26 @@ def read_run(path: Path) -> tuple[Header, Account, Array, str]:
                 f"{path} claims {rows} × {columns} pixels; the limit is {MAX_SIDE_PIXELS} a side."
             )
 
+        if bins > MAX_BINS:
+            raise InputError(f"{path} claims {bins:,} bins a pixel; the limit is {MAX_BINS:,}.")
+        file.visititems(lambda name, item: _check_size(path, name, item))
+
         def keep(name: str, item: Any) -> None:
             if isinstance(item, h5py.Dataset):
                 inputs[name] = item[()]
 
         file["inputs"].visititems(keep)
         pulse, calibration = file["pulse"], attributes["calibration"]
+        axis = bins, float(attributes["bin_width_s"]), float(attributes["time_zero_s"])
+        timing, source = Timing(*axis), None
+        if "source" in attributes:
+            source = Source(**json.loads(attributes["source"]))
+            first, last = map(int, attributes["window_bins"])
+            period_s, wraps = float(attributes["period_s"]), bool(attributes["wraps"])
+            timing = RecordedTiming(*axis, period_s, (first, last), wraps)
         header = Header(
             config=from_toml(attributes["configuration"]),
-            timing=Timing(bins, float(attributes["bin_width_s"]), float(attributes["time_zero_s"])),
+            timing=timing,
             pulse=Pulse(pulse[()], float(pulse.attrs["step_s"]), float(pulse.attrs["start_s"])),
             rig=attributes["rig"],
             simulated=bool(attributes["simulated"]),
@@ -163,6 +214,7 @@ def read_run(path: Path) -> tuple[Header, Account, Array, str]:
             inputs=inputs,
             truth_depth_m=file["truth_depth_m"][()] if "truth_depth_m" in file else None,
             created=attributes["created"],
+            source=source,
         )
         account = Account(
             status=attributes["status"],
@@ -182,3 +234,9 @@ def read_counts(path: Path, row: int, columns: slice) -> Counts:
     """`[column, kind, bin]` of part of a row."""
     with opened(path) as file:
         return np.stack([file[name][row, columns] for name in COUNT_NAMES], axis=1)
+
+
+def read_detections(path: Path, row: int) -> Array:
+    """`[column, bin]` of a row, in the type that it is stored in."""
+    with opened(path) as file:
+        return np.asarray(file["detections"][row])

@@ -120,6 +120,19 @@ class Run:
             return hdf5.read_counts(self.path, row, columns)
         return counts
 
+    def detections_of_row(self, row: int) -> Array:
+        """`[column, bin]`, without reading the other counts."""
+        if (self._in_journal[row] >= 0).any():
+            return self.counts(row)[:, DETECTIONS]
+        return hdf5.read_detections(self.path, row)
+
+    def photons(self) -> int:
+        """In the whole run."""
+        if self.header.source:
+            return self.header.source.photons
+        rows = np.flatnonzero(self.scanned.any(axis=1))
+        return sum(int(self.detections_of_row(row).sum(dtype=np.int64)) for row in rows)
+
     def _cube(self, kind: int) -> Counts:
         cube = np.empty((*self.table.shape, self.timing.bins), np.uint32)
         for row in range(len(cube)):
@@ -147,6 +160,10 @@ class Run:
         if not (0 <= row < rows and 0 <= column < columns):
             raise InputError(f"There is no pixel ({row}, {column}) in {rows} × {columns}.")
         counts = self.counts(row, slice(column, column + 1))[0]
+        if self.header.source:
+            from lidarctl.reconstruction.estimation import view  # It builds on this module.
+
+            return view(self.header, self.table, row, column, counts)
         return Method(self.header).view(self.table, row, column, counts)
 
     def points_m(self) -> Floats:
@@ -176,6 +193,23 @@ class Run:
             "faults": sum(notice["kind"] == "fault" for notice in self.account.notices),
             "notices": [notice["message"] for notice in self.account.notices],
         }
+        if source := self.header.source:
+            summary |= {
+                "prior": source.prior,
+                "source": source.file,
+                "source_kind": source.kind,
+                "photons": source.photons,
+                "bins": self.timing.bins,
+                "bin_width_s": self.timing.bin_width_s,
+                "period_s": self.timing.period_s,
+                "pulse_fwhm_s": self.header.pulse.fwhm_s,
+                "tolerance_m": self.config.inference.tolerance_mm / 1e3,
+                "likelihood": "first-photon" if source.pile_up_corrected else "low-flux",
+                "pile_up_corrected": source.pile_up_corrected,
+                "origins": source.origins,
+            }
+            # A run stores 0 for what its recording did not say.
+            summary |= {k: summary[k] or None for k in ("cycles", "mean_exposure_s", "rig_time_s")}
         if self.truth_depth_m is not None:
             summary["errors"] = depth_errors(done["depth_m"], self.truth_depth_m[self.scanned])
         return summary

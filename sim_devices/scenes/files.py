@@ -10,14 +10,31 @@ from lidarctl.config import Config
 from lidarctl.config.messages import nearest
 from lidarctl.errors import InputError
 from lidarctl.files import as_image, read_arrays
+from lidarctl.runs.hdf5 import is_run
+from sim_devices.scenes.replay import replay_run, replay_stack
 from sim_devices.scenes.scene import Scene
 
 _NAMES = [field.name for field in fields(Scene) if field.name != "transients"]
 
 
+def _is_depth_map(array: Array, config: Config) -> bool:
+    """A network's comes as `[1, 1, row, column]`, and so does the stack of a single pixel."""
+    if np.squeeze(array).ndim != 2 or array.dtype.kind not in "fiu":
+        return False
+    return array.shape[3] != config.timing().bins or not array.sum(axis=3).max() < 1.01
+
+
 def read_scene(path: Path, config: Config) -> Scene:
-    """A `.npz` of named images, or a `.npy` depth map. Configured fluxes replace the file's."""
+    """A `.npz` of named images, a `.npy` depth map, or data to replay: a run or a stack of gates.
+
+    Configured fluxes replace the file's.
+    """
+    if path.suffix.lower() in (".h5", ".hdf5") or is_run(path):
+        return replay_run(path, config)
     arrays = read_arrays(path)
+    only = next(iter(arrays.values())) if len(arrays) == 1 and "depth_m" not in arrays else None
+    if only is not None and only.ndim == 4 and not _is_depth_map(only, config):
+        return replay_stack(path, only, config)
     if "" in arrays:
         arrays = {"depth_m": arrays[""]}
     if "depth_m" not in arrays:

@@ -3,8 +3,18 @@
 import typer
 
 from lidarctl.files import unused_path
+from lidarctl.runs.contents import Source
 from lidarctl.runs.run import Run
 from ui.cli import options
+
+_ORIGINS = {
+    "file": "from the file",
+    "option": "from an option",
+    "estimated": "estimated from the data",
+    "merged": "the file's, merged",
+    "assumed": "assumed",
+    "unknown": "unknown",
+}
 
 
 def duration(seconds: float) -> str:
@@ -13,10 +23,12 @@ def duration(seconds: float) -> str:
         (120, 60, "min"),
         (1, 1, "s"),
         (1e-3, 1e-3, "ms"),
+        (1e-6, 1e-6, "µs"),
+        (1e-9, 1e-9, "ns"),
     ):
-        if seconds >= least:
+        if seconds >= least * 0.9995:  # Or 999.9 would be printed as 1e+03.
             return f"{seconds / unit_s:.3g} {unit}"
-    return f"{seconds * 1e6:.3g} µs" if seconds else "0 s"
+    return f"{seconds * 1e12:.3g} ps" if seconds else "0 s"
 
 
 def describe(run: Run) -> dict[str, str]:
@@ -27,7 +39,8 @@ def describe(run: Run) -> dict[str, str]:
     stopping = f"stop below {acquisition.stop_below:g}, cap" if acquisition.stop_below else "fixed"
     prior = f"{config.prior.kind} prior"
     if config.prior.file:
-        prior = f"{'prior' if config.prior.kind == 'uniform' else prior + ' and'} {config.prior.file.name}"
+        kind = "prior" if config.prior.kind == "uniform" else f"{prior} and"
+        prior = f"{kind} {config.prior.file.name}"
     lines = {
         "Rig": run.header.rig,
         "Method": f"{acquisition.gating} gating, {prior}, {stopping} {exposure}",
@@ -35,12 +48,15 @@ def describe(run: Run) -> dict[str, str]:
         f"{summary['confident_pixels']:,} at confidence 0.99 or more, "
         f"{summary['no_return_pixels']:,} with no return",
     }
-    if pixels:
+    if run.header.source:
+        lines = _reconstruction(run, run.header.source) | {"Pixels": lines["Pixels"]}
+    elif pixels:
         lines["Exposure"] = (
             f"{duration(summary['mean_exposure_s'])} a pixel, {summary['cycles']:,} cycles"
         )
         lines["Time"] = (
-            f"{duration(summary['rig_time_s'])} on the rig, {duration(summary['acquire_s'])} by the clock"
+            f"{duration(summary['rig_time_s'])} on the rig, "
+            f"{duration(summary['acquire_s'])} by the clock"
         )
     errors = summary.get("errors", {})
     if errors.get("wrong_share") is not None:
@@ -49,6 +65,38 @@ def describe(run: Run) -> dict[str, str]:
             lines["Errors"] += f", the rest {errors['precision_m'] * 1e3:.1f} mm RMS"
     if summary["faults"]:
         lines["Faults"] = f"{summary['faults']} passed, and their blocks were taken again"
+    return lines
+
+
+def _reconstruction(run: Run, source: Source) -> dict[str, str]:
+    """What was known, and from where."""
+    timing, config = run.timing, run.config
+    origin = {name: _ORIGINS[word] for name, word in source.origins.items()}
+    prior = f"{source.prior} prior" + (
+        f" and {config.prior.file.name}" if config.prior.file else ""
+    )
+    ranges_m = timing.bin_ranges_m()
+    lines = {
+        "Source": f"{source.photons:,} photons, {run.header.rig}",
+        "Bin width": f"{timing.bin_width_s * 1e12:.5g} ps ({origin['bin_width']}); "
+        f"{timing.bins:,} bins, from {ranges_m.min():.2f} to {ranges_m.max():.2f} m",
+        "Period": f"{duration(timing.period_s)} ({origin['period']})",
+        "Cycles": f"up to {source.cycles:,} a pixel ({origin['cycles']})",
+        "Pulse": f"{duration(run.header.pulse.fwhm_s)} wide at half height ({origin['pulse']})",
+        "Field": f"{config.scan.fov_x_deg:g}° wide ({origin['field_of_view']})",
+        "Method": f"{config.inference.estimator} estimator, {prior}, confidence within "
+        f"{config.inference.tolerance_mm:g} mm",
+        "Pile-up": "corrected",
+    }
+    if source.origins["period"] == "assumed":
+        lines["Period"] = (
+            f"not in the file; assumed to end with the data, at {duration(timing.period_s)}"
+        )
+    if source.origins["cycles"] == "unknown":
+        lines["Cycles"] = f"not in the file; signal and ambient are for a nominal {source.cycles:,}"
+    if not source.pile_up_corrected:
+        needed = "--cycles" if source.origins["cycles"] == "unknown" else "--dead-time-ns"
+        lines["Pile-up"] = f"not corrected: the low-flux likelihood was used, for want of {needed}"
     return lines
 
 

@@ -1,0 +1,98 @@
+"""Counts whose armed cycles are known: the estimator of a scan, which corrects pile-up."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from lidarctl.arrays import Array, Counts, Floats, Ints
+from lidarctl.inference.belief import ARMED, DETECTIONS, new_belief, unscanned
+from lidarctl.inference.pixel import finish_pixel, start_visit, store_visit
+from lidarctl.inference.priors import Priors
+from lidarctl.reconstruction.binning import Histograms, stacked
+from lidarctl.runs.contents import Header, RecordedTiming
+from lidarctl.scanning.method import Method
+
+RowOfCounts = Callable[[int], Counts]
+"""`[column, detections | armed | gates, bin]`."""
+
+
+def armed_from_start(detections: Array, cycles: Array) -> Ints:
+    """`[column, bin]` when every cycle is armed in bin 0, and ends with its first photon."""
+    return np.asarray(cycles[:, None] - np.cumsum(detections, axis=1, dtype=np.int64) + detections)
+
+
+def armed_free_running(detections: Array, pulses: Array, dead_bins: float) -> Ints:
+    """`[column, bin]`: the pulses, less those in which an earlier photon left the bin dead."""
+    bins = detections.shape[1]
+    periods, rest = divmod(round(dead_bins), bins)
+    total = np.cumsum(np.tile(detections, 2), axis=1, dtype=np.int64)
+    recent = total[:, bins - 1 : -1] - total[:, bins - 1 - rest : 2 * bins - 1 - rest]
+    return np.asarray((pulses - periods * total[:, bins - 1])[:, None] - recent)
+
+
+def evenly_exposed(
+    counts: RowOfCounts, rows: int, first_bin: int, rng: np.random.Generator
+) -> Histograms:
+    """The photons as if each bin of a pixel had been armed equally often, free of pile-up.
+
+    Bins that were armed more often than the pixel's median are thinned, and the others are
+    topped up with ambient light.
+    """
+    parts = []
+    for row in range(rows):
+        detections, armed = (counts(row)[:, kind].astype(np.int64) for kind in (DETECTIONS, ARMED))
+        level = np.median(armed[:, first_bin:], axis=1, keepdims=True)
+        even = rng.binomial(detections, np.minimum(level / np.maximum(armed, 1), 1))
+        exposed = np.minimum(armed, level)
+        chance = even.sum(axis=1, keepdims=True) / np.maximum(exposed.sum(axis=1, keepdims=True), 1)
+        even[:, first_bin:] += rng.poisson(chance * (level - exposed)[:, first_bin:])
+        parts.append(sparse.csr_array(even.astype(np.uint32)))
+    return stacked(parts)
+
+
+def method_for(header: Header) -> Method:
+    """A recording has no policy or exposure cap, so those that `Method` needs are stood in for."""
+    assert header.source
+    if header.config.acquisition.exposure_us is None:
+        exposure_us = header.source.cycles * header.timing.period_s * 1e6
+        stand_ins = {
+            "acquisition.gating": "fixed",
+            "acquisition.exposure_us": min(max(exposure_us, 0.1), 1e8),
+            "acquisition.stop_below": 0,
+        }
+        header = dataclasses.replace(header, config=header.config.updated(stand_ins))
+    return Method(header)
+
+
+def estimate_counted(header: Header, counts: RowOfCounts, earlier: Array) -> Array:
+    """Visit the scanned pixels of `earlier` in its order, keeping their exposures and cycles."""
+    method, pixels = method_for(header), unscanned(earlier.shape)
+    model, counts = method.model, functools.lru_cache(1)(counts)
+    belief, results = new_belief(model), unscanned((1,))
+    left, order = earlier["visits"] > 0, 0
+
+    def visit(places: Ints, priors: Priors) -> None:
+        nonlocal order
+        for row, column in places.tolist():
+            where, before = (pixels, row, column, order), earlier[row, column]
+            start_visit(model, priors, belief, *where, 0, counts(row)[column])
+            belief.state["cycles"] = before["cycles"]
+            finish_pixel(model, belief, results, 0)
+            store_visit(model, priors, *where, results, 0, float(before["exposure_s"]))
+            left[row, column], order = False, order + 1
+
+    visit(method.first_pass[left[tuple(method.first_pass.T)]], method.uniform_priors())
+    visit(np.argwhere(left)[np.argsort(earlier["order"][left])], method.priors(pixels))
+    pixels["depth_m"] = _unwrapped(header, pixels["depth_m"])
+    return pixels
+
+
+def _unwrapped(header: Header, depth_m: Floats) -> Floats:
+    """The kernels wrap depths round the time axis, which a cropped window must not."""
+    timing = header.timing
+    if isinstance(timing, RecordedTiming) and not timing.wraps:
+        return timing.depth_m(timing.position(depth_m) % timing.bins)
+    return depth_m

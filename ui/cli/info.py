@@ -1,0 +1,58 @@
+"""lidarctl info"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument
+
+from ui.cli import options
+from ui.cli.reconstruct import TimeAxis, Variable
+
+
+def info(
+    file: Annotated[Path, Argument(metavar="FILE", help="A run, calibration or recording.")],
+    variable: Variable = None,
+    time_axis: TimeAxis = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Say what a file holds."""
+    from lidarctl.formats import reading
+    from lidarctl.runs.run import open_run
+    from ui.cli.summary import describe, print_lines
+
+    facts = reading.info(file, variable=variable, time_axis=time_axis)
+    if as_json:
+        options.print_json(facts)
+        return
+    if facts["kind"] != reading.RUN:
+        print_lines(dict(_line(*fact) for fact in facts.items()))
+        return
+    run = open_run(file)
+    shown = ("file", "created", "photons", "bins", "bin_width_s", "period_s", "calibrated")
+    lines = dict(_line(name, facts[name]) for name in shown) | describe(run)
+    lines |= dict(_line(name, facts[name]) for name in ("devices", "raw_blocks") if facts[name])
+    lines |= {f"Notice {n}": message for n, message in enumerate(facts["notices"], 1)}
+    if run.status != "finished" and not run.header.source:
+        lines["Continue"] = f'lidarctl resume "{file}"'
+    print_lines(lines)
+
+
+def _line(name: str, value: Any) -> tuple[str, str]:
+    from ui.cli.summary import duration
+
+    stem, _, unit = name.replace("_per_", " per ").rpartition("_")
+    if unit not in ("s", "ms", "ns", "ps", "hz"):
+        stem, unit = name, ""
+    if value is None:
+        text = "not stated"
+    elif isinstance(value, bool):
+        text = "yes" if value else "no"
+    elif isinstance(value, dict):
+        text = "; ".join(f"{key}: {item}" for key, item in value.items()) or "none"
+    elif isinstance(value, list):
+        text = ", ".join(map(str, value)) or "none"
+    elif isinstance(value, float):
+        text = duration(value) if unit == "s" else f"{value:.6g} {unit.replace('hz', 'Hz')}"
+    else:
+        text = f"{value:,}" if isinstance(value, int) else str(value)
+    return stem.replace("_", " ").capitalize(), text.strip()
