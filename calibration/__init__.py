@@ -1,3 +1,5 @@
 """Procedures that measure what a scan assumes about the rig."""
 
-__all__: list[str] = []
+from calibration.api import calibrate
+
+__all__ = ["calibrate"]

@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 import tomlkit
-from pydantic import Field, ValidationError
+from pydantic import Field, ValidationError, field_validator
 
 from lidarctl.config.messages import explain
 from lidarctl.config.section import Section
 from lidarctl.config.toml import parse_toml
-from lidarctl.errors import InputError
+from lidarctl.errors import InputError, RunError
 from lidarctl.files import read_text, replacing
 from lidarctl.pulse import Pulse
 from lidarctl.timing import Timing
 
 FORMAT_VERSION = 1
+_VALUES_A_LINE = 8
 
 
 class PulseShape(Section):
@@ -25,6 +26,13 @@ class PulseShape(Section):
     step_ps: float = Field(gt=0)
     start_ps: float
     shares: list[float] = Field(min_length=1)
+
+    @field_validator("shares")
+    @classmethod
+    def _some_light(cls, shares: list[float]) -> list[float]:
+        if max(shares) <= 0:
+            raise ValueError("some must be positive")
+        return shares
 
     def pulse(self) -> Pulse:
         shares = np.clip(self.shares, 0, None)
@@ -70,11 +78,23 @@ class Calibration(Section):
         return cls.from_text(read_text(Path(path)), str(path))
 
     def to_text(self) -> str:
-        return tomlkit.dumps(self.model_dump(mode="json", exclude_none=True))
+        tables = self.model_dump(mode="json", exclude_none=True)
+        if self.pulse:  # The long list goes last, and is wrapped.
+            tables["pulse"] = pulse = tables.pop("pulse")
+            shares, pulse["shares"] = pulse["shares"], tomlkit.array()
+            for start in range(0, len(shares), _VALUES_A_LINE):
+                pulse["shares"].add_line(*shares[start : start + _VALUES_A_LINE])
+            pulse["shares"].add_line(indent="")
+        return tomlkit.dumps(tables)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        with replacing(Path(path)) as scratch:
-            scratch.write_text(self.to_text(), encoding="utf-8")
+        try:
+            with replacing(Path(path)) as scratch:
+                scratch.write_text(self.to_text(), encoding="utf-8")
+        except OSError as error:
+            raise RunError(
+                f"Cannot write {path}: {error.strerror}. Check the folder and its free space."
+            ) from error
 
     def check_timing(self, timing: Timing) -> None:
         """Refuse another period or bin width."""

@@ -1,0 +1,40 @@
+"""The ambient level in a set of counts, with any return left out."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibration.photons import find_returns, flux, poisson_interval, widened
+from lidarctl.arrays import Array, Ints
+from lidarctl.timing import Timing
+
+_WIDTHS_S = (0.3e-9, 1.2e-9, 5e-9)
+_MARGIN_S = 0.8e-9  # For a return's skirts, which are lost in the noise but add up.
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    per_ns: float
+    photons: int
+    clear: Array
+    """The bins that it rests on."""
+    signal_per_pulse: float
+    """Of the returns that were left out."""
+
+    @classmethod
+    def of(cls, counts: Ints, timing: Timing, returns_in: Ints | None) -> "Level":
+        """Returns are looked for in `returns_in`, which is None if the laser is blocked."""
+        width_s, clear, signal = timing.bin_width_s, counts[1] > 0, 0.0
+        if returns_in is not None:
+            returns = find_returns(returns_in, [round(each_s / width_s) for each_s in _WIDTHS_S])
+            clear &= ~widened(returns.excess > 0, math.ceil(_MARGIN_S / width_s))
+            signal = float(returns.excess.sum())
+        photons, armed = counts[:, clear].sum(axis=1)
+        per_ns = float(np.nan_to_num(flux(photons, armed))) / width_s / 1e9
+        return cls(per_ns, int(photons), clear, signal)
+
+    def interval_per_ns(self, widening: float = 1.0) -> tuple[float, float]:
+        """95 %. There must be photons."""
+        low, high = (limit / self.photons - 1 for limit in poisson_interval(self.photons))
+        return self.per_ns * max(1 + low * widening, 0), self.per_ns * (1 + high * widening)

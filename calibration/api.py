@@ -1,0 +1,140 @@
+"""A whole calibration in one call."""
+
+import tempfile
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from calibration.options import Options
+from calibration.outcome import Outcome, StepFailed, StepSkipped
+from calibration.report import fresh_path, save_with_report
+from calibration.session import Session
+from calibration.steps import choose_steps
+from lidarctl.calibration_file import Calibration
+from lidarctl.config import Config
+from lidarctl.config.flags import PathLike, configure
+from lidarctl.devices import Operator
+from lidarctl.errors import InputError, RunError
+from lidarctl.files import require_new, unused_path
+from lidarctl.scanning.control import Control
+
+
+@dataclass
+class Job:
+    """Runs some steps and saves them. Creating one checks the input and touches no hardware."""
+
+    config: Config
+    out: Path | None = None
+    steps: Iterable[str] | None = None
+    options: Options = field(default_factory=Options)
+    update: Path | None = None
+    overwrite: bool = False
+    operator: Operator | None = None
+
+    def __post_init__(self) -> None:
+        self.names = choose_steps(self.steps)
+        self.session = Session(self.config, self.operator)
+        self.failed: dict[str, str] = {}
+        self.skipped: dict[str, str] = {}
+        self.path: Path | None = None
+        """Where the calibration was saved; a sitting that is cut short saves what it has."""
+        self.report: Path | None = None
+        self._earlier = Calibration.load(self.update) if self.update else None
+        if self._earlier:
+            self._earlier.check_timing(self.session.bench.timing)
+            if "advice" in self._earlier.steps:
+                self.names = choose_steps([*self.names, "advice"])
+        if not self.session.attended and self.config.detector.mode == "gated":
+            # With the gate known, ambient light can be measured without switching the SPAD.
+            self.names.sort(key=lambda name: name != "gate")
+        self._wanted = self.out or self.update or fresh_path(Path.cwd())
+        self._in_place = bool(self.update and self._wanted.resolve() == self.update.resolve())
+        require_new(self._wanted, self.overwrite or self._in_place)
+        try:
+            tempfile.TemporaryFile(dir=self._wanted.parent).close()
+        except OSError as error:
+            raise InputError(
+                f"Cannot write in {self._wanted.parent}: {error.strerror}. Choose another folder."
+            ) from error
+
+    def run(
+        self,
+        control: Control | None = None,
+        began: Callable[[str], None] = lambda name: None,
+        ended: Callable[[Outcome | RunError], None] = lambda result: None,
+    ) -> None:
+        """A step that fails or is skipped is noted, and the others go on."""
+        session, control, whole = self.session, control or Control(), False
+        try:
+            for warning in session.open():
+                control.notify(warning)
+            if self._earlier:
+                session.build_on(self._earlier)
+            for name in self.names:
+                began(name)
+                try:
+                    ended(session.run(name, self.options, control))
+                except (StepFailed, StepSkipped) as error:
+                    noted = self.failed if isinstance(error, StepFailed) else self.skipped
+                    noted[name] = str(error)
+                    ended(error)
+            whole = not self.failed and not self.skipped
+            if session.attended:
+                session.bench.restore()
+        finally:
+            notes = session.close()
+            self._save(whole)
+            for note in notes:
+                control.notify(note)
+
+    def _save(self, whole: bool) -> None:
+        session, path = self.session, self._wanted
+        if not session.outcomes:
+            return
+        # Part of a calibration never replaces a whole one, unless it has been built on it.
+        if not self._in_place and not (self.overwrite and whole):
+            path = unused_path(path)
+        self.report = save_with_report(
+            session.calibration, session.outcomes, session.label, path, self.overwrite
+        )
+        self.path = path
+
+    def check(self) -> None:
+        """Raise if a step failed, or if there was nothing to save."""
+        if self.failed or not self.path:
+            problems = self.failed or self.skipped
+            reasons = " ".join(f"[{name}] {reason}" for name, reason in problems.items())
+            saved = f"The other steps are in {self.path}." if self.path else "Nothing was saved."
+            raise RunError(f"{reasons} {saved}")
+
+
+def calibrate(
+    config: Config | PathLike,
+    *,
+    out: PathLike | None = None,
+    steps: Iterable[str] | None = None,
+    update: PathLike | None = None,
+    overwrite: bool = False,
+    operator: Operator | None = None,
+    target_m: float | None = None,
+    block_laser: bool = False,
+    map_side: int = Options.map_side,
+    signal_per_pulse: float | None = None,
+) -> Calibration:
+    """Measure, save and return a calibration, as `lidarctl calibrate` does.
+
+    With no operator, steps that need a person at real instruments are left out. If a step fails,
+    the others are saved and `RunError` is raised.
+    """
+    job = Job(
+        configure(config),
+        None if out is None else Path(out),
+        steps,
+        Options(target_m, block_laser, map_side, signal_per_pulse),
+        None if update is None else Path(update),
+        overwrite,
+        operator,
+    )
+    job.run()
+    job.check()
+    return job.session.calibration

@@ -1,0 +1,156 @@
+"""The open instruments as a procedure sees them, and how the bench is arranged."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from calibration.options import Options
+from calibration.outcome import Plot, StepFailed, Watcher
+from lidarctl.arrays import Ints
+from lidarctl.calibration_file import Calibration
+from lidarctl.config import Config
+from lidarctl.devices import DetectorMode, Histogram, Request, TimeTags
+from lidarctl.errors import DeviceError
+from lidarctl.inference.belief import GATES
+from lidarctl.instruments.assumptions import Assumptions
+from lidarctl.instruments.bench import Instruments
+from lidarctl.instruments.blocks import Block, BlockTaker, Overheads
+from lidarctl.instruments.counting import Gate, count_block
+from lidarctl.instruments.plausibility import gate_error_s
+from lidarctl.pulse import Pulse
+from lidarctl.scanning.control import Control
+from lidarctl.timing import Timing
+
+_GATE_SLACK_S = 0.5e-9
+
+
+class Bench:
+    """Asks the operator only for what differs from the arrangement that is there."""
+
+    known: Calibration
+    """All that has been measured before the present step."""
+
+    def __init__(self, instruments: Instruments, config: Config, configured_pulse: Pulse) -> None:
+        self.instruments, self.config = instruments, config
+        self.timing = config.timing()
+        self.centre_deg = config.scan.centre_x_deg, config.scan.centre_y_deg
+        self.mode: DetectorMode | None = config.detector.mode
+        self.options = Options()
+        self.control = Control()
+        self.watch: Watcher | None = None
+        self.target_stays = False
+        """Nobody can take the target away, so the other steps go on with it in the beam."""
+        self._configured_pulse = configured_pulse
+        self._covered = self._blocked = False
+        self._target_m: float | None = None
+        self._stream = np.random.SeedSequence(config.scan.seed).generate_state(1, np.uint64)
+
+    @property
+    def assumptions(self) -> Assumptions:
+        return Assumptions.of(self.config, self.known, self.instruments)
+
+    @property
+    def pulse(self) -> Pulse:
+        return self.known.pulse.pulse() if self.known.pulse else self._configured_pulse
+
+    def arrange(
+        self,
+        mode: DetectorMode,
+        *,
+        covered: bool = False,
+        blocked: bool = False,
+        target_m: float | None = None,
+    ) -> None:
+        """Get ready to measure. The mode is set with the first block."""
+        self._rearrange(covered, blocked, target_m)
+        # A new one, as the last would take the change of light for a fault.
+        self._taker = BlockTaker(self.instruments, self.config, mode, Overheads())
+        self._wanted_mode, self._dead_s = mode, self.assumptions.dead_s
+
+    def restore(self) -> None:
+        """Back to how a scan needs it."""
+        self._rearrange(False, False, None)
+        if (declared := self.config.detector.mode) and self.mode != declared:
+            self.instruments.detector.set_mode(declared)
+            self.mode = declared
+
+    def left_undone(self) -> list[str]:
+        """What `restore` would still ask for."""
+        undone = {
+            "uncover the detector": self._covered,
+            "take the target away": self._target_m is not None and not self.target_stays,
+            "unblock the beam": self._blocked,
+        }
+        return [what for what, needed in undone.items() if needed]
+
+    def _rearrange(self, covered: bool, blocked: bool, target_m: float | None) -> None:
+        """Light is shut out first and let in last."""
+        ask = self.instruments.operator
+        if covered and not self._covered:
+            ask(Request("cover-detector", "Cover the detector so that no light reaches it."))
+            self._covered = True
+        if blocked and not self._blocked:
+            ask(Request("block-laser", "Block the beam, but leave the laser and its sync on."))
+            self._blocked = True
+        if target_m is not None and target_m != self._target_m:
+            message = (
+                "Place a flat, matt target square to the beam at the centre of the frame, "
+                f"{target_m:.3f} m from the second mirror."
+            )
+            ask(Request("place-target", message, target_m))
+            self._target_m = target_m
+        elif target_m is None and self._target_m is not None and not self.target_stays:
+            ask(Request("remove-target", "Take the target away."))
+            self._target_m = None
+        if self._blocked and not blocked:
+            ask(Request("unblock-laser", "Check that the beam's path is clear, and unblock it."))
+            self._blocked = False
+        if self._covered and not covered:
+            ask(Request("uncover-detector", "Uncover the detector."))
+            self._covered = False
+
+    def take(
+        self,
+        length_ms: int,
+        delay_ps: int | None = None,
+        angles_deg: tuple[float, float] | None = None,
+    ) -> Block:
+        """One measurement, shortened if need be to fit the TCSPC's buffer."""
+        self.control.checkpoint()
+        length_ms = min(length_ms, self._taker.longest_ms(self._dead_s))
+        block = self._taker.take(angles_deg or self.centre_deg, delay_ps, length_ms, self.control)
+        self.mode = self._wanted_mode
+        return block
+
+    def expose(self, total_ms: int, delay_ps: int | None = None) -> Iterator[Block]:
+        """As many measurements as it takes."""
+        while total_ms > 0:
+            block = self.take(total_ms, delay_ps)
+            total_ms -= max(round(block.data.elapsed_s * 1e3), 1)
+            yield block
+
+    def check_mode(self, data: TimeTags | Histogram, gate: Gate | None = None) -> None:
+        """Fail if the photons show that the SPAD is set wrongly, or that its gate has moved."""
+        try:
+            error_s = gate_error_s(data, self.timing, gate)
+        except DeviceError as error:
+            raise StepFailed(str(error)) from None
+        if error_s and abs(error_s) > _GATE_SLACK_S:
+            raise StepFailed(
+                f"The gate opens {abs(error_s) * 1e9:.1f} ns from where it was calibrated. "
+                "Calibrate the gate and time zero again."
+            )
+
+    def count(
+        self,
+        data: TimeTags | Histogram,
+        guard_s: float,
+        gate: Gate | None = None,
+        timing: Timing | None = None,
+    ) -> Ints:
+        """`[detections | armed, bin]`, trusting the detector only `guard_s` after each photon."""
+        return count_block(data, timing or self.timing, guard_s, gate, self._stream)[:GATES]
+
+    def show(self, share_done: float, plots: Callable[[], list[Plot]]) -> None:
+        if self.watch:
+            self.watch(min(share_done, 1.0), plots)

@@ -1,0 +1,135 @@
+"""How long a pixel takes to become sure, free-running and gated: a model of the block loop.
+
+Each time the detector is armed for the return, a pixel gains a known amount of evidence. What
+differs between the modes is how often that happens, and what is paid for moving the gate.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lidarctl.arrays import Floats
+
+_THINKING_MS = 0.4  # The computer's share of each block.
+_LONGEST_BLOCK_MS = 200
+_MOST_GATES = 24
+_UNKNOWN_SIGNAL_NATS = 2.0
+_LOOK_NATS = 3.0
+_MISSED_LOOKS = 1.3
+_NEIGHBOUR_NATS = 1.0
+_EDGE_SHARE = 0.15
+"""Of pixels whose neighbours mislead them."""
+
+
+class Pace(NamedTuple):
+    pixel_ms: float
+    block_ms: int
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """A rig in some light."""
+
+    period_ns: float
+    bin_ns: float
+    taps: Floats
+    """Share of the pulse in each bin."""
+    dead_ns: float
+    gate_width_ns: float
+    lead_ns: float
+    """From a gate's opening to the earliest return that it can use."""
+    start_stop_ms: float
+    gate_change_ms: float
+    mirror_move_ms: float
+    link_hz: float
+    ambient_per_ns: float
+    signal_per_pulse: float
+    stop_below: float
+
+    def attenuated(self, transmission: float) -> "Forecast":
+        return replace(
+            self,
+            ambient_per_ns=self.ambient_per_ns * transmission,
+            signal_per_pulse=self.signal_per_pulse * transmission,
+        )
+
+    def free_running(self, neighbours: bool) -> Pace:
+        photons_per_ns = self.ambient_per_ns - math.expm1(-self.signal_per_pulse) / self.period_ns
+        armed = 1 / (1 + photons_per_ns * self.dead_ns)
+        nats = self._sure_nats + self._finding_nats
+        if neighbours:
+            nats = self._sure_nats + _NEIGHBOUR_NATS + _EDGE_SHARE * self._finding_nats
+        exposure_ms = nats / self._nats_per_pass * self.period_ns / armed / 1e6
+        dwell = self._dwell(exposure_ms, photons_per_ns * armed * 1e9)
+        return Pace(self.mirror_move_ms + dwell.pixel_ms, dwell.block_ms)
+
+    def gated(self, neighbours: bool) -> Pace:
+        """Look through the period gate by gate, then confirm with the gate on the return."""
+        searching = min(self._searching(gates) for gates in range(1, _MOST_GATES + 1))
+        if not neighbours:
+            return Pace(self.mirror_move_ms + searching.pixel_ms, searching.block_ms)
+        staying = self._gated_dwell(self._sure_nats + _NEIGHBOUR_NATS, 0.0)
+        moves = min(staying.pixel_ms / self._gated_dwell(0, 0).pixel_ms - 1, 1) / 2
+        pixel_ms = staying.pixel_ms + moves * self.gate_change_ms + _EDGE_SHARE * searching.pixel_ms
+        return Pace(self.mirror_move_ms + pixel_ms, staying.block_ms)
+
+    def _searching(self, gates: int) -> Pace:
+        usable_ns = max(self.gate_width_ns - self.lead_ns, self.bin_ns)
+        looks = max(gates, self.period_ns / usable_ns)
+        watched_ns = self.period_ns / looks
+        look_ms = max(self._gated_exposure_ms(_LOOK_NATS, watched_ns / 2), 1)
+        look = self._dwell(look_ms, self._gated_hz, whole=True)
+        gained = look_ms / self._gated_exposure_ms(1, watched_ns / 2)
+        left = self._sure_nats + self._finding_nats - gained
+        pixel_ms = (1 + (looks - 1) / 2 * _MISSED_LOOKS) * (look.pixel_ms + self.gate_change_ms)
+        if left > 0:
+            pixel_ms += self.gate_change_ms + self._gated_dwell(left, 0.0).pixel_ms
+        return Pace(pixel_ms, look.block_ms)
+
+    def _gated_dwell(self, nats: float, beyond_lead_ns: float) -> Pace:
+        return self._dwell(self._gated_exposure_ms(nats, beyond_lead_ns), self._gated_hz)
+
+    def _gated_exposure_ms(self, nats: float, beyond_lead_ns: float) -> float:
+        armed = math.exp(-min(self.ambient_per_ns * (self.lead_ns + beyond_lead_ns), 200))
+        return nats / self._nats_per_pass * self._cycle_ns / armed / 1e6
+
+    def _dwell(self, exposure_ms: float, rate_hz: float, whole: bool = False) -> Pace:
+        """In blocks that balance their overhead against overshooting in the last."""
+        overhead_ms = self.start_stop_ms + _THINKING_MS
+        block_ms = exposure_ms if whole else math.sqrt(2 * exposure_ms * overhead_ms)
+        block_ms = min(max(round(block_ms), 1), _LONGEST_BLOCK_MS)
+        blocks = max(exposure_ms / block_ms + 0.5 * (not whole), 1)
+        return Pace(blocks * (overhead_ms + block_ms * max(rate_hz / self.link_hz, 1)), block_ms)
+
+    @property
+    def _nats_per_pass(self) -> float:
+        ambient = max(self.ambient_per_ns * self.bin_ns, 1e-9)
+        signals = self.signal_per_pulse * self.taps
+        return float(((ambient + signals) * np.log1p(signals / ambient) - signals).sum())
+
+    @property
+    def _sure_nats(self) -> float:
+        return -math.log(self.stop_below)
+
+    @property
+    def _finding_nats(self) -> float:
+        """For telling one place from all the others that a pulse could have."""
+        places = self.period_ns / self.bin_ns * float(self.taps @ self.taps)
+        return math.log(max(places, 1)) + _UNKNOWN_SIGNAL_NATS
+
+    @property
+    def _photon_chance(self) -> float:
+        return -math.expm1(-self.ambient_per_ns * self.gate_width_ns - self.signal_per_pulse)
+
+    @property
+    def _cycle_ns(self) -> float:
+        """From one armed gate to the next."""
+        wait_ns = min(1 / max(self.ambient_per_ns, 1e-9), self.gate_width_ns / 2)
+        missed = math.ceil((wait_ns + self.dead_ns) / self.period_ns) - 1
+        return self.period_ns * (1 + self._photon_chance * missed)
+
+    @property
+    def _gated_hz(self) -> float:
+        return self._photon_chance / self._cycle_ns * 1e9

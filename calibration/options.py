@@ -1,0 +1,37 @@
+"""The choices that an operator makes for a calibration."""
+
+from dataclasses import dataclass
+
+from lidarctl.errors import InputError
+
+DEFAULT_TARGET_M = 2.0
+TARGET_LIMITS_M = (0.01, 1000.0)
+MAX_MAP_SIDE = 32
+
+
+@dataclass(frozen=True)
+class Options:
+    target_m: float | None = None
+    """Range of the flat target. With nobody at the bench, giving it says that it stands there."""
+    block_laser: bool = False
+    """Measure ambient light with the beam blocked, rather than by leaving out the return."""
+    map_side: int = 5
+    """Points along each side of the ambient map; 0 for none."""
+    signal_per_pulse: float | None = None
+    """The return that the advice is for. By default, the one that was seen."""
+
+    def __post_init__(self) -> None:
+        low, high = TARGET_LIMITS_M
+        if self.target_m is not None and not low <= self.target_m <= high:
+            raise InputError(
+                f"The target's distance is {self.target_m:g} m. Give it in metres, from {low:g} "
+                f"to {high:g}."
+            )
+        if not 0 <= self.map_side <= MAX_MAP_SIDE:
+            raise InputError(
+                f"The ambient map has 0 to {MAX_MAP_SIDE} points a side, not {self.map_side}."
+            )
+        if self.signal_per_pulse is not None and not 1e-6 <= self.signal_per_pulse <= 100:
+            raise InputError(
+                f"The signal is {self.signal_per_pulse:g}. Give photons a pulse, from 1e-6 to 100."
+            )

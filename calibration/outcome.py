@@ -1,0 +1,66 @@
+"""What a procedure hands back. The report and the wizard both draw from it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
+
+from lidarctl.arrays import Array
+from lidarctl.errors import RunError
+
+Z95 = 1.96
+"""Every ± that a procedure reports is a 95 % interval."""
+
+
+class StepFailed(RunError):
+    """The measurement cannot be used. The instruments are fine, and other steps may go on."""
+
+
+class StepSkipped(RunError):
+    """The step needs a person, a setting or an earlier result that is not there."""
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    label: str
+    x: Array
+    y: Array
+    style: Literal["line", "points", "guide", "bars"] = "line"
+
+
+@dataclass(frozen=True, eq=False)
+class Plot:
+    """Curves, or an image over the field of view."""
+
+    title: str
+    x_label: str
+    y_label: str
+    series: Sequence[Series] = ()
+    x_names: Sequence[str] = ()
+    """Replace the numbers at x = 0, 1, 2..."""
+    log: bool = False
+    """Both axes."""
+    image: Array | None = None
+    """Row 0 on top."""
+    extent: tuple[float, float, float, float] = (0, 1, 0, 1)
+    """The image's left, right, bottom and top."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    values: dict[str, Any]
+    """Fields of `Calibration`."""
+    details: dict[str, Any]
+    """For the step's own table in the file."""
+    lines: dict[str, str]
+    """The result for people, by label."""
+    plots: list[Plot]
+    warnings: list[str] = field(default_factory=list)
+
+
+Watcher: TypeAlias = Callable[[float, Callable[[], list[Plot]]], None]
+"""Gets the share done, and a function that it may call at once for the plots so far."""
+
+
+def rounded(value: float, digits: int = 5) -> float:
+    """A plain float with no more significant digits than are worth reading."""
+    return float(f"{value:.{digits}g}")

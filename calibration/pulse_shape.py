@@ -1,0 +1,188 @@
+"""The pulse's shape and time zero, from a flat target at a known distance."""
+
+import math
+from functools import partial
+
+import numpy as np
+from scipy import ndimage, signal
+
+from calibration.bench import Bench
+from calibration.options import DEFAULT_TARGET_M
+from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, rounded
+from calibration.photons import find_returns, flux, guard_s
+from lidarctl.arrays import Floats, Ints
+from lidarctl.calibration_file import PulseShape
+from lidarctl.pulse import Pulse
+from lidarctl.timing import METRES_PER_SECOND, Timing
+
+_SLICE_MS, _GIVE_UP_S, _LONGEST_S = 50, 1.0, 4.0
+_GOAL_SIGMAS, _LEAST_SIGMAS = 150, 25
+_SEARCH_WIDTHS_S = (50e-12, 200e-12, 800e-12, 3200e-12)
+_FLOOR = 2e-3  # Of the peak. Afterpulses lie below it, and so does all that is not worth its cost.
+_BEFORE, _AFTER = 0.12, 0.33  # Of a period round the peak: inference takes at most a half.
+_STRONG_SIGNAL = 1.5
+_RESAMPLES = 60
+
+
+class _Return:
+    """The strongest return in some counts, rolled so that its peak is well inside the period."""
+
+    def __init__(self, counts: Ints, timing: Timing) -> None:
+        self.step_s, bins = timing.bin_width_s, timing.bins
+        rough = find_returns(counts, [round(each_s / self.step_s) for each_s in _SEARCH_WIDTHS_S])
+        self.sigmas = 0.0
+        """How far the return stands above the noise."""
+        self.shift = bins // 4 - int(rough.excess.argmax())
+        self.counts = np.roll(counts, self.shift, axis=1)
+        self.level = rough.level
+        transient = np.nan_to_num(flux(*self.counts))
+        self.excess = transient - rough.level
+        self.noise = np.sqrt(np.maximum(transient, rough.level) / np.maximum(self.counts[1], 1))
+        if (found := np.roll(rough.excess, self.shift)).any():
+            self.sigmas = float(found @ self.excess / np.linalg.norm(found * self.noise))
+            self.width_bins = _main_peak(found)[1]
+            for _ in range(2):  # Noise makes the first width too narrow.
+                self.peak, self.width_bins = _main_peak(self.smoothed(self.excess))
+
+    def smoothed(self, values: Floats) -> Floats:
+        """A parabola over two thirds of the width takes off noise, and hardly any height."""
+        window = int(self.width_bins * 2 / 3) | 1
+        return np.asarray(signal.savgol_filter(values, window, 2)) if window >= 5 else values
+
+    def cleaned(self) -> Floats:
+        """With zeros wherever nothing stands out."""
+        smooth, width = self.smoothed(self.excess), self.width_bins
+        widths = [round(width * factor) for factor in (0.5, 1.5, 4)]
+        returns = find_returns(self.counts, widths, _FLOOR * smooth.max())
+        # In the skirts the parabola is noisier than the plain mean, which is no longer too wide.
+        return np.where(returns.sharp & (smooth > 0.02 * smooth.max()), smooth, returns.excess)
+
+    def doubts_bins(self) -> tuple[float, float]:
+        """Of the peak's place and width, at 95 %, from resampling the noise."""
+        draws = np.random.default_rng(0).normal(size=(_RESAMPLES, len(self.noise)))
+        near = np.abs(np.arange(len(self.noise)) - self.peak) < 3 * self.width_bins + 2
+        found = [_main_peak(self.smoothed(self.excess + self.noise * d) * near) for d in draws]
+        place, width = Z95 * np.std(found, axis=0)
+        return float(place), float(width)
+
+
+def _main_peak(values: Floats) -> tuple[float, float]:
+    """The centre of the top half of the highest peak, and its width at half height, in bins."""
+    top = np.maximum(values - values.max() / 2, 0)
+    runs = ndimage.label(top)[0]
+    top[runs != runs[values.argmax()]] = 0
+    return float(top @ (np.arange(len(top)) + 0.5) / top.sum()), Pulse(values, 1.0, 0.0).fwhm_s
+
+
+def measure_pulse(bench: Bench) -> Outcome:
+    distance_m = bench.options.target_m or DEFAULT_TARGET_M
+    bench.arrange("free-running", target_m=distance_m)
+    found, timing = _expose(bench)
+    step_ps, period_ps = timing.bin_width_s * 1e12, timing.period_s * 1e12
+
+    shape, warnings = found.cleaned(), []
+    places = np.arange(timing.bins) - found.peak
+    inside = (places > -_BEFORE * timing.bins) & (places < _AFTER * timing.bins)
+    if found.width_bins > _BEFORE * timing.bins:
+        raise StepFailed(
+            f"The return is {found.width_bins * step_ps / 1e3:.1f} ns wide, too much of the "
+            "period. Check that the target is flat and square to the beam, or lower the laser's rate."
+        )
+    if (outside := shape[~inside].sum() / shape.sum()) > 0.05:
+        warnings.append(
+            f"{outside:.0%} of the laser's light arrives far from the strongest peak, and was left "
+            "out. Check that the strongest is the target's, and not a reflection in the optics."
+        )
+    shape *= inside
+    first, last = np.flatnonzero(shape)[[0, -1]]
+    strength = float(shape.sum())
+    stored = PulseShape(
+        step_ps=rounded(step_ps, 7),
+        start_ps=round((first - found.peak) * step_ps, 1),
+        shares=[rounded(share, 3) for share in shape[first : last + 1] / strength],
+    )
+    # Of the values a whole period apart, the one nearest to what the configuration expects.
+    arrival_ps, expected_ps = (found.peak - found.shift) * step_ps, bench.config.rig.time_zero_ps
+    zero_ps = arrival_ps - distance_m / METRES_PER_SECOND * 1e12
+    zero_ps = expected_ps + math.remainder(zero_ps - expected_ps, period_ps)
+    zero_doubt_ps, width_doubt_ps = (doubt * step_ps for doubt in found.doubts_bins())
+    width_ps = found.width_bins * step_ps
+
+    lines = {
+        "Time zero": f"{zero_ps:.0f} ± {math.ceil(zero_doubt_ps)} ps, and 6.7 ps for each mm that "
+        f"the target is off {distance_m:.3f} m",
+        "Pulse": f"{width_ps:.0f} ± {math.ceil(width_doubt_ps)} ps wide at half height, "
+        f"{strength:.3g} photons a pulse",
+    }
+    if (second := _second_peak(shape, found.width_bins)) is not None:
+        warnings.append(
+            f"A second peak, {(second + 0.5 - found.peak) * step_ps:+.0f} ps from the first and "
+            f"{shape[second] / shape.max():.0%} as high, is kept as part of the pulse. If it is "
+            "another surface, let the target take the whole beam and measure again."
+        )
+    if strength > _STRONG_SIGNAL:
+        warnings.append(
+            "So strong a return seldom leaves the detector armed for the pulse's end. Attenuate it "
+            "to under 1 photon a pulse and measure again."
+        )
+    details = {
+        "target_m": distance_m,
+        "time_zero_plus_minus_ps": rounded(zero_doubt_ps, 2),
+        "fwhm_ps": rounded(width_ps, 4),
+        "fwhm_plus_minus_ps": rounded(width_doubt_ps, 2),
+        "signal_per_pulse": rounded(strength, 3),
+    }
+    values = {"time_zero_ps": round(zero_ps, 1), "pulse": stored}
+    return Outcome(values, details, lines, _plots(found, shape), warnings)
+
+
+def _expose(bench: Bench) -> tuple[_Return, Timing]:
+    """Count at the TCSPC's own resolution until the return is clear enough."""
+    data, period_s = bench.take(20).data, bench.timing.period_s
+    bench.check_mode(data)
+    timing = Timing.for_period(period_s, data.resolution_s)
+    guard = guard_s(data, period_s, bench.assumptions.dead_s, 0.8)
+    counts, exposure_s = np.zeros((2, timing.bins), np.int64), 0.0
+    while True:
+        for block in bench.expose(_SLICE_MS):
+            counts += bench.count(block.data, guard, None, timing)
+            exposure_s += block.data.elapsed_s
+        found = _Return(counts, timing)
+        done = max((found.sigmas / _GOAL_SIGMAS) ** 2, exposure_s / _LONGEST_S)
+        bench.show(done, partial(_plots, found))
+        if done >= 1 or (not found.sigmas and exposure_s >= _GIVE_UP_S):
+            break
+    if not counts[0].any():
+        raise StepFailed("No counts. Check that the detector is on and uncovered, and its cable.")
+    if not found.sigmas:
+        raise StepFailed(
+            "No return found. Check that the beam is unblocked, that it hits the target, and that "
+            "the detector looks at the same spot."
+        )
+    if found.sigmas < _LEAST_SIGMAS:
+        raise StepFailed(
+            "The return is too weak to give a shape. Use a whiter or nearer target, or shade it."
+        )
+    return found, timing
+
+
+def _second_peak(shape: Floats, width_bins: float) -> int | None:
+    peaks, _ = signal.find_peaks(shape, prominence=0.1 * shape.max(), distance=max(width_bins, 1))
+    return int(peaks[np.argsort(shape[peaks])[-2]]) if len(peaks) > 1 else None
+
+
+def _plots(found: _Return, shape: Floats | None = None) -> list[Plot]:
+    step_ns, bins = found.step_s * 1e9, np.arange(len(found.excess)) + 0.5
+    per_ns = (np.roll(found.excess, -found.shift) + found.level) / step_ns
+    whole = [Series("measured", bins * step_ns, per_ns)]
+    plots = [Plot("Corrected for pile-up", "After the pulse (ns)", "Photons per ns", whole)]
+    if found.sigmas:
+        near = np.abs(bins - found.peak) < 3 * found.width_bins + 3
+        lit = np.flatnonzero(near if shape is None else near | (shape > 0))
+        near = slice(lit[0], lit[-1] + 1)
+        times_ps = (bins[near] - found.peak) * step_ns * 1e3
+        series = [Series("measured", times_ps, found.excess[near] / step_ns, "points")]
+        if shape is not None:
+            series.append(Series("stored", times_ps, shape[near] / step_ns))
+        plots.append(Plot("The pulse", "From its peak (ps)", "Photons per ns", series))
+    return plots

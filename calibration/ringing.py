@@ -1,0 +1,112 @@
+"""The detector's sensitivity along a gate whose opening is known."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from calibration.bench import Bench
+from calibration.outcome import Plot, Series
+from calibration.photons import flux, guard_s
+from lidarctl.arrays import Floats
+from lidarctl.instruments.counting import Gate
+from lidarctl.timing import Timing
+
+_CELL_S, _LEAD_CELLS = 100e-12, 5
+_FINE_CELLS = 5  # Counted finer than a cell, so that gates can be lined up closely.
+_SETTLED_S, _PLATEAU_END_S = 5e-9, 10e-9
+_ROUND_MS, _MOST_ROUNDS = 20, 12
+_PHOTONS_A_CELL = 18_000  # Four times their noise is the smallest ripple that matters.
+_LEAST_RIPPLE, _BLINDEST_RIPPLE, _NOISE_SIGMAS = 0.03, 0.15, 4
+_MARGIN = 1.25  # A ripple sinks into the noise somewhat before it ends.
+
+
+class Sensitivity:
+    """Pile-up-corrected flux by time since the gate opened, pooled over a sweep."""
+
+    def __init__(self, bench: Bench, delays_ps: list[int], openings_s: Floats) -> None:
+        self._bench, self._delays_ps, self._openings_s = bench, delays_ps, openings_s
+        self._timing = Timing.for_period(bench.timing.period_s, _CELL_S / _FINE_CELLS)
+        self._width_s = bench.assumptions.gate_width_s
+        cell_s, cells = self._timing.bin_width_s * _FINE_CELLS, self._timing.bins // _FINE_CELLS
+        self._times_s = (np.arange(cells) + 0.5 - _LEAD_CELLS) * cell_s
+        self._counts = np.zeros((len(delays_ps), 2, cells), np.int64)
+        self._settled_s = min(_SETTLED_S, self._width_s / 2)
+        self._plateau = (self._times_s > self._settled_s) & (self._times_s < _PLATEAU_END_S)
+        self._photons_a_cell = 0.0
+
+    def measure(self, progress: Callable[[float], None]) -> None:
+        bench, timing, cells = self._bench, self._timing, len(self._times_s)
+        for done in range(_MOST_ROUNDS):
+            for index, delay_ps in enumerate(self._delays_ps):
+                lead_s = _LEAD_CELLS * _FINE_CELLS * timing.bin_width_s
+                first = round((self._openings_s[index] - lead_s) / timing.bin_width_s) % timing.bins
+                width_s = min(self._width_s + lead_s, timing.period_s)
+                gate = Gate(first * timing.bin_width_s, width_s, 0.0)
+                for block in bench.expose(_ROUND_MS, delay_ps):
+                    guard = guard_s(block.data, timing.period_s, bench.assumptions.dead_s, 1, True)
+                    fine = np.roll(bench.count(block.data, guard, gate, timing), -first, axis=1)
+                    self._counts[index] += (
+                        fine[:, : cells * _FINE_CELLS].reshape(2, cells, -1).sum(axis=2)
+                    )
+            self._pool()
+            progress(max((done + 1) / _MOST_ROUNDS, self._photons_a_cell / _PHOTONS_A_CELL))
+            if self._photons_a_cell >= _PHOTONS_A_CELL:
+                break
+
+    def _pool(self) -> None:
+        """A return falls into another cell at each delay, and is left out there."""
+        detections, armed = self._counts[:, 0], self._counts[:, 1]
+        typical = np.median(detections / np.maximum(armed, 1), axis=0) * armed
+        steady = np.sqrt(detections + 0.375) - np.sqrt(typical + 0.375) < 1.5
+        self._seen, armed = (detections * steady).sum(axis=0), (armed * steady).sum(axis=0)
+        seen, tries = self._seen[self._plateau].sum(), armed[self._plateau].sum()
+        self._expected = armed * max(seen, 1) / max(tries, 1)
+        self._relative = flux(self._seen, armed) / flux(max(seen, 1), max(tries, 2))
+        ringing = (self._times_s > 0) & (self._times_s < self._settled_s)
+        self._photons_a_cell = float(self._expected[ringing].mean())
+
+    @property
+    def bar(self) -> float:
+        """The smallest ripple that would have been seen."""
+        return max(_LEAST_RIPPLE, _NOISE_SIGMAS / math.sqrt(self._photons_a_cell + 1))
+
+    def ringing_ps(self) -> float | None:
+        """None if the light is too weak to tell."""
+        if self.bar > _BLINDEST_RIPPLE:
+            return None
+        bars = np.maximum(_LEAST_RIPPLE, _NOISE_SIGMAS / np.sqrt(self._expected + 1))
+        ripples = (np.abs(self._relative - 1) > bars) & (self._times_s < self._settled_s)
+        last_s = max(self._times_s[ripples].max(initial=0) + _CELL_S / 2, _CELL_S)
+        return float(round(last_s * _MARGIN * 1e12, -1))
+
+    def warnings(self) -> list[str]:
+        warnings, ringing_ps = [], self.ringing_ps()
+        if ringing_ps is None:
+            warnings.append(
+                "The light is too weak to show the ringing, so scans will use detector.ringing_ps. "
+                "Add some steady light to measure it."
+            )
+        elif ringing_ps / 1e12 > self._settled_s:
+            warnings.append(
+                f"The gate still rings after {self._settled_s * 1e9:g} ns, which is as far as this "
+                "looks. Check the termination of its trigger cable."
+            )
+        # Bright light leaves nothing armed at the gate's end, and then the end does not matter.
+        shortfall = np.cumsum((self._expected / 2 - self._seen)[::-1])[::-1]
+        closes = int(shortfall.argmax())
+        if shortfall[closes] > 50 and self._times_s[closes] < self._width_s - 1e-9:
+            warnings.append(
+                f"The gate closes after {self._times_s[closes] * 1e9:.1f} ns, not "
+                f"{self._width_s * 1e9:g} ns. Correct detector.gate_width_ns, or the SPAD."
+            )
+        return warnings
+
+    def plot(self, ringing_ps: float | None = None) -> Plot:
+        shown = self._times_s < self._settled_s
+        series = [Series("sensitivity", self._times_s[shown] * 1e9, self._relative[shown])]
+        if ringing_ps is not None:
+            series.append(
+                Series("used from here", np.full(2, ringing_ps / 1e3), np.array([0, 1.1]), "guide")
+            )
+        return Plot("Ringing", "Since the gate opened (ns)", "Share of full sensitivity", series)

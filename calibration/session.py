@@ -1,0 +1,122 @@
+"""One sitting at the instruments: open them, run steps in any order, and collect the results."""
+
+from datetime import datetime
+from typing import Any
+
+from calibration.bench import Bench
+from calibration.options import Options
+from calibration.outcome import Outcome, StepSkipped, Watcher
+from calibration.steps import STEPS
+from lidarctl.calibration_file import Calibration
+from lidarctl.config import Config
+from lidarctl.devices import Operator, Request
+from lidarctl.errors import InputError
+from lidarctl.instruments.bench import ROLES
+from lidarctl.instruments.rig import InstrumentRig
+from lidarctl.scanning.control import Control
+from lidarctl.scanning.rig import create_rig
+
+
+class Session:
+    """Creating one touches no hardware. Use it from one thread, and `close` it on every way out.
+
+    With no operator, a step that needs a person at real instruments raises `StepSkipped`.
+    """
+
+    def __init__(self, config: Config, operator: Operator | None = None) -> None:
+        rig = None
+        if config.rig.kind.lower() != "ideal":
+            rig = create_rig(config.updated({"rig.calibration": None}), operator or self._nobody)
+        if not isinstance(rig, InstrumentRig):
+            raise InputError(
+                f"The {config.rig.kind} rig has no instruments to calibrate. Use --rig emulated to "
+                "practise, or --rig real."
+            )
+        self.label, self.simulated = rig.label, rig.simulated
+        self.attended = operator is not None or rig.simulated
+        self.outcomes: dict[str, Outcome] = {}
+        """Of the steps that have succeeded in this session."""
+        self.bench = Bench(rig.instruments, rig.config, rig.configured_pulse)
+        timing = self.bench.timing
+        self.bench.known = Calibration(
+            created=_now(),
+            period_ns=round(timing.period_s * 1e9, 6),
+            bin_ps=round(timing.bin_width_s * 1e12, 6),
+        )
+
+    @property
+    def calibration(self) -> Calibration:
+        return self.bench.known
+
+    def open(self) -> list[str]:
+        """Returns what the devices warn of."""
+        instruments = self.bench.instruments
+        instruments.open()
+        self.calibration.check_devices(instruments.identities())  # When connecting again.
+        self._change(devices=instruments.identities())
+        # The TCSPC's are about the light of the moment, which the steps judge for themselves.
+        return [w for role in ROLES if role != "tcspc" for w in instruments.device(role).warnings()]
+
+    def build_on(self, earlier: Calibration) -> None:
+        """Keep its values for the steps that are not run. Refuses one of another rig."""
+        earlier.check_timing(self.bench.timing)
+        earlier.check_devices(self.calibration.devices)
+        self.bench.known = earlier.model_copy(update={"devices": self.calibration.devices})
+
+    def run(
+        self,
+        name: str,
+        options: Options | None = None,
+        control: Control | None = None,
+        watch: Watcher | None = None,
+    ) -> Outcome:
+        """Only a step that succeeds changes the calibration. The rig is at rest afterwards."""
+        bench = self.bench
+        bench.options, bench.control, bench.watch = (
+            options or Options(),
+            control or Control(),
+            watch,
+        )
+        bench.target_stays = not self.attended and bench.options.target_m is not None
+        try:
+            outcome = STEPS[name].procedure(bench)
+        finally:
+            for problem in bench.instruments.make_safe():
+                bench.control.notify(f"{problem} Check the instrument by hand.")
+        summary = [f"{label}: {text}" for label, text in outcome.lines.items()]
+        record = {"measured": _now(), "summary": summary, **outcome.details}
+        if outcome.warnings:
+            record["warnings"] = outcome.warnings
+        steps = dict(self.calibration.steps)
+        steps.pop("advice", None)  # It rested on the old values.
+        self.outcomes.pop("advice", None)
+        steps[name], self.outcomes[name] = record, outcome
+        self._change(created=_now(), steps=steps, **outcome.values)
+        return outcome
+
+    def close(self) -> list[str]:
+        """The safe state. Returns what is left for a person to do."""
+        notes = [f"{p} Check the instrument by hand." for p in self.bench.instruments.close()]
+        if not self.simulated and (undone := self.bench.left_undone()):
+            notes.append(f"Before you scan, {' and '.join(undone)}.")
+        return notes
+
+    def _change(self, **values: Any) -> None:
+        self.bench.known = Calibration.model_validate(dict(self.calibration) | values)
+
+    def _nobody(self, request: Request) -> None:
+        """Only what the settings or the options declare counts as done."""
+        if request.action == self.bench.config.detector.mode:
+            return
+        if request.action == "place-target" and self.bench.target_stays:
+            return
+        hint = {
+            "place-target": " If it stands there already, give its distance with --target-m.",
+            "gated": " If it is set so already, add --set detector.mode=gated.",
+            "free-running": " If it is set so already, add --set detector.mode=free-running.",
+        }.get(request.action, "")
+        raise StepSkipped(f"Somebody must do this at the bench: {request.message}{hint}")
+
+
+def _now() -> str:
+    return datetime.now().astimezone().isoformat(timespec="seconds")

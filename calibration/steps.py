@@ -1,0 +1,99 @@
+"""The procedures, in an order that switches the SPAD's mode only once."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from calibration.advice import advise
+from calibration.ambient import measure_ambient
+from calibration.bench import Bench
+from calibration.dark import measure_dark
+from calibration.dead_time import measure_dead_time
+from calibration.gate import measure_gate
+from calibration.outcome import Outcome
+from calibration.overheads import measure_overheads
+from calibration.pulse_shape import measure_pulse
+from lidarctl.config.messages import nearest
+from lidarctl.errors import InputError
+
+
+@dataclass(frozen=True)
+class Step:
+    name: str
+    title: str
+    purpose: str
+    at_the_bench: str
+    procedure: Callable[[Bench], Outcome]
+
+
+STEPS = {
+    step.name: step
+    for step in (
+        Step(
+            "dark",
+            "Dark counts",
+            "What the detector counts with no light at all.",
+            "Cover the detector so that no light reaches it, and let the SPAD run freely.",
+            measure_dark,
+        ),
+        Step(
+            "dead-time",
+            "Dead time",
+            "How long the detector and the TCSPC are blind after a photon.",
+            "Uncover the detector and let it see daylight or a lamp. The SPAD runs freely.",
+            measure_dead_time,
+        ),
+        Step(
+            "ambient",
+            "Ambient light",
+            "The background that scans start from, corrected for pile-up.",
+            "Point the rig at the scene, in the light that you will scan in, and keep it steady. "
+            "The laser may stay on: its return is left out. The mirrors will move for the map.",
+            measure_ambient,
+        ),
+        Step(
+            "pulse",
+            "Pulse and time zero",
+            "The shape of a return, and when one from range 0 would arrive.",
+            "Place a flat, matt target square to the beam at the centre of the frame, and measure "
+            "its distance from the second mirror to a millimetre. The SPAD runs freely.",
+            measure_pulse,
+        ),
+        Step(
+            "gate",
+            "Gate offset",
+            "Where the gate opens for each delay, and how long it rings.",
+            "Take the target away, and let the detector see daylight or a lamp. The SPAD is gated "
+            "by the delayer.",
+            measure_gate,
+        ),
+        Step(
+            "overheads",
+            "Overheads",
+            "The time that a measurement, a gate change and a mirror move take.",
+            "Leave the bench as for a scan, and the computer otherwise idle. The mirrors will move "
+            "by one pixel.",
+            measure_overheads,
+        ),
+        Step(
+            "advice",
+            "Advice",
+            "The fastest way to scan with this rig in this light.",
+            "Nothing to do. This follows from the ambient light and the overheads.",
+            advise,
+        ),
+    )
+}
+
+
+def choose_steps(names: Iterable[str] | None) -> list[str]:
+    """The named steps in their usual order, or all of them. Commas separate names too."""
+    if names is None:
+        return list(STEPS)
+    text = names if isinstance(names, str) else ",".join(names)
+    wanted = [word.strip().lower().replace("_", "-") for word in text.split(",")]
+    for name in wanted:
+        if name not in STEPS:
+            raise InputError(
+                f"There is no step '{name}'.{nearest(name, STEPS)} Choose from {', '.join(STEPS)}."
+            )
+    return [name for name in STEPS if name in wanted]

@@ -1,0 +1,5 @@
+"""The calibration wizard."""
+
+from ui.gui.wizard.wizard import CalibrationWizard as CalibrationWizard
+
+__all__: list[str] = []

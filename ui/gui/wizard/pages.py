@@ -1,0 +1,173 @@
+"""What all pages share, and the first and the last."""
+
+import html
+from pathlib import Path
+
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import (
+    QFileDialog,
+    QFrame,
+    QLabel,
+    QRadioButton,
+    QScrollArea,
+    QWidget,
+    QWizardPage,
+)
+
+from calibration.steps import STEPS
+from ui.gui.panels.parts import STRETCH, Part, across, button, down, label
+from ui.gui.wizard.sitting import Sitting
+
+
+class Table(QLabel):
+    """Labelled lines."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.setWordWrap(True)
+        self.setTextFormat(Qt.TextFormat.RichText)
+        self.setAlignment(Qt.AlignmentFlag.AlignTop)
+        self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+
+    def show_rows(self, rows: list[tuple[str, str]]) -> None:
+        cells = "".join(
+            f"<tr><td style='white-space: pre'><b>{html.escape(name)}    </b></td>"
+            f"<td>{html.escape(text)}</td></tr>"
+            for name, text in rows
+        )
+        self.setText(f"<table cellspacing='3'>{cells}</table>")
+        self.setVisible(bool(rows))
+
+
+class Page(QWizardPage):
+    """A heading, a body, and below it what the operator is asked or told."""
+
+    def __init__(self, sitting: Sitting, title: str, purpose: str) -> None:
+        super().__init__()
+        self.sitting, self.heading = sitting, title
+        self.setAccessibleName(title)
+        self.prompt = label(role="warning", wrap=True)
+        self.confirm = button("&Done", sitting.confirm, "I have done this", "primary")
+        self.warnings, self.error = label(role="warning", wrap=True), label("", "danger", True)
+        self._asking = QFrame()
+        self._asking.setFrameShape(QFrame.Shape.StyledPanel)
+        self._asking.setLayout(row := across(self.prompt, self.confirm, margin=8))
+        row.setStretch(0, 1)
+        self._top = QLabel(f"<h2>{html.escape(title)}</h2>"), label(purpose, "muted", wrap=True)
+
+    def lay_out(self, *body: Part, grows: QWidget | None = None) -> None:
+        parts = (*self._top, *body, self.warnings, self.error, self._asking)
+        self.setLayout(layout := down(*parts, margin=4, spacing=8))
+        if grows:
+            layout.setStretchFactor(grows, 1)
+
+    def standing_warnings(self) -> list[str]:
+        return []
+
+    def refresh(self) -> None:
+        sitting = self.sitting
+        self.prompt.setText(sitting.request.message if sitting.request else "")
+        if self._asking.isVisibleTo(self) != bool(sitting.request):
+            self._asking.setVisible(bool(sitting.request))
+            self.confirm.setFocus()
+        self.warnings.setText("\n".join([*self.standing_warnings(), *sitting.notices[-3:]]))
+        self.error.setText(sitting.error)
+        for each in (self.warnings, self.error):
+            each.setVisible(bool(each.text()))
+        self.completeChanged.emit()
+
+
+class FirstPage(Page):
+    def __init__(self, sitting: Sitting, ambient_only: bool) -> None:
+        purpose = (
+            "Measures what a scan assumes about the rig. Each page says what to do at the bench, "
+            "and can be repeated or skipped. Nothing is saved until you finish."
+        )
+        super().__init__(sitting, "Calibration", purpose)
+        self.everything = QRadioButton("&Everything: after any change of cables or settings")
+        self.ambient_only = QRadioButton("&Ambient light alone: whenever the light has changed")
+        (self.ambient_only if ambient_only else self.everything).setChecked(True)
+        self.status, self.devices, overview = label(wrap=True), Table(), Table()
+        overview.show_rows([(step.title, step.purpose) for step in STEPS.values()])
+        self.retry = button("&Try again", sitting.open)
+        self.lay_out(
+            self.everything,
+            self.ambient_only,
+            label("\nThe steps", "muted"),
+            overview,
+            label("\nThe rig", "muted"),
+            self.status,
+            self.devices,
+            STRETCH,
+            across(self.retry, STRETCH),
+        )
+
+    def isComplete(self) -> bool:
+        return self.sitting.session is not None and not self.sitting.doing
+
+    def refresh(self) -> None:
+        sitting, session = self.sitting, self.sitting.session
+        status = "Connecting to the instruments..." if sitting.doing else "Not connected."
+        if session:
+            status = (
+                "SIMULATED instruments: what a page asks for at the bench happens by itself."
+                if session.simulated
+                else "REAL instruments: the mirrors will move. Mind the beam."
+            )
+            if sitting.practice:
+                status += " The ideal rig has nothing to calibrate, so the emulated rig stands in."
+            status += f"\n{sitting.earlier}"
+        self.status.setText(status)
+        devices = session.calibration.devices if session else {}
+        names = {role: role.upper() if role == "tcspc" else role.title() for role in devices}
+        self.devices.show_rows([(names[role], identity) for role, identity in devices.items()])
+        self.retry.setVisible(not session and not sitting.doing)
+        super().refresh()
+
+
+class LastPage(Page):
+    def __init__(self, sitting: Sitting, folder: Path) -> None:
+        purpose = "Finish saves a new calibration file with its report, and scans then use it."
+        super().__init__(sitting, "Summary", purpose)
+        self.folder = folder
+        self.table, self.status, scroll = Table(), label(wrap=True), QScrollArea()
+        scroll.setWidget(self.table)
+        scroll.setWidgetResizable(True)
+        scroll.setFrameShape(QFrame.Shape.NoFrame)
+        self.elsewhere = button("Save &elsewhere...", self._choose_folder)
+        self.lay_out(scroll, self.status, across(self.elsewhere, STRETCH), grows=scroll)
+
+    def initializePage(self) -> None:
+        self.sitting.restore()
+
+    def isComplete(self) -> bool:
+        return bool(self.sitting.outcomes) and not self.sitting.doing
+
+    def refresh(self) -> None:
+        sitting = self.sitting
+        steps = sitting.session.calibration.steps if sitting.session else {}
+        rows: list[tuple[str, str]] = []
+        for name, step in STEPS.items():
+            if name in sitting.outcomes:
+                rows += sitting.outcomes[name].lines.items()
+            elif name in steps:
+                date = str(steps[name].get("measured", "earlier"))[:10]
+                rows.append((step.title, f"kept from {date}"))
+            else:
+                rows.append((step.title, "not measured"))
+        self.table.show_rows(rows)
+        status = f"It goes into the folder “{self.folder.absolute().name}”. Every ± is 95 %."
+        if not sitting.outcomes:
+            status = "Nothing has been measured, so there is nothing to save. Go back, or cancel."
+        self.status.setText("Saving..." if sitting.doing == "saving" else status)
+        self.status.setToolTip(str(self.folder))
+        self.elsewhere.setEnabled(self.isComplete())
+        super().refresh()
+
+    def standing_warnings(self) -> list[str]:
+        return [w for outcome in self.sitting.outcomes.values() for w in outcome.warnings][:5]
+
+    def _choose_folder(self) -> None:
+        if chosen := QFileDialog.getExistingDirectory(self, "Save into", str(self.folder)):
+            self.folder = Path(chosen)
+            self.refresh()

@@ -1,0 +1,194 @@
+"""A calibration session on a thread of its own, and what the wizard's pages show of it."""
+
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+from PyQt6.QtCore import QCoreApplication, QObject, pyqtSignal
+
+from calibration.options import Options
+from calibration.outcome import Outcome, Plot
+from calibration.report import fresh_path, save_with_report
+from calibration.session import Session
+from lidarctl.calibration_file import Calibration
+from lidarctl.config import Config
+from lidarctl.devices import Request
+from lidarctl.errors import Cancelled, DeviceError, InputError
+from lidarctl.files import require_new
+from lidarctl.scanning.control import Control
+from lidarctl.scanning.events import Event, Notice
+from ui.gui.background import Worker, explain
+
+Result = TypeVar("Result")
+
+_REDRAW_S, _POLL_S = 0.08, 0.05
+
+
+class Sitting(QObject):
+    """Commands come from the GUI thread, one at a time, and return at once."""
+
+    changed = pyqtSignal(arguments=[])
+
+    def __init__(self, config: Config, parent: QObject) -> None:
+        super().__init__(parent)
+        self.practice = config.rig.kind.lower() == "ideal"
+        """The ideal rig has no instruments, so the emulated one stands in."""
+        self.config = config.updated({"rig.kind": "emulated"}) if self.practice else config
+        self.session: Session | None = None
+        """Once the instruments have been opened."""
+        self.earlier = ""
+        """What became of the calibration in use."""
+        self.outcomes: dict[str, Outcome] = {}
+        self.doing = ""
+        """A step's name, or: opening, restoring, saving, releasing."""
+        self.share_done = 0.0
+        self.plots: list[Plot] = []
+        self.request: Request | None = None
+        self.notices: list[str] = []
+        self.error = ""
+        self._worker, self._control = Worker(self, "calibration"), Control()
+        self._confirmed, self._drawn_s = threading.Event(), 0.0
+        # Not a slot of this object, which is gone by then.
+        parent.destroyed.connect(lambda: self._abandon())
+        if application := QCoreApplication.instance():
+            application.aboutToQuit.connect(self._abandon)
+
+    def open(self) -> None:
+        def job() -> None:
+            session = Session(self.config, self._ask)
+            try:
+                for warning in session.open():
+                    self._control.notify(warning)
+                self.earlier = self._build_on_earlier(session)
+            except BaseException:
+                session.close()
+                raise
+            self.session = session
+
+        self._submit("opening", job)
+
+    def _build_on_earlier(self, session: Session) -> str:
+        if not (path := self.config.rig.calibration):
+            return "There is no calibration in use, so a step that you skip stays unmeasured."
+        try:
+            session.build_on(Calibration.load(path))
+        except InputError as error:
+            return f"Nothing is kept from {path.name}. {error}"
+        return f"A step that you skip keeps its values from {path.name}, which is not changed."
+
+    def run(self, name: str, options: Options) -> None:
+        session = self._opened()
+
+        def job() -> Outcome:
+            try:
+                session.open()
+                return session.run(name, options, self._control, self._watch)
+            except DeviceError:
+                self._tell(session.close())  # The next try connects afresh.
+                raise
+
+        self._submit(name, job, lambda _: setattr(self, "outcomes", dict(session.outcomes)))
+
+    def restore(self) -> None:
+        self._submit("restoring", self._opened().bench.restore)
+
+    def save(self, folder: Path, saved: Callable[[Path], object]) -> None:
+        session = self._opened()
+
+        def job() -> Path:
+            require_new(path := fresh_path(folder))
+            save_with_report(session.calibration, session.outcomes, session.label, path)
+            return path
+
+        self._submit("saving", job, saved)
+
+    def release(self, released: Callable[[list[str]], object]) -> None:
+        """Stop whatever runs, and reach the safe state. Passes on what a person must still do."""
+        self.stop()
+        self.doing = "releasing"
+        self._worker.submit(self._close, released, lambda error: released([explain(error)]))
+        self.changed.emit()
+
+    def stop(self) -> None:
+        self._control.request_stop()
+
+    def confirm(self) -> None:
+        """The operator has done what `request` asks."""
+        self.request = None
+        self._confirmed.set()
+        self.changed.emit()
+
+    def forget_messages(self) -> None:
+        self.notices, self.error = [], ""
+
+    def _opened(self) -> Session:
+        assert self.session, "the first page does not let anybody past until it is"
+        return self.session
+
+    def _close(self) -> list[str]:
+        return self.session.close() if self.session else []
+
+    def _abandon(self) -> None:
+        """The wizard is going without having been closed."""
+        if self.doing != "releasing":
+            self.stop()
+            self.doing = "releasing"
+            self._worker.submit(self._close, lambda _: None, lambda _: None)
+
+    def _submit(
+        self,
+        doing: str,
+        job: Callable[[], Result],
+        done: Callable[[Result], object] = lambda result: None,
+    ) -> None:
+        def end(then: Callable[[], object]) -> None:
+            if self.doing != "releasing":
+                self.doing, self.request = "", None
+            then()
+            self.changed.emit()
+
+        def fail(error: BaseException) -> None:
+            if isinstance(error, Cancelled):
+                self.notices.append("Stopped. Nothing of that measurement was stored.")
+            else:
+                self.error = explain(error)
+
+        if self.doing:
+            return
+        self.doing, self.share_done, self.plots = doing, 0.0, []
+        self.forget_messages()
+        self._control = Control(self._on_event)
+        self._worker.submit(
+            job, lambda result: end(lambda: done(result)), lambda error: end(lambda: fail(error))
+        )
+        self.changed.emit()
+
+    # The rest is called on the worker's thread.
+
+    def _post(self, **state: object) -> None:
+        def apply() -> None:
+            vars(self).update(state)
+            self.changed.emit()
+
+        self._worker.post(apply)
+
+    def _ask(self, request: Request) -> None:
+        self._confirmed.clear()
+        self._post(request=request)
+        while not self._confirmed.wait(_POLL_S):
+            self._control.checkpoint()
+
+    def _watch(self, share_done: float, plots: Callable[[], list[Plot]]) -> None:
+        if time.perf_counter() - self._drawn_s >= _REDRAW_S:
+            self._post(share_done=share_done, plots=plots())
+            self._drawn_s = time.perf_counter()
+
+    def _on_event(self, event: Event) -> None:
+        if isinstance(event, Notice):
+            self._tell([event.message])
+
+    def _tell(self, messages: list[str]) -> None:
+        self._worker.post(lambda: self.notices.extend(m for m in messages if m not in self.notices))
+        self._post()

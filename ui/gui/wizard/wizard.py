@@ -1,0 +1,142 @@
+"""The order of the pages, and the ways out."""
+
+from pathlib import Path
+
+from PyQt6.QtCore import Qt, pyqtSignal
+from PyQt6.QtGui import QShowEvent
+from PyQt6.QtWidgets import QAbstractButton, QDialog, QMessageBox, QWidget, QWizard
+
+from calibration.steps import STEPS
+from lidarctl.config import Config
+from ui.gui.panels.parts import STRETCH, down, label
+from ui.gui.theme import set_role
+from ui.gui.wizard.pages import FirstPage, LastPage, Page
+from ui.gui.wizard.sitting import Sitting
+from ui.gui.wizard.step_pages import StepPage, page_for
+
+_SIZE = (1240, 660)
+_SKIP = QWizard.WizardButton.CustomButton1
+
+
+class CalibrationWizard(QWizard):
+    """Opens the instruments when it is shown. `finished` comes only once they are released.
+
+    So `accept`, `reject` and `close` return while the wizard is still on show.
+    """
+
+    saved = pyqtSignal(str, arguments=["path"])
+
+    def __init__(
+        self,
+        config: Config,
+        folder: Path,
+        parent: QWidget | None = None,
+        ambient_only: bool = False,
+    ) -> None:
+        super().__init__(parent)
+        self.sitting = sitting = Sitting(config, self)
+        self.first, self.last = FirstPage(sitting, ambient_only), LastPage(sitting, folder)
+        self.steps = {name: page_for(sitting, step) for name, step in STEPS.items()}
+        self._pages: list[Page] = [self.first, *self.steps.values(), self.last]
+        self._signposts = [label() for _ in self._pages]
+        self._saved: Path | None = None
+        self._begun = self._released = False
+
+        self.setWindowTitle("Calibration")
+        self.setWizardStyle(QWizard.WizardStyle.ClassicStyle)  # The others ignore a dark theme.
+        self.setOption(QWizard.WizardOption.HaveCustomButton1)
+        self.setOption(QWizard.WizardOption.NoCancelButton, False)
+        # Enter must not leave a page while somebody types a distance.
+        self.setOption(QWizard.WizardOption.NoDefaultButton)
+        self.setButtonText(_SKIP, "&Skip")
+        side = QWidget()
+        side.setLayout(down(*self._signposts, STRETCH, margin=10, spacing=12))
+        side.setFixedWidth(max(map(self._signpost_width, self._pages)))
+        self.setSideWidget(side)
+        for page in self._pages:
+            self.addPage(page)
+        available = screen.availableSize() if (screen := self.screen()) else None
+        self.resize(*_SIZE)
+        if available:
+            self.resize(self.size().boundedTo(available * 0.95))
+
+        self.customButtonClicked.connect(self.next)
+        self.currentIdChanged.connect(self._turned)
+        self.first.ambient_only.toggled.connect(self._refresh)
+        sitting.changed.connect(self._refresh)
+
+    def showEvent(self, event: QShowEvent | None) -> None:
+        super().showEvent(event)
+        if not self._begun:
+            self._begun = True
+            self.sitting.open()
+
+    def nextId(self) -> int:
+        return next((i for i in self._route() if i > self.currentId()), -1)
+
+    def done(self, result: int) -> None:
+        sitting = self.sitting
+        if self._released:
+            super().done(result)
+        elif result == QDialog.DialogCode.Accepted and not self._saved:
+            if self.last.isComplete():
+                sitting.save(self.last.folder, self._was_saved)
+        elif sitting.doing != "releasing":
+            sitting.release(self._was_released)
+
+    def _was_saved(self, path: Path) -> None:
+        self._saved = path
+        self.accept()
+
+    def _was_released(self, notes: list[str]) -> None:
+        self._released = True
+        if notes:
+            icon, text = QMessageBox.Icon.Warning, "\n".join(notes)
+            box = QMessageBox(icon, "Calibration", text, parent=self.parentWidget() or self)
+            box.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+            box.setTextFormat(Qt.TextFormat.PlainText)
+            box.show()
+        if self._saved:
+            self.saved.emit(str(self._saved))
+        self.done(QDialog.DialogCode.Accepted if self._saved else QDialog.DialogCode.Rejected)
+
+    def _route(self) -> list[int]:
+        """The pages to visit."""
+        wanted = self._pages
+        if self.first.ambient_only.isChecked():
+            session = self.sitting.session
+            can_advise = session and session.calibration.measurement_overhead_ms is not None
+            advice = [self.steps["advice"]] if can_advise else []
+            wanted = [self.first, self.steps["ambient"], *advice, self.last]
+        return [self._pages.index(page) for page in wanted]
+
+    def _turned(self) -> None:
+        if not self.sitting.doing:
+            self.sitting.forget_messages()
+        self._refresh()
+
+    def _refresh(self) -> None:
+        current, route, sitting = self.currentPage(), self._route(), self.sitting
+        if not isinstance(current, Page):
+            return
+        current.refresh()
+        for index, (page, signpost) in enumerate(zip(self._pages, self._signposts, strict=True)):
+            measured = isinstance(page, StepPage) and page.outcome is not None
+            signpost.setText(f"{page.heading} ✓" if measured else page.heading)
+            set_role(signpost, "heading" if page is current else "good" if measured else "muted")
+            signpost.setVisible(index in route)
+        skippable = isinstance(current, StepPage) and current.outcome is None
+        self._button(_SKIP).setEnabled(skippable and not sitting.doing)
+        back = self._button(QWizard.WizardButton.BackButton)
+        back.setEnabled(current is not self.first and not sitting.doing)
+        self._button(QWizard.WizardButton.CancelButton).setEnabled(sitting.doing != "releasing")
+        for which in (QWizard.WizardButton.NextButton, QWizard.WizardButton.FinishButton):
+            set_role(self._button(which), "primary")
+
+    def _button(self, which: QWizard.WizardButton) -> QAbstractButton:
+        found = self.button(which)
+        assert found
+        return found
+
+    def _signpost_width(self, page: Page) -> int:
+        return round(self.fontMetrics().horizontalAdvance(f"{page.heading} ✓") * 1.2) + 20
