@@ -17,7 +17,7 @@ _FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
 
 
 @functools.cache
-def _cache_folder() -> str:
+def cache_folder() -> str:
     """A per-user folder named after the shared kernels' source.
 
     numba notices changes only in a function's own file, not in those it calls. The install
@@ -33,7 +33,7 @@ def _cache_folder() -> str:
 def _compile(function: Function, **options: Any) -> Function:
     options |= {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH}
     options |= {"no_cfunc_wrapper": True}
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _cache_folder()
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, cache_folder()
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No folder is writable: compile in every process.

@@ -7,6 +7,8 @@ from lidarctl.config import Config
 from lidarctl.instruments.bench import Instruments
 from lidarctl.instruments.counting import Gate
 
+_HOLD_OFF_DOUBT_S = 2e-9
+
 
 @dataclass(frozen=True)
 class Assumptions:
@@ -15,6 +17,7 @@ class Assumptions:
     gate_width_s: float
     ringing_s: float
     dead_s: float
+    hold_off_s: float
     rearms_inside: bool
     max_delay_ps: int
 
@@ -35,6 +38,7 @@ class Assumptions:
             gate_width_s=instruments.detector.gate_width_s,
             ringing_s=known("ringing_ps", config.detector.ringing_ps) / 1e12,
             dead_s=known("dead_time_ns", declared_dead_ns) / 1e9,
+            hold_off_s=instruments.detector.hold_off_s,
             rearms_inside=config.detector.rearm == "at-once",
             max_delay_ps=instruments.delayer.max_delay_ps,
         )
@@ -46,7 +50,9 @@ class Assumptions:
 
     def gate(self, delay_ps: int) -> Gate:
         opens_s = (delay_ps / 1e12 + self.gate_offset_s) % self.period_s
-        return Gate(opens_s, self.gate_width_s, self.ringing_s, self.rearms_inside)
+        shortfall_s = self.dead_s - self.hold_off_s
+        unseen_s = shortfall_s + _HOLD_OFF_DOUBT_S if shortfall_s > _HOLD_OFF_DOUBT_S else 0.0
+        return Gate(opens_s, self.gate_width_s, self.ringing_s, self.rearms_inside, unseen_s)
 
 
 def doubts(config: Config, hold_off_s: float) -> list[str]:
@@ -55,8 +61,9 @@ def doubts(config: Config, hold_off_s: float) -> list[str]:
         return []
     return [
         f"The SPAD's hold-off ({hold_off_s * 1e9:g} ns) is shorter than the TCSPC's dead time "
-        f"({config.tcspc.dead_time_ns:g} ns), so some avalanches go unseen and the armed counts "
-        "are too high. Set a hold-off of 100 ns, and detector.hold_off_ns to match."
+        f"({config.tcspc.dead_time_ns:g} ns), so some avalanches go unseen: gated scans lose "
+        "photons, and free-running ones read too little flux. Set a hold-off of 100 ns, and "
+        "detector.hold_off_ns to match."
     ]
 
 

@@ -22,9 +22,7 @@ from lidarctl.instruments.assumptions import Assumptions
 from lidarctl.instruments.blocks import Overheads
 from lidarctl.timing import Timing
 
-import os
-
-_TELLING_NATS = float(os.environ.get("TELL", 3.0))
+_TELLING_NATS = 3.0
 """The evidence after which a hypothesis is mostly settled, one way or the other."""
 _LENGTHS_MS = np.array([1, 2, 3, 5, 8, 13, 20, 35, 60, 110, 200])
 _LOG_STEP = 0.25  # Rates are rounded to such steps, so that their kernels can be reused.

@@ -3,14 +3,18 @@
 Nothing moves during a measurement, so each photon belongs to exactly one pixel and one gate.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 from lidarctl.config import Config
 from lidarctl.devices import DetectorMode, Histogram, TimeTags
 from lidarctl.errors import DeviceError, TransientDeviceError
 from lidarctl.instruments.bench import Instruments
-from lidarctl.instruments.plausibility import ends_early, photons_in
+from lidarctl.instruments.plausibility import ends_early, photons_in, sees_ambient
 from lidarctl.scanning.control import Control
+
+Result = TypeVar("Result")
 
 _RETRY_WAIT_S = 0.15  # Longer than the gate time of a rate meter.
 _LONGEST_BLOCK_MS = 200  # A pause waits for the block.
@@ -50,6 +54,7 @@ class BlockTaker:
         self._applied_delay_ps: int | None = None
         self._angles_deg: tuple[float, float] | None = None
         self._photons_hz: float | None = None
+        self._in_ambient_light = False
         self._busy = "tcspc"
 
     def longest_ms(self, dead_s: float) -> int:
@@ -66,18 +71,27 @@ class BlockTaker:
         length_ms: int,
         control: Control,
     ) -> Block:
+        def attempt() -> Block:
+            self._aim(angles_deg, delay_ps)
+            data = self._measure(length_ms, control)
+            return Block(data, None if delay_ps is None else self._applied_delay_ps)
+
+        return self.retrying(attempt, control)
+
+    def retrying(self, attempt: Callable[[], Result], control: Control) -> Result:
+        """Recover the device that failed (the TCSPC, if none was addressed here) and try again."""
         retries, failed = self._config.rig.retries, None
         while True:
             try:
                 if failed:
                     self._recover(failed)
-                self._aim(angles_deg, delay_ps)
-                return Block(self._measure(length_ms, control), self._applied_delay_ps)
+                self._busy = "tcspc"
+                return attempt()
             except TransientDeviceError as error:
                 if not retries:
                     tries = self._config.rig.retries + 1
                     raise DeviceError(f"{error} (It failed {tries} times in a row.)") from error
-                control.notify(f"{error} Taking the block again.", "fault")
+                control.notify(f"{error} Trying again.", "fault")
                 retries, failed = retries - 1, self._busy
                 self._photons_hz = None
                 self._instruments.clock.sleep(_RETRY_WAIT_S)
@@ -125,12 +139,12 @@ class BlockTaker:
         if length_ms <= 2 or overhead_s < self.overheads.measurement_s or self._photons_hz is None:
             self.overheads.measurement_s += (overhead_s - self.overheads.measurement_s) / 4
         photons = photons_in(data)
-        expected = (self._photons_hz or 0) * data.elapsed_s
+        expected = (self._photons_hz or 0) * data.elapsed_s * self._in_ambient_light
         if ends_early(data, self._timing) or (photons == 0 and expected > _SURELY_SOME_PHOTONS):
             raise TransientDeviceError(
                 "The photons stopped suddenly. Check the sync, gate and detector cables."
             )
         if photons == 0 and self._instruments.tcspc.rates().sync_hz == 0:
             raise TransientDeviceError("The TCSPC sees no sync. Check the laser and its cable.")
-        self._photons_hz = photons / data.elapsed_s
+        self._photons_hz, self._in_ambient_light = photons / data.elapsed_s, sees_ambient(data)
         return data

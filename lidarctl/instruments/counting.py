@@ -29,6 +29,8 @@ class Gate:
     width_s: float
     ringing_s: float
     rearms_inside: bool = False
+    unseen_s: float = 0.0
+    """How long before the end of the dead time the SPAD can fire with the TCSPC still blind."""
 
     def usable(self, timing: Timing) -> Array:
         """The bins that lie wholly in the gate, after its ringing."""
@@ -44,6 +46,7 @@ def _count_tags(
     bins_per_code: float,
     dead_bins: float,
     gate: int,
+    unseen_bins: float,
     known_pulses: int,
     stream: Array,
     counts: Ints,
@@ -56,7 +59,10 @@ def _count_tags(
     pulse, position = 0, 0.0  # A photon may have come just before the start.
     for i in range(len(pulses) + 1):
         ready_pulse, ready = pulse + dead_pulses, math.ceil(position + dead_rest)
+        known = True
         if gate >= 0:
+            # After a gate that only the SPAD was ready for, its state is unknown until a photon.
+            known = (ready - 1 - gate) % bins >= unseen_bins if unseen_bins else True
             ready_pulse, ready = ready_pulse + (ready > gate) + (ready > gate + bins), gate
         elif ready >= bins:
             ready_pulse, ready = ready_pulse + 1, ready - bins
@@ -67,7 +73,7 @@ def _count_tags(
             pulse, last = pulses[i], int(position)
         else:
             pulse, last = known_pulses - 1, bins - 1
-        if (pulse - ready_pulse) * bins + last >= ready:
+        if known and (pulse - ready_pulse) * bins + last >= ready:
             counts[DETECTIONS, last] += i < len(pulses)
             counts[GATES, ready] += 1
             whole_periods += pulse - ready_pulse
@@ -89,15 +95,16 @@ def binned(histogram: Histogram, timing: Timing) -> Ints:
 
 
 def _armed_by_balance(
-    photons: Ints, pulses: float, dead_bins: float, gate_bin: int | None
+    photons: Ints, pulses: float, dead_bins: float, gate_bin: int | None, edge_bins: int
 ) -> Floats:
     """The pulses, less those for which a counted photon left the bin dead."""
     bins = len(photons)
     if gate_bin is not None:
-        from_gate = np.roll(photons, -gate_bin)
-        gates_missed = np.ceil((np.arange(bins) + 0.5 + dead_bins) / bins) - 1
-        armed = pulses - from_gate @ gates_missed - (np.cumsum(from_gate) - from_gate)
-        return np.asarray(np.roll(armed, gate_bin))
+        start = gate_bin - edge_bins  # Photons just before the assumed edge belong to this gate.
+        in_order, delays = np.roll(photons, -start), np.maximum(np.arange(bins) - edge_bins, 0)
+        gates_missed = np.ceil((delays + 0.5 + dead_bins) / bins) - 1
+        armed = pulses - in_order @ gates_missed - (np.cumsum(in_order) - in_order)
+        return np.asarray(np.roll(armed, start))
     periods, rest = divmod(dead_bins, bins)
     total = np.concatenate([[0], np.cumsum(np.tile(photons, 2))])
     now = np.arange(bins) + bins
@@ -120,7 +127,9 @@ def count_block(
     counts = np.zeros((3, timing.bins), np.int64)
     if isinstance(data, Histogram):
         counts[DETECTIONS] = photons = binned(data, timing)
-        armed = _armed_by_balance(photons, pulses, dead_s / width_s, rearm_bin)
+        armed = _armed_by_balance(
+            photons, pulses, dead_s / width_s, rearm_bin, round(_EDGE_S / width_s)
+        )
         counts[ARMED] = np.maximum(np.rint(armed), photons)
         counts[GATES] = np.roll(photons, round(dead_s / width_s))
     else:
@@ -130,6 +139,7 @@ def count_block(
             data.resolution_s / width_s,
             (dead_s + (_JITTER_S if rearm_bin is None else _EDGE_S)) / width_s,
             -1 if rearm_bin is None else rearm_bin,
+            gate.unseen_s / width_s if gate else 0.0,
             int(pulses * (1 - _RATE_DOUBT)),
             stream,
             counts,

@@ -44,7 +44,7 @@ def check_computer() -> list[Check]:
         _check_packages("window packages", _WINDOW_PACKAGES, "warning"),
         _check_folder(
             "kernel cache",
-            Path(jit._cache_folder()),
+            Path(jit.cache_folder()),
             "Every scan will compile anew; set NUMBA_CACHE_DIR to a folder of yours.",
         ),
         _check_folder("working folder", Path.cwd(), "Save runs elsewhere, with --out."),

@@ -1,15 +1,19 @@
 """Signs in the photons themselves that a measurement cannot be trusted."""
 
+import math
+
 import numpy as np
 
 from lidarctl.arrays import Ints
 from lidarctl.devices import Histogram, TimeTags
 from lidarctl.errors import DeviceError
+from lidarctl.inference.belief import ARMED, DETECTIONS
 from lidarctl.instruments.counting import Gate, binned
 from lidarctl.timing import Timing
 
 _ENOUGH_PHOTONS = 2000
 _GATE_SLACK_S = 1e-9
+_BRIGHT_PHOTONS_PER_GATE = 4.0
 
 
 def photons_in(data: TimeTags | Histogram) -> int:
@@ -38,10 +42,19 @@ def _longest_silence(histogram: Ints) -> tuple[int, int]:
     return int(gaps.max()), int(lit[gaps.argmax()])
 
 
-def check_gate(data: TimeTags | Histogram, timing: Timing, gate: Gate | None) -> str | None:
-    """Look for the gate in ambient light, since a SPAD that is set by hand may be set wrongly.
+def sees_ambient(data: TimeTags | Histogram) -> bool:
+    """Whether the photons are spread out, so that any gate would have caught some."""
+    if isinstance(data, Histogram):
+        return bool(np.count_nonzero(data.counts) * data.resolution_s > 5e-9)
+    codes = np.sort(data.code[:200])
+    spread = int(codes[3 * len(codes) // 4]) - int(codes[len(codes) // 4]) if len(codes) else 0
+    return spread * data.resolution_s > 2e-9
 
-    Raises if the mode is wrong, and returns a warning if the gate is not where it is assumed.
+
+def gate_error_s(data: TimeTags | Histogram, timing: Timing, gate: Gate | None) -> float | None:
+    """How much later than assumed the gate opens, where there is ambient light enough to see it.
+
+    Raises if the mode is wrong, since a SPAD that is set by hand may be set wrongly.
     """
     if photons_in(data) < _ENOUGH_PHOTONS:
         return None
@@ -62,9 +75,28 @@ def check_gate(data: TimeTags | Histogram, timing: Timing, gate: Gate | None) ->
     half_s = timing.period_s / 2
     error_s = (edge * timing.bin_width_s - gate.opens_s + half_s) % timing.period_s - half_s
     after_edge = np.roll(histogram, -edge)[: max(round(4e-9 / timing.bin_width_s), 4)]
-    if after_edge.all() and np.median(after_edge) >= 10 and abs(error_s) > _GATE_SLACK_S:
-        return (
-            f"The gate opens {abs(error_s) * 1e9:.1f} ns {'later' if error_s > 0 else 'earlier'} "
-            "than assumed, which can give wrong depths. Run lidarctl calibrate."
-        )
-    return None
+    return error_s if after_edge.all() and np.median(after_edge) >= 10 else None
+
+
+def drop_blind_gates(counts: Ints, timing: Timing, gate: Gate) -> float:
+    """Remove gates that stayed empty although the light made that all but impossible.
+
+    A missed trigger or an unseen avalanche looks like an empty gate. In sunlight a few of them
+    lower the apparent ambient level, and make the start of the gate look like a surface.
+    Returns their share of all gates.
+    """
+    order = np.roll(np.arange(timing.bins), -int(gate.opens_s / timing.bin_width_s))
+    usable = order[gate.usable(timing)[order]]
+    photons, armed = counts[DETECTIONS, usable], counts[ARMED, usable]
+    early = slice(max(len(usable) // 4, 1))
+    empty = int(armed[-1] - photons[-1])
+    if gate.rearms_inside or np.median(photons[early]) < 3 or empty < 20:
+        return 0.0
+    # The level as if every empty gate were blind; the median ignores a return.
+    level = float(np.median(photons[early] / np.maximum(armed[early] - empty, 1)))
+    expected = (armed[0] - empty) / math.expm1(min(level * len(usable), 50))
+    if level * len(usable) < _BRIGHT_PHOTONS_PER_GATE or empty < 3 * expected + 20:
+        return 0.0
+    blind = empty - round(expected)
+    counts[ARMED, usable] -= blind
+    return float(blind / armed[0])

@@ -1,5 +1,7 @@
 """The adaptive loop on instruments: choose a gate, take a block, update the posterior."""
 
+import dataclasses
+import itertools
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -16,17 +18,19 @@ from lidarctl.inference.pixel import finish_pixel, start_visit, store_visit
 from lidarctl.inference.policy import Policy, draw_from_posterior, is_done
 from lidarctl.inference.priors import Priors
 from lidarctl.instruments.assumptions import Assumptions, doubts, uncalibrated
-from lidarctl.instruments.bench import Instruments
+from lidarctl.instruments.bench import ROLES, Instruments
 from lidarctl.instruments.block_policy import BlockPolicy
 from lidarctl.instruments.blocks import Block, BlockTaker, Overheads
 from lidarctl.instruments.counting import count_block
-from lidarctl.instruments.plausibility import check_gate, photons_in
+from lidarctl.instruments.plausibility import drop_blind_gates, gate_error_s, photons_in
 from lidarctl.instruments.raw import RawRecorder
 from lidarctl.scanning.control import Control
 from lidarctl.scanning.events import PixelsDone, view_of
 from lidarctl.scanning.rig import Rig, RigContext, Task
 
-_SILENT_BLOCKS_TO_WARN = 5
+_BLOCKS_PER_MODE_CHECK = 256  # It costs about as much as counting a block.
+_FIRST_LOOK_MS = 5
+_GATE_SLACK_S = 0.5e-9
 
 
 class InstrumentRig(Rig):
@@ -40,7 +44,8 @@ class InstrumentRig(Rig):
         self.instruments = instruments
         self._x_deg, self._y_deg = self.config.grid().angles_deg()
         self._raw: RawRecorder | None = None
-        self._blocks = self._silent_blocks = 0
+        self._blocks = 0
+        self._warned_of_blind_gates = False
         if self.config.acquisition.keep_raw and self.config.tcspc.mode != "t3":
             raise InputError('acquisition.keep_raw needs time tags. Set tcspc.mode = "t3".')
         for x_deg in self._x_deg[[0, -1]]:
@@ -62,12 +67,16 @@ class InstrumentRig(Rig):
         instruments.open()
         if calibration:
             calibration.check_devices(instruments.identities())
-        self._check_sync()
         self._assumptions = assumptions = Assumptions.of(config, calibration, instruments)
         free = config.acquisition.gating == "free-running"
         if not free and assumptions.gate(0).usable(self.timing).sum() < 3:
             raise InputError(
                 "The gate has no usable bins after its ringing. Widen detector.gate_width_ns."
+            )
+        if config.tcspc.mode == "histogram" and assumptions.gate(0).unseen_s:
+            raise InputError(
+                "Histogram mode cannot tell armed counts when the SPAD's hold-off is shorter than "
+                'the TCSPC\'s dead time. Set a hold-off of 100 ns, or tcspc.mode = "t3".'
             )
         overheads = Overheads()
         if calibration and calibration.gate_change_ms and calibration.measurement_overhead_ms:
@@ -76,7 +85,9 @@ class InstrumentRig(Rig):
         self._taker = BlockTaker(
             instruments, config, "free-running" if free else "gated", overheads
         )
-        for doubt in doubts(config, instruments.detector.hold_off_s):
+        self._check_sync(control)
+        settings = [instruments.device(role).warnings() for role in ROLES if role != "tcspc"]
+        for doubt in itertools.chain(doubts(config, instruments.detector.hold_off_s), *settings):
             control.notify(doubt)
         if assumed := uncalibrated(config, calibration, assumptions.dead_s):
             control.notify(
@@ -85,11 +96,31 @@ class InstrumentRig(Rig):
             )
         if settled(config.acquisition.exposure_us) < 1000:
             control.notify("Instruments measure for at least 1 ms, so each pixel gets 1000 µs.")
+        self._take_first_look(None if free else 0, control)
 
-    def _check_sync(self) -> None:
+    def _take_first_look(self, delay_ps: int | None, control: Control) -> None:
+        """One block outside any pixel, to see that the light, mode and gate are as assumed."""
+        assumptions, first = self._assumptions, (float(self._x_deg[0]), float(self._y_deg[0]))
+        length_ms = min(_FIRST_LOOK_MS, self._taker.longest_ms(assumptions.dead_s))
+        block = self._taker.take(first, delay_ps, length_ms, control)
+        gate = None if block.delay_ps is None else assumptions.gate(block.delay_ps)
+        if not photons_in(block.data):
+            control.notify("No photons arrive at first. Check the SPAD's power, mode and cables.")
+        error_s = gate_error_s(block.data, self.timing, gate)
+        if error_s is not None and abs(error_s) > _GATE_SLACK_S:
+            offset_s = assumptions.gate_offset_s + error_s
+            self._assumptions = dataclasses.replace(assumptions, gate_offset_s=offset_s)
+            way = "later" if error_s > 0 else "earlier"
+            control.notify(
+                f"The gate opens {abs(error_s) * 1e9:.1f} ns {way} than assumed. The scan allows "
+                "for that, but time zero may be off as well, which shifts every depth. "
+                "Run lidarctl calibrate."
+            )
+
+    def _check_sync(self, control: Control) -> None:
         laser = self.config.laser
         for _ in range(self.config.rig.retries + 1):
-            sync_mhz = self.instruments.tcspc.rates().sync_hz / 1e6
+            sync_mhz = self._taker.retrying(self.instruments.tcspc.rates, control).sync_hz / 1e6
             if abs(sync_mhz / laser.rate_mhz - 1) * 1e6 <= laser.rate_tolerance_ppm:
                 return
             self.instruments.clock.sleep(0.15)
@@ -175,14 +206,16 @@ class InstrumentRig(Rig):
     ) -> None:
         gate = None if block.delay_ps is None else self._assumptions.gate(block.delay_ps)
         self._blocks += 1
-        # Now and then, as it costs about as much as the counting itself.
-        warning = check_gate(block.data, self.timing, gate) if self._blocks % 256 == 1 else None
-        if warning and self._blocks == 1:
-            control.notify(warning)
-        self._silent_blocks = 0 if photons_in(block.data) else self._silent_blocks + 1
-        if self._silent_blocks == self._blocks == _SILENT_BLOCKS_TO_WARN:
-            control.notify("No photons arrive. Check the SPAD's power, mode and cables.")
+        if self._blocks % _BLOCKS_PER_MODE_CHECK == 0:
+            gate_error_s(block.data, self.timing, gate)
         counts = count_block(block.data, self.timing, self._assumptions.dead_s, gate, belief.stream)
+        blind = drop_blind_gates(counts, self.timing, gate) if gate else 0.0
+        if blind and not self._warned_of_blind_gates:
+            self._warned_of_blind_gates = True
+            control.notify(
+                f"{blind:.1%} of the gates stayed empty in light that should have filled them, "
+                "and such gates are left out. Check the hold-off, the gate trigger and the CFD."
+            )
         belief.counts[:] += counts
         belief.state["cycles"] += counts[GATES].sum()
         if self._raw:

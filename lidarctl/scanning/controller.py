@@ -98,7 +98,6 @@ class ScanController(Lifecycle):
         self._rig, self._method = rig, Method(header)
         writer = RunWriter(self.path, None if self._resuming else header, self._overwrite)
         self._writer, earlier = writer, writer.run.account
-        rig.warm_up(self._method.model, self._method.uniform_priors(), self._method.policy)
         self._control.checkpoint()
         rig.open(self._control)
         if differences := device_differences(rig.identities(), earlier.devices):
@@ -106,6 +105,7 @@ class ScanController(Lifecycle):
                 f"{self.path} was taken on another rig: {'; '.join(differences)}. "
                 "Connect the same instruments, or start a new scan."
             )
+        rig.warm_up(self._method.model, self._method.uniform_priors(), self._method.policy)
         writer.begin_scanning(rig.identities())
         if rig.config.acquisition.keep_raw:
             rig.keep_raw(self.path)

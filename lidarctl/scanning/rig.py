@@ -85,11 +85,11 @@ class Rig(ABC):
 
     @abstractmethod
     def warm_up(self, model: Model, priors: Priors, policy: Policy) -> None:
-        """Compile or load the kernels, so that no instrument waits for that."""
+        """Compile or load the kernels, so that no pixel is charged for that."""
 
     @abstractmethod
     def open(self, control: Control) -> None:
-        """Connect and check, moving nothing further than to its rest position."""
+        """Connect, and check that the rig is as configured."""
 
     @abstractmethod
     def close(self) -> list[str]:

@@ -34,8 +34,8 @@ class Stare(Lifecycle):
         source = self._source
         self._rig = source if isinstance(source, Rig) else create_rig(source, self._operator)
         self._method = method = Method(header_of(self._rig))
-        self._rig.warm_up(method.model, method.uniform_priors(), method.policy)
         self._rig.open(self._control)
+        self._rig.warm_up(method.model, method.uniform_priors(), method.policy)
 
     def _acquire(self) -> None:
         assert self._rig

@@ -1,0 +1,1 @@
+"""The measurements behind `lidarctl bench` and docs/figures.md."""

@@ -1,0 +1,112 @@
+"""How fast the program is on this computer."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lidarctl.config import Config
+from lidarctl.errors import RunError
+from lidarctl.formats.t3 import T3Decoder
+from lidarctl.scanning.controller import header_of
+from lidarctl.scanning.method import Method
+from lidarctl.scanning.rig import create_rig
+from ui.bench.reference import thompson_in_numpy
+from ui.bench.trial import Figure, Lab, Value
+
+_GROUP = "Speed"
+_FRAME = ("scan", "--gating", "thompson", "--scene", "random", "--json", "--overwrite")
+# Linux's ru_maxrss would include the parent's memory.
+_WITH_PEAK_MEMORY = """
+import pathlib, sys
+from ui.cli.app import run
+run(sys.argv[1:])
+status = pathlib.Path("/proc/self/status")
+print(status.read_text().split("VmHWM:")[1].split()[0] if status.exists() else 0)
+"""
+
+
+def _timed(work: Callable[[], Any]) -> float:
+    began_s = time.perf_counter()
+    work()
+    return time.perf_counter() - began_s
+
+
+def _python(*arguments: str, **environment: str) -> str:
+    done = subprocess.run(
+        [sys.executable, *arguments], capture_output=True, text=True, env=os.environ | environment
+    )
+    if done.returncode:
+        raise RunError(f"A benchmark failed: {done.stderr.strip()[-500:]}")
+    return done.stdout
+
+
+def loop(lab: Lab) -> Iterator[Figure]:
+    repeats = 2 if lab.quick else 5
+
+    def acquire_s(side: int, **flags: Any) -> tuple[list[float], int]:
+        runs = [lab.trial(size=(side, side), **flags).run for _ in range(repeats)]
+        return [run.account.acquire_s for run in runs], int(runs[0].map("cycles").sum())
+
+    frame_s, _ = acquire_s(128, gating="thompson")
+    yield Figure(_GROUP, "the paper's frame, all cores", {"acquire_s": Value.of(frame_s, "s")})
+    for gating in ("free-running", "thompson", "search"):
+        times_s, cycles = acquire_s(48, gating=gating, settings={"rig.threads": 1})
+        cycle = Value.of(times_s, "ns", 1e9 / cycles)
+        yield Figure(_GROUP, f"{gating}, one core, physics and fits included", {"a cycle": cycle})
+    model = Method(header_of(create_rig(Config().updated({"scan.rows": 1})))).model
+    times_s = [
+        _timed(partial(thompson_in_numpy, model, 6000, seed))
+        - _timed(partial(thompson_in_numpy, model, 0, seed))
+        for seed in range(repeats)
+    ]
+    yield Figure(_GROUP, "Algorithm 1 in numpy", {"a cycle": Value.of(times_s, "ns", 1e9 / 6000)})
+    if not lab.quick:
+        large_s, _ = acquire_s(405, gating="thompson")
+        ratio = Value.of(large_s, "times", 1 / float(np.mean(frame_s)))
+        yield Figure(_GROUP, "405 × 405 against 128 × 128", {"acquire_s": ratio})
+
+
+def commands(lab: Lab) -> Iterator[Figure]:
+    frame, repeats = (*_FRAME, "--out", str(lab.folder / "frame.h5")), 1 if lab.quick else 5
+    for name, arguments in (("lidarctl --help", ("--help",)), ("the paper's frame", frame)):
+        times_s = [_timed(partial(_python, "-m", "ui.cli", *arguments)) for _ in range(repeats)]
+        yield Figure(_GROUP, name, {"whole command": Value.of(times_s, "s")})
+    if lab.quick:
+        return
+    times_s = [
+        _timed(partial(_python, "-m", "ui.cli", *frame, NUMBA_CACHE_DIR=str(lab.folder / empty)))
+        for empty in ("cache-1", "cache-2")
+    ]
+    yield Figure(_GROUP, "the paper's frame, compiling", {"whole command": Value.of(times_s, "s")})
+    output = _python("-c", _WITH_PEAK_MEMORY, *frame, "--size", "512x512")
+    if peak_kib := int(output.split()[-1]):
+        yield Figure(_GROUP, "512 × 512", {"peak memory": Value(peak_kib * 1024 / 1e6, 0.0, "MB")})
+
+
+def decoder(lab: Lab) -> Iterator[Figure]:
+    draws, count = np.random.default_rng(lab.seed), 1 << 17
+    records = (1 << 28 | draws.integers(3125, size=count) << 16 | np.arange(count) // 2).astype(
+        "u4"
+    )
+    records[::5000] = 0xF0000000
+    work = partial(T3Decoder().accumulate, records, np.zeros(4096, np.int64))
+    rates = [count / _timed(work) for _ in range(101)][1:]
+    yield Figure(_GROUP, "T3 records decoded and binned", {"rate": Value.of(rates, "M/s", 1e-6)})
+
+
+def gui(lab: Lab) -> Iterator[Figure]:
+    """In a real window where there is a display, else off screen."""
+    headless = sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ)
+    platform = {"QT_QPA_PLATFORM": "offscreen"} if headless else {}
+    runs = [json.loads(_python("-m", "ui.gui.benchmark", **platform)) for _ in range(3)]
+    for name, first in runs[0].items():
+        if isinstance(first, float):
+            value = Value.of([run[name] for run in runs], "")
+            yield Figure("GUI during a 512 × 512 scan", name, {"measured": value})

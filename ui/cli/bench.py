@@ -1,0 +1,46 @@
+"""lidarctl bench"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from ui.cli import options
+
+
+def bench(
+    quick: Annotated[bool, Option("--quick", help="Small scans: under two minutes.")] = False,
+    only: Annotated[
+        list[str] | None,
+        Option(metavar="PART", help="random, priors, emulated, speed, gui or plots; repeatable."),
+    ] = None,
+    room: Annotated[
+        Path | None,
+        Option(metavar="DEPTH.npy", help="A depth map in metres on which to compare the priors."),
+    ] = None,
+    prediction: Annotated[
+        Path | None, Option(metavar="DEPTH.npy", help="A monocular network's guess of --room.")
+    ] = None,
+    seed: Annotated[int, Option(metavar="N", min=0)] = 0,
+    out: Annotated[
+        Path | None, Option(metavar="FOLDER", help="For the report; by default a new one.")
+    ] = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Measure accuracy and speed on the simulated rigs, and plot the paper's studies."""
+    from lidarctl.errors import InputError
+    from lidarctl.files import require_file, unused_path
+    from ui.bench.suite import run_suite
+
+    for path in filter(None, (room, prediction)):
+        require_file(path)
+    if prediction and not room:
+        raise InputError("--prediction is a guess of --room. Give that too.")
+    if out and out.exists() and (out.is_file() or (any(out.iterdir()) and not overwrite)):
+        raise InputError(f"{out} is not an empty folder. Choose another, or pass --overwrite.")
+    out = out or unused_path(Path("bench"))
+    report = run_suite(out, only or [], quick, seed, room, prediction, options.say)
+    options.say(f"The report is in {out}.")
+    if as_json:
+        options.print_json(report)
