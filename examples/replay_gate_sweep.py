@@ -48,7 +48,7 @@ def record_sweep(config: lidarctl.Config, folder: Path) -> np.ndarray:
 def main(folder: Path, config_file: str | None = None) -> None:
     config = lidarctl.configure(config_file)
     if config_file is None:
-        config = lidarctl.configure(scene="stairs", size=(12, 12), exposure_us=2000)
+        config = lidarctl.configure(scene="office", size=(12, 12), exposure_us=2000)
     sweep = folder / "sweep.npy"
     np.save(sweep, record_sweep(config, folder))
     axis = {key: config.value(key) for key in ("laser.rate_mhz", "tcspc.bin_ps")}

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from lidarctl.errors import InputError
 MAX_COUNT = 2**32 - 1
 
 
-class Photons(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Photons:
     """Of one row of pixels: `count[i]` photons came in `column[i]` at `time[i]`."""
 
     column: Array

@@ -1,6 +1,8 @@
 """The named arrays in NumPy, HDF5 and MATLAB files. Sizes are checked before anything is read."""
 
 import math
+import mmap
+import struct
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,6 +18,8 @@ from lidarctl.arrays import Array
 from lidarctl.errors import InputError
 from lidarctl.files import MAX_ARRAY_BYTES, read_arrays
 
+_DATA_TAGS = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_MATRIX_TAG, _COMPRESSED_TAG = 14, 15
 _MATLAB_BYTES = {"double": 8, "single": 4, "cell": 8} | {
     f"{sign}int{bits}": bits // 8 for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
@@ -82,7 +86,8 @@ def matlab_variables(path: Path) -> dict[str, Variable]:
             return np.asarray(array)
 
     with parsing(path, "MATLAB"), path.open("rb") as stream:
-        _require_whole(stream, path.stat().st_size)
+        with mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
+            _check_elements(data, "<" if data[126:128] == b"IM" else ">", 128, len(data), True)
         return {
             name: Variable(shape, kind == "cell", _MATLAB_BYTES[kind], partial(load, name))
             for name, shape, kind in whosmat(stream)
@@ -90,16 +95,26 @@ def matlab_variables(path: Path) -> dict[str, Variable]:
         }
 
 
-def _require_whole(stream: Any, size: int) -> None:
-    """Step through the variables' lengths, which must end where the file does."""
-    order: Any = "little" if stream.read(128)[126:] == b"IM" else "big"
-    place = 128
-    while place < size:
-        stream.seek(place + 4)
-        place += 8 + int.from_bytes(stream.read(4), order)
-    if place != size:
-        raise ValueError(f"it needs {place:,} bytes and has {size:,}")
-    stream.seek(0)
+def _check_elements(data: mmap.mmap, order: str, place: int, end: int, nested: bool) -> int:
+    """Walk over a MATLAB file's tags and count them. scipy crashes on an impossible one."""
+    count = 0
+    while place < end:
+        kind, length = struct.unpack_from(f"{order}II", data, place)
+        if kind >> 16:  # Up to four bytes are kept inside the tag.
+            kind, length = kind & 0xFFFF, 0
+        if kind not in _DATA_TAGS and not (nested and kind in (_MATRIX_TAG, _COMPRESSED_TAG)):
+            raise ValueError(f"byte {place:,} begins no valid element")
+        stop = place + 8 + length
+        if stop > end:
+            raise ValueError(f"the element at byte {place:,} is cut short")
+        if kind == _MATRIX_TAG and length:
+            (flags,) = struct.unpack_from(f"{order}I", data, place + 16)
+            is_plain, is_complex = 4 <= flags & 0xFF <= 15, flags >> 11 & 1
+            parts = _check_elements(data, order, place + 8, stop, not is_plain)
+            if is_plain and parts < (6 if flags & 0xFF == 5 else 4) + is_complex:
+                raise ValueError(f"the array at byte {place:,} lacks its values")
+        place, count = stop + (0 if kind == _COMPRESSED_TAG else -length % 8), count + 1
+    return count
 
 
 def hdf5_variables(path: Path) -> dict[str, Variable]:

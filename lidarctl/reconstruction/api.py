@@ -265,7 +265,7 @@ def _header(
         pulse,
         f"reconstructed from {path.name} ({old.rig if old else evidence.kind})",
         simulated=bool(old and old.simulated),
-        calibration=old and old.calibration,
+        calibration=old.calibration if old else None,
         inputs=stored if config.prior.file and not reread else read_guide(config.prior),
         truth_depth_m=old.truth_depth_m if old else None,
         source=source,

@@ -16,7 +16,7 @@ from lidarctl.runs.writer import MAX_RUN_BINS
 Histograms: TypeAlias = Any
 """A `scipy.sparse.csr_array` of counts, `[pixel, bin]`, with the pixels row after row."""
 
-_MERGE_ABOVE_BINS, _MERGED_BINS = 16_384, 2048
+_MERGED_BINS = 2048
 
 
 @dataclass(frozen=True)
@@ -69,18 +69,15 @@ def choose_axis(
             f"The histograms last {last * unit_s * 1e9:g} ns, longer than the period of "
             f"{period * unit_s * 1e9:g} ns. Check --bin-ps and --period-ns."
         )
-    if period_s and last > period and last - first >= period / 2:
-        first = 0 if first < 0.02 * period or last > 2 * period else first
     folds = last > period
-    if folds and first >= period:
-        first = 0
-    last = min(last, period)
+    if folds:
+        first, last = 0 if last > 1.02 * period else min(first, 0.98 * period), period
     whole_period = last - first >= 0.98 * period and bool(period_s or recording.is_histogram)
     if whole_period:
         first, last = 0, period
 
     ratio = bin_s / unit_s if bin_s else 1.0
-    if not bin_s and last - first > _MERGE_ABOVE_BINS:
+    if not bin_s and last - (first if first > last - first else 0) > MAX_BINS:
         ratio, origins["bin_width"] = _round_up((last - first) / _MERGED_BINS), "merged"
     if whole_period and abs(ratio - 1) > 1e-6:  # Whole bins must fill the period.
         ratio = period / max(round(period / ratio), 1)
@@ -117,7 +114,7 @@ def _round_up(value: float) -> float:
 
 
 def _bin_row(photons: Photons, axis: Axis, columns: int, rng: np.random.Generator) -> Histograms:
-    column, time, count = photons
+    column, time, count = photons.column, photons.time, photons.count
     timing, ratio = axis.timing, axis.units_per_bin
     position = (time % axis.fold_units if axis.fold_units else time) / ratio
     place = np.floor(position + 1e-9).astype(np.int64)

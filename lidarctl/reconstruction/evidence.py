@@ -86,9 +86,10 @@ def of_recording(
 
     taken = unscanned(shape)
     taken["order"], taken["visits"] = np.arange(taken.size).reshape(shape), 1
-    free_running = dead_time_s is not None or (each is None and recording.pulses)
-    if free_running and origins["period"] != "assumed":
-        taken["exposure_s"] = (recording.pulses if each is None else each) * timing.period_s
+    # Cycles that each end with a photon last as long as the dead time makes them: unknown.
+    pulses = recording.pulses if each is None else None if dead_time_s is None else each
+    if pulses is not None and origins["period"] != "assumed":
+        taken["exposure_s"] = pulses * timing.period_s
     known = recording.kind, timing, taken, int(totals.sum())
     if each is None:
         origins["cycles"] = "file" if recording.pulses else "unknown"

@@ -16,6 +16,7 @@ from lidarctl.reconstruction.low_flux_kernels import Tables, Work
 from lidarctl.runs.contents import RecordedTiming
 
 _STRONGEST_ODDS = 30.0
+_LEVEL_RATIO, _ROUGH_LEVEL_RATIO = 3.0, 7.0
 _POOLED_SHARE = 0.8
 _DETECTABLE_NATS = 6.0
 _PIXELS_AT_ONCE = 2048
@@ -104,9 +105,9 @@ class LowFlux:
             prior=np.zeros(depths),
             mass=np.zeros(depths),
             bases=np.zeros(levels),
-            shares=np.zeros((2, levels)),
+            shares=np.zeros(levels),
         )
-        out = np.empty((pixels, 7))
+        out = np.empty((pixels, kernels.LEVELS + levels))
         guide = np.zeros((pixels, 3)) if guide is None else np.array(guide, np.float64, order="C")
         kernels.estimate_pixels(tables, work, *_arrays(photons), guide, out)
         return out, work
@@ -123,25 +124,34 @@ class LowFlux:
         self.prior[first:] = (1 - share) / len(returns) + share * returns / (returns.sum() or 1)
 
     def learn_levels(
-        self, photons: Histograms, guide: Floats | None = None, rounds: int = 4, ratio: float = 3.0
+        self, photons: Histograms, guide: Floats | None = None, rough: bool = False
     ) -> None:
         """A ladder from the weakest detectable signal, weighted as a sample of pixels suggests."""
-        sample = sample_of(photons)
+        sample, ratio = sample_of(photons), _ROUGH_LEVEL_RATIO if rough else _LEVEL_RATIO
         photons, guide = photons[sample], None if guide is None else guide[sample]
-        count = max(float(photons.sum(axis=1).max()), 1.0)
-        weakest = math.sqrt(
-            2 * _DETECTABLE_NATS * self._observed / count / (self._contrast**2).sum()
-        )
-        span = _STRONGEST_ODDS / min(weakest, 0.3)
-        steps = np.arange(math.ceil(math.log(span, ratio)), -1, -1)
-        even = np.full(len(steps), 1 / len(steps))
-        self.levels = np.stack([_STRONGEST_ODDS / ratio**steps, even])
-        for _ in range(rounds):
-            shares = self._run(photons, guide)[1].shares[1] + even
-            self.levels[1] = 0.95 * shares / shares.sum() + 0.05 * even
+        most = max(float(photons.sum(axis=1).max()), 1.0)
+        weakest = math.sqrt(2 * _DETECTABLE_NATS * self._observed / most / sum(self._contrast**2))
+        rungs = math.ceil(math.log(_STRONGEST_ODDS / min(weakest, 0.3), ratio))
+        self._weigh_levels(_STRONGEST_ODDS / ratio ** np.arange(rungs, -1, -1), photons, guide)
+        if not rough:  # Slide it until a rung is on the typical level, or confidence would be low.
+            odds, weights = self.levels
+            offsets = np.arange(len(odds)) - weights.argmax()
+            near = weights * (np.abs(offsets) <= 1)
+            self._weigh_levels(odds * ratio ** (near @ offsets / near.sum()), photons, guide)
+
+    def _weigh_levels(self, odds: Floats, photons: Histograms, guide: Floats | None) -> None:
+        even = np.full(len(odds), 1 / len(odds))
+        self.levels = np.stack([odds, even])
+        estimates = self.estimate(photons, guide)
+        likelihoods, weights = estimates[:, kernels.LEVELS :] / even, even
+        for _ in range(100):  # Expectation-maximisation.
+            totals = likelihoods @ weights + estimates[:, kernels.NO_RETURN]
+            shares = weights * (likelihoods / totals[:, None]).sum(axis=0) + even
+            weights = shares / shares.sum()
+        self.levels[1] = 0.95 * weights + 0.05 * even
 
     def estimate(self, photons: Histograms, guide: Floats | None = None) -> Floats:
-        """`[pixel, POSITION ... PHOTONS]`."""
+        """`[pixel, POSITION ... LEVELS]`."""
 
         def part(start: int) -> Floats:
             pixels = slice(start, start + _PIXELS_AT_ONCE)

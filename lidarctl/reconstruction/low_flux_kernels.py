@@ -14,7 +14,8 @@ from lidarctl.arrays import Array, Floats, Floats32, Ints
 from lidarctl.jit import inline, inner, kernel
 
 BLOCK = 32
-POSITION, SPREAD, CONFIDENCE, ENTROPY, NO_RETURN, SIGNAL_PHOTONS, PHOTONS = range(7)
+POSITION, SPREAD, CONFIDENCE, ENTROPY, NO_RETURN, SIGNAL_PHOTONS, PHOTONS, LEVELS = range(8)
+"""Columns of a result. From `LEVELS` on: the probability of each signal level."""
 CENTRE, SIGMA, WEIGHT = range(3)
 _NEGLIGIBLE_NATS = 22.0
 
@@ -54,7 +55,7 @@ class Work(NamedTuple):
     """The last pixel's posterior, unnormalised."""
     bases: Floats
     shares: Floats
-    """`[0]` the last pixel's mass in each level; `[1]` the levels' probabilities, summed."""
+    """The last pixel's mass in each level."""
 
 
 @inline
@@ -133,7 +134,7 @@ def _weigh(tables: Tables, work: Work, guide: Floats, photons: float) -> tuple[i
     top, levels, flat = _highest_log_ratio(tables, work, photons), len(tables.losses), 0.0
     for k in range(levels):
         flat += math.exp(max(work.bases[k] - top, -200.0))
-        work.shares[0, k] = 0.0
+        work.shares[k] = 0.0
     for d in range(len(work.mass)):
         work.mass[d] = flat * work.prior[d]
     peak, most, untouched = tables.first, 0.0, 0.0
@@ -152,16 +153,14 @@ def _weigh(tables: Tables, work: Work, guide: Floats, photons: float) -> tuple[i
                     value = prior[j] * math.exp(np.float32(max(base + scores[j], -80.0)))
                     mass[j] += value
                     level_mass += value
-                work.shares[0, k] += level_mass
+                work.shares[k] += level_mass
         for j in range(BLOCK):
             if mass[j] > most:
                 peak, most = block * BLOCK + j, mass[j]
     total = no_return = (1 - guide[WEIGHT]) * tables.no_return_prior * math.exp(-top)
     for k in range(levels):
-        work.shares[0, k] += untouched * math.exp(work.bases[k] - top)
-        total += work.shares[0, k]
-    for k in range(levels):
-        work.shares[1, k] += work.shares[0, k] / total
+        work.shares[k] += untouched * math.exp(work.bases[k] - top)
+        total += work.shares[k]
     return peak, no_return, total
 
 
@@ -276,6 +275,8 @@ def estimate_pixels(
             signal = _signal_photons(tables, times[own], counts[own], position, photons)
             result[SIGNAL_PHOTONS] = signal
         result[ENTROPY] = _entropy_bits(work, no_return, total)
+        for k in range(len(tables.losses)):
+            result[LEVELS + k] = work.shares[k] / total
         for block in range(len(work.touched)):
             if work.touched[block]:
                 work.touched[block] = False

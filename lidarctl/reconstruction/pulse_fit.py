@@ -66,7 +66,7 @@ def _restack(
     """A better pulse, and how well the held-out photons were predicted."""
     width = pulse.fwhm_s / timing.bin_width_s
     model = LowFlux(timing, pulse, max(width, 1.0), 0.1)
-    model.learn_levels(others, rounds=0, ratio=9.0)
+    model.learn_levels(others, rough=True)
     estimates = model.estimate(others)
     sure = estimates[:, CONFIDENCE] > 0.8
     peaks = np.floor(estimates[sure, POSITION]).astype(np.int64)
@@ -81,7 +81,7 @@ def _restack(
     if found is None:
         return None, 0.0
     shares, score = found
-    top = np.clip(shares - 0.6 * shares.max(), 0, None)
+    top = np.clip(shares - 0.8 * shares.max(), 0, None)
     peak = float(top @ (np.arange(len(top)) + 0.5) / top.sum())
     return Pulse(shares / shares.sum(), timing.bin_width_s, -peak * timing.bin_width_s), score
 

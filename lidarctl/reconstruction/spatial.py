@@ -7,6 +7,7 @@ total-variation fit refines the depths within each surface.
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import ndimage
 
 from lidarctl.arrays import Array, Floats
 from lidarctl.pulse import Pulse
@@ -34,7 +35,8 @@ def spatial_guide(
     found = np.isfinite(positions).ravel()
     rough = np.stack([np.nan_to_num(positions).ravel(), np.full(len(found), jump / 3), 0.9 * found])
     model.learn_levels(photons, rough.T)
-    for _ in range(3):
+    positions = _peel(model, photons, _vote(model, photons, positions, jump))
+    for _ in range(2):
         positions = _vote(model, photons, positions, jump)
     positions, sigma = _smooth(model, photons, positions, jump)
     present = sum(_around(np.ones(shape), 2, 0.0))
@@ -53,7 +55,7 @@ def _pool(model: LowFlux, photons: Histograms, shape: tuple[int, int]) -> Floats
         if not len(pixels):
             break
         examples = pooled(photons, shape, sample, radius)
-        model.learn_levels(examples, rounds=2, ratio=6.0)
+        model.learn_levels(examples, rough=True)
         parts = len(pixels) * examples.nnz // (len(sample) * _ENTRIES_AT_ONCE) + 1
         for part in np.array_split(pixels, min(parts, len(pixels))):
             estimates = model.estimate(pooled(photons, shape, part, radius))
@@ -105,6 +107,14 @@ def _vote(model: LowFlux, photons: Histograms, positions: Floats, jump: float) -
         better = (nats > most) & ~(np.abs(_apart(model.timing, candidate - best)) < jump / 2)
         best, most = np.where(better, candidate, best), np.where(better, nats, most)
     return best
+
+
+def _peel(model: LowFlux, photons: Histograms, positions: Floats) -> Floats:
+    """Pooling spreads a surface into the sky. Take back the rim that its photons do not support."""
+    support = ndimage.gaussian_filter(model.fit_at(photons, positions)[0], 0.7)
+    sky = ndimage.binary_opening(np.isnan(positions), np.ones((3, 3)))
+    rim = ndimage.binary_dilation(sky, np.ones((3, 3)), _RADII[-1], support <= 0)
+    return np.where(rim, np.nan, positions)
 
 
 def _smooth(

@@ -130,7 +130,7 @@ class Run:
         """In the whole run."""
         if self.header.source:
             return self.header.source.photons
-        rows = np.flatnonzero(self.scanned.any(axis=1))
+        rows: list[int] = np.flatnonzero(self.scanned.any(axis=1)).tolist()
         return sum(int(self.detections_of_row(row).sum(dtype=np.int64)) for row in rows)
 
     def _cube(self, kind: int) -> Counts:

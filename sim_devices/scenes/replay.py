@@ -48,7 +48,8 @@ def replay_run(path: Path, config: Config) -> Scene:
 def _empty_cube(path: Path, shape: tuple[int, ...], timing: Timing) -> Array:
     if 4 * math.prod(shape) * timing.bins > MAX_ARRAY_BYTES:
         raise InputError(
-            f"The transients of {path} would take over {MAX_ARRAY_BYTES >> 30} GB. Widen tcspc.bin_ps."
+            f"The transients of {path} would take over {MAX_ARRAY_BYTES >> 30} GB. "
+            "Widen tcspc.bin_ps."
         )
     return np.empty((*shape, timing.bins), np.float32)
 
@@ -98,9 +99,9 @@ def _corrected(run: Run, row: int, fitted: Floats) -> Floats:
 
 
 def _resampler(source: Timing, target: Timing) -> Any:
-    """A sparse `[source bin, target bin]` of overlaps. Range is kept, and wraps round the period."""
+    """A sparse `[source bin, target bin]` of overlaps. Range is kept, wrapping at the period."""
     length, bins = source.bin_width_s / target.bin_width_s, np.arange(source.bins)
-    start = target.position(source.depth_m(bins + 0.5))[:, None] - length / 2
+    start = target.position(source.bin_ranges_m())[:, None] - length / 2
     edges = np.floor(start) + np.arange(math.ceil(length) + 2)
     overlaps = np.diff(np.clip((edges - start) / length, 0, 1))
     places = np.broadcast_arrays(bins[:, None], edges[:, :-1].astype(np.int64) % target.bins)
@@ -155,7 +156,7 @@ def _ambient(transient: Floats, seen: Array) -> Floats:
     light, known = (
         np.add.reduceat(part, stretches, axis=1) for part in (transient * seen, 1.0 * seen)
     )
-    return np.asarray(np.ma.median(np.ma.masked_where(known == 0, light / known.clip(1)), axis=1))
+    return np.asarray(np.nanmedian(light / np.where(known > 0, known, np.nan), axis=1))
 
 
 def _scene(
