@@ -22,10 +22,10 @@ _ROLES = {"start": "primary", "park": "danger"}
 _MENUS = {
     "&File": "open export folder | load save adopt | quit",
     "&Scan": "start pause stop resume | stare",
-    "&Devices": "connect check | park",
+    "&Devices": "connect check | calibrate ambient | park",
     "&View": " ".join(layer.name for layer in LAYERS) + " | cloud fit | theme layout |",
 }
-_TOOLBAR = "| start pause stop resume | stare | open export"
+_TOOLBAR = "| start pause stop resume | stare calibrate | open export"
 
 
 class Commands:
@@ -43,6 +43,8 @@ class Commands:
         add("park", "&Park", "F12", station.park, "Stop everything, gate off, mirrors to rest")
         add("connect", "C&onnect", "", self._toggle_connection, "Read the rate meters while idle")
         add("check", "Chec&k", "F9", window.check, "Check this computer and each instrument")
+        add("calibrate", "&Calibrate…", "F8", window.calibrate, "Open the calibration wizard")
+        add("ambient", "Measure &ambient light…", "Shift+F8", partial(window.calibrate, True))
         add("open", "&Open run…", "Ctrl+O", partial(dialogs.open_run, window, station))
         add("export", "&Export…", "Ctrl+E", self._export, "As a point cloud, image or table")
         add("folder", "Run &folder…", "", partial(dialogs.choose_folder, window, station))
@@ -76,7 +78,7 @@ class Commands:
 
     def _restyle(self, theme: Theme) -> None:
         colours = {"start": theme.on_accent, "park": theme.danger}
-        for name in self.actions.keys() & icons.NAMES:
+        for name in icons.NAMES:
             shape = "start" if name == "pause" and self._paused else name
             self.actions[name].setIcon(icons.icon(shape, colours.get(name, theme.text)))
             self.actions[name].setIconVisibleInMenu(False)
@@ -101,6 +103,7 @@ class Commands:
         for bar in (main, safety):
             bar.setObjectName(bar.windowTitle())
             bar.setMovable(False)
+            bar.setIconSize(icons.SIZE)
         # Wide enough for "Continue", or Stop would move just as it is reached for.
         self.buttons["pause"].setMinimumWidth(main.fontMetrics().horizontalAdvance("Continue") + 56)
         return [main, safety]
@@ -121,7 +124,8 @@ class Commands:
     def refresh(self) -> None:
         station, actions = self._station, self.actions
         state, run, connection = station.state, station.picture.run, station.connection
-        idle = station.activity is None and station.cancel_calibration is None
+        calibrating = station.cancel_calibration is not None
+        idle = station.activity is None and not calibrating
         enabled = {
             "start": station.available,
             "pause": state in (State.RUNNING, State.PAUSED),
@@ -130,9 +134,12 @@ class Commands:
             "stare": station.available,
             "connect": idle and has_instruments(station.config) and not connection.doing,
             "check": idle and not connection.doing,
+            "calibrate": idle,
+            "ambient": idle,
+            "load": not calibrating,
             "open": station.activity is None,
             "export": run is not None and not station.scanning,
-            "adopt": run is not None and run.config.rig.kind != "recording",
+            "adopt": run is not None and run.config.rig.kind != "recording" and not calibrating,
             **{layer.name: station.picture.has(layer) for layer in LAYERS},
         }
         for name, allowed in enabled.items():

@@ -72,6 +72,7 @@ QPushButton, QToolButton {
     color: $text; background: $field; border: 1px solid $border; border-radius: 4px;
     padding: 4px 10px;
 }
+QTabBar QToolButton, QToolBarExtension, QLineEdit QToolButton { padding: 0; }
 QPushButton:hover, QToolButton:hover, QPushButton:focus { border-color: $accent; }
 QPushButton:pressed, QToolButton:pressed { background: $border; }
 QPushButton:checked, QToolButton:checked { color: $accent; border-color: $accent; }

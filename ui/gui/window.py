@@ -10,7 +10,9 @@ from PyQt6.QtWidgets import QDockWidget, QMainWindow, QMessageBox, QTabWidget, Q
 
 from lidarctl.config import Config
 from lidarctl.errors import LidarError
+from ui.gui.calibrating import Calibrating
 from ui.gui.commands import Commands
+from ui.gui.model.connection import has_instruments
 from ui.gui.model.station import Station
 from ui.gui.panels.checks import ChecksDialog
 from ui.gui.panels.devices_panel import DevicesPanel
@@ -54,6 +56,7 @@ class MainWindow(QMainWindow):
         self.devices = DevicesPanel(station, [actions["connect"], actions["check"]])
         self.log = LogPanel(station.desk)
         self.inspector = Inspector(station)
+        self.calibrating = Calibrating(self, station)
         self.checks = ChecksDialog(self)
         self.badge = RigBadge(station)
         self.status = StatusBar(station, self.log)
@@ -138,16 +141,28 @@ class MainWindow(QMainWindow):
     def _refresh_panels(self) -> None:
         for panel in (
             *(self.commands, self.badge, self.banner, self.map, self.settings, self.runs),
-            *(self.devices, self.log, self.status),
+            *(self.devices, self.log, self.status, self.calibrating),
         ):
             panel.refresh()
         self.stare.setVisible(self.station.staring)
+        self.settings.setEnabled(self.station.cancel_calibration is None)
         run = self.station.picture.run
         shown = f"{run.path.name}{' (simulated)' if run.header.simulated else ''} – " if run else ""
         self.setWindowTitle(f"{shown}lidarctl")
 
     def check(self) -> None:
         self.station.connection.check(self.station.draft.checked(), self.checks.show_checks)
+
+    def calibrate(self, ambient_only: bool = False) -> None:
+        def switch() -> None:
+            self.station.draft.edit({"rig.kind": "emulated"})
+            self.calibrating.begin(ambient_only)
+
+        if has_instruments(self.station.draft.checked()):
+            self.calibrating.begin(ambient_only)
+        else:
+            text = "The ideal rig has nothing to calibrate. The emulated rig has."
+            self.ask(text, "Switch to the emulated rig", switch)
 
     def ask(self, text: str, agree: str, agreed: Callable[[], object]) -> None:
         """A question that does not hold up the redrawing."""

@@ -9,7 +9,7 @@ from PyQt6.QtCore import QObject
 
 from lidarctl.config import Config
 from lidarctl.devices import CountRates
-from lidarctl.errors import InputError
+from lidarctl.errors import InputError, LidarError
 from lidarctl.instruments.bench import ROLES, Instruments
 from lidarctl.instruments.doctor import Check, check_computer, check_instruments
 from lidarctl.instruments.rig import InstrumentRig
@@ -89,9 +89,14 @@ class Connection:
         """Reach the safe state, connecting for a moment if need be."""
 
         def make_safe() -> list[str]:
+            problems = []
             with self._borrowed(config) as instruments:
-                instruments.open()
-                return instruments.make_safe()
+                for role in ("scanner", "delayer"):  # One that is missing must not stop the other.
+                    try:
+                        instruments.open_device(role)
+                    except LidarError as error:
+                        problems.append(f"Could not reach the {role}: {error}")
+                return problems + instruments.make_safe()
 
         def done(problems: list[str]) -> None:
             self._warn(problems)
@@ -107,7 +112,7 @@ class Connection:
             checks = check_computer()
             if has_instruments(config):
                 with self._borrowed(config) as instruments:
-                    checks += check_instruments(instruments, config)
+                    checks += check_instruments(instruments, config.resolved())
             return checks
 
         self._submit("Checking", examine, show)
@@ -129,7 +134,9 @@ class Connection:
         self.rates = rates if self.connected else None
 
     def _create(self, config: Config) -> Instruments:
-        # A calibration that no longer fits must not stand between the operator and the devices.
+        # A calibration or a frame that does not fit must not keep the operator from the devices.
+        if config.rig.kind.lower() == "real":
+            return Instruments.from_config(config.resolved(), self._desk.ask)
         rig = create_rig(config.updated({"rig.calibration": None}), self._desk.ask)
         if not isinstance(rig, InstrumentRig):
             raise InputError(f"The {config.rig.kind} rig has no instruments. Choose another rig.")

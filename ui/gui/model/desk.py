@@ -33,7 +33,10 @@ class Desk:
         entry = Entry(message, kind)
         self.unread.append(entry)
         shown = self.alert
-        if kind == "error" or (kind != "info" and not (shown and shown.kind == "error")):
+        if kind == "error" and shown and shown.kind == "warning":
+            # On a failed run's way out, that may say that a device could not be made safe.
+            self.alert = Entry(f"{message}\n{shown.message}", kind)
+        elif kind == "error" or (kind != "info" and not (shown and shown.kind == "error")):
             self.alert = entry
 
     def report(self, error: BaseException) -> None:

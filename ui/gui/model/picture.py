@@ -35,7 +35,7 @@ LAYERS = (
     DEPTH := Layer("Depth", "depth_m", "m", "turbo"),
     CONFIDENCE := Layer("Confidence", "confidence", "", "viridis"),
     Layer("Entropy", "entropy_bits", "bits", "plasma"),
-    Layer("Exposure", "exposure_s", "µs", "inferno", 1e6, logarithmic=True),
+    EXPOSURE := Layer("Exposure", "exposure_s", "µs", "inferno", 1e6, logarithmic=True),
     Layer("Signal", "signal_per_pulse", "photons per pulse", "magma"),
     Layer("Ambient", "ambient_per_ns", "photons per ns", "cividis"),
     ERROR := Layer("Error", "depth_m", "mm", "CET-D1", 1e3),
@@ -61,7 +61,8 @@ class Picture:
         self.levels = (0.0, 1.0)
         self.version = 0
         """Counts changes of `argb`."""
-        self._look: Look | None = None
+        self.look: Look | None = None
+        """What `levels` belong to."""
         self._stale_rows = np.zeros(grid.rows, bool)
         self._levels_due_s: float | None = None
 
@@ -85,7 +86,11 @@ class Picture:
         return float(x_deg[column]), float(y_deg[row])
 
     def has(self, layer: Layer) -> bool:
-        return layer is not ERROR or not self.run or self.run.truth_depth_m is not None
+        if self.run and layer is ERROR:
+            return self.run.truth_depth_m is not None
+        if self.run and layer is EXPOSURE and self.run.header.source:
+            return self.run.account.rig_time_s > 0  # A recording need not say how long it took.
+        return True
 
     def values(self, layer: Layer, where: slice) -> Floats:
         """Of a slice of the flattened image, in the layer's unit; NaN where there is none."""
@@ -106,9 +111,10 @@ class Picture:
     def paint(self, look: Look) -> range:
         """Colour some of what is out of date, and return those rows."""
         if not self.run:
+            self.look, self.levels = look, (1.0, 10.0) if look.layer.logarithmic else (0.0, 1.0)
             return range(0)
-        if look != self._look:
-            self._look, self._table = look, _colour_table(look)
+        if look != self.look:
+            self.look, self._table = look, _colour_table(look)
             self._set_levels(look.levels or self._automatic_levels(look))
         elif self._levels_due_s is not None and time.perf_counter() >= self._levels_due_s:
             self._levels_due_s = None

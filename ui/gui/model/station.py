@@ -12,7 +12,7 @@ from lidarctl.config.scan import Region
 from lidarctl.errors import InputError, StateError
 from lidarctl.runs.run import Run, open_run
 from lidarctl.scanning.controller import ScanController, fresh_run_path
-from lidarctl.scanning.events import State
+from lidarctl.scanning.events import PixelView, State
 from lidarctl.scanning.rig import Rig
 from lidarctl.scanning.stare import Stare
 from ui.cli.summary import duration
@@ -92,15 +92,12 @@ class Station(QObject):
 
     def rescan(self, region: Region, rows: int, columns: int) -> None:
         """Scan part of the frame on show. The settings stay as they are."""
-        if not self._shows_this_rig():
-            raise InputError(
-                "The run on show was not taken on the rig that the settings name. Choose that rig, "
-                "or scan the whole frame first."
-            )
+        self._require_this_rig()
         self.scan(self._framed({"scan.region": region, "scan.rows": rows, "scan.columns": columns}))
 
     def resume(self) -> None:
         if self.can_resume and (run := self.picture.run):
+            self._require_this_rig()
             controller = ScanController.resuming(run.path, operator=self.desk.ask)
             self._begin(Activity(controller, run.config, self.desk, staring=False))
 
@@ -186,12 +183,26 @@ class Station(QObject):
             self._show(Picture(self.draft.config.grid()))
         kernels_ready(self.config.rig.kind)
         self.connection.update(self.draft.config)
-        live = self.activity.view if self.activity else None
-        self.inspection.update(self.picture.run, live, self.config.rig.kind)
+        self.inspection.update(self.picture.run, self._live_view(), self.config.rig.kind)
+
+    def _live_view(self) -> PixelView | None:
+        """The pixel being taken, once its picture is the one on show."""
+        if not self.activity:
+            return None
+        view, lifecycle = self.activity.view, self.activity.lifecycle
+        early = isinstance(lifecycle, ScanController) and lifecycle.result is not self.picture.run
+        return None if early else view
 
     def _shows_this_rig(self) -> bool:
         run, simulated = self.picture.run, self.draft.config.rig.kind.lower() in SIMULATED_KINDS
         return not run or (run.config.rig.kind != "recording" and run.header.simulated == simulated)
+
+    def _require_this_rig(self) -> None:
+        """Real mirrors must never move while the label says simulated, nor the other way round."""
+        if (run := self.picture.run) and not self._shows_this_rig():
+            kind = run.config.rig.kind
+            fix = "Start a new scan." if kind == "recording" else f"Set Rig to {kind} first."
+            raise InputError(f"{run.path.name} was not taken on the rig that is chosen. {fix}")
 
     def _framed(self, changes: dict[str, Any]) -> Config:
         """The settings, looking where the picture on show does."""
@@ -223,7 +234,9 @@ class Station(QObject):
                 lifecycle.start()
         elif state is State.STOPPING:
             self.desk.answer(False)
-        elif isinstance(lifecycle, Stare) and self._aim_is_new and activity.view:
+        elif (
+            isinstance(lifecycle, Stare) and self._aim_is_new and not state.ended and activity.view
+        ):
             self._aim_is_new = False
             lifecycle.aim(*self.aim)
             lifecycle.proceed()
@@ -246,7 +259,7 @@ class Station(QObject):
             taken = duration(run.account.acquire_s)
             self.desk.tell(
                 f"Finished in {taken}. Saved as {run.path.name}."
-                if run.status == "finished"
+                if activity.lifecycle.state is State.FINISHED
                 else f"Finished pixels are saved in {run.path.name}. Resume completes it."
             )
         if not self.inspection.pinned and not self.activity and self.picture.run:

@@ -1,6 +1,7 @@
 """One row of the settings form, made from a key's type, limits and description."""
 
 import html
+import re
 from collections.abc import Callable, Sequence
 from importlib.metadata import entry_points
 from pathlib import Path
@@ -19,10 +20,26 @@ from ui.gui.panels.parts import across, button, label
 from ui.gui.theme import set_style_property
 
 _UNITS = {
-    "per_ns": "per ns", "per_pulse": "per pulse", "v_per_deg": "V/°", "v_per_s": "V/s", "ps": "ps",
-    "ns": "ns", "us": "µs", "ms": "ms", "s": "s", "mm": "mm", "m": "m", "deg": "°", "mhz": "MHz",
-    "hz": "Hz", "mv": "mV", "v": "V", "ppm": "ppm", "percent": "%", "c": "°C",
-}  # fmt: skip
+    "per_ns": "per ns",
+    "per_pulse": "per pulse",
+    "ms_per_deg": "ms/°",
+    "deg_per_ms": "°/ms",
+    "per_s": "per s",
+    "ps": "ps",
+    "ns": "ns",
+    "us": "µs",
+    "ms": "ms",
+    "s": "s",
+    "mm": "mm",
+    "m": "m",
+    "deg": "°",
+    "mhz": "MHz",
+    "hz": "Hz",
+    "mv": "mV",
+    "v": "V",
+    "ppm": "ppm",
+}
+_ACRONYMS = re.compile(r"\b(fov|tcspc|fifo|usb|visa)\b", re.IGNORECASE)
 
 
 def caption(key: str, name: str = "") -> str:
@@ -30,6 +47,7 @@ def caption(key: str, name: str = "") -> str:
     words = key.split(".", 1)[1].replace(".", "_")
     ending = next((ending for ending in _UNITS if words.endswith(f"_{ending}")), "")
     name = name or words.removesuffix(f"_{ending}").replace("_", " ").capitalize()
+    name = _ACRONYMS.sub(lambda match: match[0].upper(), name)
     return f"{name} ({_UNITS[ending]})" if ending else name
 
 
@@ -113,6 +131,8 @@ class Editor(QWidget):
     def _browse(self) -> None:
         path, _ = QFileDialog.getOpenFileName(self, f"Choose {self.key}")
         if path:
+            if isinstance(self.input, QLineEdit):
+                self.input.setText(path)
             self._edited(self.key, path)
 
     def show_error(self, error: str | None) -> None:

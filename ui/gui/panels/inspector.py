@@ -38,7 +38,7 @@ class Inspector(QWidget):
         super().__init__()
         self._station = station
         self._view: PixelView | None = None
-        self._range_m = 0.0
+        self._axis_m = 0.0, 0.0
         self._ceilings: dict[str, float] = {}
         self.title = Readout()
         self.follow = QCheckBox("Follow the scan")
@@ -81,6 +81,7 @@ class Inspector(QWidget):
         layout = down(across(self.title, self.follow), table, self._canvas, margin=6)
         layout.setStretch(2, 1)
         self.setLayout(layout)
+        self.setMinimumWidth(self.fontMetrics().horizontalAdvance("0") * 44)
         follow_theme(self, self._restyle)
         self._show(None)
 
@@ -140,22 +141,21 @@ class Inspector(QWidget):
             self.title.show_text(f"Row {place[0]}, column {place[1]}: {inspection.absence}")
         else:
             self.title.show_text("No pixel yet: press Start, or Stare")
-        if not view or not self._range_m:
-            run = station.picture.run
-            self._set_range(run.timing.range_m if run else station.config.timing().range_m)
+        if not view and not station.picture.run:
+            self._set_axis(0.0, station.config.timing().range_m)
         if view is not self._view:
             self._view = view
             self._show(view)
 
-    def _set_range(self, range_m: float) -> None:
-        if not math.isclose(range_m, self._range_m, rel_tol=1e-6):
-            self._range_m = range_m
+    def _set_axis(self, near_m: float, far_m: float) -> None:
+        if not np.allclose((near_m, far_m), self._axis_m):
+            self._axis_m = near_m, far_m
             for plot in self.plots.values():
-                plot.setLimits(xMin=0, xMax=range_m)
+                plot.setLimits(xMin=near_m, xMax=far_m)
             self._show_all()
 
     def _show_all(self) -> None:
-        self.plots["posterior"].setXRange(0, self._range_m, padding=0)
+        self.plots["posterior"].setXRange(*self._axis_m, padding=0)
 
     def _show(self, view: PixelView | None) -> None:
         truth_m, depth_m, texts = math.nan, math.nan, [NOTHING] * len(_FACTS)
@@ -163,6 +163,8 @@ class Inspector(QWidget):
             run, depth_m = self._station.picture.run, view.depth_m
             if run and run.truth_depth_m is not None:
                 truth_m = float(run.truth_depth_m[view.row, view.column])
+            if view.no_return > 0.5:
+                depth_m = math.nan
             texts = [
                 "no return" if view.no_return > 0.5 else number(depth_m, ".3f", "m"),
                 number(view.confidence, ".4f"),
@@ -171,8 +173,8 @@ class Inspector(QWidget):
                 number(view.signal_per_pulse, ".3g", "/ pulse"),
                 number(view.ambient_per_ns, ".3g", "/ ns"),
             ]
-            bins = len(view.range_m)
-            self._set_range(float(np.ptp(view.range_m)) * bins / (bins - 1))
+            half_m = _bin_m(view) / 2  # A recording may be a window far from range 0.
+            self._set_axis(view.range_m.min() - half_m, view.range_m.max() + half_m)
         for fact, text in zip(self.facts.values(), texts, strict=True):
             fact.show_text(text)
         for line, at_m in (*((line, depth_m) for line in self._estimates), (self._truth, truth_m)):
@@ -188,7 +190,7 @@ class Inspector(QWidget):
                 self._fit_height(name, 1)
             return
         order = np.argsort(view.range_m)
-        range_m, half_m = view.range_m[order], self._range_m / len(order) / 2
+        range_m, half_m = view.range_m[order], _bin_m(view) / 2
         near_m, far_m = self.plots["posterior"].viewRange()[0]
         first, last = np.searchsorted(range_m, [near_m - 2 * half_m, far_m + 2 * half_m])
         if first == last:
@@ -220,6 +222,10 @@ class Inspector(QWidget):
             self.plots[name].setYRange(0, ceiling * 1.12, padding=0)
             text = f"{ceiling:g}" if ceiling < 1e4 else f"{ceiling:.0e}".replace("e+0", "e")
             self.plots[name].getAxis("left").setTicks([[(0, "0"), (ceiling, text)]])
+
+
+def _bin_m(view: PixelView) -> float:
+    return float(np.ptp(view.range_m)) / (len(view.range_m) - 1)
 
 
 def _decades(probability: Floats) -> Floats:

@@ -27,16 +27,21 @@ Guard = Callable[[Callable[[], object]], None]
 """Carries out a command, and shows the operator any error."""
 
 
-def _number_box(low: float, high: float, decimals: int, tip: str) -> QDoubleSpinBox:
-    box = QDoubleSpinBox()
-    box.setLocale(QLocale.c())
-    box.setRange(low, high)
-    box.setDecimals(decimals)
-    box.setToolTip(tip)
-    box.setKeyboardTracking(False)
-    box.setButtonSymbols(QAbstractSpinBox.ButtonSymbols.NoButtons)
-    box.setFixedWidth(box.fontMetrics().horizontalAdvance("0" * (decimals + 5)))
-    return box
+class _NumberBox(QDoubleSpinBox):
+    """Narrow, with a decimal point whatever the locale, and without trailing zeros."""
+
+    def __init__(self, low: float, high: float, digits: int, tip: str) -> None:
+        super().__init__()
+        self.setLocale(QLocale.c())
+        self.setDecimals(9)
+        self.setRange(low, high)
+        self.setToolTip(tip)
+        self.setKeyboardTracking(False)
+        self.setButtonSymbols(QAbstractSpinBox.ButtonSymbols.NoButtons)
+        self.setFixedWidth(self.fontMetrics().horizontalAdvance("0" * (digits + 2)))
+
+    def textFromValue(self, value: float) -> str:
+        return f"{value:.9f}".rstrip("0").rstrip(".")
 
 
 class RegionBar(QWidget):
@@ -102,9 +107,9 @@ class MapPanel(QWidget):
         self.automatic = QCheckBox("Auto levels")
         self.automatic.setChecked(True)
         self.layers.currentChanged.connect(lambda: self.automatic.setChecked(True))
-        self.low = _number_box(-1e9, 1e9, 3, "The low end of the colour bar")
-        self.high = _number_box(-1e9, 1e9, 3, "The high end of the colour bar")
-        self.unsure_below = _number_box(0, 1, 2, "Depths of less confidence are grey")
+        self.low = _NumberBox(-1e9, 1e9, 7, "The low end of the colour bar")
+        self.high = _NumberBox(-1e9, 1e9, 7, "The high end of the colour bar")
+        self.unsure_below = _NumberBox(0, 1, 4, "Depths of less confidence are grey")
         self.unsure_below.setSingleStep(0.05)
         self.unsure_below.setValue(0.5)
         self._unscanned_key, self._unsure_key = QLabel(), QLabel()
@@ -158,14 +163,19 @@ class MapPanel(QWidget):
         station, picture = self._station, self._station.picture
         for index, layer in enumerate(LAYERS):
             if self.layers.isTabEnabled(index) != picture.has(layer):
+                if index == self.layers.currentIndex():
+                    self.layers.setCurrentIndex(0)
                 self.layers.setTabEnabled(index, picture.has(layer))
-        self.plot.show_scale(self.look().layer, picture.levels)
+        if picture.look:
+            self.plot.show_scale(picture.look.layer, picture.levels)
         self.plot.mark(station.aim if station.staring else station.inspection.pinned)
-        self.plot.selectable = not station.staring
+        self.plot.selectable = not station.staring and not (
+            picture.run and picture.run.header.source
+        )
         for box, level in zip((self.low, self.high), picture.levels, strict=True):
             box.setEnabled(not self.automatic.isChecked())
-            if self.automatic.isChecked() and abs(box.value() - level) > 6e-4:
-                box.setValue(level)
+            if self.automatic.isChecked() and box.value() != (rounded := float(f"{level:.4g}")):
+                box.setValue(rounded)
         self.region_bar.refresh()
 
     def _under_cursor(self, look: Look) -> str:
@@ -177,7 +187,8 @@ class MapPanel(QWidget):
                 return "Click to aim the mirrors."
             if not picture.run:
                 return "Press Start to scan this frame, or drag a region of it."
-            return "Click a pixel to inspect it, drag a region to rescan it, scroll to zoom."
+            rescan = " drag a region to rescan it," if self.plot.selectable else ""
+            return f"Click a pixel to inspect it,{rescan} scroll to zoom."
         x_deg, y_deg = picture.direction_deg(*place)
         text = f"Row {place[0]}, column {place[1]} ({x_deg:.2f}°, {y_deg:.2f}°):  "
         if not picture.run or not picture.run.table["visits"][place]:

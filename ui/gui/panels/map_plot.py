@@ -10,8 +10,9 @@ from PyQt6.QtCore import QPointF, QRectF, Qt
 from PyQt6.QtGui import QBrush, QColor, QImage, QPainter, QPixmap, QTransform
 
 from lidarctl.config.scan import Region
+from ui.cli.summary import duration
 from ui.gui.model.inspection import Place
-from ui.gui.model.picture import Layer, Picture
+from ui.gui.model.picture import EXPOSURE, Layer, Picture
 from ui.gui.theme import Theme, follow_theme, style_axis, style_plot
 
 
@@ -111,7 +112,7 @@ class MapPlot(pg.PlotWidget):  # type: ignore[misc]
         plot.setLabels(bottom="Angle to the right (°)", left="Angle upwards (°)")
         plot.layout.setContentsMargins(4, 8, 4, 4)
         self._bar = pg.ColorBarItem(width=14, interactive=False, colorMapMenu=False)
-        self._bar.axis.setWidth(62)
+        self._bar.axis.setWidth(70)
         self._bar.axis.enableAutoSIPrefix(False)
         self._bar.axis.setStyle(maxTickLevel=0, tickLength=4)
         self._bar.axis.setTickDensity(1.6)
@@ -156,10 +157,10 @@ class MapPlot(pg.PlotWidget):  # type: ignore[misc]
             return
         if not self._scale or layer is not self._scale[0]:
             self._bar.setColorMap(pg.colormap.get(layer.colours))
-            self._bar.axis.setLabel(layer.label)
+            self._bar.axis.setLabel(layer.name if layer is EXPOSURE else layer.label)
         self._scale = layer, levels
         self._bar.setLevels(tuple(np.log10(levels)) if layer.logarithmic else levels)
-        self._bar.axis.setTicks([_logarithmic_ticks(*levels)] if layer.logarithmic else None)
+        self._bar.axis.setTicks([_exposure_ticks(*levels)] if layer is EXPOSURE else None)
 
     def mark(self, place: Place | None) -> None:
         if (self.picture, place) != self._marked:
@@ -204,10 +205,11 @@ class MapPlot(pg.PlotWidget):  # type: ignore[misc]
         super().leaveEvent(event)
 
 
-def _logarithmic_ticks(low: float, high: float) -> list[tuple[float, str]]:
+def _exposure_ticks(low: float, high: float) -> list[tuple[float, str]]:
+    """On a logarithmic scale of microseconds, each in the unit that suits it."""
     decades = range(math.floor(math.log10(low)), math.ceil(math.log10(high)))
     values = [step * 10.0**decade for decade in decades for step in (1, 2, 5)]
     values = [value for value in values if low <= value <= high]
     if len(values) < 3:
         values = [float(f"{value:.3g}") for value in np.linspace(low, high, 7)[1::2]]
-    return [(math.log10(value), f"{value:g}") for value in values]
+    return [(math.log10(value), duration(value / 1e6)) for value in values]

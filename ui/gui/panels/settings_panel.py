@@ -90,6 +90,7 @@ class SettingsPanel(QWidget):
         self._groups = [_Group("", [self.editors[key] for key in _EVERYDAY])]
         for section in Config.model_fields:
             keys = [k for k in FIELDS if k.startswith(f"{section}.") and k not in _EVERYDAY]
+            keys.sort(key=lambda key: key.endswith(".options"))
             if keys:
                 title = _TITLES.get(section, section.capitalize())
                 self._groups.append(_Group(title, [self.editors[key] for key in keys]))
@@ -131,7 +132,7 @@ class SettingsPanel(QWidget):
         if Path(draft.config.scene.source).suffix:  # Its size is known only once it is read.
             resolved = resolved.updated({"scan.rows": None, "scan.columns": None})
         for key, editor in self.editors.items():
-            typing = self._typed == (key, draft.version) and editor.input.hasFocus()
+            typing = self._typed == (key, draft.version)
             editor.show_error(draft.errors.get(key))
             editor.show_value(
                 value_of(draft.config, key), value_of(resolved, key), typing or key in draft.errors

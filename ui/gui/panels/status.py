@@ -70,10 +70,10 @@ class StatusBar(QStatusBar):
         activity, run = station.activity, station.picture.run
         if station.desk.request:
             return "Waiting for you at the bench"
-        if station.cancel_calibration:
-            return "Calibrating"
         if state in (State.IDLE, State.PREPARING) and not kernels_ready(station.config.rig.kind):
             return "Warming up (the first start compiles for about half a minute)"
+        if station.cancel_calibration:
+            return "Calibrating"
         if not activity:
             return f"Ready. Showing {run.path.name} ({run.status})" if run else "Ready"
         if state not in (State.RUNNING, State.PAUSED):

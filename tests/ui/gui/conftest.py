@@ -1,0 +1,114 @@
+import pytest
+from PyQt6.QtCore import QEvent, QPointF, Qt
+from PyQt6.QtGui import QMouseEvent
+from PyQt6.QtWidgets import QApplication, QComboBox
+
+from lidarctl import State, configure
+from ui.gui.window import MainWindow
+
+LEFT = Qt.MouseButton.LeftButton
+PATIENCE_MS = 200_000  # The first scan may have to compile.
+
+
+class Operator:
+    """Works a window with the mouse and the keyboard."""
+
+    def __init__(self, qtbot, window):
+        self.qtbot, self.window, self.station = qtbot, window, window.station
+
+    def wait(self, condition):
+        self.qtbot.waitUntil(lambda: bool(condition()), timeout=PATIENCE_MS)
+
+    def click(self, button):
+        button = self.window.commands.buttons.get(button, button)
+        self.wait(lambda: button.isEnabled() and button.isVisible())
+        self.qtbot.mouseClick(button, LEFT)
+
+    def choose(self, name):
+        """A command from a menu."""
+        action = self.window.commands.actions[name]
+        self.wait(action.isEnabled)
+        action.trigger()
+
+    def enter(self, key, text):
+        box = self.window.settings.editors[key].input
+        if isinstance(box, QComboBox):
+            index = 0 if text == "auto" else box.findText(text)
+            assert index >= 0
+            box.setCurrentIndex(index)
+            box.activated.emit(index)
+        else:
+            box.setFocus()
+            box.selectAll()
+            self.qtbot.keyClick(box, Qt.Key.Key_Delete)
+            self.qtbot.keyClicks(box, text)
+
+    def until_idle(self):
+        self.wait(lambda: self.station.state is State.IDLE)
+        return self.station.picture.run
+
+    def scan(self):
+        self.click("start")
+        return self.until_idle()
+
+    def scan_some(self):
+        self.click("start")
+        self.wait(lambda: self.station.activity.progress)
+
+    def on_map(self, x_deg, y_deg):
+        plot = self.window.map.plot
+        self.wait(lambda: plot.picture is self.station.picture)
+        plot.grab()  # Painting brings the plot's transform up to date.
+        return plot.mapFromScene(plot.getViewBox().mapViewToScene(QPointF(x_deg, y_deg)))
+
+    def click_pixel(self, row, column):
+        point = self.on_map(*self.station.picture.direction_deg(row, column))
+        self.qtbot.mouseClick(self.window.map.plot.viewport(), LEFT, pos=point)
+
+    def move(self, widget, point, buttons=Qt.MouseButton.NoButton):
+        self.qtbot.wait(15)  # pyqtgraph drops moves that come faster than 100 a second.
+        places = QPointF(point), QPointF(widget.mapToGlobal(point))
+        keys = Qt.KeyboardModifier.NoModifier
+        event = QMouseEvent(QEvent.Type.MouseMove, *places, Qt.MouseButton.NoButton, buttons, keys)
+        QApplication.sendEvent(widget, event)
+
+    def drag(self, widget, start, end):
+        self.qtbot.mousePress(widget, LEFT, pos=start)
+        self.move(widget, (start + end) / 2, LEFT)
+        self.move(widget, end, LEFT)
+        self.qtbot.mouseRelease(widget, LEFT, pos=end)
+
+    def banner(self):
+        self.wait(self.window.banner.isVisible)
+        return self.window.banner.text.text()
+
+    def logged(self, words):
+        self.wait(lambda: words in self.window.log.toPlainText())
+
+    def quit(self):
+        self.window.shut_down()
+        self.wait(self.window.isHidden)
+
+
+@pytest.fixture
+def sit_down(qtbot, tmp_path):
+    """Opens a window on a small scan. Keywords are those of `configure`."""
+    operators = []
+
+    def open_window(size=(6, 10), **flags):
+        window = MainWindow(configure(size=size, **flags), tmp_path / "gui.ini", tmp_path)
+        window.show()
+        operators.append(Operator(qtbot, window))
+        return operators[-1]
+
+    yield open_window
+    for operator in operators:
+        operator.quit()
+        operator.window.deleteLater()
+    QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+
+
+@pytest.fixture
+def slow_scan():
+    """Flags for a scan of the ideal rig that lasts minutes, at 50 pixels a second."""
+    return {"size": (100, 100), "exposure_us": 100, "settings": {"rig.speed": 5e-3}}
