@@ -61,8 +61,34 @@ def _show(axes: Axes, image: Array, label: str, colours: str, norm: Normalize) -
         axes.set_aspect("auto")
 
 
+def _title(run: Run) -> str:
+    source, gating = run.header.source, run.config.acquisition.gating
+    settings = f"{gating} gating, " if gating else ""
+    settings += f"{source.prior if source else run.config.prior.kind} prior"
+    if source and not source.pile_up_corrected:
+        settings += ", pile-up not corrected"
+    state = "" if run.status == "finished" else f", {run.status}"
+    return f"{run.path.name}: {settings}{state}\n{run.header.rig}"
+
+
+def _point_figure(run: Run) -> Figure:
+    """A single pixel makes no image, so show its histogram."""
+    view, figure = run.pixel(0, 0), Figure(figsize=(9, 4.5), layout="constrained")
+    axes, order = figure.subplots(), np.argsort(view.range_m)
+    axes.step(view.range_m[order], view.detections[order], where="mid", linewidth=0.8)
+    if np.isfinite(view.depth_m):
+        label = f"depth {view.depth_m:.3f} m, confidence {view.confidence:.3f}"
+        axes.axvline(view.depth_m, color="C3", linestyle="--", linewidth=1, label=label)
+        axes.legend(frameon=False)
+    axes.set(xlabel="Range (m)", ylabel="Photons a bin", ylim=(0, None))
+    figure.suptitle(_title(run), fontsize=10, parse_math=False)
+    return figure
+
+
 def run_figure(run: Run, unsure_below: float = 0.5) -> Figure:
     """Depth, confidence and exposure side by side."""
+    if run.table.size == 1:
+        return _point_figure(run)
     rows, columns = run.table.shape
     figure = Figure(
         figsize=(13.5, 1.3 + 3.4 * np.clip(rows / columns, 0.4, 1.6)), layout="constrained"
@@ -90,8 +116,8 @@ def run_figure(run: Run, unsure_below: float = 0.5) -> Figure:
     sure = np.where(run.scanned, run.confidence, np.nan)
     _show(confidence, sure, "Confidence", "viridis", Normalize(0, 1))
     times, unit = np.where(run.exposure_s > 0, run.exposure_s * 1e6, np.nan), "µs"
-    gating = run.config.acquisition.gating
-    if np.isnan(times).all() or not gating:  # Another program's recording says little of time.
+    # Another program's recording has no policy, and says little of time.
+    if np.isnan(times).all() or not run.config.acquisition.gating:
         signal, label = run.signal_per_pulse, "Signal (photons a pulse)"
         if source and not source.pile_up_corrected:
             signal, label = signal * source.cycles, "Signal (photons)"
@@ -102,13 +128,7 @@ def run_figure(run: Run, unsure_below: float = 0.5) -> Figure:
         low, high = robust_limits(times)
         norm = LogNorm(low, high) if high > 5 * low else Normalize(low, high)
         _show(exposure, times, f"Exposure ({unit})", "magma", norm)
-    settings = f"{gating} gating, " if gating else ""
-    settings += f"{source.prior if source else run.config.prior.kind} prior"
-    if source and not source.pile_up_corrected:
-        settings += ", pile-up not corrected"
-    state = "" if run.status == "finished" else f", {run.status}"
-    title = f"{run.path.name}: {settings}{state}\n{run.header.rig}"
-    figure.suptitle(title, fontsize=10, parse_math=False)
+    figure.suptitle(_title(run), fontsize=10, parse_math=False)
     return figure
 
 

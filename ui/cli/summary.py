@@ -58,6 +58,8 @@ def describe(run: Run) -> dict[str, str]:
             f"{duration(summary['rig_time_s'])} on the rig, "
             f"{duration(summary['acquire_s'])} by the clock"
         )
+    if run.table.size == 1 and run.confidence.any():
+        lines["Depth"] = f"{run.depth_m.item():.4f} m, confidence {run.confidence.item():.3f}"
     errors = summary.get("errors", {})
     if errors.get("wrong_share") is not None:
         lines["Errors"] = f"{errors['wrong_share']:.2%} of surface pixels off by over 45 mm"
@@ -97,6 +99,8 @@ def _reconstruction(run: Run, source: Source) -> dict[str, str]:
     if not source.pile_up_corrected:
         needed = "--cycles" if source.origins["cycles"] == "unknown" else "--dead-time-ns"
         lines["Pile-up"] = f"not corrected: the low-flux likelihood was used, for want of {needed}"
+    if source.prior == "pooled" and (run.confidence >= 0.99).mean() < 0.5:
+        lines["Hint"] = "most pixels have too few photons on their own; try --prior spatial"
     return lines
 
 

@@ -42,6 +42,13 @@ def test_reconstruct_info_and_export_in_json(cube, capsys):
     assert not Path("b.csv").exists()
 
 
+def test_a_point_gets_its_depth_printed(cube, capsys):
+    np.save("point.npy", cube.sum(axis=(0, 1)))
+    assert run(["reconstruct", "point.npy", "--bin-ps", "50"]) == 0
+    assert "0.60" in capsys.readouterr().out.partition("Depth")[2]  # Bin 80.5 is 0.603 m.
+    assert Path("point-reconstructed.png").exists()
+
+
 def test_info_for_people(capsys):
     Calibration(created="today", period_ns=50, bin_ps=100, time_zero_ps=1234.5).save("rig.toml")
     assert run(["scan", "--size", "2x2", "--out", "a.h5"]) == 0
