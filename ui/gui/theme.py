@@ -57,7 +57,7 @@ LIGHT = Theme(
 )  # fmt: skip
 THEMES = {theme.name: theme for theme in (DARK, LIGHT)}
 
-# Spin boxes, combo boxes and check boxes are left to the palette: a style sheet would take
+# Spin boxes, combo boxes and ticked boxes are left to the palette: a style sheet would take
 # their arrows and ticks away.
 _STYLE_SHEET = Template("""
 QToolTip { color: $text; background: $field; border: 1px solid $border; padding: 4px; }
@@ -83,6 +83,11 @@ QAbstractButton[role="danger"] { color: $danger; border-color: $danger; }
 QPushButton:disabled, QToolButton:disabled, QAbstractButton[role]:disabled {
     color: $unsure; background: transparent; border-color: $border;
 }
+QDialogButtonBox { dialogbuttonbox-buttons-have-icons: 0; }
+QCheckBox::indicator:unchecked, QRadioButton::indicator:unchecked {
+    width: 12px; height: 12px; background: $field; border: 1px solid $unsure; border-radius: 2px;
+}
+QRadioButton::indicator:unchecked { border-radius: 7px; }
 QLineEdit[invalid="true"] { border: 1px solid $danger; border-radius: 2px; }
 QTabWidget::pane { border: none; }
 QTabBar { qproperty-drawBase: 0; }

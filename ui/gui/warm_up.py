@@ -1,12 +1,18 @@
 """Compiles the kernels in another process, as the compiler would starve the window of the GIL."""
 
+import contextlib
 import gc
 import logging
 import subprocess
 import sys
 import tempfile
 import threading
+import zlib
+from importlib.metadata import version
 from pathlib import Path
+
+from lidarctl.api import scan
+from lidarctl.jit import cache_folder
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +53,11 @@ def _prepare(kind: str) -> None:
 
 
 def _fill_cache(kind: str, folder: Path) -> None:
+    # Whatever makes numba compile again changes the name of the note that it need not.
+    install = __file__, Path(__file__).stat().st_mtime_ns, sys.version, version("numba")
+    note = Path(cache_folder()) / f"{kind}-{zlib.crc32(repr(install).encode()):08x}.filled"
+    if note.exists():
+        return
     child = subprocess.Popen(
         [sys.executable, "-P", "-m", __name__, kind, str(folder / "compiling.h5")],
         stdin=subprocess.DEVNULL,
@@ -57,13 +68,13 @@ def _fill_cache(kind: str, folder: Path) -> None:
     _children.append(child)
     if _abandoned.is_set():
         child.terminate()
-    child.wait()
+    if child.wait() == 0:
+        with contextlib.suppress(OSError):
+            note.touch()
 
 
 def _exercise(kind: str, path: Path) -> None:
     """A tiny simulated scan and a look at a pixel run every kernel that the window needs."""
-    from lidarctl.api import scan
-
     scan(rig=kind, size=(2, 2), out=path, operator=lambda request: None).pixel(1, 0)
 
 

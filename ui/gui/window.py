@@ -105,10 +105,10 @@ class MainWindow(QMainWindow):
     def _dock(self, title: str, panel: QWidget, area: Qt.DockWidgetArea) -> QDockWidget:
         dock = QDockWidget(title)
         dock.setObjectName(title)
-        dock.setWidget(panel)
         if area is Qt.DockWidgetArea.LeftDockWidgetArea:  # Its tab names it, and drags it.
             dock.setTitleBarWidget(QWidget())
         self.addDockWidget(area, dock)
+        dock.setWidget(panel)
         return dock
 
     def reset_layout(self) -> None:

@@ -92,7 +92,7 @@ main()
 
 
 def test_the_benchmark_prints_its_figures():
-    slow = ["--size", "4x6", "--set", "acquisition.exposure_us=100", "--set", "rig.speed=0.002"]
+    slow = ["--size", "4x6", "--set", "acquisition.exposure_us=100", "--set", "rig.speed=0.004"]
     command = [sys.executable, "-m", "ui.gui.benchmark", *slow]
     figures = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
     assert (figures["rows"], figures["columns"]) == (4, 6)

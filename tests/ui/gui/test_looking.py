@@ -19,7 +19,7 @@ def scanned(sit_down, tmp_path):
     np.savez(tmp_path / "ramp.npz", depth_m=DEPTH_M, signal_per_pulse=0.5, ambient_per_ns=0.05)
     operator = sit_down(size=None, scene=tmp_path / "ramp.npz", exposure_us=100)
     operator.scan()
-    operator.wait(operator.station.picture.argb.all)
+    operator.wait(lambda: operator.station.picture.look)
     return operator
 
 

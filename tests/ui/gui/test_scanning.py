@@ -80,6 +80,9 @@ def test_a_dragged_region_is_rescanned_more_finely(sit_down):
     # The frame is 20° × 10°; this is the upper half of the third quarter from the left.
     corners = operator.on_map(3, 4.99), operator.on_map(8, 0)
     operator.drag(operator.window.map.plot.viewport(), *corners)
+    operator.move(operator.window.map.plot.viewport(), operator.on_map(5.5, 2.5))
+    operator.click_pixel(2, 12)
+    assert operator.station.inspection.pinned == (2, 12)
     operator.click(bar.rescan)
     part = operator.until_idle()
 

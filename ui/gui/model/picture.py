@@ -108,6 +108,10 @@ class Picture:
         if self._levels_due_s is None:
             self._levels_due_s = time.perf_counter() + _LEVEL_INTERVAL_S * bool(self.version)
 
+    def settle(self) -> None:
+        """No more pixels will come, so have the levels fit them exactly."""
+        self.look = None
+
     def paint(self, look: Look) -> range:
         """Colour some of what is out of date, and return those rows."""
         if not self.run:

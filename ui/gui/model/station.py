@@ -256,6 +256,7 @@ class Station(QObject):
             self.desk.report(error)
         if run:
             self.runs_ended += 1
+            self.picture.settle()
             taken = duration(run.account.acquire_s)
             self.desk.tell(
                 f"Finished in {taken}. Saved as {run.path.name}."

@@ -1,5 +1,6 @@
 """One row of the settings form, made from a key's type, limits and description."""
 
+import functools
 import html
 import re
 from collections.abc import Callable, Sequence
@@ -64,6 +65,7 @@ def spell(value: Any) -> str:
     return "" if value is None else f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
+@functools.cache
 def _suggestions(key: str) -> list[str]:
     """Names for keys that take any text."""
     section, _, name = key.partition(".")

@@ -86,7 +86,7 @@ class Inspector(QWidget):
         self._show(None)
 
     def _add_plot(self, name: str) -> pg.PlotItem:
-        plot = self._canvas.addPlot(row=list(_TITLES).index(name), col=0)
+        plot = self._canvas.addPlot(row=list(_TITLES).index(name), col=0, enableMenu=False)
         style_plot(plot)
         plot.setMouseEnabled(y=False)
         plot.disableAutoRange()

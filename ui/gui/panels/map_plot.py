@@ -91,7 +91,7 @@ class _View(pg.ViewBox):  # type: ignore[misc]
 
 class MapPlot(pg.PlotWidget):  # type: ignore[misc]
     def __init__(self, picture: Picture, chosen: Callable[[Place], None]) -> None:
-        super().__init__(viewBox=_View(self._click, self._drag))
+        super().__init__(viewBox=_View(self._click, self._drag), enableMenu=False)
         self.picture, self._chosen = picture, chosen
         self.hovered: Place | None = None
         self.selectable = True
@@ -106,6 +106,10 @@ class MapPlot(pg.PlotWidget):  # type: ignore[misc]
         self._box = pg.ROI((0, 0), rotatable=False, pen=pg.mkPen("w", width=2))
         for corner in ((0, 0), (0, 1), (1, 0), (1, 1)):
             self._box.addScaleHandle(corner, (1 - corner[0], 1 - corner[1]))
+        self._box.setAcceptedMouseButtons(Qt.MouseButton.LeftButton)
+        self._box.sigClicked.connect(  # It would swallow clicks on the pixels inside it.
+            lambda box, event: self._click(box.mapToParent(event.pos()))
+        )
         plot = self.getPlotItem()
         for item in (self.image, self._marker, self._box):
             plot.addItem(item, ignoreBounds=True)
@@ -120,7 +124,7 @@ class MapPlot(pg.PlotWidget):  # type: ignore[misc]
         plot.layout.setColumnFixedWidth(4, 6)
         style_plot(self)
         for side in ("left", "bottom"):
-            plot.getAxis(side).setStyle(maxTextLevel=0)
+            plot.getAxis(side).setStyle(maxTextLevel=0, hideOverlappingLabels=False)
         follow_theme(self, self._restyle)
         self.scene().sigMouseMoved.connect(self._hover)
         self._zoomed = False

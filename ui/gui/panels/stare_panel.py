@@ -49,7 +49,7 @@ class StarePanel(QWidget):
 
         self._canvas = pg.GraphicsLayoutWidget()
         self._canvas.ci.setContentsMargins(2, 0, 8, 2)
-        self._plot = self._canvas.addPlot()
+        self._plot = self._canvas.addPlot(enableMenu=False)
         self._plot.setMouseEnabled(False, False)
         self._plot.setLabel("left", "Range (m)")
         self._images = {
@@ -60,7 +60,7 @@ class StarePanel(QWidget):
         style_plot(self._plot)
         self._plot.getAxis("bottom").setStyle(maxTextLevel=0)
         self._rates_hz: deque[tuple[float, float]] = deque()
-        self._trend = pg.PlotWidget()
+        self._trend = pg.PlotWidget(enableMenu=False)
         self._trend.setMouseEnabled(False, False)
         self._trend.setMinimumHeight(30)
         self._trend.setXRange(-_TREND_S, 0, padding=0)
