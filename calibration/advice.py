@@ -34,7 +34,7 @@ def advise(bench: Bench) -> Outcome:
     choice = int((best_ms <= best_ms.min() * 1.03).argmax())
     choice *= bool(best_ms[choice] < _WORTH_IT * pace.pixel_ms)
     transmission = float(_TRANSMISSIONS[choice])
-    attenuation = "would not help"
+    attenuation = "would save little or nothing"
     if choice:
         attenuation = (
             f"a filter that passes {transmission:.0%} (OD {-math.log10(transmission):.1f}) would "
@@ -43,8 +43,11 @@ def advise(bench: Bench) -> Outcome:
     lines = {
         "Gating": f"use {gating}: {_duration(pace.pixel_ms)} a pixel, against "
         f"{_duration(paces[other].pixel_ms)} with {other}",
+        "Blocks": f"set acquisition.block_ms = {pace.block_ms}"
+        if gating == "free-running"
+        else f"about {pace.block_ms} ms; leave acquisition.block_ms at auto, as search varies it",
         "Frame": f"{_duration(pace.pixel_ms * pixels)} for {config.scan.rows} × "
-        f"{config.scan.columns} pixels, in blocks of {pace.block_ms} ms",
+        f"{config.scan.columns} pixels",
         "Attenuation": attenuation,
         "Assuming": f"{signal:.2g} photons a pulse ({origin}), the {config.prior.kind} prior, "
         f"stopping below {forecast.stop_below:g}",
@@ -55,6 +58,7 @@ def advise(bench: Bench) -> Outcome:
         "pixel_ms": rounded(pace.pixel_ms, 3),
         "frame_s": rounded(pace.pixel_ms * pixels / 1e3, 3),
         "free_running_pixel_ms": rounded(paces["free-running"].pixel_ms, 3),
+        "free_running_block_ms": paces["free-running"].block_ms,
         "search_pixel_ms": rounded(paces["search"].pixel_ms, 3),
         "transmission": rounded(transmission, 2),
         "signal_per_pulse": signal,

@@ -146,10 +146,10 @@ def measure_ambient(bench: Bench) -> Outcome:
 
 def _gate_in_place(bench: Bench) -> Gate | None:
     """A SPAD that is gated already stays so if its gate is known, which spares a trip to it."""
-    if bench.mode != "gated" or bench.known.gate_offset_ps is None:
+    if bench.mode != "gated" or bench.known.gate_offset_ps is None or bench.avalanches_unseen:
         return None
     gate = bench.assumptions.gate(0)
-    return dataclasses.replace(gate, ringing_s=gate.ringing_s + _GATE_MARGIN_S)
+    return dataclasses.replace(gate, ringing_s=gate.ringing_s + _GATE_MARGIN_S, unseen_s=0.0)
 
 
 def _check(watch: _Watch, level: Level) -> Scatter:

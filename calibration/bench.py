@@ -53,6 +53,11 @@ class Bench:
     def pulse(self) -> Pulse:
         return self.known.pulse.pulse() if self.known.pulse else self._configured_pulse
 
+    @property
+    def avalanches_unseen(self) -> bool:
+        """Whether the SPAD can fire while the TCSPC is still blind."""
+        return self.instruments.detector.hold_off_s * 1e9 < self.config.tcspc.dead_time_ns
+
     def arrange(
         self,
         mode: DetectorMode,
@@ -129,12 +134,20 @@ class Bench:
             total_ms -= max(round(block.data.elapsed_s * 1e3), 1)
             yield block
 
+    def true_period_s(self) -> float:
+        """By the TCSPC's meter, after a measurement has shown the sync to be sound."""
+        sync_hz = self._taker.retrying(self.instruments.tcspc.rates, self.control).sync_hz
+        error_ppm = abs(sync_hz * self.timing.period_s - 1) * 1e6
+        sound = error_ppm <= self.config.laser.rate_tolerance_ppm
+        return 1 / sync_hz if sound else self.timing.period_s
+
     def check_mode(self, data: TimeTags | Histogram, gate: Gate | None = None) -> None:
         """Fail if the photons show that the SPAD is set wrongly, or that its gate has moved."""
         try:
             error_s = gate_error_s(data, self.timing, gate)
         except DeviceError as error:
-            raise StepFailed(str(error)) from None
+            hint = " If it is, attenuate the return: a very strong one casts such a shadow."
+            raise StepFailed(f"{error}{'' if gate else hint}") from None
         if error_s and abs(error_s) > _GATE_SLACK_S:
             raise StepFailed(
                 f"The gate opens {abs(error_s) * 1e9:.1f} ns from where it was calibrated. "

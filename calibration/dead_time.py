@@ -6,7 +6,7 @@ import numpy as np
 
 from calibration.bench import Bench
 from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, StepSkipped, rounded
-from calibration.photons import gaps_s
+from calibration.photons import gaps_s, widened
 from lidarctl.arrays import Floats
 from lidarctl.devices import TimeTags
 from lidarctl.instruments.assumptions import doubts
@@ -65,7 +65,8 @@ def _random_gaps_ns(tags: TimeTags, period_s: float) -> Floats:
     """Leave out gaps that begin with a return: they crowd at whole periods, and bend the edge."""
     phases = (tags.code[:-1] * (tags.resolution_s / period_s * _PHASES)).astype(np.intp) % _PHASES
     photons = np.bincount(phases, minlength=_PHASES)
-    return np.asarray(gaps_s(tags, period_s)[(photons <= 2 * np.median(photons) + 5)[phases]] * 1e9)
+    returns = widened(photons > 2 * np.median(photons) + 5, 1)
+    return np.asarray(gaps_s(tags, period_s)[~returns[phases]] * 1e9)
 
 
 def find_edge_ns(gaps_ns: Floats) -> tuple[float, float]:

@@ -15,9 +15,11 @@ from lidarctl.arrays import Floats
 _THINKING_MS = 0.4  # The computer's share of each block.
 _LONGEST_BLOCK_MS = 200
 _MOST_GATES = 24
+# The figures below were fitted to emulated scans; docs/calibration.md has the comparison.
 _UNKNOWN_SIGNAL_NATS = 2.0
 _LOOK_NATS = 3.0
-_MISSED_LOOKS = 1.3
+_MISSED_LOOKS = 2.0
+"""How many more looks a search takes than one that never missed or chased a false peak."""
 _NEIGHBOUR_NATS = 1.0
 _EDGE_SHARE = 0.15
 """Of pixels whose neighbours mislead them."""

@@ -71,7 +71,7 @@ def measure_overheads(bench: Bench) -> Outcome:
     warnings = []
     if gate_ms > _SLOW_GATE_MS:
         warnings.append("Gate changes are slow. Lower the serial port's latency timer to 1 ms.")
-    if measurement_ms > _SLOW_MEASUREMENT_MS:
+    if measurement_ms > _SLOW_MEASUREMENT_MS and bench.config.tcspc.mode == "t3":
         warnings.append('Measurements are slow to end. Try tcspc.mode = "histogram".')
     values = {
         "measurement_overhead_ms": round(measurement_ms, 3),

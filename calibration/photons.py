@@ -17,7 +17,7 @@ _SEED_SIGMAS, _SKIRT_SIGMAS = 5.0, 1.5
 
 def gaps_s(tags: TimeTags, period_s: float) -> Floats:
     """From each photon to the next."""
-    codes = np.diff(tags.code.astype(np.int32))
+    codes: Array = np.diff(tags.code.astype(np.int32))
     return np.asarray(np.diff(tags.pulse) * period_s + codes * tags.resolution_s)
 
 

@@ -12,6 +12,8 @@ from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, rounded
 from calibration.photons import find_returns, flux, guard_s
 from lidarctl.arrays import Floats, Ints
 from lidarctl.calibration_file import PulseShape
+from lidarctl.devices import Histogram
+from lidarctl.instruments.plausibility import photons_in
 from lidarctl.pulse import Pulse
 from lidarctl.timing import METRES_PER_SECOND, Timing
 
@@ -20,7 +22,7 @@ _GOAL_SIGMAS, _LEAST_SIGMAS = 150, 25
 _SEARCH_WIDTHS_S = (50e-12, 200e-12, 800e-12, 3200e-12)
 _FLOOR = 2e-3  # Of the peak. Afterpulses lie below it, and so does all that is not worth its cost.
 _BEFORE, _AFTER = 0.12, 0.33  # Of a period round the peak: inference takes at most a half.
-_STRONG_SIGNAL = 1.5
+_STRONG_SIGNAL, _MOSTLY_BLIND = 1.5, 0.7
 _RESAMPLES = 60
 
 
@@ -78,7 +80,7 @@ def measure_pulse(bench: Bench) -> Outcome:
     distance_m = bench.options.target_m or DEFAULT_TARGET_M
     bench.arrange("free-running", target_m=distance_m)
     found, timing = _expose(bench)
-    step_ps, period_ps = timing.bin_width_s * 1e12, timing.period_s * 1e12
+    step_ps, period_ps = timing.bin_width_s * 1e12, bench.timing.period_s * 1e12
 
     shape, warnings = found.cleaned(), []
     places = np.arange(timing.bins) - found.peak
@@ -86,7 +88,7 @@ def measure_pulse(bench: Bench) -> Outcome:
     if found.width_bins > _BEFORE * timing.bins:
         raise StepFailed(
             f"The return is {found.width_bins * step_ps / 1e3:.1f} ns wide, too much of the "
-            "period. Check that the target is flat and square to the beam, or lower the laser's rate."
+            "period. Check that the target is flat and square to the beam."
         )
     if (outside := shape[~inside].sum() / shape.sum()) > 0.05:
         warnings.append(
@@ -140,8 +142,17 @@ def _expose(bench: Bench) -> tuple[_Return, Timing]:
     """Count at the TCSPC's own resolution until the return is clear enough."""
     data, period_s = bench.take(20).data, bench.timing.period_s
     bench.check_mode(data)
-    timing = Timing.for_period(period_s, data.resolution_s)
-    guard = guard_s(data, period_s, bench.assumptions.dead_s, 0.8)
+    blind = photons_in(data) / data.elapsed_s * bench.assumptions.dead_s
+    if isinstance(data, Histogram) and bench.known.dead_time_ns is None and blind > _MOSTLY_BLIND:
+        raise StepFailed(
+            "In this light, a histogram gives no pulse shape without a measured dead time. "
+            "Calibrate with --set tcspc.mode=t3."
+        )
+    # With the declared period, the last code would show as a spike or a hole.
+    timing = Timing.for_period(bench.true_period_s(), data.resolution_s)
+    # The longer a wait, the less it matters whether an avalanche went unseen at its start.
+    kept = 0.1 if bench.avalanches_unseen else 0.8
+    guard = guard_s(data, period_s, bench.assumptions.dead_s, kept)
     counts, exposure_s = np.zeros((2, timing.bins), np.int64), 0.0
     while True:
         for block in bench.expose(_SLICE_MS):
@@ -177,8 +188,8 @@ def _plots(found: _Return, shape: Floats | None = None) -> list[Plot]:
     whole = [Series("measured", bins * step_ns, per_ns)]
     plots = [Plot("Corrected for pile-up", "After the pulse (ns)", "Photons per ns", whole)]
     if found.sigmas:
-        near = np.abs(bins - found.peak) < 3 * found.width_bins + 3
-        lit = np.flatnonzero(near if shape is None else near | (shape > 0))
+        core = np.abs(bins - found.peak) < 3 * found.width_bins + 3
+        lit = np.flatnonzero(core if shape is None else core | (shape > 0))
         near = slice(lit[0], lit[-1] + 1)
         times_ps = (bins[near] - found.peak) * step_ns * 1e3
         series = [Series("measured", times_ps, found.excess[near] / step_ns, "points")]

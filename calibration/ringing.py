@@ -17,7 +17,7 @@ _FINE_CELLS = 5  # Counted finer than a cell, so that gates can be lined up clos
 _SETTLED_S, _PLATEAU_END_S = 5e-9, 10e-9
 _ROUND_MS, _MOST_ROUNDS = 20, 12
 _PHOTONS_A_CELL = 18_000  # Four times their noise is the smallest ripple that matters.
-_LEAST_RIPPLE, _BLINDEST_RIPPLE, _NOISE_SIGMAS = 0.03, 0.15, 4
+_LEAST_RIPPLE, _BLINDEST_RIPPLE, _NOISE_SIGMAS = 0.03, 0.1, 4
 _MARGIN = 1.25  # A ripple sinks into the noise somewhat before it ends.
 
 
@@ -37,14 +37,16 @@ class Sensitivity:
 
     def measure(self, progress: Callable[[float], None]) -> None:
         bench, timing, cells = self._bench, self._timing, len(self._times_s)
+        dead_s = bench.assumptions.dead_s
+        unseen_s = bench.assumptions.gate(0).unseen_s if bench.avalanches_unseen else 0.0
         for done in range(_MOST_ROUNDS):
             for index, delay_ps in enumerate(self._delays_ps):
                 lead_s = _LEAD_CELLS * _FINE_CELLS * timing.bin_width_s
                 first = round((self._openings_s[index] - lead_s) / timing.bin_width_s) % timing.bins
                 width_s = min(self._width_s + lead_s, timing.period_s)
-                gate = Gate(first * timing.bin_width_s, width_s, 0.0)
+                gate = Gate(first * timing.bin_width_s, width_s, 0.0, unseen_s=unseen_s)
                 for block in bench.expose(_ROUND_MS, delay_ps):
-                    guard = guard_s(block.data, timing.period_s, bench.assumptions.dead_s, 1, True)
+                    guard = dead_s if unseen_s else guard_s(block.data, timing.period_s, dead_s, 1)
                     fine = np.roll(bench.count(block.data, guard, gate, timing), -first, axis=1)
                     self._counts[index] += (
                         fine[:, : cells * _FINE_CELLS].reshape(2, cells, -1).sum(axis=2)

@@ -46,16 +46,16 @@ STEPS = {
             "ambient",
             "Ambient light",
             "The background that scans start from, corrected for pile-up.",
-            "Point the rig at the scene, in the light that you will scan in, and keep it steady. "
-            "The laser may stay on: its return is left out. The mirrors will move for the map.",
+            "Point the rig at the scene, in the steady light that you will scan in. The laser may "
+            "stay on: its return is left out. The mirrors will move.",
             measure_ambient,
         ),
         Step(
             "pulse",
             "Pulse and time zero",
             "The shape of a return, and when one from range 0 would arrive.",
-            "Place a flat, matt target square to the beam at the centre of the frame, and measure "
-            "its distance from the second mirror to a millimetre. The SPAD runs freely.",
+            "Place a flat, matt target square to the beam at the frame's centre. Measure its "
+            "distance from the second mirror to a millimetre.",
             measure_pulse,
         ),
         Step(

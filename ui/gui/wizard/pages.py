@@ -49,7 +49,8 @@ class Page(QWizardPage):
         self.prompt = label(role="warning", wrap=True)
         self.confirm = button("&Done", sitting.confirm, "I have done this", "primary")
         self.warnings, self.error = label(role="warning", wrap=True), label("", "danger", True)
-        self._asking = QFrame()
+        self._asking = QFrame(self)
+        self._asking.hide()
         self._asking.setFrameShape(QFrame.Shape.StyledPanel)
         self._asking.setLayout(row := across(self.prompt, self.confirm, margin=8))
         row.setStretch(0, 1)
@@ -67,7 +68,7 @@ class Page(QWizardPage):
     def refresh(self) -> None:
         sitting = self.sitting
         self.prompt.setText(sitting.request.message if sitting.request else "")
-        if self._asking.isVisibleTo(self) != bool(sitting.request):
+        if self._asking.isHidden() == bool(sitting.request):
             self._asking.setVisible(bool(sitting.request))
             self.confirm.setFocus()
         self.warnings.setText("\n".join([*self.standing_warnings(), *sitting.notices[-3:]]))

@@ -32,7 +32,7 @@ class Sitting(QObject):
     changed = pyqtSignal(arguments=[])
 
     def __init__(self, config: Config, parent: QObject) -> None:
-        super().__init__(parent)
+        QObject.__init__(self, parent)
         self.practice = config.rig.kind.lower() == "ideal"
         """The ideal rig has no instruments, so the emulated one stands in."""
         self.config = config.updated({"rig.kind": "emulated"}) if self.practice else config
@@ -52,7 +52,8 @@ class Sitting(QObject):
         self._confirmed, self._drawn_s = threading.Event(), 0.0
         # Not a slot of this object, which is gone by then.
         parent.destroyed.connect(lambda: self._abandon())
-        if application := QCoreApplication.instance():
+        application: object = QCoreApplication.instance()
+        if isinstance(application, QCoreApplication):
             application.aboutToQuit.connect(self._abandon)
 
     def open(self) -> None:
@@ -159,7 +160,7 @@ class Sitting(QObject):
             return
         self.doing, self.share_done, self.plots = doing, 0.0, []
         self.forget_messages()
-        self._control = Control(self._on_event)
+        self._control, self._drawn_s = Control(self._on_event), 0.0
         self._worker.submit(
             job, lambda result: end(lambda: done(result)), lambda error: end(lambda: fail(error))
         )

@@ -1,0 +1,183 @@
+"""Calibrations of emulated rigs against their hidden truth.
+
+The tests run a few trials of each kind. For the figures in docs/calibration.md:
+`python -m tests.calibration.trials ambient|rig|scan|advice`.
+"""
+
+import contextlib
+import math
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import lidarctl
+from calibration.options import Options
+from calibration.session import Session
+
+NO_MAP = Options(map_side=0)
+
+
+def emulated(seed=0, ambient=0.16, **settings):
+    """A rig that nobody has measured, before a wall. Write `section__key` for other settings."""
+    changes = {
+        "emulator.randomise": True,
+        "emulator.seed": seed,
+        "scan.seed": seed,
+        "scan.rows": 8,
+        "scan.columns": 8,
+        "scene.source": "wall",
+        "scene.ambient_per_ns": ambient,
+    }
+    changes |= {key.replace("__", "."): value for key, value in settings.items()}
+    return lidarctl.configure(rig="emulated", settings=changes)
+
+
+@contextlib.contextmanager
+def opened(config):
+    """The session, and the world behind it."""
+    session = Session(config)
+    try:
+        session.open()
+        yield session, session.bench.instruments.world
+    finally:
+        session.close()
+
+
+def ambient_trial(seed, ambient, blocked, gated=False):
+    """The relative error, and whether the interval covers the truth."""
+    signal = 10 ** np.random.default_rng(seed).uniform(-2.5, -0.5)
+    with opened(emulated(seed, ambient, scene__signal_per_pulse=signal)) as (session, world):
+        if gated:
+            session.run("gate")
+        outcome = session.run("ambient", Options(map_side=0, block_laser=blocked))
+        truth = world.ambient_per_ns
+    low, high = outcome.details["interval_per_ns"]
+    return outcome.values["ambient_per_ns"] / truth - 1, low <= truth <= high
+
+
+def ambient_trials(count, gated=False):
+    """From 0.001 to 0.5 per ns, both ends included, with the laser on and blocked in turn."""
+    levels = np.geomspace(0.001, 0.5, count // 2).repeat(2)
+    found = [ambient_trial(i, level, i % 2 == 1, gated) for i, level in enumerate(levels)]
+    return np.array(found).T
+
+
+def rig_trial(seed, ambient=0.16):
+    """Errors of the constants of a rig."""
+    with opened(emulated(seed, ambient)) as (session, world):
+        for name in ("dead-time", "pulse", "gate"):
+            session.run(name)
+    found, truth = session.calibration, world.truth
+    width_ps = math.hypot(world.pulse.fwhm_s * 1e12, 2.355 * world.settings.jitter_ps)
+    return {
+        "time zero (ps)": found.time_zero_ps - truth.time_zero_ps,
+        "gate offset (ps)": found.gate_offset_ps - truth.gate_offset_ps,
+        "dead time (ns)": found.dead_time_ns - max(truth.hold_off_ns, truth.tcspc_dead_time_ns),
+        "pulse width (%)": 100 * (found.pulse.pulse().fwhm_s * 1e12 / width_ps - 1),
+        "ringing (%)": 100 * (found.ringing_ps / truth.ringing_ps - 1),
+    }
+
+
+def depth_errors_mm(config, folder, **flags):
+    """Of a scan that is long enough for a bias of millimetres to show in every pixel."""
+    flags |= {"gating": "thompson", "exposure_us": 15_000, "size": (6, 6)}
+    run = lidarctl.scan(config, out=Path(folder) / "run.h5", overwrite=True, **flags)
+    with opened(run.config) as (_, world):
+        return (run.depth_m - run.grid.resample(world.scene.depth_m)).ravel() * 1e3
+
+
+def scan_trial(seed, folder):
+    """Depth errors of a scan before and after calibrating."""
+    config, path = emulated(seed, scene__source="office"), Path(folder) / "rig.toml"
+    with opened(config) as (session, _):
+        for name in ("dead-time", "pulse", "gate"):
+            session.run(name)
+    session.calibration.save(path)
+    return depth_errors_mm(config, folder), depth_errors_mm(config, folder, calibration=path)
+
+
+def advice_trial(folder, ambient, signal, prior, side=8, **settings):
+    """The advice, and the rig time of a pixel in real scans with either mode, in ms."""
+    config = emulated(
+        1,
+        ambient,
+        scene__source="random" if prior == "uniform" else "office",
+        scene__signal_per_pulse=signal,
+        scan__rows=side,
+        scan__columns=side,
+        prior__kind=prior,
+        acquisition__stop_below=0.005,
+        acquisition__exposure_us=1e6,
+        **settings,
+    )
+    with opened(config) as (session, _):
+        for name in ("dead-time", "ambient", "pulse", "gate", "overheads"):
+            session.run(name, NO_MAP)
+        advice = session.run("advice", Options(signal_per_pulse=signal)).details
+    session.calibration.save(path := Path(folder) / "rig.toml")
+    scanned = {}
+    for gating, block_ms in (("free-running", advice["free_running_block_ms"]), ("search", None)):
+        advised = config.updated({"acquisition.gating": gating, "acquisition.block_ms": block_ms})
+        run = lidarctl.scan(advised, out=Path(folder) / "run.h5", overwrite=True, calibration=path)
+        scanned[gating] = run.summary()["rig_time_s"] * 1e3 / side**2
+    return advice, scanned
+
+
+ADVICE_CASES = [
+    (0.16, 0.15, "uniform", {}),
+    (0.16, 0.03, "uniform", {}),
+    (0.16, 0.01, "uniform", {}),
+    (0.16, 0.03, "uniform", {"emulator__serial_latency_ms": 16}),
+    (0.5, 0.05, "uniform", {}),
+    (0.03, 0.005, "uniform", {}),
+    (0.002, 0.001, "uniform", {}),
+    (0.16, 0.15, "neighbours", {}),
+    (0.16, 0.02, "neighbours", {}),
+    (0.16, 0.02, "neighbours", {"emulator__serial_latency_ms": 16}),
+    (0.002, 0.001, "neighbours", {}),
+    # The model's constants were not fitted to these.
+    (0.3, 0.02, "uniform", {"emulator__seed": 5}),
+    (0.08, 0.004, "uniform", {"emulator__seed": 6, "emulator__usb_records_per_s": 2e7}),
+    (0.05, 0.008, "neighbours", {"emulator__seed": 7, "laser__rate_mhz": 25}),
+    (0.4, 0.04, "neighbours", {"emulator__seed": 8}),
+]
+
+
+def main(kind, folder):
+    if kind == "ambient":
+        for count, gated in ((200, False), (60, True)):
+            errors, covered = ambient_trials(count, gated)
+            print(
+                f"{count} trials, gated {gated}: worst {np.abs(errors).max():.2%}, mean "
+                f"{errors.mean():+.2%}, RMS {errors.std():.2%}, covered {covered.mean():.1%}"
+            )
+    elif kind == "rig":
+        trials = [rig_trial(i, level) for i, level in enumerate(np.geomspace(0.001, 0.5, 40))]
+        for name in trials[0]:
+            errors = np.array([trial[name] for trial in trials])
+            print(f"{name}: from {errors.min():+.3g} to {errors.max():+.3g}")
+    elif kind == "scan":
+        for seed in range(8):
+            before, after = scan_trial(seed, folder)
+            print(
+                f"seed {seed}: median error {np.median(before):+.0f} mm before, "
+                f"{np.median(after):+.2f} mm after, worst {np.abs(after).max():.1f} mm"
+            )
+    else:
+        for ambient, signal, prior, settings in ADVICE_CASES:
+            side = 8 if prior == "uniform" else 24
+            advice, scanned = advice_trial(folder, ambient, signal, prior, side, **settings)
+            print(
+                f"{ambient} per ns, {signal} a pulse, {prior} {settings}: use {advice['gating']}; "
+                f"free-running {advice['free_running_pixel_ms']} ms, scanned "
+                f"{scanned['free-running']:.1f}; search {advice['search_pixel_ms']} ms, scanned "
+                f"{scanned['search']:.1f}",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        main(sys.argv[1], scratch)
