@@ -1,3 +1,4 @@
+import itertools
 import os
 from pathlib import Path
 
@@ -5,12 +6,24 @@ import pytest
 from hypothesis import settings
 
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+os.environ.setdefault("PYTEST_QT_API", "pyqt6")
+try:
+    import PyQt6.QtWidgets  # noqa: F401
+
+    QT_FAULT, pytest_plugins = None, ["pytestqt.plugin"]
+except ImportError as error:
+    QT_FAULT, collect_ignore = error, ["ui/gui"]
 
 # The first example may compile a kernel, so there is no deadline.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
 
 DATA = Path(os.environ.get("LIDARCTL_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def pytest_terminal_summary(terminalreporter):
+    if QT_FAULT:
+        terminalreporter.line(f"The GUI's tests were left out, as Qt cannot load: {QT_FAULT}")
 
 
 def pytest_addoption(parser):
@@ -31,3 +44,28 @@ def data_file():
         return DATA / name
 
     return find
+
+
+@pytest.fixture
+def scan(tmp_path):
+    """`lidarctl.scan` into a new scratch file."""
+    import lidarctl
+
+    numbers = itertools.count()
+    return lambda settings=None, **flags: lidarctl.scan(
+        out=tmp_path / f"scan-{next(numbers)}.h5", settings=settings, **flags
+    )
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs a command line in the scratch folder; gives its status, output and error output."""
+    from ui.cli.app import run
+
+    monkeypatch.chdir(tmp_path)
+
+    def carry_out(*arguments):
+        status = run([str(argument) for argument in arguments])
+        return status, *capsys.readouterr()
+
+    return carry_out
