@@ -74,7 +74,11 @@ def _fit_gaussian(model: Model, belief: Belief, peak: int) -> float:
 def _fit_signal(model: Model, belief: Belief, position: float) -> float:
     """The most likely signal at a position, by expectation-maximisation."""
     base = math.floor(position)
-    taps = model.fine_taps[min(int((position - base) * SUBSTEPS), SUBSTEPS - 1)]
+    step, taps = (position - base) * SUBSTEPS - 0.5, belief.fine[: len(model.taps)]
+    q = min(max(int(step), 0), SUBSTEPS - 2)
+    for j in range(len(taps)):
+        low, high = model.fine_taps[q, j], model.fine_taps[q + 1, j]
+        taps[j] = max(low + (high - low) * (step - q), 0.0)
     ambient, signal = belief.state[0].ambient, 0.1
     for _ in range(12):
         gained, missed = 0.0, 0.5  # Half a miss bounds the answer when every pass fired.
@@ -146,13 +150,13 @@ def conclude(model: Model, belief: Belief, result: Any) -> None:
     refresh(model, belief, True)
     peak = _coates_peak(model, belief) if model.coates else best_bin(model, belief)
     position = peak + 0.5 if model.coates else centre_of_peak(model, belief, peak)
-    signal = _fit_signal(model, belief, position)
-    # Pile-up pulls a very strong return forward, and each fit corrects the other's input.
-    for _ in range(4):
+    signal = 0.0
+    # Pile-up pulls a very strong return forward, and then each fit corrects the other's input.
+    for _ in range(40):
+        earlier, signal = signal, _fit_signal(model, belief, position)
         position, spread = _fit_likelihood(model, belief, peak, max(signal, belief.levels[0, 0]))
-        if signal < belief.levels[0, state.levels - 1]:
+        if signal < belief.levels[0, state.levels - 1] / 2 or abs(signal - earlier) < 2e-3 * signal:
             break
-        signal = _fit_signal(model, belief, position)
     if model.fit != FIT_LIKELIHOOD:
         position = _fit_gaussian(model, belief, peak) if model.fit == FIT_GAUSSIAN else peak + 0.5
     photons = 0

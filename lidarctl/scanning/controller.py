@@ -70,7 +70,8 @@ class ScanController(Lifecycle):
     def run(self) -> Run:
         """Scan on this thread. A stop returns the partial run; a failure is raised after saving."""
         self._leave_idle()
-        if self._live():
+        self._live()
+        if self._interrupted:
             raise KeyboardInterrupt
         if self.error:
             raise self.error

@@ -30,6 +30,7 @@ class Lifecycle(ABC):
         self._lock = threading.RLock()
         self._control = Control(self._emit)
         self._pause_when_ready = False
+        self._interrupted = False
         self._ended = threading.Event()
         self._rig: Rig | None = None
 
@@ -104,6 +105,7 @@ class Lifecycle(ABC):
             try:
                 listener(event)
             except KeyboardInterrupt:
+                self._interrupted = True
                 self._control.request_stop()
             except Exception as error:  # Never let a listener skip the safe state.
                 log.exception("A listener failed")
@@ -116,19 +118,18 @@ class Lifecycle(ABC):
                 raise StateError(f"Cannot start: it is {self._state.value}. Make a new controller.")
             self._enter(State.PREPARING)
 
-    def _live(self) -> bool:
-        """Returns whether Ctrl+C ended it."""
-        outcome, interrupted = State.FINISHED, False
+    def _live(self) -> None:
+        outcome = State.FINISHED
         try:
             self._prepare()
             with self._lock:
                 self._switch(
                     State.PREPARING, State.PAUSED if self._pause_when_ready else State.RUNNING
                 )
-            self._control.checkpoint()
             self._acquire()
         except (Cancelled, KeyboardInterrupt) as stop:
-            outcome, interrupted = State.STOPPED, isinstance(stop, KeyboardInterrupt)
+            outcome = State.STOPPED
+            self._interrupted |= isinstance(stop, KeyboardInterrupt)
         except BaseException as error:
             self.error = error
         try:
@@ -142,7 +143,6 @@ class Lifecycle(ABC):
         finally:
             self._enter(State.FAILED if self.error else outcome)
             self._ended.set()
-        return interrupted
 
     @abstractmethod
     def _prepare(self) -> None:
