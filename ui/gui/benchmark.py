@@ -67,11 +67,16 @@ def _watch_scan(window: MainWindow) -> tuple[float, float, float]:
             redraws.append(image.redraws)
         return station.activity is None
 
-    earlier = image.redraws
-    window.commands.buttons["start"].click()
+    start, earlier_run, earlier = (
+        window.commands.buttons["start"],
+        station.picture.run,
+        image.redraws,
+    )
+    _spin(start.isEnabled)
+    start.click()
     stall_s = _spin(ended)
     run = station.picture.run
-    if not run or run.status != "finished":
+    if not run or run is earlier_run or run.status != "finished":
         raise RunError(f"The scan did not finish: {station.desk.alert}")
     acquire_s = run.account.acquire_s
     return acquire_s, (max(redraws, default=earlier) - earlier) / acquire_s, stall_s

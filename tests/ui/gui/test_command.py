@@ -93,9 +93,10 @@ main()
 
 def test_the_benchmark_prints_its_figures():
     slow = ["--size", "4x6", "--set", "acquisition.exposure_us=100", "--set", "rig.speed=0.004"]
-    command = [sys.executable, "-m", "ui.gui.benchmark", *slow]
+    command = [sys.executable, "-m", "ui.gui.benchmark", "--rounds", "2", *slow]
     figures = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
     assert (figures["rows"], figures["columns"]) == (4, 6)
     assert min(figures[name] for name in ("redraws_per_s", "longest_stall_ms", "stop_ms")) > 0
-    (watched_s,), (headless_s,) = figures["gui_acquire_s"], figures["headless_acquire_s"]
-    assert figures["slowdown"] == pytest.approx(watched_s / headless_s - 1)
+    watched_s, headless_s = figures["gui_acquire_s"], figures["headless_acquire_s"]
+    assert len(set(watched_s)) == len(set(headless_s)) == 2
+    assert figures["slowdown"] == pytest.approx(sum(watched_s) / sum(headless_s) - 1)
