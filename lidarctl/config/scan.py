@@ -46,7 +46,10 @@ class LaserSettings(Section):
 
     rate_mhz: float = Field(20, ge=0.01, le=200, description="Repetition rate.")
     rate_tolerance_ppm: float = Field(
-        500, ge=1, le=1e4, description="How far the measured sync rate may differ."
+        500,
+        ge=1,
+        le=1e4,
+        description="How far the measured sync rate may differ; depths are off by as much.",
     )
     pulse_sigma_ps: float = Field(
         180, ge=1, le=1e5, description="Width of a Gaussian return, jitter included."

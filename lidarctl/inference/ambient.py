@@ -24,7 +24,7 @@ def _estimate(model: Model, belief: Belief, peak: int, belief_in_peak: float) ->
         all_photons += counts[DETECTIONS, t]
         all_armed += counts[ARMED, t]
     photons, armed = float(all_photons), float(all_armed)
-    for j in range(len(model.taps)):
+    for j in range(-2, len(model.taps) + 2):  # A strong return spills past the taps.
         t = wrap(peak + model.first_tap + j, model.bins)
         photons -= belief_in_peak * counts[DETECTIONS, t]
         armed -= belief_in_peak * counts[ARMED, t]

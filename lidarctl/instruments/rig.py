@@ -27,6 +27,7 @@ from lidarctl.instruments.raw import RawRecorder
 from lidarctl.scanning.control import Control
 from lidarctl.scanning.events import PixelsDone, view_of
 from lidarctl.scanning.rig import Rig, RigContext, Task
+from lidarctl.timing import Timing
 
 _BLOCKS_PER_MODE_CHECK = 256  # It costs about as much as counting a block.
 _FIRST_LOOK_MS = 5
@@ -122,6 +123,8 @@ class InstrumentRig(Rig):
         for _ in range(self.config.rig.retries + 1):
             sync_mhz = self._taker.retrying(self.instruments.tcspc.rates, control).sync_hz / 1e6
             if abs(sync_mhz / laser.rate_mhz - 1) * 1e6 <= laser.rate_tolerance_ppm:
+                # Bins of the true period: else the last would be wider, and look like a surface.
+                self._counted = Timing(self.timing.bins, 1e-6 / sync_mhz / self.timing.bins)
                 return
             self.instruments.clock.sleep(0.15)
         if sync_mhz == 0:
@@ -208,8 +211,10 @@ class InstrumentRig(Rig):
         self._blocks += 1
         if self._blocks % _BLOCKS_PER_MODE_CHECK == 0:
             gate_error_s(block.data, self.timing, gate)
-        counts = count_block(block.data, self.timing, self._assumptions.dead_s, gate, belief.stream)
-        blind = drop_blind_gates(counts, self.timing, gate) if gate else 0.0
+        counts = count_block(
+            block.data, self._counted, self._assumptions.dead_s, gate, belief.stream
+        )
+        blind = drop_blind_gates(counts, self._counted, gate) if gate else 0.0
         if blind and not self._warned_of_blind_gates:
             self._warned_of_blind_gates = True
             control.notify(

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from lidarctl.devices import Request
 
 ConfigFile = Annotated[
-    Path | None, typer.Argument(metavar="[CONFIG.toml]", help="Settings; see lidarctl init.")
+    Path | None, typer.Argument(metavar="CONFIG.toml", help="Settings; see lidarctl init.")
 ]
 RigKind = Annotated[
     str | None, typer.Option("--rig", metavar="KIND", help="ideal, emulated or real.")
@@ -35,6 +35,14 @@ def config_from(path: Path | None, assignments: list[str] | None, **flags: Any) 
     from lidarctl.config.toml import parse_assignments
 
     return configure(path, settings=parse_assignments(assignments or []), **flags)
+
+
+def parse_number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        fix = text.replace(",", ".") if re.fullmatch(r"\d+,\d+", text) else "a number"
+        raise typer.BadParameter(f"write {fix}, not {text}.") from None
 
 
 def parse_size(text: str | None) -> tuple[int, int] | None:

@@ -25,16 +25,26 @@ def scan(
     ] = None,
     estimator: Annotated[str | None, Option(metavar="NAME", help="map or coates.")] = None,
     exposure_us: Annotated[
-        float | None, Option(metavar="N", help="Each pixel's exposure; with --stop-below, the cap.")
+        float | None,
+        Option(
+            metavar="N",
+            parser=options.parse_number,
+            help="Each pixel's exposure; with --stop-below, the cap.",
+        ),
     ] = None,
     stop_below: Annotated[
-        float | None, Option(metavar="EPS", help="Move on once 1 - confidence is below this.")
+        float | None,
+        Option(
+            metavar="EPS",
+            parser=options.parse_number,
+            help="Move on once 1 - confidence is below this.",
+        ),
     ] = None,
     prior: Annotated[
         list[str] | None,
         Option(
             metavar="KIND|FILE",
-            help="uniform, flatness, neighbours, or a depth map. Repeat to combine a kind and a map.",
+            help="uniform, flatness, neighbours, or a depth map. Give two to combine them.",
         ),
     ] = None,
     calibration: Annotated[
