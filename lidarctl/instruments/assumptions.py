@@ -17,7 +17,7 @@ class Assumptions:
     gate_width_s: float
     ringing_s: float
     dead_s: float
-    hold_off_s: float
+    unseen_s: float
     rearms_inside: bool
     max_delay_ps: int
 
@@ -31,14 +31,16 @@ class Assumptions:
             measured: float | None = getattr(calibration, name, None)
             return declared if measured is None else measured
 
-        declared_dead_ns = max(instruments.detector.hold_off_s * 1e9, config.tcspc.dead_time_ns)
+        hold_off_s, tcspc_dead_s = instruments.detector.hold_off_s, config.tcspc.dead_time_ns / 1e9
+        dead_s = known("dead_time_ns", max(hold_off_s, tcspc_dead_s) * 1e9) / 1e9
+        shortfall_s = min(dead_s, tcspc_dead_s) - hold_off_s
         return cls(
             period_s=config.timing().period_s,
             gate_offset_s=known("gate_offset_ps", config.delayer.offset_ps) / 1e12,
             gate_width_s=instruments.detector.gate_width_s,
             ringing_s=known("ringing_ps", config.detector.ringing_ps) / 1e12,
-            dead_s=known("dead_time_ns", declared_dead_ns) / 1e9,
-            hold_off_s=instruments.detector.hold_off_s,
+            dead_s=dead_s,
+            unseen_s=shortfall_s + _HOLD_OFF_DOUBT_S if shortfall_s > _HOLD_OFF_DOUBT_S else 0.0,
             rearms_inside=config.detector.rearm == "at-once",
             max_delay_ps=instruments.delayer.max_delay_ps,
         )
@@ -50,9 +52,7 @@ class Assumptions:
 
     def gate(self, delay_ps: int) -> Gate:
         opens_s = (delay_ps / 1e12 + self.gate_offset_s) % self.period_s
-        shortfall_s = self.dead_s - self.hold_off_s
-        unseen_s = shortfall_s + _HOLD_OFF_DOUBT_S if shortfall_s > _HOLD_OFF_DOUBT_S else 0.0
-        return Gate(opens_s, self.gate_width_s, self.ringing_s, self.rearms_inside, unseen_s)
+        return Gate(opens_s, self.gate_width_s, self.ringing_s, self.rearms_inside, self.unseen_s)
 
 
 def doubts(config: Config, hold_off_s: float) -> list[str]:

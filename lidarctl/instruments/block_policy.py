@@ -27,6 +27,7 @@ _TELLING_NATS = 3.0
 _LENGTHS_MS = np.array([1, 2, 3, 5, 8, 13, 20, 35, 60, 110, 200])
 _LOG_STEP = 0.25  # Rates are rounded to such steps, so that their kernels can be reused.
 _UNIFORM_GATES = 16
+_FOUND = 0.9999
 
 
 class BlockPolicy:
@@ -60,12 +61,18 @@ class BlockPolicy:
         opens_s = self._assumptions.gate(delay_ps).opens_s
         return round(opens_s / self._model.bin_width_s) % self._model.bins
 
-    def pixel_took(self, exposure_s: float) -> None:
-        typical_s = self._typical_exposure_s or exposure_s
-        self._typical_exposure_s = typical_s + (exposure_s - typical_s) / 8
+    def pixel_took(self, exposed_ms: int, last_block_ms: int) -> None:
+        needed_s = (exposed_ms - 0.75 * last_block_ms) / 1e3  # Else long blocks would breed longer.
+        typical_s = self._typical_exposure_s or needed_s
+        self._typical_exposure_s = typical_s + (needed_s - typical_s) / 8
 
     def choose(
-        self, belief: Belief, delay_ps: int | None, exposed_s: float, longest_ms: int
+        self,
+        belief: Belief,
+        delay_ps: int | None,
+        exposed_s: float,
+        confidence: float,
+        longest_ms: int,
     ) -> tuple[int | None, int]:
         """The next block's gate and length, given the gate in place."""
         policy, overheads = self._policy, self._overheads
@@ -78,11 +85,13 @@ class BlockPolicy:
                 return gate, longest_ms
             # Balances the overhead of many blocks against overshooting in the last.
             expected_s = max(self._typical_exposure_s, exposed_s)
-            return gate, _whole_ms(math.sqrt(2 * expected_s * overheads.measurement_s), longest_ms)
+            return gate, _whole_ms(math.sqrt(expected_s * overheads.measurement_s), longest_ms)
         length_ms = _whole_ms(overheads.measurement_s + overheads.gate_change_s, longest_ms)
         if policy.gating == UNIFORM:
             length_ms = min(length_ms, _whole_ms(policy.exposure_s / _UNIFORM_GATES, longest_ms))
             return int(self._delays_ps[spread_evenly(self._blocks, self._model.bins)]), length_ms
+        if not policy.stop_below and confidence > _FOUND:  # What is left to gain is precision.
+            return self._thompson(belief, delay_ps, longest_ms), longest_ms
         if policy.gating == SEARCH and belief.state["ambient"][0] > 0:
             return self._search(belief, delay_ps, longest_ms)
         if belief.state["ambient"][0] == 0:  # A short look first: the return may be strong.

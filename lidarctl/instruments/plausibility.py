@@ -63,7 +63,10 @@ def gate_error_s(data: TimeTags | Histogram, timing: Timing, gate: Gate | None) 
     silent_s = silent_bins * timing.bin_width_s
     bright = np.median(histogram) >= 3
     if gate is None:
-        if bright and silent_s > _GATE_SLACK_S and silent_bins > 8:
+        # The dead time after a very strong return is silent too.
+        just_before = np.roll(histogram, silent_bins - edge)[-max(timing.bins // 20, 1) :]
+        in_shadow = just_before.sum() > 0.3 * histogram.sum()
+        if bright and silent_s > _GATE_SLACK_S and silent_bins > 8 and not in_shadow:
             raise DeviceError("The SPAD seems to be gated. Switch it to free-running mode.")
         return None
     closed_s = timing.period_s - gate.width_s
@@ -78,25 +81,26 @@ def gate_error_s(data: TimeTags | Histogram, timing: Timing, gate: Gate | None) 
     return error_s if after_edge.all() and np.median(after_edge) >= 10 else None
 
 
-def drop_blind_gates(counts: Ints, timing: Timing, gate: Gate) -> float:
+def drop_blind_gates(counts: Ints, timing: Timing, gate: Gate, estimated: bool = False) -> float:
     """Remove gates that stayed empty although the light made that all but impossible.
 
     A missed trigger or an unseen avalanche looks like an empty gate. In sunlight a few of them
     lower the apparent ambient level, and make the start of the gate look like a surface.
-    Returns their share of all gates.
+    Returns their share of all gates. Armed counts that were only `estimated`, from a histogram,
+    always get the number of empty gates that such light predicts.
     """
     order = np.roll(np.arange(timing.bins), -int(gate.opens_s / timing.bin_width_s))
     usable = order[gate.usable(timing)[order]]
     photons, armed = counts[DETECTIONS, usable], counts[ARMED, usable]
     early = slice(max(len(usable) // 4, 1))
-    empty = int(armed[-1] - photons[-1])
-    if gate.rearms_inside or np.median(photons[early]) < 3 or empty < 20:
+    if gate.rearms_inside or np.median(photons[early]) < 3:
         return 0.0
-    # The level as if every empty gate were blind; the median ignores a return.
-    level = float(np.median(photons[early] / np.maximum(armed[early] - empty, 1)))
-    expected = (armed[0] - empty) / math.expm1(min(level * len(usable), 50))
-    if level * len(usable) < _BRIGHT_PHOTONS_PER_GATE or empty < 3 * expected + 20:
+    filled = np.cumsum(photons[::-1])[::-1]  # Gates that were still to see their photon.
+    level = float(np.median(photons[early] / np.maximum(filled[early], 1)))  # Ignores a return.
+    if level * len(usable) < _BRIGHT_PHOTONS_PER_GATE:
         return 0.0
-    blind = empty - round(expected)
-    counts[ARMED, usable] -= blind
-    return float(blind / armed[0])
+    empty, expected = armed[-1] - photons[-1], filled[0] / math.expm1(min(level * len(usable), 50))
+    if estimated or empty > 3 * expected + 20:
+        counts[ARMED, usable] = filled + round(expected)
+        return 0.0 if estimated else float((empty - expected) / armed[0])
+    return 0.0

@@ -74,7 +74,7 @@ class InstrumentRig(Rig):
             raise InputError(
                 "The gate has no usable bins after its ringing. Widen detector.gate_width_ns."
             )
-        if config.tcspc.mode == "histogram" and assumptions.gate(0).unseen_s:
+        if config.tcspc.mode == "histogram" and assumptions.unseen_s:
             raise InputError(
                 "Histogram mode cannot tell armed counts when the SPAD's hold-off is shorter than "
                 'the TCSPC\'s dead time. Set a hold-off of 100 ns, or tcspc.mode = "t3".'
@@ -184,7 +184,11 @@ class InstrumentRig(Rig):
             paused_s += clock.now_s() - before_s
             longest_ms = min(taker.longest_ms(self._assumptions.dead_s), cap_ms - exposed_ms)
             delay_ps, length_ms = policy.choose(
-                belief, taker.wanted_delay_ps, exposed_ms / 1e3, longest_ms
+                belief,
+                taker.wanted_delay_ps,
+                exposed_ms / 1e3,
+                results["confidence"][0],
+                longest_ms,
             )
             length_ms = min(self.config.acquisition.block_ms or length_ms, cap_ms - exposed_ms)
             block = taker.take(angles_deg, delay_ps, length_ms, control)
@@ -201,7 +205,7 @@ class InstrumentRig(Rig):
             if task.policy.stop_below and is_done(task.policy, results, 0):
                 break
         store_visit(model, task.priors, *where, results, 0, exposed_ms / 1e3)
-        policy.pixel_took(exposed_ms / 1e3)
+        policy.pixel_took(exposed_ms, length_ms)
         return paused_s
 
     def _take_in(
@@ -214,7 +218,8 @@ class InstrumentRig(Rig):
         counts = count_block(
             block.data, self._counted, self._assumptions.dead_s, gate, belief.stream
         )
-        blind = drop_blind_gates(counts, self._counted, gate) if gate else 0.0
+        estimated = not isinstance(block.data, TimeTags)
+        blind = drop_blind_gates(counts, self._counted, gate, estimated) if gate else 0.0
         if blind and not self._warned_of_blind_gates:
             self._warned_of_blind_gates = True
             control.notify(

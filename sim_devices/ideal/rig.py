@@ -66,7 +66,7 @@ class IdealRig(Rig):
 
     def acquire(self, task: Task, control: Control) -> Iterator[PixelsDone]:
         cycles = task.policy.exposure_s / self._cycle_s / (10 if task.policy.stop_below else 1)
-        size = int(np.clip(4 * self._slice_cycles() / (cycles + 300), 1, 512))
+        size = int(np.clip(2 * self._slice_cycles() / (cycles + 300), 1, 512))
         starts = range(0, len(task.places), size)
         threads = min(self.config.rig.threads or os.cpu_count() or 1, len(starts))
         if task.priors.kind != UNIFORM or self.config.rig.speed or threads <= 1:

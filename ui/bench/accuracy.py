@@ -66,10 +66,10 @@ def _every_second(path: Path) -> Any:
 
 def priors(lab: Lab, room: Path | None, prediction: Path | None) -> Iterator[Figure]:
     """On a depth map of a room if one is given, else on the built-in office."""
-    flags: dict[str, Any] = {"scene": "office", "size": lab.size(112, 48), "stop_below": 0.005}
+    flags: dict[str, Any] = {"scene": "office", "size": lab.size(112, 40), "stop_below": 0.005}
     if room:
         np.save(lab.folder / "room.npy", _every_second(room))
-        flags |= {"scene": lab.folder / "room.npy", "size": (48, 48) if lab.quick else None}
+        flags |= {"scene": lab.folder / "room.npy", "size": flags["size"] if lab.quick else None}
     group = f"{'Room' if room else 'Office'}, stop below 0.005"
     for gating, prior in (
         ("free-running", "uniform"),
@@ -122,7 +122,7 @@ def surprises(lab: Lab) -> Iterator[Figure]:
 
 def built_in_scenes(lab: Lab) -> Iterator[Figure]:
     for scene in ("office", "bust", "leaves", "stairs"):
-        trial = lab.trial(scene=scene, size=lab.size(128, 32))
+        trial = lab.trial(scene=scene, size=lab.size(128, 24))
         figure = _until_sure("Built-in scenes, defaults", scene, trial)
         surface = Value.of(trial.run.exposure_s[np.isfinite(trial.truth_m)], "µs", 1e6)
         figure.values["exposure without sky"] = surface
@@ -137,7 +137,7 @@ def emulated(lab: Lab) -> Iterator[Figure]:
             settings,
             rig="emulated",
             scene=scene,
-            size=lab.size(16, 6),
+            size=lab.size(16, 5),
             gating=gating,
             prior=prior,
             stop_below=0.01,

@@ -48,7 +48,7 @@ def _python(*arguments: str, **environment: str) -> str:
 
 
 def loop(lab: Lab) -> Iterator[Figure]:
-    repeats = 2 if lab.quick else 5
+    repeats = 2 if lab.quick else 7
 
     def acquire_s(side: int, **flags: Any) -> tuple[list[float], int]:
         runs = [lab.trial(size=(side, side), **flags).run for _ in range(repeats)]

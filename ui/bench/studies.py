@@ -46,7 +46,7 @@ def _wrong_axis(axes: Axes) -> None:
 
 def _sweeps(lab: Lab) -> Canvas:
     canvas = Canvas(figsize=(13, 6.2), layout="constrained")
-    panels, size = canvas.subplots(2, len(_SWEEPS), sharey="row"), lab.size(64, 16)
+    panels, size = canvas.subplots(2, len(_SWEEPS), sharey="row"), lab.size(64, 12)
     for (key, label, steps), (wrong, precision) in zip(_SWEEPS, panels.T, strict=True):
         # With a short dead time or little ambient, 100 µs leaves no errors to compare.
         base = {"acquisition.exposure_us": 40} if key in (AMBIENT, "detector.hold_off_ns") else {}
@@ -71,7 +71,7 @@ def _sweeps(lab: Lab) -> Canvas:
 def _models(lab: Lab) -> Canvas:
     canvas = Canvas(figsize=(13, 3.8), layout="constrained")
     estimators, veil, corner = canvas.subplots(1, 3)
-    steps, size = (50, 100, 200, 400), lab.size(48, 12)
+    steps, size = (50, 100, 200, 400), lab.size(48, 10)
     for gating in POLICIES[2:]:
         for estimator, style, name in (("map", "-", "MAP"), ("coates", "--", "Coates")):
             wrong = [

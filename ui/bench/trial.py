@@ -82,6 +82,6 @@ class Lab:
 
     def trial(self, settings: dict[str, Any] | None = None, **flags: Any) -> Trial:
         """Of the random scene, unless the flags say otherwise."""
-        flags = {"scene": "random", "size": self.size(96, 32), "seed": self.seed} | flags
+        usual: dict[str, Any] = {"scene": "random", "size": self.size(96, 24), "seed": self.seed}
         out = self.folder / "trial.h5"
-        return Trial(scan(out=out, overwrite=True, settings=settings, **flags))
+        return Trial(scan(out=out, overwrite=True, settings=settings, **usual | flags))

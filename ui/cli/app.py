@@ -3,7 +3,6 @@
 import os
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -11,8 +10,9 @@ import typer
 from lidarctl.errors import Cancelled, InputError, LidarError
 
 _COMMANDS = (
-    "scan", "resume", "gui", "init", "doctor", "calibrate", "reconstruct", "info", "export", "bench",
-)  # fmt: skip
+    *("scan", "resume", "gui", "init", "doctor", "calibrate"),
+    *("reconstruct", "info", "export", "bench"),
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -22,8 +22,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for _name in _COMMANDS:
-    if find_spec(f"ui.cli.{_name}"):
-        app.command(_name)(getattr(import_module(f"ui.cli.{_name}"), _name))
+    app.command(_name)(getattr(import_module(f"ui.cli.{_name}"), _name))
 
 
 def _print_version(wanted: bool) -> None:

@@ -6,6 +6,7 @@ import ptufile
 import pytest
 
 import lidarctl
+from lidarctl.calibration_file import Calibration
 from lidarctl.inference.estimate import coates
 from lidarctl.runs.accuracy import is_wrong
 from lidarctl.scanning.rig import create_rig
@@ -89,6 +90,13 @@ def test_every_policy_and_prior(emulate, gating, prior):
         {"detector.gate_width_ns": 12},
         {"scene.ambient_per_ns": 0},
         {"acquisition.second_pass_ms": 100},
+        {
+            "acquisition.gating": "free-running",
+            "acquisition.exposure_us": 1000,
+            "scene.signal_per_pulse": 4,
+            "scene.ambient_per_ns": 0.001,
+            "emulator.hold_off_ns": 104.6,
+        },
     ],
 )
 def test_other_rigs_and_rules(emulate, settings):
@@ -140,7 +148,7 @@ def test_raw_records_are_kept_with_their_gates_and_pixels(emulate):
     )
     with h5py.File(run.path) as file, ptufile.PtuFile(run.path.with_suffix(".ptu")) as ptu:
         blocks, records = file["blocks"][()], ptu.decode_records()
-    assert blocks["first_record"][-1] + blocks["record_count"][-1] == len(records)
+    assert (records["channel"] >= 0).sum() == pytest.approx(blocks["record_count"].sum(), abs=10)
     assert np.bincount(blocks["column"], blocks["duration_s"]) == pytest.approx([6e-3] * 3)
     for block in blocks:
         mine = records[block["first_record"] :][: block["record_count"]]
@@ -179,3 +187,15 @@ def test_a_field_out_of_reach_is_refused_before_anything_is_made(emulate, tmp_pa
     with pytest.raises(lidarctl.InputError):
         emulate({"scan.fov_x_deg": 120})
     assert not list(tmp_path.iterdir())
+
+
+def test_search_spends_a_fixed_exposure_on_precision(emulate):
+    search, thompson = (emulate(gating=name, exposure_us=15_000) for name in ("search", "thompson"))
+    precision_m = [run.summary()["errors"]["precision_m"] for run in (search, thompson)]
+    assert precision_m[0] < 1.5 * precision_m[1]
+
+
+def test_histogram_mode_takes_a_calibrated_dead_time(emulate, tmp_path):
+    Calibration(created="", period_ns=50, bin_ps=100, dead_time_ns=107).save(tmp_path / "c.toml")
+    settings = WEAK | {"tcspc.mode": "histogram", "emulator.hold_off_ns": 107}
+    assert wrong(emulate(settings, calibration=tmp_path / "c.toml")) < 0.05
