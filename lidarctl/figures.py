@@ -15,6 +15,7 @@ from lidarctl.arrays import Array
 from lidarctl.files import replacing
 from lidarctl.runs.run import Run
 
+_MARGINS_INCHES = 1.6
 _UNSURE_COLOUR, _UNSCANNED_COLOUR = "#b4b4b4", "#ffffff"
 
 
@@ -90,10 +91,11 @@ def run_figure(run: Run, unsure_below: float = 0.5) -> Figure:
     if run.table.size == 1:
         return _point_figure(run)
     rows, columns = run.table.shape
-    figure = Figure(
-        figsize=(13.5, 1.3 + 3.4 * np.clip(rows / columns, 0.4, 1.6)), layout="constrained"
-    )
-    depth, confidence, exposure = figure.subplots(1, 3)
+    # Margins are fixed, in inches, since a layout engine would draw everything twice.
+    height = _MARGINS_INCHES + 3.4 * float(np.clip(rows / columns, 0.4, 1.6))
+    figure = Figure(figsize=(13.5, height))
+    margins = {"left": 0.05, "right": 0.94, "bottom": 0.75 / height, "top": 1 - 0.85 / height}
+    depth, confidence, exposure = figure.subplots(1, 3, gridspec_kw=margins | {"wspace": 0.4})
     unsure = run.scanned & (run.confidence < unsure_below)
     if unsure.sum() == run.scanned.sum():  # Grey all over would show nothing.
         unsure[:] = False
@@ -110,7 +112,7 @@ def run_figure(run: Run, unsure_below: float = 0.5) -> Figure:
         label = f"no return, or confidence below {unsure_below:g}"
         figure.legend(
             handles=[Patch(color=_UNSURE_COLOUR, label=label)],
-            loc="outside lower left",
+            loc="lower left",
             frameon=False,
         )
     sure = np.where(run.scanned, run.confidence, np.nan)

@@ -59,7 +59,7 @@ def refresh(model: Model, belief: Belief, from_scratch: bool) -> None:
             rebuild(model, belief)
     # Again when the evidence for the level, its hint included, has grown a good deal.
     hinted = int(state.ambient_hint_photons) * (state.ambient_hint > 0)
-    state.next_rebuild = 3 * state.cycles + hinted + FEW_CYCLES
+    state.next_rebuild = 4 * state.cycles + hinted + FEW_CYCLES
 
 
 @inner

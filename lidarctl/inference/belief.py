@@ -46,6 +46,7 @@ _STATE = np.dtype(
         ("live_from", "i8"),  # Nor are the depths outside live_from to live_to.
         ("live_to", "i8"),
         ("drawn_block", "i8"),
+        ("worth_is_stale", "i8"),
         ("survival", "f8"),  # The chance of no ambient photon in a bin.
         ("cycles", "i8"),
         ("next_rebuild", "i8"),
@@ -102,7 +103,7 @@ def new_belief(model: Model) -> Belief:
         within=aligned_zeros(depths),
         running=aligned_zeros(sums - depths),
         factors=aligned_zeros(MAX_LEVELS * 3 * (taps + 2 * LANES)),
-        work=aligned_zeros(2 * (depths + taps) + (MAX_LEVELS + 3) * taps),
+        work=aligned_zeros(2 * (depths + taps) + (MAX_LEVELS + 4) * taps),
         fine=np.zeros(SUBSTEPS * (taps + 2 * fit_reach(model) + 1)),
     )
 

@@ -22,10 +22,22 @@ def seed_stream(stream: Array, seed: int, number: int) -> None:
 
 
 @inline
+def _next_bits(stream: Array) -> np.uint64:
+    stream[0] += np.uint64(0x9E3779B97F4A7C15)
+    return _scramble(stream[0])
+
+
+@inline
 def uniform(stream: Array) -> float:
     """A draw from the open interval (0, 1)."""
-    stream[0] += np.uint64(0x9E3779B97F4A7C15)
-    return float((np.int64(_scramble(stream[0]) >> np.uint64(12)) + 0.5) * 2.0**-52)
+    return float((np.int64(_next_bits(stream) >> np.uint64(12)) + 0.5) * 2.0**-52)
+
+
+@inline
+def two_uniforms(stream: Array) -> tuple[np.float32, np.float32]:
+    """Two coarser draws from (0, 1] for the price of one."""
+    bits, step = np.int64(_next_bits(stream) >> np.uint64(16)), np.float32(2.0**-24)
+    return np.float32((bits >> 24) + 1) * step, np.float32((bits & 0xFFFFFF) + 1) * step
 
 
 @inline

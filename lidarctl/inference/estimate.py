@@ -1,7 +1,6 @@
 """From counts to a pixel's result: the MAP and Coates estimators, and the fits between bins."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from lidarctl.inference.belief import ARMED, DETECTIONS, Belief
 from lidarctl.inference.model import FIT_GAUSSIAN, FIT_LIKELIHOOD, SUBSTEPS, Model
 from lidarctl.inference.peak import best_bin, centre_of_peak, entropy_bits, mass_near, wrap
 from lidarctl.inference.simd import keep_rolled
-from lidarctl.jit import inline, inner
+from lidarctl.jit import inline, inner, kernel
 
 
 def coates(detections: Array, armed: Array) -> Floats:
@@ -143,10 +142,13 @@ def _fit_likelihood(model: Model, belief: Belief, peak: int, signal: float) -> t
     return peak + 0.5 + mean, spread
 
 
-@inner
-def conclude(model: Model, belief: Belief, result: Any) -> None:
-    """Fill in the estimates of a `PIXEL` record, from the counts and the prior alone."""
-    state = belief.state[0]
+@kernel
+def finish_pixel(model: Model, belief: Belief, results: Array, index: int) -> None:
+    """Write the estimates into a `PIXEL` record, from the counts and the prior alone.
+
+    The visit may still go on afterwards.
+    """
+    state, result = belief.state[0], results[index]
     refresh(model, belief, True)
     peak = _coates_peak(model, belief) if model.coates else best_bin(model, belief)
     position = peak + 0.5 if model.coates else centre_of_peak(model, belief, peak)

@@ -1,11 +1,10 @@
-"""A visit to a pixel, the same on every rig: start, take in counts, finish, store."""
+"""The start and the end of a visit to a pixel, the same on every rig."""
 
 from lidarctl.arrays import Array, Counts
 from lidarctl.inference import simd
 from lidarctl.inference.ambient import FEW_CYCLES
 from lidarctl.inference.belief import Belief
 from lidarctl.inference.draws import seed_stream
-from lidarctl.inference.estimate import conclude
 from lidarctl.inference.model import Model
 from lidarctl.inference.neighbours import learn
 from lidarctl.inference.posterior import set_block, sum_blocks
@@ -45,12 +44,6 @@ def start_visit(
     state.cycles = pixels[row, column].cycles if again else 0
     # Without a hint, the first few cycles only gather an ambient level to update with.
     state.next_rebuild = 0 if state.ambient_hint > 0 else FEW_CYCLES
-
-
-@kernel
-def finish_pixel(model: Model, belief: Belief, results: Array, index: int) -> None:
-    """Write the estimates into `results[index]`. The visit may still go on afterwards."""
-    conclude(model, belief, results[index])
 
 
 @kernel

@@ -9,7 +9,7 @@ from lidarctl.arrays import Array
 from lidarctl.config import Config, settled
 from lidarctl.inference import simd
 from lidarctl.inference.belief import Belief
-from lidarctl.inference.draws import uniform
+from lidarctl.inference.draws import two_uniforms, uniform
 from lidarctl.inference.model import Model
 from lidarctl.inference.peak import (
     centre_of_peak,
@@ -62,7 +62,8 @@ def build_policy(config: Config, model: Model, pulse: Pulse) -> Policy:
 def _draw_depth(belief: Belief) -> int:
     """A bin drawn from the posterior: first its block, then its place in the block."""
     state, running = belief.state[0], belief.running
-    target, block = np.float32(uniform(belief.stream) * state.surface), state.drawn_block
+    for_block, for_lane = two_uniforms(belief.stream)
+    target, block = for_block * np.float32(state.surface), state.drawn_block
     # Mostly it is the last block again. As a branch, the processor can run ahead on that guess.
     if not (block > 0 and running[np.uintp(block - 1)] < target <= running[np.uintp(block)]):
         block = 0
@@ -70,7 +71,7 @@ def _draw_depth(belief: Belief) -> int:
             simd.keep_rolled()
             block += simd.first_at_least(load(running, start), target)
         state.drawn_block = block
-    target = np.float32(uniform(belief.stream)) * belief.within[np.uintp(block * LANES + LANES - 1)]
+    target = for_lane * belief.within[np.uintp(block * LANES + LANES - 1)]
     lane: int = simd.first_at_least(load(belief.within, block * LANES), target)
     return int(block * LANES + lane)
 

@@ -87,6 +87,17 @@ def set_block(belief: Belief, block: int, mass: Any) -> None:
 
 
 @inline
+def _weigh_block(belief: Belief, block: int) -> None:
+    state, worth = belief.state[0], simd.splat(0.0)
+    for k in range(state.first_live, state.last_live + 1):
+        simd.keep_rolled()
+        value = load(belief.joint, (block * state.levels + k) * LANES)
+        worth = worth + value * belief.ease[np.uintp(k)]
+    store(belief.worth, block * LANES, worth)
+    belief.worth[np.uintp(len(belief.prior) + block)] = simd.total(worth)
+
+
+@inline
 def sum_blocks(belief: Belief) -> None:
     depths, so_far = len(belief.prior), simd.splat(0.0)
     for start in range(0, len(belief.running), LANES):
@@ -147,49 +158,54 @@ def rebuild(model: Model, belief: Belief) -> None:
         for j in range(taps):
             simd.keep_rolled()
             missed = missed + load(work, misses + d + j) * work[np.uintp(shares + j)]
-        for k in range(0, count, 3):  # Three levels share each load; a surplus one is dropped.
-            a = b = c = simd.splat(0.0)
+        for k in range(0, count, 4):  # Four levels share each load; surplus ones are dropped.
+            a = b = c = e = simd.splat(0.0)
             for j in range(taps):
                 simd.keep_rolled()
                 photons, at = load(work, d + j), log_gains + k * taps + j
                 a = a + photons * work[np.uintp(at)]  # Unsigned, or numba tests for wrapping.
                 b = b + photons * work[np.uintp(at + taps)]
                 c = c + photons * work[np.uintp(at + 2 * taps)]
-            for level in range(k, min(k + 3, count)):
+                e = e + photons * work[np.uintp(at + 3 * taps)]
+            for level in range(k, min(k + 4, count)):
                 simd.keep_rolled()
                 log_ratio = a - missed * belief.levels[0, level]
                 store(joint, d * count + level * LANES, log_ratio)
-                peak, a, b = simd.maximum(peak, log_ratio), b, c
+                peak, a, b, c = simd.maximum(peak, log_ratio), b, c, e
 
     top = simd.largest(peak)
     for d in range(0, depths, LANES):
         store(belief.mass, d, simd.splat(0.0))
-        store(belief.worth, d, simd.splat(0.0))
     for k in range(count):
-        weight, ease = simd.splat(belief.levels[1, k]), simd.splat(belief.ease[k])
-        at_level = simd.splat(0.0)
+        weight, at_level = simd.splat(belief.levels[1, k]), simd.splat(0.0)
         for d in range(0, depths, LANES):
             simd.keep_rolled()
             place = d * count + k * LANES
             value = simd.exp(load(joint, place) - top) * weight * load(belief.prior, d)
             store(joint, place, value)
             store(belief.mass, d, load(belief.mass, d) + value)
-            store(belief.worth, d, load(belief.worth, d) + value * ease)
             at_level = at_level + value
         belief.levels[2, k] = simd.total(at_level)
     for d in range(0, depths, LANES):
         simd.keep_rolled()
         set_block(belief, d // LANES, load(belief.mass, d))
-        belief.worth[depths + d // LANES] = simd.total(load(belief.worth, d))
     sum_blocks(belief)
     odds = state.no_return_prior / (1 - state.no_return_prior)
     state.no_return = odds * math.exp(min(-float(top), 300.0))
-    state.first_live, state.last_live = 0, count - 1
+    state.first_live, state.last_live, state.worth_is_stale = 0, count - 1, True
     while belief.levels[2, state.first_live] < model.negligible * state.surface:
         state.first_live += 1
     while belief.levels[2, state.last_live] < model.negligible * state.surface:
         state.last_live -= 1
     _find_live_depths(model, belief)
+
+
+@inner
+def weigh(belief: Belief) -> None:
+    """Bring `worth` up to date after a rebuild. Only the search policy needs it."""
+    belief.state[0].worth_is_stale = False
+    for block in range(len(belief.prior) // LANES):
+        _weigh_block(belief, block)
 
 
 @inline
@@ -232,7 +248,7 @@ def update(
     """
     state, joint, factors, taps = belief.state[0], belief.joint, belief.factors, len(model.taps)
     count, length = state.levels, taps + 2 * LANES
-    first_live, last_live, depths = state.first_live, state.last_live, len(belief.prior)
+    first_live, last_live = state.first_live, state.last_live
     last_tap = model.first_tap + taps - 1
     closing = (1 + detected) * length
     if gate < last_tap:
@@ -244,21 +260,20 @@ def update(
         if first <= last:
             for block in range(first >> 4, (last >> 4) + 1):
                 d = block * LANES
-                opened = min(max(d - gate + last_tap + LANES, 0), taps + LANES)
-                closed = min(max(d - end + last_tap + LANES, 0), taps + LANES) + closing
+                opened = min(d - gate + last_tap + LANES, taps + LANES)
+                closed = max(d - end + last_tap + LANES, 0) + closing
                 floor = load(belief.prior, d) * _TINY
-                mass = worth = simd.splat(0.0)
+                mass = simd.splat(0.0)
                 for k in range(first_live, last_live + 1):
                     simd.keep_rolled()
                     row, place = 3 * k * length, d * count + k * LANES
                     factor = load(factors, row + opened) * load(factors, row + closed)
-                    value = simd.maximum(load(joint, place) * factor, floor)
+                    value = load(joint, place) * factor + floor
                     store(joint, place, value)
-                    mass, worth = mass + value, worth + value * belief.ease[np.uintp(k)]
+                    mass = mass + value
                 set_block(belief, block, mass)
                 if with_worth:
-                    store(belief.worth, d, worth)
-                    belief.worth[np.uintp(depths + block)] = simd.total(worth)
+                    _weigh_block(belief, block)
         gate, end = gate - model.bins, end - model.bins
     sum_blocks(belief)
     if not 1e-8 < state.surface < 1e12:

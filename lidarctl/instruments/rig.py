@@ -13,8 +13,9 @@ from lidarctl.config import Config, settled
 from lidarctl.devices import TimeTags
 from lidarctl.errors import DeviceError, InputError
 from lidarctl.inference.belief import GATES, Belief, new_belief, unscanned
+from lidarctl.inference.estimate import finish_pixel
 from lidarctl.inference.model import Model
-from lidarctl.inference.pixel import finish_pixel, start_visit, store_visit
+from lidarctl.inference.pixel import start_visit, store_visit
 from lidarctl.inference.policy import Policy, draw_from_posterior, is_done
 from lidarctl.inference.priors import Priors
 from lidarctl.instruments.assumptions import Assumptions, doubts, uncalibrated

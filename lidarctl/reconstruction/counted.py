@@ -9,7 +9,8 @@ from scipy import sparse
 
 from lidarctl.arrays import Array, Counts, Floats, Ints
 from lidarctl.inference.belief import ARMED, DETECTIONS, new_belief, unscanned
-from lidarctl.inference.pixel import finish_pixel, start_visit, store_visit
+from lidarctl.inference.estimate import finish_pixel
+from lidarctl.inference.pixel import start_visit, store_visit
 from lidarctl.inference.priors import Priors
 from lidarctl.reconstruction.binning import Histograms, stacked
 from lidarctl.runs.contents import Header, RecordedTiming

@@ -122,12 +122,12 @@ class JournalWriter:
                 except OSError as error:
                     self._failure = error
 
-    def _write(self, data: bytes) -> None:
+    def _write(self, *parts: bytes) -> None:
         self._stream.seek(self._end)  # Over whatever a failed write left behind.
-        left = memoryview(data)
-        while left:
-            left = left[self._stream.write(left) :]
-        self._end += len(data)
+        for left in map(memoryview, parts):
+            while left:
+                left = left[self._stream.write(left) :]
+        self._end += sum(map(len, parts))
 
     def append(
         self,
@@ -149,9 +149,10 @@ class JournalWriter:
             "pixels": len(arrays[0]) if arrays else 0,
             "item_sizes": [plane.itemsize for plane in arrays[2:]],
         }
-        payload = b"".join([json.dumps(head).encode(), b"\n", *(a.tobytes() for a in arrays)])
+        line = json.dumps(head).encode() + b"\n"
+        payload = b"".join([line, *(np.ascontiguousarray(array).data for array in arrays)])
         start = self._end + _FRAME.size
-        self._write(_FRAME.pack(len(payload), zlib.crc32(payload)) + payload)
+        self._write(_FRAME.pack(len(payload), zlib.crc32(payload)), payload)
         return _parse(payload, start, self._bins)
 
     def close(self) -> None:

@@ -65,7 +65,8 @@ class Run:
             self._in_journal[where] = np.stack(
                 [np.full(count, len(self._planes) - 1), np.arange(count)], axis=1
             )
-            self.table[where] = frame.results
+            whole = f"V{self.table.itemsize}"  # Far quicker than copying field by field.
+            self.table.view(whole)[where] = frame.results.view(whole)
 
     def forget_journal(self, token: str) -> None:
         """The HDF5 file, which now has this token, holds everything."""

@@ -9,9 +9,8 @@ import numpy as np
 
 from lidarctl.arrays import Array, Counts, Floats, Ints
 from lidarctl.inference.belief import ARMED, DETECTIONS, GATES, Belief, unscanned
-from lidarctl.inference.estimate import coates
+from lidarctl.inference.estimate import coates, finish_pixel
 from lidarctl.inference.model import Model
-from lidarctl.inference.pixel import finish_pixel
 from lidarctl.timing import Timing
 
 

@@ -7,9 +7,10 @@ import numpy as np
 from lidarctl.arrays import Array, Counts, Ints
 from lidarctl.inference.ambient import refresh
 from lidarctl.inference.belief import Belief, unscanned
+from lidarctl.inference.estimate import finish_pixel
 from lidarctl.inference.model import Model
 from lidarctl.inference.peak import wrap
-from lidarctl.inference.pixel import finish_pixel, start_visit, store_visit
+from lidarctl.inference.pixel import start_visit, store_visit
 from lidarctl.inference.policy import (
     FREE_RUNNING,
     SEARCH,
@@ -19,7 +20,7 @@ from lidarctl.inference.policy import (
     looks_done,
     next_gate,
 )
-from lidarctl.inference.posterior import record, update
+from lidarctl.inference.posterior import record, update, weigh
 from lidarctl.inference.priors import EVERY_PIXEL, Priors
 from lidarctl.jit import inner, kernel
 from sim_devices.ideal.physics import Light, World, first_photon, look_at
@@ -75,6 +76,8 @@ def _expose(
     while state.cycles < last_cycle:
         if tracking and state.cycles >= state.next_rebuild:
             refresh(model, belief, False)
+        if policy.gating == SEARCH and state.worth_is_stale:
+            weigh(belief)
         gate = next_gate(model, policy, belief, ready, detector.dead_bins)
         opens = now + wrap(gate - ready, bins)
         if opens >= last_armed:

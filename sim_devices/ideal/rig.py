@@ -22,7 +22,7 @@ from sim_devices.ideal.loop import ELAPSED_BINS, FINISHED, Detector, new_chunk, 
 from sim_devices.ideal.physics import build_world, new_light
 from sim_devices.scenes import load_scene, scene_inputs, warn_of_aliasing
 
-_SLICE_BIN_CYCLES = 50_000_000  # About 10 ms of work: how long a pause or stop may take.
+_SLICE_BIN_CYCLES = 50_000_000  # About 20 ms of work: how long a pause or stop may take.
 _PACED_SLICE_S = 0.02
 
 
@@ -66,11 +66,11 @@ class IdealRig(Rig):
 
     def acquire(self, task: Task, control: Control) -> Iterator[PixelsDone]:
         cycles = task.policy.exposure_s / self._cycle_s / (10 if task.policy.stop_below else 1)
-        size = int(np.clip(2 * self._slice_cycles() / (cycles + 300), 1, 512))
+        size = int(np.clip(4 * self._slice_cycles() / (cycles + 300), 1, 512))
         starts = range(0, len(task.places), size)
         threads = min(self.config.rig.threads or os.cpu_count() or 1, len(starts))
         if task.priors.kind != UNIFORM or self.config.rig.speed or threads <= 1:
-            for start in starts:
+            for start in range(0, len(task.places), size := max(size // 2, 1)):
                 yield from self._take(task, start, size, control)
         else:
             yield from self._take_in_parallel(task, starts, threads, control)

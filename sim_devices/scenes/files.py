@@ -11,7 +11,6 @@ from lidarctl.config.messages import nearest
 from lidarctl.errors import InputError
 from lidarctl.files import as_image, read_arrays
 from lidarctl.runs.hdf5 import is_run
-from sim_devices.scenes.replay import replay_run, replay_stack
 from sim_devices.scenes.scene import Scene
 
 _NAMES = [field.name for field in fields(Scene) if field.name != "transients"]
@@ -30,10 +29,14 @@ def read_scene(path: Path, config: Config) -> Scene:
     Configured fluxes replace the file's.
     """
     if path.suffix.lower() in (".h5", ".hdf5") or is_run(path):
+        from sim_devices.scenes.replay import replay_run  # Its imports would slow every scan.
+
         return replay_run(path, config)
     arrays = read_arrays(path)
     only = next(iter(arrays.values())) if len(arrays) == 1 and "depth_m" not in arrays else None
     if only is not None and only.ndim == 4 and not _is_depth_map(only, config):
+        from sim_devices.scenes.replay import replay_stack
+
         return replay_stack(path, only, config)
     if "" in arrays:
         arrays = {"depth_m": arrays[""]}

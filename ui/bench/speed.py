@@ -8,13 +8,16 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
 from lidarctl.config import Config
+from lidarctl.config.flags import configure
 from lidarctl.errors import RunError
 from lidarctl.formats.t3 import T3Decoder
-from lidarctl.scanning.controller import header_of
+from lidarctl.instruments.rig import InstrumentRig
+from lidarctl.scanning.controller import ScanController, header_of
 from lidarctl.scanning.method import Method
 from lidarctl.scanning.rig import create_rig
 from ui.bench.reference import thompson_in_numpy
@@ -55,39 +58,66 @@ def loop(lab: Lab) -> Iterator[Figure]:
         return [run.account.acquire_s for run in runs], int(runs[0].map("cycles").sum())
 
     frame_s, _ = acquire_s(128, gating="thompson")
-    yield Figure(_GROUP, "the paper's frame, all cores", {"acquire_s": Value.of(frame_s, "s")})
+    yield Figure(
+        _GROUP, "acquire_s of the paper's frame, all cores", {"measured": Value.of(frame_s, "s")}
+    )
     for gating in ("free-running", "thompson", "search"):
         times_s, cycles = acquire_s(48, gating=gating, settings={"rig.threads": 1})
         cycle = Value.of(times_s, "ns", 1e9 / cycles)
-        yield Figure(_GROUP, f"{gating}, one core, physics and fits included", {"a cycle": cycle})
+        yield Figure(_GROUP, f"a {gating} cycle on one core, all included", {"measured": cycle})
     model = Method(header_of(create_rig(Config().updated({"scan.rows": 1})))).model
     times_s = [
         _timed(partial(thompson_in_numpy, model, 6000, seed))
         - _timed(partial(thompson_in_numpy, model, 0, seed))
         for seed in range(repeats)
     ]
-    yield Figure(_GROUP, "Algorithm 1 in numpy", {"a cycle": Value.of(times_s, "ns", 1e9 / 6000)})
+    yield Figure(
+        _GROUP, "a cycle of Algorithm 1 in numpy", {"measured": Value.of(times_s, "ns", 1e9 / 6000)}
+    )
     if not lab.quick:
         large_s, _ = acquire_s(405, gating="thompson")
         ratio = Value.of(large_s, "times", 1 / float(np.mean(frame_s)))
-        yield Figure(_GROUP, "405 × 405 against 128 × 128", {"acquire_s": ratio})
+        yield Figure(_GROUP, "acquire_s with ten times the pixels", {"measured": ratio})
 
 
 def commands(lab: Lab) -> Iterator[Figure]:
     frame, repeats = (*_FRAME, "--out", str(lab.folder / "frame.h5")), 1 if lab.quick else 5
-    for name, arguments in (("lidarctl --help", ("--help",)), ("the paper's frame", frame)):
+    for name, arguments in (("lidarctl --help", ("--help",)), ("the frame's whole command", frame)):
         times_s = [_timed(partial(_python, "-m", "ui.cli", *arguments)) for _ in range(repeats)]
-        yield Figure(_GROUP, name, {"whole command": Value.of(times_s, "s")})
+        yield Figure(_GROUP, name, {"measured": Value.of(times_s, "s")})
     if lab.quick:
         return
     times_s = [
         _timed(partial(_python, "-m", "ui.cli", *frame, NUMBA_CACHE_DIR=str(lab.folder / empty)))
         for empty in ("cache-1", "cache-2")
     ]
-    yield Figure(_GROUP, "the paper's frame, compiling", {"whole command": Value.of(times_s, "s")})
+    yield Figure(_GROUP, "the very first run, compiling", {"measured": Value.of(times_s, "s")})
     output = _python("-c", _WITH_PEAK_MEMORY, *frame, "--size", "512x512")
     if peak_kib := int(output.split()[-1]):
-        yield Figure(_GROUP, "512 × 512", {"peak memory": Value(peak_kib * 1024 / 1e6, 0.0, "MB")})
+        yield Figure(
+            _GROUP,
+            "peak memory at 512 × 512",
+            {"measured": Value(peak_kib * 1024 / 1e6, 0.0, "MB")},
+        )
+
+
+def decision(lab: Lab) -> Iterator[Figure]:
+    """What the computer does between blocks, the emulators' answers to commands included."""
+    config = configure(rig="emulated", size=(8, 8), settings={"scene.signal_per_pulse": 0.006})
+    rig, spent_s = create_rig(config), []
+    assert isinstance(rig, InstrumentRig)
+    measure, left_s = rig.instruments.tcspc.measure, [0.0]
+
+    def timed_measure(*arguments: Any) -> Any:
+        spent_s.append(time.perf_counter() - left_s[0])
+        data = measure(*arguments)
+        left_s[0] = time.perf_counter()
+        return data
+
+    with mock.patch.object(rig.instruments.tcspc, "measure", timed_measure):
+        ScanController(rig, lab.folder / "decision.h5", overwrite=True).run()
+    value = Value.of(spent_s[3:], "ms", 1e3)  # The first ones include loading the kernels.
+    yield Figure(_GROUP, "between two blocks of search on instruments", {"measured": value})
 
 
 def decoder(lab: Lab) -> Iterator[Figure]:
@@ -98,7 +128,9 @@ def decoder(lab: Lab) -> Iterator[Figure]:
     records[::5000] = 0xF0000000
     work = partial(T3Decoder().accumulate, records, np.zeros(4096, np.int64))
     rates = [count / _timed(work) for _ in range(101)][1:]
-    yield Figure(_GROUP, "T3 records decoded and binned", {"rate": Value.of(rates, "M/s", 1e-6)})
+    yield Figure(
+        _GROUP, "T3 records decoded and binned", {"measured": Value.of(rates, "M/s", 1e-6)}
+    )
 
 
 def gui(lab: Lab) -> Iterator[Figure]:
@@ -106,7 +138,13 @@ def gui(lab: Lab) -> Iterator[Figure]:
     headless = sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ)
     platform = {"QT_QPA_PLATFORM": "offscreen"} if headless else {}
     runs = [json.loads(_python("-m", "ui.gui.benchmark", **platform)) for _ in range(3)]
-    for name, first in runs[0].items():
-        if isinstance(first, float):
-            value = Value.of([run[name] for run in runs], "")
-            yield Figure("GUI during a 512 × 512 scan", name, {"measured": value})
+    for key, name, unit, scale in (
+        ("redraws_per_s", "redraws with new pixels", "/s", 1),
+        ("longest_stall_ms", "longest stall of the event loop", "ms", 1),
+        ("stop_ms", "from Stop until the rig is closed", "ms", 1),
+        ("slowdown", "slower than headless", "%", 100),
+    ):
+        samples = [run[key] for run in runs]
+        worst = Value(scale * (min if key == "redraws_per_s" else max)(samples), 0.0, unit)
+        values = {"mean of three": Value.of(samples, unit, scale), "worst": worst}
+        yield Figure("GUI during a 512 × 512 scan", name, values)

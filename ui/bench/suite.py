@@ -42,7 +42,7 @@ def run_suite(
             accuracy.built_in_scenes,
         ],
         "emulated": [accuracy.emulated],
-        "speed": [speed.loop, speed.commands, speed.decoder],
+        "speed": [speed.loop, speed.commands, speed.decision, speed.decoder],
         "gui": [speed.gui],
     }
     figures: list[Figure] = []

@@ -1,5 +1,6 @@
 """The list of commands, and the exit status."""
 
+import gc
 import os
 import sys
 from importlib import import_module
@@ -70,4 +71,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):  # A legacy Windows code page lacks σ and the like.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
-    sys.exit(run(sys.argv[1:]))
+    # Importing and compiling make millions of lasting objects, which collections only rescan.
+    gc.set_threshold(200_000, 20, 100)
+    status = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)
