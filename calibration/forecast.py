@@ -12,7 +12,7 @@ import numpy as np
 
 from lidarctl.arrays import Floats
 
-_THINKING_MS = 0.4  # The computer's share of each block.
+_THINKING_MS = 1.5  # The computer's share of each block.
 _LONGEST_BLOCK_MS = 200
 _MOST_GATES = 24
 # The figures below were fitted to emulated scans; docs/calibration.md has the comparison.

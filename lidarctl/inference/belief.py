@@ -76,8 +76,6 @@ class Belief(NamedTuple):
     """`joint` summed over levels, followed by its sum in each block."""
     worth: Floats32
     """Like `mass`, with each level weighted by its `ease`."""
-    within: Floats32
-    """The running sum of `mass` inside each block."""
     running: Floats32
     """The running sum of the blocks' masses."""
     factors: Floats32
@@ -100,7 +98,6 @@ def new_belief(model: Model) -> Belief:
         joint=aligned_zeros(depths * MAX_LEVELS),
         mass=aligned_zeros(sums),
         worth=aligned_zeros(sums),
-        within=aligned_zeros(depths),
         running=aligned_zeros(sums - depths),
         factors=aligned_zeros(MAX_LEVELS * 3 * (taps + 2 * LANES)),
         work=aligned_zeros(2 * (depths + taps) + (MAX_LEVELS + 4) * taps),

@@ -71,8 +71,8 @@ def _draw_depth(belief: Belief) -> int:
             simd.keep_rolled()
             block += simd.first_at_least(load(running, start), target)
         state.drawn_block = block
-    target = for_lane * belief.within[np.uintp(block * LANES + LANES - 1)]
-    lane: int = simd.first_at_least(load(belief.within, block * LANES), target)
+    sums = simd.running_sum(load(belief.mass, block * LANES))
+    lane = simd.first_at_least(sums, simd.last_everywhere(sums) * for_lane)
     return int(block * LANES + lane)
 
 

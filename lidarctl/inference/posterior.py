@@ -80,10 +80,8 @@ def _tabulate(model: Model, belief: Belief, log_gains: int) -> None:
 
 @inline
 def set_block(belief: Belief, block: int, mass: Any) -> None:
-    sums = simd.running_sum(mass)
     store(belief.mass, block * LANES, mass)
-    store(belief.within, block * LANES, sums)
-    belief.mass[np.uintp(len(belief.prior) + block)] = simd.first(simd.last_everywhere(sums))
+    belief.mass[np.uintp(len(belief.prior) + block)] = simd.total(mass)
 
 
 @inline

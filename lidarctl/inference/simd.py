@@ -95,8 +95,13 @@ def _store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 def _running_sum(builder: Any, value: Any) -> Any:
-    for shift in (1, 2, 4, 8):
-        order = [lane - shift if lane >= shift else LANES for lane in range(LANES)]
+    # Within each group of four first, where moving lanes is cheap. Index 16 stands for zero.
+    for order in (
+        [lane - 1 if lane % 4 >= 1 else LANES for lane in range(LANES)],
+        [lane - 2 if lane % 4 >= 2 else LANES for lane in range(LANES)],
+        [lane // 8 * 8 + 3 if lane % 8 >= 4 else LANES for lane in range(LANES)],
+        [7 if lane >= 8 else LANES for lane in range(LANES)],
+    ):
         moved = builder.shuffle_vector(value, ir.Constant(_FLOATS, None), ir.Constant(_INTS, order))
         value = builder.fadd(value, moved)
     return value

@@ -85,8 +85,8 @@ class BlockPolicy:
                 return gate, longest_ms
             # Balances the overhead of many blocks against overshooting in the last.
             expected_s = max(self._typical_exposure_s, exposed_s)
-            return gate, _whole_ms(math.sqrt(expected_s * overheads.measurement_s), longest_ms)
-        length_ms = _whole_ms(overheads.measurement_s + overheads.gate_change_s, longest_ms)
+            return gate, _whole_ms(math.sqrt(expected_s * overheads.block_s), longest_ms)
+        length_ms = _whole_ms(overheads.block_s + overheads.gate_change_s, longest_ms)
         if policy.gating == UNIFORM:
             length_ms = min(length_ms, _whole_ms(policy.exposure_s / _UNIFORM_GATES, longest_ms))
             return int(self._delays_ps[spread_evenly(self._blocks, self._model.bins)]), length_ms
@@ -109,7 +109,7 @@ class BlockPolicy:
             return wanted_ps
         watched = self._watched(float(belief.state["ambient"][0]))
         here, there = (watched[(depth - self._bin_of(d)) % bins] for d in (delay_ps, wanted_ps))
-        block_s = length_ms / 1e3 + self._overheads.measurement_s
+        block_s = length_ms / 1e3 + self._overheads.block_s
         stay = here > 0 and here / block_s >= there / (block_s + self._overheads.gate_change_s)
         return delay_ps if stay else wanted_ps
 
@@ -133,7 +133,7 @@ class BlockPolicy:
         ambient_step = round(math.log(max(ambient, 1e-5)) / _LOG_STEP)
         kernels = np.array([[self._spectrum(ambient_step, step) for step in row] for row in steps])
         gains = np.fft.irfft((kernels * spectra).sum(axis=1), model.bins)
-        block_s = lengths_ms / 1e3 + overheads.measurement_s
+        block_s = lengths_ms / 1e3 + overheads.block_s
         rates = gains * self._reachable / (block_s + overheads.gate_change_s)[:, None]
         length, gate = np.unravel_index(rates.argmax(), rates.shape)
         if delay_ps is not None:

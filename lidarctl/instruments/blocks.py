@@ -34,6 +34,12 @@ class Overheads:
 
     measurement_s: float = 1e-3
     gate_change_s: float = 1.5e-3
+    thinking_s: float = 1e-3
+
+    @property
+    def block_s(self) -> float:
+        """What every block costs besides its exposure."""
+        return self.measurement_s + self.thinking_s
 
 
 class BlockTaker:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from lidarctl.arrays import Ints
+from lidarctl.arrays import Array, Ints
 from lidarctl.devices import Histogram, TimeTags
 from lidarctl.errors import DeviceError
 from lidarctl.inference.belief import ARMED, DETECTIONS
@@ -81,6 +81,11 @@ def gate_error_s(data: TimeTags | Histogram, timing: Timing, gate: Gate | None) 
     return error_s if after_edge.all() and np.median(after_edge) >= 10 else None
 
 
+def _middle(values: Array) -> float:
+    """The median, without numpy's overhead, which would be paid after every block."""
+    return float(np.sort(values)[len(values) // 2])
+
+
 def drop_blind_gates(counts: Ints, timing: Timing, gate: Gate, estimated: bool = False) -> float:
     """Remove gates that stayed empty although the light made that all but impossible.
 
@@ -93,10 +98,10 @@ def drop_blind_gates(counts: Ints, timing: Timing, gate: Gate, estimated: bool =
     usable = order[gate.usable(timing)[order]]
     photons, armed = counts[DETECTIONS, usable], counts[ARMED, usable]
     early = slice(max(len(usable) // 4, 1))
-    if gate.rearms_inside or np.median(photons[early]) < 3:
+    if gate.rearms_inside or _middle(photons[early]) < 3:
         return 0.0
     filled = np.cumsum(photons[::-1])[::-1]  # Gates that were still to see their photon.
-    level = float(np.median(photons[early] / np.maximum(filled[early], 1)))  # Ignores a return.
+    level = _middle(photons[early] / np.maximum(filled[early], 1))  # Ignores a return.
     if level * len(usable) < _BRIGHT_PHOTONS_PER_GATE:
         return 0.0
     empty, expected = armed[-1] - photons[-1], filled[0] / math.expm1(min(level * len(usable), 50))

@@ -193,10 +193,14 @@ class InstrumentRig(Rig):
             )
             length_ms = min(self.config.acquisition.block_ms or length_ms, cap_ms - exposed_ms)
             block = taker.take(angles_deg, delay_ps, length_ms, control)
+            before_s = clock.now_s()
             self._take_in(block, belief, row, column, control)
             exposed_ms += length_ms
             finish_pixel(model, belief, results, 0)
             clock.sleep(self.thinking_s)
+            taker.overheads.thinking_s += (
+                clock.now_s() - before_s - taker.overheads.thinking_s
+            ) / 4
             if self.simulated and self.config.rig.speed:
                 wait_s = min(length_ms / 1e3 / self.config.rig.speed, 0.5)
             exposure_s = exposed_ms / 1e3
