@@ -16,11 +16,37 @@ from lidarctl.devices import (
     Scanner,
     Tcspc,
 )
-from lidarctl.errors import TransientDeviceError
+from lidarctl.errors import InputError, TransientDeviceError
 
 log = logging.getLogger(__name__)
 
 ROLES = ("tcspc", "delayer", "detector", "scanner")
+
+# A driver stops at the first setting that it lacks. This lets a user hear of them all at once.
+_SPAD_TIMES = {
+    "hold_off_ns": "the hold-off, as set on the SPAD",
+    "gate_width_ns": "the gate width, as set on the SPAD",
+}
+_GALVO_SCALE = {"volts_per_degree": "0.5, 0.8 or 1, as jumper JP7 on the driver cards is set"}
+_NEEDED = {
+    ("delayer", "mpd"): {"port": "its serial port, such as COM4 or /dev/ttyUSB0"},
+    ("detector", "manual"): _SPAD_TIMES,
+    ("detector", "mpd-serial"): _SPAD_TIMES | {"port": "its serial port, such as COM5"},
+    ("scanner", "scpi"): _GALVO_SCALE
+    | {"address": "the generator's VISA address, such as TCPIP0::192.0.2.7::5025::SOCKET"},
+    ("scanner", "nidaqmx"): _GALVO_SCALE
+    | {"x_channel": "an output such as Dev1/ao0", "y_channel": "an output such as Dev1/ao1"},
+}
+
+
+def missing_settings(config: Config) -> dict[str, str]:
+    """The keys that the built-in drivers need and `config` leaves open, and what to give."""
+    return {
+        f"{role}.{name}": what
+        for role in ROLES
+        for name, what in _NEEDED.get((role, getattr(config, role).backend.lower()), {}).items()
+        if config.value(f"{role}.{name}") is None
+    }
 
 
 @dataclass
@@ -38,6 +64,13 @@ class Instruments:
     @classmethod
     def from_config(cls, config: Config, operator: Operator) -> "Instruments":
         """The real devices that the configuration names, not yet open."""
+        if missing := missing_settings(config):
+            raise InputError(
+                "\n".join(
+                    f"{key}: real instruments need this setting. Give {what}."
+                    for key, what in missing.items()
+                )
+            )
         context = DeviceContext(WallClock(), operator)
         devices = {
             role: load_backend(role, getattr(config, role).backend)(config, context)

@@ -18,9 +18,13 @@ def init(
     from lidarctl.backends import require_backend
     from lidarctl.config import save_config
     from lidarctl.files import require_new
+    from lidarctl.instruments.bench import missing_settings
 
     config = options.config_from(None, assignments, rig=rig)
     require_backend("rig", config.rig.kind)
     require_new(path, overwrite)
     save_config(config, path)
-    typer.echo(f'Wrote {path}. Edit it, then run: lidarctl scan "{path}"')
+    real = config.rig.kind.lower() == "real"
+    missing = missing_settings(config) if real else {}
+    edit = f"Fill in {', '.join(missing)}" if missing else "Edit it"
+    typer.echo(f'Wrote {path}. {edit}, then run: lidarctl {"doctor" if real else "scan"} "{path}"')

@@ -1,8 +1,11 @@
 import pytest
 
+from lidarctl.backends import load_backend
+from lidarctl.clock import WallClock
 from lidarctl.config import Config
+from lidarctl.devices import DeviceContext
 from lidarctl.errors import DeviceError, InputError
-from lidarctl.instruments.bench import Instruments
+from lidarctl.instruments.bench import Instruments, missing_settings
 from tests.sim_devices.emulators.rigs import build
 
 
@@ -41,6 +44,36 @@ def test_ctrl_c_during_one_step_skips_no_other(monkeypatch):
     assert (world.gate_output, world.mirrors.volts, world.connected) == (False, [0, 0], set())
 
 
-def test_real_instruments_have_no_default_port():
-    with pytest.raises(InputError, match=r"delayer\.port"):
+def test_every_setting_that_real_instruments_lack_is_named_at_once():
+    with pytest.raises(InputError) as refusal:
         Instruments.from_config(Config().updated({"rig.kind": "real"}), operator=None)
+    assert [line.split(":")[0] for line in str(refusal.value).splitlines()] == [
+        "delayer.port",
+        "detector.hold_off_ns",
+        "detector.gate_width_ns",
+        "scanner.volts_per_degree",
+        "scanner.address",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("role", "backend"),
+    [
+        ("delayer", "mpd"),
+        ("detector", "manual"),
+        ("detector", "MPD-serial"),
+        ("scanner", "scpi"),
+        ("scanner", "nidaqmx"),
+    ],
+)
+def test_the_missing_settings_are_those_that_the_driver_needs(role, backend):
+    def create(config):  # Nothing is opened.
+        load_backend(role, backend)(config, DeviceContext(WallClock(), None))
+
+    bare = Config().updated({"rig.kind": "real", f"{role}.backend": backend})
+    keys = [key for key in missing_settings(bare) if key.startswith(role)]
+    complete = bare.updated({key: number for number, key in enumerate(keys, 1)})
+    create(complete)
+    for key in keys:
+        with pytest.raises(InputError, match=key):
+            create(complete.updated({key: None}))

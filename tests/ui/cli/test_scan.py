@@ -120,6 +120,13 @@ def test_init_writes_a_file_that_scans(command):
     assert command("scan", "lidarctl.toml", "--size", "2x2")[0] == 0
 
 
+def test_init_says_what_a_real_rig_still_needs(command):
+    status, output, _ = command("init", "--rig", "real", "--set", "delayer.port=COM4")
+    assert status == 0
+    assert all(words in output for words in ("scanner.address", "lidarctl doctor"))
+    assert "delayer.port" not in output
+
+
 INTERRUPTED = """
 import os, sys, lidarctl
 from ui.cli import main
