@@ -5,7 +5,7 @@ import pytest
 from PyQt6.QtCore import QPoint
 from PyQt6.QtGui import QColor
 
-from lidarctl import State
+from lidarctl import State, reconstruct
 from ui.gui.model.picture import LAYERS
 from ui.gui.theme import current_theme
 
@@ -163,3 +163,30 @@ def test_start_takes_over_from_a_stare(sit_down, rig):
     operator.wait(lambda: operator.window.inspector.title.text == "Row 0, column 2")
     assert operator.scan().status == "finished"
     operator.wait(operator.window.stare.isHidden)
+
+
+@pytest.mark.parametrize(
+    ("cycles", "signal", "fact_unit", "layer_unit"),
+    [(None, 40, "photons", "photons"), (4000, 0.01, "/ pulse", "photons per pulse")],
+)
+def test_a_recordings_signal_is_per_pulse_only_if_its_cycles_are_known(
+    sit_down, tmp_path, cycles, signal, fact_unit, layer_unit
+):
+    cube = np.zeros((2, 3, 64), np.uint16)
+    cube[..., 29:32] = 10, 20, 10
+    np.save(tmp_path / "cube.npy", cube)
+    options = {"bin_ps": 100, "pulse_sigma_ps": 80, "cycles": cycles}
+    run = reconstruct(tmp_path / "cube.npy", out=tmp_path / "cube.h5", **options)
+    operator = sit_down()
+    window, station = operator.window, operator.station
+    station.open_run(run.path)
+    operator.wait(lambda: station.picture.run)
+    operator.click_pixel(1, 2)
+    fact = window.inspector.facts["Signal"]
+    operator.wait(lambda: " " in fact.text)
+    shown, unit = fact.text.split(" ", 1)
+    assert (float(shown), unit) == (pytest.approx(signal, rel=0.3), fact_unit)
+    window.map.layers.setCurrentIndex([layer.name for layer in LAYERS].index("Signal"))
+    layer = window.map.look().layer
+    assert layer.unit == layer_unit
+    assert station.picture.values(layer, slice(None)) == pytest.approx(signal, rel=0.3)

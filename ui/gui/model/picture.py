@@ -1,7 +1,7 @@
 """A run as coloured pixels, brought up to date a few rows at a time."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyqtgraph as pg
@@ -40,6 +40,8 @@ LAYERS = (
     Layer("Ambient", "ambient_per_ns", "photons per ns", "cividis"),
     ERROR := Layer("Error", "depth_m", "mm", "CET-D1", 1e3),
 )
+
+_SUMMED_UNITS = {"signal_per_pulse": "photons", "ambient_per_ns": "photons per ns, in all"}
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,18 @@ class Picture:
         if self.run and layer is EXPOSURE and self.run.header.source:
             return self.run.account.rig_time_s > 0  # A recording need not say how long it took.
         return True
+
+    @property
+    def nominal_cycles(self) -> int | None:
+        """What stands in for the cycles of a recording that does not say them."""
+        source = self.run.header.source if self.run else None
+        return source.cycles if source and source.origins["cycles"] == "unknown" else None
+
+    def measured(self, layer: Layer) -> Layer:
+        """The layer in a unit that this run knows: without a cycle count, fluxes are totals."""
+        if self.nominal_cycles and layer.field in _SUMMED_UNITS:
+            return replace(layer, unit=_SUMMED_UNITS[layer.field], scale=self.nominal_cycles)
+        return layer
 
     def values(self, layer: Layer, where: slice) -> Floats:
         """Of a slice of the flattened image, in the layer's unit; NaN where there is none."""

@@ -12,7 +12,7 @@ from lidarctl.scanning.events import PixelView
 from ui.cli.summary import duration
 from ui.gui.model.station import Station
 from ui.gui.panels.parts import NOTHING, Readout, across, down, label, number
-from ui.gui.theme import Theme, follow_theme, style_plot, translucent
+from ui.gui.theme import Theme, current_theme, follow_theme, style_plot, translucent
 
 _DECADES = 6
 _MOST_STEPS = 1000  # Drawn across the view; more bins than this are pooled by their peak.
@@ -22,9 +22,10 @@ _FACTS = {
     "Confidence": "Probability that a surface lies within the tolerance of the depth",
     "Error": "Depth less the simulated scene's own",
     "Exposure": "Time spent collecting photons",
-    "Signal": "Photons a pulse from the surface",
-    "Ambient": "Background photons a nanosecond",
+    "Signal": "Photons from the surface: a pulse, or in all if the cycles are unknown",
+    "Ambient": "Background photons a nanosecond: in one cycle, or in all if they are unknown",
 }
+_FLUX_UNITS = "/ pulse", "/ ns"
 _TITLES = {
     "posterior": ("Posterior", "probability"),
     "histogram": ("Raw histogram", "photons"),
@@ -39,6 +40,7 @@ class Inspector(QWidget):
         self._station = station
         self._view: PixelView | None = None
         self._axis_m = 0.0, 0.0
+        self._nominal_cycles: int | None = None
         self._ceilings: dict[str, float] = {}
         self.title = Readout()
         self.follow = QCheckBox("Follow the scan")
@@ -113,6 +115,8 @@ class Inspector(QWidget):
             self.curves[name].setPen(colour)
             self.curves[name].setBrush(translucent(colour, 0.35))
             words = [(f"<b>{title}</b>", colour), (f"({unit})", theme.muted)]
+            if name == "transient" and self._nominal_cycles:
+                words[1] = "(relative)", theme.muted
             if name == "posterior":
                 words[1:] = [(f"· {key}", getattr(theme, key)) for key in ("prior", "estimate")]
                 words.append(("· truth", theme.truth))
@@ -143,6 +147,9 @@ class Inspector(QWidget):
             self.title.show_text("No pixel yet: press Start, or Stare")
         if not view and not station.picture.run:
             self._set_axis(0.0, station.config.timing().range_m)
+        if station.picture.nominal_cycles != self._nominal_cycles:
+            self._nominal_cycles = station.picture.nominal_cycles
+            self._restyle(current_theme())
         if view is not self._view:
             self._view = view
             self._show(view)
@@ -165,13 +172,15 @@ class Inspector(QWidget):
                 truth_m = float(run.truth_depth_m[view.row, view.column])
             if view.no_return > 0.5:
                 depth_m = math.nan
+            cycles = self._nominal_cycles or 1
+            signal, ambient = ("photons", "/ ns in all") if self._nominal_cycles else _FLUX_UNITS
             texts = [
                 "no return" if view.no_return > 0.5 else number(depth_m, ".3f", "m"),
                 number(view.confidence, ".4f"),
                 number((depth_m - truth_m) * 1e3, "+.1f", "mm"),
                 duration(view.exposure_s) if view.exposure_s > 0 else NOTHING,
-                number(view.signal_per_pulse, ".3g", "/ pulse"),
-                number(view.ambient_per_ns, ".3g", "/ ns"),
+                number(view.signal_per_pulse * cycles, ".3g", signal),
+                number(view.ambient_per_ns * cycles, ".3g", ambient),
             ]
             half_m = _bin_m(view) / 2  # A recording may be a window far from range 0.
             self._set_axis(view.range_m.min() - half_m, view.range_m.max() + half_m)

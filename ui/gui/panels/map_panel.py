@@ -97,7 +97,7 @@ class MapPanel(QWidget):
         self.layers.setExpanding(False)
         for index, layer in enumerate(LAYERS):
             self.layers.addTab(layer.name)
-            self.layers.setTabToolTip(index, f"{layer.label}, Ctrl+{index + 1}")
+            self.layers.setTabToolTip(index, f"{layer.name}, Ctrl+{index + 1}")
         self.cloud_button = button("3-D", lambda: None, "Show a point cloud, Ctrl+D")
         self.cloud_button.setCheckable(True)
         self.cloud_button.toggled.connect(self._views.setCurrentIndex)
@@ -142,7 +142,8 @@ class MapPanel(QWidget):
         self.cloud.fit()
 
     def look(self) -> Look:
-        layer, levels = LAYERS[self.layers.currentIndex()], (self.low.value(), self.high.value())
+        layer = self._station.picture.measured(LAYERS[self.layers.currentIndex()])
+        levels = self.low.value(), self.high.value()
         usable = levels[0] < levels[1] and (levels[0] > 0 or not layer.logarithmic)
         manual = levels if usable and not self.automatic.isChecked() else None
         return Look(layer, self.unsure_below.value(), current_theme().unsure, manual)

@@ -159,7 +159,7 @@ class MapPlot(pg.PlotWidget):  # type: ignore[misc]
     def show_scale(self, layer: Layer, levels: tuple[float, float]) -> None:
         if (layer, levels) == self._scale:
             return
-        if not self._scale or layer is not self._scale[0]:
+        if not self._scale or layer != self._scale[0]:
             self._bar.setColorMap(pg.colormap.get(layer.colours))
             self._bar.axis.setLabel(layer.name if layer is EXPOSURE else layer.label)
         self._scale = layer, levels
