@@ -107,7 +107,7 @@ class Lifecycle(ABC):
             except KeyboardInterrupt:
                 self._interrupted = True
                 self._control.request_stop()
-            except Exception as error:  # Never let a listener skip the safe state.
+            except BaseException as error:  # Never let a listener skip the safe state.
                 log.exception("A listener failed")
                 self.error = self.error or error
                 self._control.request_stop()
@@ -132,17 +132,22 @@ class Lifecycle(ABC):
             self._interrupted |= isinstance(stop, KeyboardInterrupt)
         except BaseException as error:
             self.error = error
-        try:
-            self._control.request_stop()
-            self._enter(State.STOPPING)
-            for problem in self._rig.close() if self._rig else ():
-                self._emit(Notice(f"{problem} Check the instrument by hand."))
-            self._save(State.FAILED if self.error else outcome)
-        except BaseException as error:
-            self.error = self.error or error
-        finally:
-            self._enter(State.FAILED if self.error else outcome)
-            self._ended.set()
+        for step in (
+            self._control.request_stop,
+            lambda: self._enter(State.STOPPING),
+            self._close_rig,
+            lambda: self._save(State.FAILED if self.error else outcome),
+            lambda: self._enter(State.FAILED if self.error else outcome),
+        ):
+            try:
+                step()
+            except BaseException as error:  # Not even a second Ctrl+C skips the next step.
+                self.error = self.error or error
+        self._ended.set()
+
+    def _close_rig(self) -> None:
+        for problem in self._rig.close() if self._rig else ():
+            self._emit(Notice(f"{problem} Check the instrument by hand."))
 
     @abstractmethod
     def _prepare(self) -> None:

@@ -1,12 +1,14 @@
 """Every command in every state. Commands come from listeners, so nothing depends on timing."""
 
 import queue
+import sys
 
 import numpy as np
 import pytest
 
 import lidarctl
 from lidarctl import PixelsDone, PixelView, ScanController, State, StateChanged, StateError
+from lidarctl.scanning.rig import create_rig
 from lidarctl.scanning.stare import Stare
 
 PREPARING, RUNNING, PAUSED, STOPPING = State.PREPARING, State.RUNNING, State.PAUSED, State.STOPPING
@@ -138,6 +140,25 @@ def test_a_listener_that_raises_loses_nothing(tmp_path, raised, status):
         controller.run()
     run = lidarctl.open_run(controller.path)
     assert (run.status, run.scanned.sum()) == (status, 1)
+
+
+def test_a_listener_that_exits_cannot_skip_the_safe_state(tmp_path):
+    rig = create_rig(lidarctl.configure(rig="emulated", size=(2, 3)))
+    controller = ScanController(rig, tmp_path / "r.h5")
+    controller.subscribe(lambda event: controller.result and sys.exit(3))
+    with pytest.raises(SystemExit):
+        controller.run()
+    assert not rig.identities()
+    assert controller.wait(0)
+    assert lidarctl.open_run(controller.path).status == "failed"
+
+
+def test_a_rig_that_fails_to_close_still_has_its_run_saved(tmp_path, monkeypatch):
+    monkeypatch.setattr("sim_devices.ideal.rig.IdealRig.close", lambda rig: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        make(tmp_path).run()
+    assert [path.name for path in tmp_path.iterdir()] == ["r.h5"]
+    assert lidarctl.open_run(tmp_path / "r.h5").scanned.all()
 
 
 @pytest.mark.parametrize("rig", RIGS)
