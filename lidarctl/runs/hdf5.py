@@ -30,6 +30,7 @@ from lidarctl.timing import Timing
 
 FORMAT_VERSION = 1
 _CHUNK_VALUES = 1 << 16
+_RUN_DIGITS = 16  # A token's first digits stay the same through all sittings of a run.
 _TOTALS = ("rig_time_s", "acquire_s", "second_pass_s")
 
 RowOfCounts = Callable[[int], Counts | None]
@@ -52,9 +53,11 @@ def write_run(
     account: Account,
     pixels: Array,
     row_of_counts: RowOfCounts | EvenlyArmed,
+    earlier_token: str = "",
 ) -> str:
     """Write a whole run and put it in place atomically. Returns the token for its journal."""
-    token, timing = uuid.uuid4().hex, header.timing
+    kept, timing = earlier_token[:_RUN_DIGITS], header.timing
+    token = kept + uuid.uuid4().hex[len(kept) :]
     # Through a Python file, a full disk is an OSError; HDF5's own driver can crash on it.
     with replacing(path) as scratch, scratch.open("w+b") as stream, h5py.File(stream, "w") as file:
         file.attrs.update(
@@ -140,8 +143,11 @@ def _write_counts(file: Any, shape: tuple[int, ...], source: RowOfCounts | Evenl
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[Any]:
-    """A run file for reading, with any fault in it turned into a message."""
+def opened(path: Path, token: str = "") -> Iterator[Any]:
+    """A run file for reading, with any fault in it turned into a message.
+
+    Given a token, it must still be the run that had it.
+    """
     require_file(path)
     try:
         with h5py.File(path, "r", locking=False) as file:
@@ -149,6 +155,8 @@ def opened(path: Path) -> Iterator[Any]:
                 raise InputError(f"{path} is no lidarctl run. For other data, use reconstruct.")
             if (found := file.attrs["format_version"]) > FORMAT_VERSION:
                 raise InputError(f"{path} has the newer format {found}. Upgrade lidarctl.")
+            if token and file.attrs["journal_token"][:_RUN_DIGITS] != token[:_RUN_DIGITS]:
+                raise InputError(f"{path} has been replaced by another run. Open it again.")
             yield file
     except InputError:
         raise
@@ -230,13 +238,13 @@ def read_run(path: Path) -> tuple[Header, Account, Array, str]:
         return header, account, pixels, attributes["journal_token"]
 
 
-def read_counts(path: Path, row: int, columns: slice) -> Counts:
+def read_counts(path: Path, token: str, row: int, columns: slice) -> Counts:
     """`[column, kind, bin]` of part of a row."""
-    with opened(path) as file:
+    with opened(path, token) as file:
         return np.stack([file[name][row, columns] for name in COUNT_NAMES], axis=1)
 
 
-def read_detections(path: Path, row: int) -> Array:
+def read_detections(path: Path, token: str, row: int) -> Array:
     """`[column, bin]` of a row, in the type that it is stored in."""
-    with opened(path) as file:
+    with opened(path, token) as file:
         return np.asarray(file["detections"][row])

@@ -78,11 +78,18 @@ def read_frames(path: Path, token: str, bins: int) -> Iterator[Frame]:
             yield _parse(payload, start, bins)
 
 
-def read_counts(path: Path, planes: list[tuple[int, int]], places: Array, bins: int) -> Counts:
-    """`[pixel, kind, bin]` of the pixels at these places in one frame."""
+def read_counts(
+    path: Path, token: str, planes: list[tuple[int, int]], places: Array, bins: int
+) -> Counts:
+    """`[pixel, kind, bin]` of the pixels at these places in one frame.
+
+    Raises `FileNotFoundError` if the journal with this token is gone.
+    """
     first, last = int(places.min()), int(places.max())
     counts = np.empty((len(places), len(planes), bins), np.uint32)
     with path.open("rb") as stream:
+        if stream.readline(200) != _first_line(token):
+            raise FileNotFoundError(path)
         for kind, (start, size) in enumerate(planes):
             stream.seek(start + first * bins * size)
             data = stream.read((last - first + 1) * bins * size)
@@ -124,7 +131,8 @@ class JournalWriter:
 
     def _write(self, *parts: bytes) -> None:
         self._stream.seek(self._end)  # Over whatever a failed write left behind.
-        for left in map(memoryview, parts):
+        for part in parts:
+            left = memoryview(part)
             while left:
                 left = left[self._stream.write(left) :]
         self._end += sum(map(len, parts))

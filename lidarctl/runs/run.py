@@ -110,22 +110,23 @@ class Run:
         bins, entries = self.timing.bins, self._in_journal[row, columns].copy()
         counts = np.zeros((len(entries), len(COUNT_NAMES), bins), np.uint32)
         if self._in_file[row, columns].any():
-            counts = hdf5.read_counts(self.path, row, columns)
+            counts = hdf5.read_counts(self.path, self.token, row, columns)
+        path = journal.journal_path(self.path)
         try:
             for frame in np.unique(entries[entries[:, 0] >= 0, 0]):
                 chosen = entries[:, 0] == frame
                 counts[chosen] = journal.read_counts(
-                    journal.journal_path(self.path), self._planes[frame], entries[chosen, 1], bins
+                    path, self.token, self._planes[frame], entries[chosen, 1], bins
                 )
         except FileNotFoundError:  # The writer has ended since, and moved it all to HDF5.
-            return hdf5.read_counts(self.path, row, columns)
+            return hdf5.read_counts(self.path, self.token, row, columns)
         return counts
 
     def detections_of_row(self, row: int) -> Array:
         """`[column, bin]`, without reading the other counts."""
         if (self._in_journal[row] >= 0).any():
             return self.counts(row)[:, DETECTIONS]
-        return hdf5.read_detections(self.path, row)
+        return hdf5.read_detections(self.path, self.token, row)
 
     def photons(self) -> int:
         """In the whole run."""

@@ -30,7 +30,8 @@ class RunWriter:
     def __init__(self, path: Path, header: Header | None = None, overwrite: bool = False) -> None:
         """Begin a new run with this header, or without one carry on with the run at `path`."""
         self._path, self._is_new = path, header is not None
-        self._replaced = path.with_name(f".{path.name}.replaced")
+        self._set_aside: dict[Path, Path] = {}
+        """Where the files of an overwritten run wait until the rig has opened, in case it fails."""
         if header:
             require_new(path, overwrite)
         self._lock = filelock.FileLock(path.with_name(f".{path.name}.lock"), thread_local=False)
@@ -52,8 +53,9 @@ class RunWriter:
         if header:
             shape = header.config.grid().shape
             _check_room(path, shape[0] * shape[1], header.timing.bins)
-            if path.exists():  # Kept until the rig has opened, in case it does not.
-                path.replace(self._replaced)
+            for file in (path, journal_path(path)):
+                if file.exists():
+                    self._set_aside[file] = file.replace(_aside(file))
             account, pixels = Account(), unscanned(shape)
             token = write_run(path, header, account, pixels, lambda row: None)
             self.run = Run(path, header, account, pixels, token)
@@ -78,7 +80,8 @@ class RunWriter:
     def begin_scanning(self, devices: dict[str, str]) -> None:
         """From here on the run is kept, whatever happens."""
         self._is_new = False
-        self._replaced.unlink(missing_ok=True)
+        for file in (self._path, journal_path(self._path)):  # Also what a killed start left.
+            _aside(file).unlink(missing_ok=True)
         self.record({"devices": devices, "status": "interrupted"})
 
     def record(self, changes: dict[str, Any], batch: PixelsDone | None = None) -> None:
@@ -109,6 +112,7 @@ class RunWriter:
                     run.account,
                     run.table,
                     lambda row: run.counts(row) if scanned[row].any() else None,
+                    run.token,
                 )
             run.forget_journal(token)
             with contextlib.suppress(OSError):  # If it stays, its old token makes it harmless.
@@ -117,18 +121,23 @@ class RunWriter:
             self._unlock()
 
     def _undo(self) -> None:
-        if self._is_new:
-            if hasattr(self, "run"):
+        try:
+            if self._is_new and hasattr(self, "run"):
                 self._path.unlink(missing_ok=True)
                 journal_path(self._path).unlink(missing_ok=True)
-            if self._replaced.exists() and not self._path.exists():
-                self._replaced.replace(self._path)
-        self._unlock()
+            for file, aside in self._set_aside.items():
+                aside.replace(file)
+        finally:
+            self._unlock()
 
     def _unlock(self) -> None:
         self._lock.release()
         with contextlib.suppress(OSError):
             Path(self._lock.lock_file).unlink()
+
+
+def _aside(path: Path) -> Path:
+    return path.with_name(f".{path.name}.replaced")
 
 
 def _check_room(path: Path, pixels: int, bins: int) -> None:

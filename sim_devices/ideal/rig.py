@@ -3,7 +3,7 @@
 import os
 from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import partial
 
 import numpy as np
@@ -24,6 +24,7 @@ from sim_devices.scenes import load_scene, scene_inputs, warn_of_aliasing
 
 _SLICE_BIN_CYCLES = 50_000_000  # About 20 ms of work: how long a pause or stop may take.
 _PACED_SLICE_S = 0.02
+_PATIENCE_S = 0.2  # How long finished pixels wait for a slower one that began before them.
 
 
 class IdealRig(Rig):
@@ -83,26 +84,35 @@ class IdealRig(Rig):
     def _take_in_parallel(
         self, task: Task, starts: range, threads: int, control: Control
     ) -> Iterator[PixelsDone]:
-        def work(start: int) -> list[PixelsDone]:
-            done: list[PixelsDone] = []
+        pending: deque[tuple[Future[None], deque[PixelsDone]]] = deque()
+
+        def work(start: int, done: deque[PixelsDone]) -> None:
             try:
                 for batch in self._take(task, start, starts.step, control):
                     done.append(batch)  # One by one, so that a stop keeps what has finished.
             except Cancelled:
                 pass
-            return done
 
-        pending: deque[Future[list[PixelsDone]]] = deque()
+        def collect_oldest() -> Iterator[PixelsDone]:
+            while not wait([pending[0][0]], _PATIENCE_S).done:
+                for _, done in pending:
+                    while done:
+                        yield done.popleft()
+            future, done = pending.popleft()
+            yield from done
+            future.result()
+
         with ThreadPoolExecutor(threads, "ideal-rig") as pool:
             try:
                 for start in starts:
                     if control.stopping():
                         break
-                    pending.append(pool.submit(work, start))
+                    done: deque[PixelsDone] = deque()
+                    pending.append((pool.submit(work, start, done), done))
                     if len(pending) >= 2 * threads:
-                        yield from pending.popleft().result()
+                        yield from collect_oldest()
                 while pending:
-                    yield from pending.popleft().result()
+                    yield from collect_oldest()
             except BaseException:
                 control.request_stop()  # Or leaving the pool would wait for whole exposures.
                 raise

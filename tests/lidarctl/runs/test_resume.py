@@ -186,3 +186,48 @@ def test_overwriting_keeps_the_old_run_until_the_rig_has_opened(tmp_path):
     with pytest.raises(lidarctl.DeviceError):
         lidarctl.scan(rig="emulated", settings=unplugged, out=tmp_path / "r.h5", overwrite=True)
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [old]
+
+
+def copy_of_crash(crashed, path):
+    shutil.copy(crashed[0] / "crash.h5", path)
+    shutil.copy(crashed[0] / "whole.journal", journal_path(path))
+    return path
+
+
+def test_overwriting_keeps_a_killed_runs_journal_until_the_rig_has_opened(crashed, tmp_path):
+    path = copy_of_crash(crashed, tmp_path / "r.h5")
+    unplugged = {"emulator.fault": "tcspc-unplugged", "emulator.fault_times": 0}
+    with pytest.raises(lidarctl.DeviceError):
+        lidarctl.scan(rig="emulated", settings=unplugged, out=path, overwrite=True)
+    assert lidarctl.open_run(path).scanned.sum() == 5
+    lidarctl.scan(size=(2, 2), out=path, overwrite=True)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_an_open_run_never_reads_the_journal_of_a_later_sitting(crashed, tmp_path):
+    path = copy_of_crash(crashed, tmp_path / "r.h5")
+    stale, seen = lidarctl.open_run(path), []
+    before = stale.detections
+    first = ScanController.resuming(path)
+    first.subscribe(lambda _: first.state is lidarctl.State.RUNNING and first.stop())
+    first.run()
+    second = ScanController.resuming(path)
+    second.subscribe(lambda event: isinstance(event, PixelsDone) and seen.append(stale.detections))
+    second.run()
+    assert np.array_equal(seen[0][stale.scanned], before[stale.scanned])
+
+
+def test_an_open_run_never_gives_the_counts_of_the_run_that_replaced_it(tmp_path):
+    old = lidarctl.scan(size=(2, 2), out=tmp_path / "r.h5")
+    lidarctl.scan(size=(2, 2), seed=1, out=tmp_path / "r.h5", overwrite=True)
+    for read in (lambda: old.detections, old.photons):
+        with pytest.raises(InputError, match="replaced by another run"):
+            read()
+
+
+def test_a_slow_pixel_keeps_no_finished_one_from_the_journal(tmp_path):
+    np.save(tmp_path / "s.npy", [[np.nan, 2.0]])
+    settings = {"rig.threads": 2, "inference.no_return_prior": 0}  # So that sky takes the cap.
+    flags = {"gating": "thompson", "stop_below": 1e-6, "exposure_us": 1e8}
+    config = lidarctl.configure(scene=tmp_path / "s.npy", settings=settings, **flags)
+    assert scan_until(config, tmp_path / "r.h5", 1).scanned.tolist() == [[False, True]]
