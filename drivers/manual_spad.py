@@ -12,24 +12,15 @@ def create(config: Config, context: DeviceContext) -> GatedDetector:
     return ManualSpad(config.detector, context.operator)
 
 
-def declared_times_s(settings: DetectorSettings) -> tuple[float, float]:
-    """The gate width and the hold-off."""
-    width_ns = required(settings.gate_width_ns, "detector.gate_width_ns", "the SPAD's gate width")
-    hold_off_ns = required(settings.hold_off_ns, "detector.hold_off_ns", "the SPAD's hold-off")
-    return width_ns / 1e9, hold_off_ns / 1e9
+class DeclaredSpad(GatedDetector):
+    """A detector whose gate width and hold-off begin as the configuration says."""
 
-
-class ManualSpad(GatedDetector):
-    """Believes the configuration and the operator."""
-
-    def __init__(self, settings: DetectorSettings, operator: Operator) -> None:
-        self._gate_width_s, self._hold_off_s = declared_times_s(settings)
-        self._operator = operator
-        self._declared = self._mode = settings.mode
-
-    @property
-    def identity(self) -> str:
-        return "Gated SPAD, set by hand"
+    def __init__(self, settings: DetectorSettings) -> None:
+        width_ns = required(
+            settings.gate_width_ns, "detector.gate_width_ns", "the SPAD's gate width"
+        )
+        hold_off_ns = required(settings.hold_off_ns, "detector.hold_off_ns", "the SPAD's hold-off")
+        self._gate_width_s, self._hold_off_s = width_ns / 1e9, hold_off_ns / 1e9
 
     @property
     def gate_width_s(self) -> float:
@@ -38,6 +29,19 @@ class ManualSpad(GatedDetector):
     @property
     def hold_off_s(self) -> float:
         return self._hold_off_s
+
+
+class ManualSpad(DeclaredSpad):
+    """Believes the configuration and the operator."""
+
+    def __init__(self, settings: DetectorSettings, operator: Operator) -> None:
+        super().__init__(settings)
+        self._operator = operator
+        self._declared = self._mode = settings.mode
+
+    @property
+    def identity(self) -> str:
+        return "Gated SPAD, set by hand"
 
     def open(self) -> None:
         """There is nothing to connect to."""

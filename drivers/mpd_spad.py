@@ -7,7 +7,7 @@ MPD publishes no protocol. This sends only the four requests that one laboratory
 import re
 
 from drivers.common import required
-from drivers.manual_spad import declared_times_s
+from drivers.manual_spad import DeclaredSpad
 from drivers.serial_link import PortMaker, SerialLink, system_port
 from lidarctl.clock import Clock
 from lidarctl.config import Config
@@ -37,11 +37,11 @@ def parse_status(reply: str) -> dict[str, int]:
     return {field[1]: int(field[2]) for field in fields if field}
 
 
-class MpdSpad(GatedDetector):
+class MpdSpad(DeclaredSpad):
     """Sets mode and gate width, and confirms each in the status. The hold-off is declared."""
 
     def __init__(self, settings: DetectorSettings, clock: Clock, make_port: PortMaker) -> None:
-        self._gate_width_s, self._hold_off_s = declared_times_s(settings)
+        super().__init__(settings)
         self._wanted_width_ps = round(self._gate_width_s * 1e12)
         port = required(settings.port, "detector.port", "its serial port, such as COM5")
         self._link = SerialLink("detector", port, clock, make_port)
@@ -51,14 +51,6 @@ class MpdSpad(GatedDetector):
     @property
     def identity(self) -> str:
         return "MPD FastGatedSPAD"
-
-    @property
-    def gate_width_s(self) -> float:
-        return self._gate_width_s
-
-    @property
-    def hold_off_s(self) -> float:
-        return self._hold_off_s
 
     def open(self) -> None:
         if self._link.is_open:

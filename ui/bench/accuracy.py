@@ -151,13 +151,13 @@ def emulated(lab: Lab) -> Iterator[Figure]:
         values["median error"] = Value(1e3 * float(np.median(errors_m)), 0.0, "mm")
         return Figure(f"Emulated rig, {group}", f"{gating}, {prior}", values)
 
-    yield measure("random scene, signal 0.01", {SIGNAL: 0.01}, "random", "thompson", "uniform")
     for prior in ("uniform", "neighbours"):
         for gating in _CONTENDERS:
             yield measure("bust, signal 0.006", {SIGNAL: 0.006}, "bust", gating, prior)
     for group, settings in (
-        ("bust, 16 ms more for each command", {SIGNAL: 0.006, "emulator.serial_latency_ms": 16}),
-        ("bust, signal 0.0003 in dim light", {SIGNAL: 0.0003, AMBIENT: 0.002}),
+        ("random scene, signal 0.01", {SIGNAL: 0.01}),
+        ("random scene, 16 ms for each command", {SIGNAL: 0.01, "emulator.serial_latency_ms": 16}),
+        ("random scene, signal 0.0003 in dim light", {SIGNAL: 0.0003, AMBIENT: 0.002}),
     ):
         for gating in _CONTENDERS:
-            yield measure(group, settings, "bust", gating, "uniform")
+            yield measure(group, settings, "random", gating, "uniform")
