@@ -13,6 +13,7 @@ from lidarctl.timing import Timing
 
 _ENOUGH_PHOTONS = 2000
 _GATE_SLACK_S = 1e-9
+_EDGE_BIN_S = 100e-12
 _BRIGHT_PHOTONS_PER_GATE = 4.0
 
 
@@ -75,6 +76,12 @@ def gate_error_s(data: TimeTags | Histogram, timing: Timing, gate: Gate | None) 
             f"Photons arrive all through the period, so the SPAD is not gated as declared. Switch "
             f"it to gated mode with a width of {gate.width_s * 1e9:g} ns (detector.gate_width_ns)."
         )
+    if timing.bin_width_s > 2 * _EDGE_BIN_S:  # Wide bins would blur the edge, or hide the gap.
+        timing = Timing.for_period(timing.period_s, _EDGE_BIN_S)
+        histogram = _raw_histogram(data, timing)
+        silent_bins, edge = _longest_silence(histogram)
+    if not silent_bins:
+        return None
     half_s = timing.period_s / 2
     error_s = (edge * timing.bin_width_s - gate.opens_s + half_s) % timing.period_s - half_s
     after_edge = np.roll(histogram, -edge)[: max(round(4e-9 / timing.bin_width_s), 4)]

@@ -54,4 +54,11 @@ def test_a_spad_in_the_wrong_mode_is_noticed():
         gate_error_s(tags(times_ns), TIMING, gate)
     with pytest.raises(DeviceError, match="seems to be gated"):
         gate_error_s(tags(times_ns[in_gate]), TIMING, None)
-    assert gate_error_s(tags(times_ns[in_gate]), TIMING, gate) == pytest.approx(3e-9)
+
+
+@pytest.mark.parametrize("bins", [16, 40, 400])
+def test_a_gates_edge_is_found_whatever_the_bins(bins):
+    codes = np.random.default_rng(0).integers(13_300 // 4, 38_000 // 4, 9000).astype(np.uint16)
+    data = TimeTags(np.arange(9000), codes, 4e-12, 9000 * TIMING.period_s)
+    timing = Timing(bins, TIMING.period_s / bins)
+    assert gate_error_s(data, timing, Gate(10e-9, 25e-9, 0)) == pytest.approx(3.3e-9)

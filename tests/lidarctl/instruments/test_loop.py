@@ -178,6 +178,17 @@ def test_a_misdeclared_rig_does_not_invent_surfaces(emulate, hidden, notice):
     assert wrong(run) < 0.05
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [{"tcspc.bin_ps": 2000}, {"detector.gate_width_ns": 50, "scene.ambient_per_ns": 0.05}],
+)
+def test_a_gate_with_no_empty_bin_before_it_is_not_misplaced(emulate, settings):
+    sky = {"scene.signal_per_pulse": 0}
+    run = emulate(sky | settings, size=(2, 3), gating="search", exposure_us=50_000)
+    assert "than assumed" not in notices(run)
+    assert run.confidence.max() < 0.9
+
+
 def test_another_laser_rate_is_refused_with_the_right_one(emulate):
     with pytest.raises(lidarctl.DeviceError, match=r"laser\.rate_mhz = 20\.018"):
         emulate({"emulator.rate_error_ppm": 900})
