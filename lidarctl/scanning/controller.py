@@ -106,6 +106,11 @@ class ScanController(Lifecycle):
                 f"{self.path} was taken on another rig: {'; '.join(differences)}. "
                 "Connect the same instruments, or start a new scan."
             )
+        if 0 < self._method.model.tolerance_bins < 0.5:
+            self._control.notify(
+                "The bins are too wide for inference.tolerance_mm, so confidence is for "
+                f"±{rig.timing.bin_m * 500:.3g} mm, half a bin. Lower tcspc.bin_ps."
+            )
         rig.warm_up(self._method.model, self._method.uniform_priors(), self._method.policy)
         writer.begin_scanning(rig.identities())
         if rig.config.acquisition.keep_raw:

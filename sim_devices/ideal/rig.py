@@ -67,7 +67,7 @@ class IdealRig(Rig):
 
     def acquire(self, task: Task, control: Control) -> Iterator[PixelsDone]:
         cycles = task.policy.exposure_s / self._cycle_s / (10 if task.policy.stop_below else 1)
-        size = int(np.clip(4 * self._slice_cycles() / (cycles + 300), 1, 512))
+        size = int(np.clip(4 * self._slice_cycles(task.model) / (cycles + 300), 1, 512))
         starts = range(0, len(task.places), size)
         threads = min(self.config.rig.threads or os.cpu_count() or 1, len(starts))
         if task.priors.kind != UNIFORM or self.config.rig.speed or threads <= 1:
@@ -76,8 +76,9 @@ class IdealRig(Rig):
         else:
             yield from self._take_in_parallel(task, starts, threads, control)
 
-    def _slice_cycles(self) -> int:
-        most = _SLICE_BIN_CYCLES // max(self.timing.bins, 500)
+    def _slice_cycles(self, model: Model) -> int:
+        # The fit between bins costs the square of the pulse's length, and may be tried often.
+        most = _SLICE_BIN_CYCLES // max(model.bins, min(len(model.taps), 400) ** 2, 500)
         speed = self.config.rig.speed
         return int(np.clip(speed * _PACED_SLICE_S / self._cycle_s, 1, most)) if speed else most
 
@@ -132,7 +133,7 @@ class IdealRig(Rig):
             control.checkpoint()
             run_chunk(
                 *(model, task.priors, task.policy, belief, task.pixels),
-                *(self._detector, self._world, light, chunk, self._slice_cycles()),
+                *(self._detector, self._world, light, chunk, self._slice_cycles(model)),
             )
             new = slice(sent, int(progress[FINISHED]))
             current_s = max(int(progress[ELAPSED_BINS]), 0) * model.bin_width_s

@@ -5,6 +5,7 @@ import pytest
 import tifffile
 from PIL import Image
 
+import lidarctl
 from lidarctl import InputError
 from lidarctl.runs.accuracy import is_wrong
 
@@ -88,3 +89,18 @@ def test_the_second_pass_mends_pixels_within_its_budget(scan, flags):
     assert (both.detections >= first.detections).all()
     wrong_before, wrong_after = (is_wrong(r.depth_m, r.truth_depth_m).sum() for r in (first, both))
     assert wrong_after < 0.6 * wrong_before
+
+
+@pytest.mark.parametrize(("tolerance_mm", "warned"), [(45, True), (80, False), (0, False)])
+def test_a_tolerance_under_half_a_bin_is_warned_of(scan, tolerance_mm, warned):
+    run = scan({"tcspc.bin_ps": 1000, "inference.tolerance_mm": tolerance_mm}, size=(1, 1))
+    assert any("±74.9 mm" in notice for notice in run.summary()["notices"]) == warned
+
+
+def test_pixels_that_are_slow_to_fit_are_saved_one_by_one(tmp_path):
+    settings = {"laser.pulse_sigma_ps": 3000, "rig.threads": 1}
+    config = lidarctl.configure(size=(1, 3), exposure_us=200, settings=settings)
+    controller, events = lidarctl.ScanController(config, tmp_path / "r.h5"), []
+    controller.subscribe(events.append)
+    controller.run()
+    assert [len(e.places) for e in events if isinstance(e, lidarctl.PixelsDone)] == [1, 1, 1]
