@@ -93,6 +93,21 @@ def _middle(values: Array) -> float:
     return float(np.sort(values)[len(values) // 2])
 
 
+def _usable_in_order(timing: Timing, gate: Gate) -> Array:
+    order = np.roll(np.arange(timing.bins), -int(gate.opens_s / timing.bin_width_s))
+    return np.asarray(order[gate.usable(timing)[order]])
+
+
+def ambient_slopes(counts: Ints, timing: Timing, gate: Gate) -> bool:
+    """Whether ambient light seems to change along the gate, as wrong armed counts make it."""
+    levels = [
+        _middle(counts[DETECTIONS, part] / np.maximum(counts[ARMED, part], 1))
+        for part in np.array_split(_usable_in_order(timing, gate), 4)
+        if len(part) >= 40 and _middle(counts[DETECTIONS, part]) >= 15
+    ]
+    return len(levels) > 1 and not 0.8 < levels[-1] / levels[0] < 1.25
+
+
 def drop_blind_gates(counts: Ints, timing: Timing, gate: Gate, estimated: bool = False) -> float:
     """Remove gates that stayed empty although the light made that all but impossible.
 
@@ -101,14 +116,14 @@ def drop_blind_gates(counts: Ints, timing: Timing, gate: Gate, estimated: bool =
     Returns their share of all gates. Armed counts that were only `estimated`, from a histogram,
     always get the number of empty gates that such light predicts.
     """
-    order = np.roll(np.arange(timing.bins), -int(gate.opens_s / timing.bin_width_s))
-    usable = order[gate.usable(timing)[order]]
+    usable = _usable_in_order(timing, gate)
     photons, armed = counts[DETECTIONS, usable], counts[ARMED, usable]
     early = slice(max(len(usable) // 4, 1))
     if gate.rearms_inside or _middle(photons[early]) < 3:
         return 0.0
     filled = np.cumsum(photons[::-1])[::-1]  # Gates that were still to see their photon.
-    level = _middle(photons[early] / np.maximum(filled[early], 1))  # Ignores a return.
+    chance = _middle(photons[early] / np.maximum(filled[early], 1))  # Ignores a return.
+    level = -math.log1p(-min(chance, 0.999))
     if level * len(usable) < _BRIGHT_PHOTONS_PER_GATE:
         return 0.0
     empty, expected = armed[-1] - photons[-1], filled[0] / math.expm1(min(level * len(usable), 50))

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lidarctl.arrays import Array
+from lidarctl.arrays import Array, Ints
 from lidarctl.config import Config, settled
 from lidarctl.devices import TimeTags
 from lidarctl.errors import DeviceError, InputError
@@ -22,8 +22,13 @@ from lidarctl.instruments.assumptions import Assumptions, doubts, uncalibrated
 from lidarctl.instruments.bench import ROLES, Instruments
 from lidarctl.instruments.block_policy import BlockPolicy
 from lidarctl.instruments.blocks import Block, BlockTaker, Overheads
-from lidarctl.instruments.counting import count_block
-from lidarctl.instruments.plausibility import drop_blind_gates, gate_error_s, photons_in
+from lidarctl.instruments.counting import Gate, count_block
+from lidarctl.instruments.plausibility import (
+    ambient_slopes,
+    drop_blind_gates,
+    gate_error_s,
+    photons_in,
+)
 from lidarctl.instruments.raw import RawRecorder
 from lidarctl.scanning.control import Control
 from lidarctl.scanning.events import PixelsDone, view_of
@@ -118,6 +123,14 @@ class InstrumentRig(Rig):
                 "for that, but time zero may be off as well, which shifts every depth. "
                 "Run lidarctl calibrate."
             )
+        if block.delay_ps is not None:
+            gate = self._assumptions.gate(block.delay_ps)
+            counts = self._count(block, gate, np.zeros(1, np.uint64), control)
+            if ambient_slopes(counts, self._counted, gate):
+                control.notify(
+                    "Ambient light does not come out flat along the gate, so depths may be sure "
+                    "yet wrong. Check detector.hold_off_ns and detector.rearm, and calibrate."
+                )
 
     def _check_sync(self, control: Control) -> None:
         laser = self.config.laser
@@ -220,9 +233,14 @@ class InstrumentRig(Rig):
         self._blocks += 1
         if self._blocks % _BLOCKS_PER_MODE_CHECK == 0:
             gate_error_s(block.data, self.timing, gate)
-        counts = count_block(
-            block.data, self._counted, self._assumptions.dead_s, gate, belief.stream
-        )
+        counts = self._count(block, gate, belief.stream, control)
+        belief.counts[:] += counts
+        belief.state["cycles"] += counts[GATES].sum()
+        if self._raw:
+            self._raw.add(block, gate, row, column)
+
+    def _count(self, block: Block, gate: Gate | None, stream: Array, control: Control) -> Ints:
+        counts = count_block(block.data, self._counted, self._assumptions.dead_s, gate, stream)
         estimated = not isinstance(block.data, TimeTags)
         blind = drop_blind_gates(counts, self._counted, gate, estimated) if gate else 0.0
         if blind and not self._warned_of_blind_gates:
@@ -231,10 +249,7 @@ class InstrumentRig(Rig):
                 f"{blind:.1%} of the gates stayed empty in light that should have filled them, "
                 "and such gates are left out. Check the hold-off, the gate trigger and the CFD."
             )
-        belief.counts[:] += counts
-        belief.state["cycles"] += counts[GATES].sum()
-        if self._raw:
-            self._raw.add(block, gate, row, column)
+        return counts
 
 
 def create_rig(config: Config, context: RigContext) -> InstrumentRig:

@@ -108,7 +108,7 @@ def _models(lab: Lab) -> Canvas:
     ):
         _wrong_axis(axes)
         axes.set(title=title, xlabel="Exposure (µs)")
-        axes.legend(fontsize=7)
+        axes.legend(fontsize=7, handlelength=4.5)
     veil.set_ylabel("Pixels (%)")
     return canvas
 
@@ -125,7 +125,7 @@ def _priors(figures: list[Figure]) -> Canvas:
     )
     axes.bar_label(bars, fmt="%.1f", padding=4)
     axes.invert_yaxis()
-    axes.margins(x=0.1)
+    axes.margins(x=0.15)
     axes.set(title=f"{chosen[0].group}, ideal rig", xlabel="Mean exposure (µs)")
     return canvas
 

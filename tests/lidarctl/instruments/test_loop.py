@@ -210,3 +210,22 @@ def test_histogram_mode_takes_a_calibrated_dead_time(emulate, tmp_path):
     Calibration(created="", period_ns=50, bin_ps=100, dead_time_ns=107).save(tmp_path / "c.toml")
     settings = WEAK | {"tcspc.mode": "histogram", "emulator.hold_off_ns": 107}
     assert wrong(emulate(settings, calibration=tmp_path / "c.toml")) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("settings", "warns"),
+    [
+        ({"detector.rearm": "at-once"}, True),
+        ({"emulator.hold_off_ns": 115, "scene.ambient_per_ns": 0.05}, True),
+        ({"scene.ambient_per_ns": 0.05}, False),
+        ({"scene.source": "corner"}, False),
+    ],
+)
+def test_wrong_armed_counts_are_noticed_at_the_start(scan, settings, warns):
+    run = scan(settings, rig="emulated", size=(1, 1))
+    assert ("not come out flat" in notices(run)) == warns
+
+
+def test_coarse_histograms_invent_no_surface(emulate):
+    settings = {"tcspc.mode": "histogram", "tcspc.bin_ps": 2000, "scene.sky_share": 1}
+    assert emulate(settings, size=(2, 3)).confidence.max() < 0.99
