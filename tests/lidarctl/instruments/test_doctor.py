@@ -70,7 +70,7 @@ def test_open_instruments_stay_open_and_become_safe():
 
 def test_a_kernel_cache_that_cannot_be_written_is_a_warning(monkeypatch, tmp_path):
     (tmp_path / "file").touch()
-    monkeypatch.setattr(jit, "_cache_folder", lambda: str(tmp_path / "file" / "kernels"))
+    monkeypatch.setattr(jit, "cache_folder", lambda: str(tmp_path / "file" / "kernels"))
     (check,) = (check for check in check_computer() if check.name == "kernel cache")
     assert check.status == "warning"
     assert "NUMBA_CACHE_DIR" in check.message
