@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from PyQt6.QtCore import Qt, pyqtSignal
-from PyQt6.QtGui import QShowEvent
+from PyQt6.QtGui import QKeyEvent, QShowEvent
 from PyQt6.QtWidgets import QAbstractButton, QDialog, QMessageBox, QWidget, QWizard
 
 from calibration.steps import STEPS
@@ -49,6 +49,9 @@ class CalibrationWizard(QWizard):
         # Enter must not leave a page while somebody types a distance.
         self.setOption(QWizard.WizardOption.NoDefaultButton)
         self.setButtonText(_SKIP, "&Skip")
+        self.setButtonText(QWizard.WizardButton.CancelButton, "&Cancel")
+        # Measuring disables the other buttons, which would pass the focus, and Enter, to Cancel.
+        self._button(QWizard.WizardButton.CancelButton).setFocusPolicy(Qt.FocusPolicy.NoFocus)
         side = QWidget()
         side.setLayout(down(*self._signposts, STRETCH, margin=10, spacing=12))
         side.setFixedWidth(max(map(self._signpost_width, self._pages)))
@@ -70,6 +73,14 @@ class CalibrationWizard(QWizard):
         if not self._begun:
             self._begun = True
             self.sitting.open()
+
+    def keyPressEvent(self, event: QKeyEvent | None) -> None:
+        """Esc is Stop, as in the main window. It leaves only if nothing would be lost."""
+        escape = event is not None and event.key() == Qt.Key.Key_Escape
+        if escape and self.sitting.doing in self.steps:
+            self.sitting.stop()
+        elif not (escape and self.sitting.outcomes):
+            super().keyPressEvent(event)
 
     def nextId(self) -> int:
         return next((i for i in self._route() if i > self.currentId()), -1)

@@ -209,3 +209,36 @@ def test_a_wizard_that_is_deleted_still_releases_the_instruments(start, built, m
     sip.delete(user.wizard)
     user.until(lambda: is_safe(built[0].world))
     assert not built[0].world.detector_covered
+
+
+@pytest.mark.parametrize("key", [Qt.Key.Key_Return, Qt.Key.Key_Space, Qt.Key.Key_Escape])
+def test_a_key_pressed_after_measuring_does_not_cancel(start, qtbot, key):
+    user = start(emulated())
+    user.wizard.activateWindow()
+    user.until(user.wizard.isActiveWindow)
+    user.click("next")
+    user.page.measure.setFocus()
+    user.click(user.page.measure)
+    qtbot.keyClick(user.wizard.focusWidget() or user.wizard, key)
+    user.wait()
+    assert user.wizard.isVisible()
+    assert user.wizard.steps["dark"].outcome
+
+
+def test_escape_stops_a_measurement_and_leaves_an_empty_wizard(start, qtbot, monkeypatch):
+    user, stopped, take = start(emulated()), threading.Event(), Bench.take
+
+    def held(*arguments, **options):
+        stopped.wait(PATIENCE_MS / 1e3)
+        return take(*arguments, **options)
+
+    monkeypatch.setattr(Bench, "take", held)
+    user.click("next")
+    user.page.start()
+    qtbot.keyClick(user.wizard, Qt.Key.Key_Escape)
+    stopped.set()
+    user.wait()
+    assert user.wizard.isVisible()
+    assert not user.page.outcome
+    qtbot.keyClick(user.wizard, Qt.Key.Key_Escape)
+    user.until(user.wizard.isHidden)
