@@ -43,19 +43,19 @@ class Theme:
     truth: str
 
 
-DARK = Theme(
+_DARK = Theme(
     "dark", window="#14171c", panel="#1d2128", field="#282d37", plot="#0f1115", border="#363d4a",
     text="#dde2ea", muted="#939dad", accent="#4c9aff", on_accent="#08111f", good="#4cc38a",
     warning="#f0b445", danger="#ff6b6b", unsure="#5b616c", posterior="#4c9aff", prior="#a892f5",
     estimate="#ff8a5c", histogram="#8794a8", transient="#4cc38a", gates="#f0b445", truth="#f2f4f8",
 )  # fmt: skip
-LIGHT = Theme(
+_LIGHT = Theme(
     "light", window="#e9ecf1", panel="#f7f8fa", field="#ffffff", plot="#ffffff", border="#c3cad6",
     text="#171b22", muted="#556072", accent="#1663d6", on_accent="#ffffff", good="#157a49",
     warning="#9a5f00", danger="#c62828", unsure="#a9aeb7", posterior="#1663d6", prior="#7a4fd6",
     estimate="#d9480f", histogram="#6b778a", transient="#157a49", gates="#b87400", truth="#171b22",
 )  # fmt: skip
-THEMES = {theme.name: theme for theme in (DARK, LIGHT)}
+THEMES = {theme.name: theme for theme in (_DARK, _LIGHT)}
 
 # Spin boxes, combo boxes and ticked boxes are left to the palette: a style sheet would take
 # their arrows and ticks away.
@@ -96,6 +96,7 @@ QTabBar::tab {
     border-bottom: 2px solid transparent;
 }
 QTabBar::tab:hover { color: $text; }
+QTabBar::tab:disabled { color: $unsure; }
 QTabBar::tab:selected { color: $text; border-bottom-color: $accent; }
 QProgressBar {
     background: $field; border: none; border-radius: 3px; text-align: center; color: $text;
@@ -120,7 +121,7 @@ QLabel[role="danger"] { color: $danger; }
 
 class _Current(QObject):
     changed = pyqtSignal(arguments=[])
-    theme = DARK
+    theme = _DARK
 
 
 @functools.cache
@@ -179,7 +180,7 @@ def _palette(theme: Theme) -> QPalette:
     ):
         for each in roles:
             palette.setColor(each, QColor(colour))
-    for each in texts:
+    for each in (*texts, role.PlaceholderText):
         palette.setColor(QPalette.ColorGroup.Disabled, each, QColor(theme.unsure))
     return palette
 

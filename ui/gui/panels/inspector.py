@@ -25,7 +25,6 @@ _FACTS = {
     "Signal": "Photons from the surface: a pulse, or in all if the cycles are unknown",
     "Ambient": "Background photons a nanosecond: in one cycle, or in all if they are unknown",
 }
-_FLUX_UNITS = "/ pulse", "/ ns"
 _TITLES = {
     "posterior": ("Posterior", "probability"),
     "histogram": ("Raw histogram", "photons"),
@@ -172,15 +171,12 @@ class Inspector(QWidget):
                 truth_m = float(run.truth_depth_m[view.row, view.column])
             if view.no_return > 0.5:
                 depth_m = math.nan
-            cycles = self._nominal_cycles or 1
-            signal, ambient = ("photons", "/ ns in all") if self._nominal_cycles else _FLUX_UNITS
             texts = [
                 "no return" if view.no_return > 0.5 else number(depth_m, ".3f", "m"),
                 number(view.confidence, ".4f"),
                 number((depth_m - truth_m) * 1e3, "+.1f", "mm"),
                 duration(view.exposure_s) if view.exposure_s > 0 else NOTHING,
-                number(view.signal_per_pulse * cycles, ".3g", signal),
-                number(view.ambient_per_ns * cycles, ".3g", ambient),
+                *_fluxes(view, self._nominal_cycles),
             ]
             half_m = _bin_m(view) / 2  # A recording may be a window far from range 0.
             self._set_axis(view.range_m.min() - half_m, view.range_m.max() + half_m)
@@ -231,6 +227,16 @@ class Inspector(QWidget):
             self.plots[name].setYRange(0, ceiling * 1.12, padding=0)
             text = f"{ceiling:g}" if ceiling < 1e4 else f"{ceiling:.0e}".replace("e+0", "e")
             self.plots[name].getAxis("left").setTicks([[(0, "0"), (ceiling, text)]])
+
+
+def _fluxes(view: PixelView, nominal_cycles: int | None) -> tuple[str, str]:
+    signal, ambient = view.signal_per_pulse, view.ambient_per_ns
+    if not nominal_cycles:
+        return number(signal, ".3g", "/ pulse"), number(ambient, ".3g", "/ ns")
+    return (
+        number(round(signal * nominal_cycles, 2), ".4g", "photons"),
+        number(round(ambient * nominal_cycles, 4), ".3g", "/ ns in all"),
+    )
 
 
 def _bin_m(view: PixelView) -> float:
