@@ -16,7 +16,7 @@ import numpy as np
 from lidarctl.arrays import Array, Floats
 from lidarctl.errors import InputError
 
-MAX_TEXT_BYTES = 16 << 20
+_MAX_TEXT_BYTES = 16 << 20
 MAX_ARRAY_BYTES = 8 << 30
 
 
@@ -33,8 +33,8 @@ def require_file(path: Path) -> None:
 def read_text(path: Path) -> str:
     """Decode by byte-order mark, else as UTF-8, else as Western Windows; line ends become LF."""
     require_file(path)
-    if path.stat().st_size > MAX_TEXT_BYTES:
-        raise InputError(f"{path} is over {MAX_TEXT_BYTES >> 20} MB, so it is no settings file.")
+    if path.stat().st_size > _MAX_TEXT_BYTES:
+        raise InputError(f"{path} is over {_MAX_TEXT_BYTES >> 20} MB, so it is no settings file.")
     try:
         data = path.read_bytes()
     except OSError as error:

@@ -51,11 +51,11 @@ def configure(
     }
     changes = {key: value for key, value in flags.items() if value is not None}
     if prior:
-        changes |= prior_changes([prior] if isinstance(prior, str | os.PathLike) else prior)
+        changes |= _prior_changes([prior] if isinstance(prior, str | os.PathLike) else prior)
     return anchored(config.updated({**(settings or {}), **changes}), Path.cwd())
 
 
-def prior_changes(priors: Sequence[PathLike]) -> dict[str, Any]:
+def _prior_changes(priors: Sequence[PathLike]) -> dict[str, Any]:
     """`--prior`: a kind, a file, or one of each."""
     changes: dict[str, Any] = {"prior.kind": "uniform", "prior.file": None}
     for prior in map(str, priors):

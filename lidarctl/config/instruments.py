@@ -5,19 +5,19 @@ from typing import Any, Literal
 
 from pydantic import Field, field_validator
 
-from lidarctl.config.section import Section
+from lidarctl.config.section import BackendName, Section
 
 
-class DeviceSettings(Section):
+class _DeviceSettings(Section):
     options: dict[str, Any] = Field(
         default_factory=dict, description="Free settings for a backend of your own."
     )
 
 
-class TcspcSettings(DeviceSettings):
+class TcspcSettings(_DeviceSettings):
     """The photon timer."""
 
-    backend: str = Field("picoharp300", description="The driver.")
+    backend: BackendName = Field("picoharp300", description="The driver.")
     bin_ps: float = Field(
         100, ge=1, le=1e5, description="Bin width, stretched slightly to fill a period evenly."
     )
@@ -62,10 +62,10 @@ class TcspcSettings(DeviceSettings):
         return divider
 
 
-class DelayerSettings(DeviceSettings):
+class DelayerSettings(_DeviceSettings):
     """The delayer that places the gate."""
 
-    backend: str = Field("mpd", description="The driver.")
+    backend: BackendName = Field("mpd", description="The driver.")
     offset_ps: float = Field(
         15_000,
         ge=-1e7,
@@ -88,10 +88,12 @@ class DelayerSettings(DeviceSettings):
     timeout_ms: float = Field(300, ge=10, le=10_000, description="Longest wait for a reply.")
 
 
-class DetectorSettings(DeviceSettings):
+class DetectorSettings(_DeviceSettings):
     """The gated SPAD."""
 
-    backend: str = Field("manual", description="manual (set by hand) or mpd-serial (experimental).")
+    backend: BackendName = Field(
+        "manual", description="manual (set by hand) or mpd-serial (experimental)."
+    )
     hold_off_ns: float | None = Field(
         None,
         ge=0,
@@ -120,10 +122,10 @@ class DetectorSettings(DeviceSettings):
     )
 
 
-class ScannerSettings(DeviceSettings):
+class ScannerSettings(_DeviceSettings):
     """The galvo mirrors."""
 
-    backend: str = Field("scpi", description="scpi (a two-channel generator) or nidaqmx.")
+    backend: BackendName = Field("scpi", description="scpi (a two-channel generator) or nidaqmx.")
     mirror_spacing_mm: float = Field(
         0, ge=0, le=1000, description="Distance between the two mirrors, for point clouds."
     )

@@ -29,7 +29,7 @@ from lidarctl.timing import Timing
 
 FORMAT_VERSION = 1
 MIN_BINS, MAX_BINS = 16, 65_536
-DEFAULT_SIDE_PIXELS = 128
+_DEFAULT_SIDE_PIXELS = 128
 
 Value = TypeVar("Value")
 
@@ -108,7 +108,7 @@ class Config(Section):
 
     def resolved(self) -> "Config":
         """A copy with the size, policy, exposure and dead time that "auto" stands for."""
-        acquisition, kind = self.acquisition, self.rig.kind.lower()
+        acquisition, kind = self.acquisition, self.rig.kind
         ideal, period_ns = kind == "ideal", 1e3 / self.laser.rate_mhz
         stop_below = acquisition.stop_below
         if stop_below is None:
@@ -132,7 +132,7 @@ class Config(Section):
             automatic["detector.hold_off_ns"] = 81 if ideal else 100
             automatic["detector.gate_width_ns"] = period_ns if ideal else period_ns - 2
         changes = {key: value for key, value in automatic.items() if self.value(key) is None}
-        return self.updated(changes | {"rig.kind": kind})
+        return self.updated(changes)
 
     def value(self, key: str) -> Any:
         """The value of `section.key`."""
@@ -141,7 +141,7 @@ class Config(Section):
 
     def grid(self) -> Grid:
         scan = self.scan
-        rows, columns = scan.rows or DEFAULT_SIDE_PIXELS, scan.columns or DEFAULT_SIDE_PIXELS
+        rows, columns = scan.rows or _DEFAULT_SIDE_PIXELS, scan.columns or _DEFAULT_SIDE_PIXELS
         top, left, bottom, right = scan.region
         aspect = (rows / (bottom - top)) / (columns / (right - left))
         return Grid(

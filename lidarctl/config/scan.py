@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 
 from pydantic import Field, field_validator
 
-from lidarctl.config.section import Section
+from lidarctl.config.section import BackendName, Section
 from lidarctl.geometry import WHOLE_FRAME
 
 MAX_SIDE_PIXELS = 4096
@@ -24,7 +24,7 @@ def _check_region(region: Region) -> Region:
 class RigSettings(Section):
     """Which rig runs."""
 
-    kind: str = Field("ideal", description="ideal or emulated (both simulated), or real.")
+    kind: BackendName = Field("ideal", description="ideal or emulated (both simulated), or real.")
     calibration: Path | None = Field(None, description="A file from lidarctl calibrate.")
     time_zero_ps: float = Field(
         0, ge=-1e7, le=1e7, description="When a return from range 0 arrives, until calibrated."

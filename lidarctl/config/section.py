@@ -2,9 +2,12 @@
 
 import types
 import typing
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo, field_validator
+
+# Of a rig or a driver. It is no `Literal`, since other packages may register their own.
+BackendName = Annotated[str, AfterValidator(lambda name: name.strip().lower())]
 
 
 def alternatives(annotation: Any) -> tuple[Any, ...]:

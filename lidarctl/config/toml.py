@@ -17,6 +17,7 @@ from lidarctl.files import read_text, replacing
 
 _BACKSLASH_PATH = re.compile(r'^(\s*[\w.]+\s*=\s*)"([^"\n]*\\[^"\n]*)"', re.MULTILINE)
 _DECIMAL_COMMA = re.compile(r"^(\s*[\w.]+\s*=\s*-?\d+),(\d+)")
+_ODD_SPACE = re.compile("[\u00a0\u2000-\u200b\u202f\u3000]")
 _BARE_WORD = re.compile(r"^(\s*[\w.]+\s*=\s*)([A-Za-z][^#\"']*?)\s*(#.*)?$")
 
 
@@ -41,6 +42,11 @@ def parse_toml(text: str, source: str) -> dict[str, Any]:
             fix = f"numbers take a decimal point. Write: {comma[1]}.{comma[2]}"
         elif re.search("[\u201c\u201d\u201e\u2018\u2019]", line):
             fix = f'use straight quotes (") in: {line}'
+        elif blank := _ODD_SPACE.search(lines[number - 1].partition("#")[0]):
+            fix = (
+                f"character {blank.start() + 1} is a special space (U+{ord(blank[0]):04X}), as "
+                "copying from a web page leaves. Type an ordinary one in its place."
+            )
         elif (bare := _BARE_WORD.match(line)) and "Invalid value" in str(error):
             word = bare[2].lower() if bare[2].lower() in ("true", "false") else f"'{bare[2]}'"
             fix = f"this is not a TOML value. Write: {bare[1]}{word}"

@@ -12,7 +12,7 @@ from lidarctl.errors import InputError
 from lidarctl.formats.recording import MAX_COUNT, Photons, Recording, Selection, check_image_size
 from lidarctl.formats.variables import Variable
 
-MAX_HISTOGRAM_BINS = 2**24
+_MAX_HISTOGRAM_BINS = 2**24
 _UNITS_S = {"bin_width_s": 1.0, "bin_ps": 1e-12}
 _PERIODS_S = {"period_s": 1.0, "period_ns": 1e-9}
 
@@ -127,10 +127,10 @@ def _cube(path: Path, label: str, variable: Variable, chosen_axis: int | None) -
     axis = _time_axis(label, variable.shape, chosen_axis)
     *_, rows, columns = 1, 1, *(n for i, n in enumerate(variable.shape) if i != axis)
     check_image_size(path, rows, columns)
-    if not MIN_BINS <= (bins := variable.shape[axis]) <= MAX_HISTOGRAM_BINS:
+    if not MIN_BINS <= (bins := variable.shape[axis]) <= _MAX_HISTOGRAM_BINS:
         raise InputError(
             f"{label} has shape {variable.shape}, so {bins:,} bins; the limit is {MIN_BINS} to "
-            f"{MAX_HISTOGRAM_BINS:,}. If another axis is time, pass --time-axis."
+            f"{_MAX_HISTOGRAM_BINS:,}. If another axis is time, pass --time-axis."
         )
     array = _counts(label, variable.read(label))
     return np.moveaxis(array, axis, -1).reshape(rows, columns, bins)
@@ -175,7 +175,7 @@ def _arrival_times(path: Path, label: str, variable: Variable) -> dict[str, Any]
     return {
         "shape": (rows, columns),
         "row": row,
-        "span": observed_span(times),
+        "span": _observed_span(times),
         "facts": {
             "photons": len(times),
             "empty_pixels": int((sizes == 0).sum()),
@@ -185,7 +185,7 @@ def _arrival_times(path: Path, label: str, variable: Variable) -> dict[str, Any]
     }
 
 
-def observed_span(times: Array) -> tuple[float, float]:
+def _observed_span(times: Array) -> tuple[float, float]:
     """Ambient light that ends abruptly marks a window's edge. Else allow as much room again."""
     first, last = float(times.min()), float(times.max()) + (times.dtype.kind != "f")
     room = (last - first) or last or 1.0

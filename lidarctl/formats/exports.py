@@ -24,7 +24,7 @@ EXPORT_FORMATS = {
     ".pdf": "Figure",
     ".svg": "Figure",
 }
-CLOUD_MIN_CONFIDENCE = 0.5
+_CLOUD_MIN_CONFIDENCE = 0.5
 
 _OTHER_MAPS = (
     "confidence", "depth_sigma_m", "no_return", "entropy_bits", "signal_per_pulse",
@@ -49,7 +49,7 @@ def export(
     out = Path(out)
     write = _WRITERS.get(ending_of(out), _write_figure)
     if min_confidence is None:
-        min_confidence = CLOUD_MIN_CONFIDENCE if write in (_write_ply, _write_figure) else 0.0
+        min_confidence = _CLOUD_MIN_CONFIDENCE if write in (_write_ply, _write_figure) else 0.0
     if not 0 <= min_confidence <= 1:
         raise InputError(f"The least confidence must be from 0 to 1, not {min_confidence:g}.")
     run = run if isinstance(run, Run) else open_run(run)

@@ -18,7 +18,7 @@ from lidarctl.formats.recording import Photons, Recording, check_image_size
 from lidarctl.formats.t3 import CODES, T3Decoder
 from lidarctl.formats.variables import parsing
 
-MAX_RECORDS = 2**31
+_MAX_RECORDS = 2**31
 _RECORDS_AT_ONCE = 1 << 22
 _STRIP_BINS = 1 << 26
 _PT3_HEADER_BYTES = 728
@@ -29,8 +29,8 @@ logging.getLogger("ptufile").addHandler(logging.NullHandler())
 
 
 def _check_records(path: Path, claimed: int, start: int) -> None:
-    if claimed > MAX_RECORDS:
-        raise InputError(f"{path} claims {claimed:,} records, over the limit of {MAX_RECORDS:,}.")
+    if claimed > _MAX_RECORDS:
+        raise InputError(f"{path} claims {claimed:,} records, over the limit of {_MAX_RECORDS:,}.")
     stored = (path.stat().st_size - start) // 4
     if not 0 <= claimed <= stored:
         raise InputError(

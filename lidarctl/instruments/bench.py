@@ -44,7 +44,7 @@ def missing_settings(config: Config) -> dict[str, str]:
     return {
         f"{role}.{name}": what
         for role in ROLES
-        for name, what in _NEEDED.get((role, getattr(config, role).backend.lower()), {}).items()
+        for name, what in _NEEDED.get((role, getattr(config, role).backend), {}).items()
         if config.value(f"{role}.{name}") is None
     }
 

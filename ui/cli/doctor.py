@@ -47,7 +47,7 @@ def _check_rig(config: "Config") -> list["Check"]:
     from lidarctl.instruments.rig import InstrumentRig
     from lidarctl.scanning.rig import create_rig, nobody
 
-    if config.rig.kind.lower() == "real":
+    if config.rig.kind == "real":
         # Not through the rig, which would stop at a field of view that is out of reach.
         config = config.resolved()
         checks = check_instruments(Instruments.from_config(config, nobody), config)

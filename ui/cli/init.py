@@ -24,7 +24,7 @@ def init(
     require_backend("rig", config.rig.kind)
     require_new(path, overwrite)
     save_config(config, path)
-    real = config.rig.kind.lower() == "real"
+    real = config.rig.kind == "real"
     missing = missing_settings(config) if real else {}
     edit = f"Fill in {', '.join(missing)}" if missing else "Edit it"
     typer.echo(f'Wrote {path}. {edit}, then run: lidarctl {"doctor" if real else "scan"} "{path}"')

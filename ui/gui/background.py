@@ -49,7 +49,7 @@ class Worker:
     Nothing is delivered once `owner` has been deleted. Python waits for a job before it exits.
     """
 
-    def __init__(self, owner: QObject, name: str = "gui-worker") -> None:
+    def __init__(self, owner: QObject, name: str) -> None:
         self._owner, self._relay = owner, _relay()
         self._pool = ThreadPoolExecutor(1, name)
         self._pending = 0
@@ -80,13 +80,3 @@ class Worker:
     def post(self, function: Callable[[], object]) -> None:
         """From any thread: call `function` on the GUI thread, soon."""
         self._relay.called.emit(lambda: None if sip.isdeleted(self._owner) else function())
-
-
-def in_background(
-    owner: QObject,
-    job: Callable[[], Result],
-    done: Callable[[Result], object],
-    failed: Callable[[BaseException], object],
-) -> None:
-    """Run one job on a thread of its own."""
-    Worker(owner).submit(job, done, failed)

@@ -24,7 +24,7 @@ _abandoned = threading.Event()
 
 def kernels_ready(rig_kind: str) -> bool:
     """Whether a rig can start without compiling. The first call sets that in motion."""
-    kind = "ideal" if rig_kind.lower() == "ideal" else "emulated"  # Its kernels are a real rig's.
+    kind = "ideal" if rig_kind == "ideal" else "emulated"  # Its kernels are a real rig's.
     if kind not in _ready:
         _ready[kind] = threading.Event()
         threading.Thread(target=_prepare, args=(kind,), name="warm-up").start()

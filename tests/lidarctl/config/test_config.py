@@ -60,6 +60,8 @@ def test_paths_are_relative_to_the_file(load, tmp_path):
         ('[acquisition]\nexposure_us = "12,5"', "write 12.5"),
         ("[acquisition]\ngating = search", "gating = 'search'"),
         ("[acquisition]\ngating = “search”", "straight quotes"),
+        ("[scan]\nrows =\u00a04", "line 2: character 7 is a special space"),
+        ("[scan]\n\u00a0 rows = 4", "line 2: character 1 is a special space"),
         ("[acquisition]\nexposure = 5", "Did you mean acquisition.exposure_us?"),
         ("[scan]\ngating = 'search'", "Did you mean acquisition.gating?"),
         ("[aquisition]\ngating = 'search'", "Did you mean acquisition?"),
@@ -121,3 +123,8 @@ def test_flags_override_the_file(load):
     config = configure(load(CLEAN), exposure_us=7, settings=settings)
     assert (config.acquisition.exposure_us, config.acquisition.gating) == (7, "free-running")
     assert (config.scan.rows, config.scan.order, config.scan.region[3]) == (3, "raster", 0.5)
+
+
+def test_rigs_and_drivers_may_be_named_in_any_letter_case(load):
+    typed = load("[rig]\nkind = 'Real '\n[scanner]\nbackend = 'NIDAQmx'")
+    assert typed == load("[rig]\nkind = 'real'\n[scanner]\nbackend = 'nidaqmx'")

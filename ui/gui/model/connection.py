@@ -23,13 +23,13 @@ _POLL_S = 0.4
 
 
 def has_instruments(config: Config) -> bool:
-    return config.rig.kind.lower() != "ideal"
+    return config.rig.kind != "ideal"
 
 
 def _bench(config: Config) -> tuple[object, ...]:
     """The settings that open instruments were made from."""
     devices = (getattr(config, role) for role in ROLES)
-    return config.rig.kind.lower(), config.laser, config.scene, config.emulator, *devices
+    return config.rig.kind, config.laser, config.scene, config.emulator, *devices
 
 
 class Connection:
@@ -135,7 +135,7 @@ class Connection:
 
     def _create(self, config: Config) -> Instruments:
         # A calibration or a frame that does not fit must not keep the operator from the devices.
-        if config.rig.kind.lower() == "real":
+        if config.rig.kind == "real":
             return Instruments.from_config(config.resolved(), self._desk.ask)
         rig = create_rig(config.updated({"rig.calibration": None}), self._desk.ask)
         if not isinstance(rig, InstrumentRig):

@@ -6,7 +6,7 @@ from lidarctl.arrays import Floats
 from lidarctl.scanning.events import PixelView
 from ui.gui.model.activity import continues
 
-COLUMNS, _ROWS = 192, 125
+_COLUMNS, _ROWS = 192, 125
 _FIRST_VIEWS = 96  # How many views fill the time axis at first.
 
 
@@ -17,8 +17,8 @@ class History:
         self.latest: PixelView | None = None
         self.span_s = self.range_m = 1.0
         self.filled = 0
-        self.posterior: Floats = np.zeros((_ROWS, COLUMNS))
-        self.gates: Floats = np.zeros((_ROWS, COLUMNS))
+        self.posterior: Floats = np.zeros((_ROWS, _COLUMNS))
+        self.gates: Floats = np.zeros((_ROWS, _COLUMNS))
 
     def add(self, view: PixelView) -> None:
         if view is self.latest or view.exposure_s <= 0:
@@ -28,7 +28,7 @@ class History:
             self._begin(view)
         while view.exposure_s > self.span_s:
             self._halve()
-        end = min(int(view.exposure_s / self.span_s * COLUMNS) + 1, COLUMNS)
+        end = min(int(view.exposure_s / self.span_s * _COLUMNS) + 1, _COLUMNS)
         columns = slice(min(self.filled, end - 1), end)
         self.posterior[:, columns] = self._by_range(view.posterior)[:, None]
         opened = view.gates - (earlier.gates if earlier else 0)
@@ -40,7 +40,7 @@ class History:
         rows = min(_ROWS, bins)
         self.range_m = float(np.ptp(view.range_m)) * bins / (bins - 1)
         self._row_of_bin = np.minimum((view.range_m / self.range_m * rows).astype(int), rows - 1)
-        self.posterior, self.gates = np.zeros((2, rows, COLUMNS))
+        self.posterior, self.gates = np.zeros((2, rows, _COLUMNS))
         self.span_s, self.filled = view.exposure_s * _FIRST_VIEWS, 0
 
     def _by_range(self, by_bin: Floats) -> Floats:
@@ -48,6 +48,6 @@ class History:
 
     def _halve(self) -> None:
         for image in (self.posterior, self.gates):
-            image[:, : COLUMNS // 2] = (image[:, ::2] + image[:, 1::2]) / 2
-            image[:, COLUMNS // 2 :] = 0
+            image[:, : _COLUMNS // 2] = (image[:, ::2] + image[:, 1::2]) / 2
+            image[:, _COLUMNS // 2 :] = 0
         self.span_s, self.filled = 2 * self.span_s, self.filled // 2

@@ -105,7 +105,7 @@ class Station(QObject):
         """Begin, or begin again with the present settings and speed."""
         if not self.available:
             return
-        speed = self.stare_speeds.get(self.draft.checked().rig.kind.lower())
+        speed = self.stare_speeds.get(self.draft.checked().rig.kind)
         if not self._shows_this_rig():
             self._show(Picture(self.draft.config.grid()))
         if not self.staring:
@@ -194,7 +194,7 @@ class Station(QObject):
         return None if early else view
 
     def _shows_this_rig(self) -> bool:
-        run, simulated = self.picture.run, self.draft.config.rig.kind.lower() in SIMULATED_KINDS
+        run, simulated = self.picture.run, self.draft.config.rig.kind in SIMULATED_KINDS
         return not run or (run.config.rig.kind != "recording" and run.header.simulated == simulated)
 
     def _require_this_rig(self) -> None:

@@ -118,7 +118,7 @@ class SettingsPanel(QWidget):
         self.refresh()
 
     def _arrange(self) -> None:
-        unused = _UNUSED.get(self._draft.config.rig.kind.lower(), ())
+        unused = _UNUSED.get(self._draft.config.rig.kind, ())
         for group in self._groups:
             group.arrange(self.search.text().strip().lower(), unused)
 

@@ -99,7 +99,7 @@ class StarePanel(QWidget):
 
     def _set_speed(self, index: int) -> None:
         station = self._station
-        if (kind := station.config.rig.kind.lower()) in _SPEEDS:
+        if (kind := station.config.rig.kind) in _SPEEDS:
             station.stare_speeds[kind] = _SPEEDS[kind][index]
             self._guard(station.stare)
 
@@ -112,7 +112,7 @@ class StarePanel(QWidget):
     def refresh(self) -> None:
         station, history = self._station, self.history
         self._show_rate(station.activity.meter.rate_hz() if station.activity else None)
-        kind = station.config.rig.kind.lower()
+        kind = station.config.rig.kind
         self.speed.setVisible(kind in _SPEEDS)
         self._speed_text.setVisible(kind in _SPEEDS)
         if kind in _SPEEDS:

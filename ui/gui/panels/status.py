@@ -24,7 +24,7 @@ class RigBadge(QLabel):
         self._shown: object = None
 
     def refresh(self) -> None:
-        kind, theme = self._station.config.rig.kind.lower(), current_theme()
+        kind, theme = self._station.config.rig.kind, current_theme()
         if (kind, theme) == self._shown:
             return
         self._shown, simulated = (kind, theme), kind in SIMULATED_KINDS

@@ -33,7 +33,7 @@ class Sitting(QObject):
 
     def __init__(self, config: Config, parent: QObject) -> None:
         QObject.__init__(self, parent)
-        self.practice = config.rig.kind.lower() == "ideal"
+        self.practice = config.rig.kind == "ideal"
         """The ideal rig has no instruments, so the emulated one stands in."""
         self.config = config.updated({"rig.kind": "emulated"}) if self.practice else config
         self.session: Session | None = None
