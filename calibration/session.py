@@ -25,7 +25,7 @@ class Session:
 
     def __init__(self, config: Config, operator: Operator | None = None) -> None:
         rig = None
-        if config.rig.kind.lower() != "ideal":
+        if config.rig.kind != "ideal":
             rig = create_rig(config.updated({"rig.calibration": None}), operator or self._nobody)
         if not isinstance(rig, InstrumentRig):
             raise InputError(

@@ -102,7 +102,7 @@ def _rewired(config: Config) -> Config:
         "scanner.volts_per_degree": config.scanner.volts_per_degree or 0.5,
     }
     for role, known in _EMULATED_BACKENDS.items():
-        backend = changes[f"{role}.backend"] = config.value(f"{role}.backend").lower()
+        backend = changes[f"{role}.backend"] = config.value(f"{role}.backend")
         if backend not in known:
             raise InputError(
                 f"{role}.backend: there is no emulator of '{backend}'. Choose {' or '.join(known)}."

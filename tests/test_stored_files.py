@@ -1,0 +1,54 @@
+"""Files that a release stored must open, whole, in every later one."""
+
+import shutil
+import tomllib
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import lidarctl
+from lidarctl.calibration_file import Calibration
+
+DEPTH_M = [[6.519, 6.2105, 6.0286], [3.195, 4.053, 6.013]]
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(Path(__file__).parent / "stored" / "format-1", tmp_path / "copy")
+
+
+def test_a_finished_run(stored):
+    run = lidarctl.open_run(stored / "finished.h5")
+    np.testing.assert_allclose(run.depth_m, DEPTH_M, atol=1e-4)
+    assert (run.status, run.detections.sum(), run.armed.sum()) == ("finished", 45_737, 2_851_069)
+    assert run.header.calibration == Calibration.load(stored / "calibration.toml")
+    pixel = run.pixel(1, 0)
+    assert pixel.range_m[pixel.posterior.argmax()] == pytest.approx(3.195, abs=0.015)
+
+
+def test_a_killed_run_resumes(stored):
+    partial, whole = (lidarctl.open_run(stored / name) for name in ("killed.h5", "finished.h5"))
+    assert partial.scanned.sum() == 4
+    assert np.array_equal(partial.armed[partial.scanned], whole.armed[partial.scanned])
+    np.testing.assert_allclose(lidarctl.resume(partial.path).depth_m, DEPTH_M, atol=0.045)
+
+
+def test_a_reconstructed_run(stored):
+    run = lidarctl.open_run(stored / "reconstructed.h5")
+    with h5py.File(run.path) as file:
+        assert np.array_equal(run.depth_m, file["depth_m"])
+    assert run.pixel(0, 0).detections.sum() == run.detections[0, 0].sum() > 0
+
+
+def test_a_configuration_and_its_calibration(stored, scan):
+    config = lidarctl.load_config(stored / "configuration.toml")
+    tables = tomllib.loads((stored / "configuration.toml").read_text(encoding="utf-8"))
+    assert tables.pop("format_version") == 1
+    for section, table in tables.items():
+        for key, value in table.items():
+            loaded = config.model_dump(mode="json")[section][key]
+            assert loaded == (None if value == "auto" else value), (section, key)
+    run = scan(config=config, calibration=stored / "calibration.toml")
+    np.testing.assert_allclose(run.depth_m, DEPTH_M, atol=0.045)
