@@ -42,6 +42,16 @@ def _compile(function: Function, **options: Any) -> Function:
         numba.config.CACHE_DIR = previous
 
 
+def _for_any_constant(compiled: Function) -> Function:
+    """Compile once for each type of argument. numba would do so for each constant passed."""
+    dispatcher: Any = compiled
+    if template_for := getattr(dispatcher, "get_call_template", None):
+        dispatcher.get_call_template = lambda args, kws: template_for(
+            tuple(map(numba.types.unliteral, args)), kws
+        )
+    return compiled
+
+
 def allocating_kernel(function: Function) -> Function:
     """Compile a function that creates arrays."""
     return _compile(function)
@@ -54,9 +64,11 @@ def kernel(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """Compile a helper that only kernels call. Skipping its Python wrapper shortens compilation."""
-    return _compile(function, _nrt=False, no_cpython_wrapper=True)
+    return _for_any_constant(_compile(function, _nrt=False, no_cpython_wrapper=True))
 
 
 def inline(function: Function) -> Function:
     """Like `inner`, for a helper of a hot loop."""
-    return _compile(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+    return _for_any_constant(
+        _compile(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+    )

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from lidarctl.arrays import Floats32
 from lidarctl.jit import inline
@@ -44,8 +44,8 @@ def padded(length: int) -> int:
     return -(-length // LANES) * LANES
 
 
-def _operation(result: Any, arity: int, emit: Callable[..., Any]) -> Any:
-    """An intrinsic whose arguments are vectors, or numbers that fill every lane."""
+def _on_vectors(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """Code generation for arguments that are vectors, or numbers that fill every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         def widen(value: Any, kind: Any) -> Any:
@@ -56,6 +56,12 @@ def _operation(result: Any, arity: int, emit: Callable[..., Any]) -> Any:
             return builder.shuffle_vector(first, first, ir.Constant(_INTS, None))
 
         return emit(builder, *map(widen, values, signature.args))
+
+    return generate
+
+
+def _operation(result: Any, arity: int, emit: Callable[..., Any]) -> Any:
+    generate = _on_vectors(emit)
 
     def nullary(typing: Any) -> Any:
         return result(), generate
@@ -179,12 +185,15 @@ _two_to_the = _operation(vector, 1, _power_of_two)
 
 
 def _give_operator(symbol: Any, instruction: str) -> None:
-    apply = _operation(
-        vector, 2, lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",))
-    )
-    overload(symbol, jit_options={"_nrt": False})(
-        lambda a, b: (lambda a, b: apply(a, b)) if vector in (a, b) else None
-    )
+    def result(context: Any) -> Any:
+        return lambda a, b: vector if vector in (a, b) else None
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return getattr(builder, instruction)(a, b, flags=("contract",))
+
+    type_callable(symbol)(result)
+    for kinds in ((VectorType, VectorType), (VectorType, types.Number), (types.Number, VectorType)):
+        lower_builtin(symbol, *kinds)(_on_vectors(emit))
 
 
 for _symbol, _instruction in (

@@ -8,7 +8,7 @@ import numpy as np
 from lidarctl.arrays import Array, Floats, Floats32, Ints
 from lidarctl.geometry import Grid
 from lidarctl.inference.draws import exponential
-from lidarctl.jit import inline, kernel
+from lidarctl.jit import inline, inner
 from lidarctl.pulse import Pulse
 from lidarctl.timing import Timing
 from sim_devices.scenes.scene import Scene
@@ -89,7 +89,7 @@ def _add_return(world: World, rates: Floats, position: float, photons: float, de
         t, arrived, lingering = t + 1 if t + 1 < bins else 0, now, lingering * decay
 
 
-@kernel
+@inner
 def look_at(world: World, light: Light, row: int, column: int) -> None:
     """Fill `light` for a pixel."""
     rates, bins, surface = light.rates, len(light.rates), world.surfaces[row, column]
