@@ -184,7 +184,8 @@ def survey(
 def learn(model: Model, mixture: Mixture, pixels: Array, row: int, column: int) -> None:
     """Credit the components that explain a finished pixel."""
     pixel, shares = pixels[row, column], mixture.shares
-    context, sky = survey(model, mixture, pixels, row, column, np.int64(pixel.order), 1)
+    before = int(np.int64(pixel.order))  # As 32 bits it would compile a second `survey`.
+    context, sky = survey(model, mixture, pixels, row, column, before, 1)
     keep = 1 - 1 / _MEMORY_PIXELS
     mixture.sky_tallies[sky, 0] = keep * mixture.sky_tallies[sky, 0] + 1 - pixel.no_return
     mixture.sky_tallies[sky, 1] = keep * mixture.sky_tallies[sky, 1] + pixel.no_return
