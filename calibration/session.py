@@ -1,6 +1,5 @@
 """One sitting at the instruments: open them, run steps in any order, and collect the results."""
 
-from datetime import datetime
 from typing import Any
 
 from calibration.bench import Bench
@@ -13,6 +12,7 @@ from lidarctl.devices import Operator, Request
 from lidarctl.errors import InputError
 from lidarctl.instruments.bench import ROLES
 from lidarctl.instruments.rig import InstrumentRig
+from lidarctl.runs.contents import now
 from lidarctl.scanning.control import Control
 from lidarctl.scanning.rig import create_rig
 
@@ -39,7 +39,7 @@ class Session:
         self.bench = Bench(rig.instruments, rig.config, rig.configured_pulse)
         timing = self.bench.timing
         self.bench.known = Calibration(
-            created=_now(),
+            created=now(),
             period_ns=round(timing.period_s * 1e9, 6),
             bin_ps=round(timing.bin_width_s * 1e12, 6),
         )
@@ -84,14 +84,14 @@ class Session:
             for problem in bench.instruments.make_safe():
                 bench.control.notify(f"{problem} Check the instrument by hand.")
         summary = [f"{label}: {text}" for label, text in outcome.lines.items()]
-        record = {"measured": _now(), "summary": summary, **outcome.details}
+        record = {"measured": now(), "summary": summary, **outcome.details}
         if outcome.warnings:
             record["warnings"] = outcome.warnings
         steps = dict(self.calibration.steps)
         steps.pop("advice", None)  # It rested on the old values.
         self.outcomes.pop("advice", None)
         steps[name], self.outcomes[name] = record, outcome
-        self._change(created=_now(), steps=steps, **outcome.values)
+        self._change(created=now(), steps=steps, **outcome.values)
         return outcome
 
     def close(self) -> list[str]:
@@ -116,7 +116,3 @@ class Session:
             "free-running": " If it is set so already, add --set detector.mode=free-running.",
         }.get(request.action, "")
         raise StepSkipped(f"Somebody must do this at the bench: {request.message}{hint}")
-
-
-def _now() -> str:
-    return datetime.now().astimezone().isoformat(timespec="seconds")

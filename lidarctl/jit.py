@@ -52,11 +52,6 @@ def _for_any_constant(compiled: Function) -> Function:
     return compiled
 
 
-def allocating_kernel(function: Function) -> Function:
-    """Compile a function that creates arrays."""
-    return _compile(function)
-
-
 def kernel(function: Function) -> Function:
     """Compile a function that creates and returns no arrays, without reference counting."""
     return _compile(function, _nrt=False)

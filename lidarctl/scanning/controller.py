@@ -10,7 +10,8 @@ from lidarctl.devices import Operator
 from lidarctl.errors import Cancelled, InputError
 from lidarctl.files import require_new, unused_path
 from lidarctl.runs.contents import Header
-from lidarctl.runs.run import Run, open_run
+from lidarctl.runs.hdf5 import read_run
+from lidarctl.runs.run import Run
 from lidarctl.runs.writer import RunWriter
 from lidarctl.scanning.events import Event, Notice, Progress, State
 from lidarctl.scanning.guide import read_guide
@@ -86,7 +87,7 @@ class ScanController(Lifecycle):
 
     def _prepare(self) -> None:
         if self._resuming:
-            header = open_run(self.path).header
+            header, *_ = read_run(self.path)  # The writer reads the journal, under its lock.
             if header.config.rig.kind == "recording":
                 raise InputError(f"{self.path} was reconstructed from a file: nothing to resume.")
             context = RigContext(header.calibration, self._operator, header.inputs)
