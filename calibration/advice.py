@@ -8,9 +8,9 @@ import numpy as np
 from calibration.bench import Bench
 from calibration.forecast import Forecast, Pace
 from calibration.outcome import Outcome, Plot, Series, StepSkipped, rounded
-from lidarctl.arrays import Floats
-from lidarctl.config import settled
 from lidarctl.inference.model import build_model
+from lidarctl.model.arrays import Floats
+from lidarctl.model.config import settled
 
 _DEFAULT_STOP_BELOW = 0.005
 _ASSUMED_SIGNAL = 0.01

@@ -11,10 +11,10 @@ from calibration.ambient_map import AmbientMap
 from calibration.bench import Bench
 from calibration.outcome import Outcome, Plot, Series, StepFailed, rounded
 from calibration.photons import Scatter, flux, guard_s, scatter
-from lidarctl.arrays import Ints
-from lidarctl.devices import Histogram
-from lidarctl.instruments.counting import Gate
-from lidarctl.instruments.plausibility import photons_in
+from lidarctl.inference.counting import Gate
+from lidarctl.inference.plausibility import photons_in
+from lidarctl.model.arrays import Ints
+from lidarctl.model.devices import Histogram
 
 _PHOTONS = 40_000  # For ± 1 %.
 _SLICES, _PAUSE_S = 16, 0.06

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibration.photons import find_returns, flux, poisson_interval, widened
-from lidarctl.arrays import Array, Ints
-from lidarctl.timing import Timing
+from lidarctl.model.arrays import Array, Ints
+from lidarctl.model.timing import Timing
 
 _WIDTHS_S = (0.3e-9, 1.2e-9, 5e-9)
 _MARGIN_S = 0.8e-9  # For a return's skirts, which are lost in the noise but add up.

@@ -10,13 +10,13 @@ from calibration.outcome import Outcome, StepFailed, StepSkipped
 from calibration.report import fresh_path, save_with_report
 from calibration.session import Session
 from calibration.steps import choose_steps
-from lidarctl.calibration_file import Calibration
-from lidarctl.config import Config
-from lidarctl.config.flags import PathLike, configure
-from lidarctl.devices import Operator
-from lidarctl.errors import InputError, RunError
-from lidarctl.files import require_new, unused_path
-from lidarctl.scanning.control import Control
+from lidarctl.acquisition.control import Control
+from lidarctl.model.config import Config
+from lidarctl.model.devices import Operator
+from lidarctl.model.errors import InputError, RunError
+from lidarctl.storage.calibration_file import Calibration
+from lidarctl.storage.files import require_new, unused_path
+from lidarctl.storage.flags import PathLike, configure
 
 
 @dataclass

@@ -6,20 +6,20 @@ import numpy as np
 
 from calibration.options import Options
 from calibration.outcome import Plot, StepFailed, Watcher
-from lidarctl.arrays import Ints
-from lidarctl.calibration_file import Calibration
-from lidarctl.config import Config
-from lidarctl.devices import DetectorMode, Histogram, Request, TimeTags
-from lidarctl.errors import DeviceError
+from lidarctl.acquisition.assumptions import Assumptions
+from lidarctl.acquisition.blocks import Block, BlockTaker, Overheads
+from lidarctl.acquisition.connection import Instruments
+from lidarctl.acquisition.control import Control
 from lidarctl.inference.belief import GATES
-from lidarctl.instruments.assumptions import Assumptions
-from lidarctl.instruments.bench import Instruments
-from lidarctl.instruments.blocks import Block, BlockTaker, Overheads
-from lidarctl.instruments.counting import Gate, count_block
-from lidarctl.instruments.plausibility import gate_error_s
-from lidarctl.pulse import Pulse
-from lidarctl.scanning.control import Control
-from lidarctl.timing import Timing
+from lidarctl.inference.counting import Gate, count_block
+from lidarctl.inference.plausibility import gate_error_s
+from lidarctl.model.arrays import Ints
+from lidarctl.model.config import Config
+from lidarctl.model.devices import DetectorMode, Histogram, Request, TimeTags
+from lidarctl.model.errors import DeviceError
+from lidarctl.model.pulse import Pulse
+from lidarctl.model.timing import Timing
+from lidarctl.storage.calibration_file import Calibration
 
 _GATE_SLACK_S = 0.5e-9
 

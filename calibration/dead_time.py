@@ -7,9 +7,9 @@ import numpy as np
 from calibration.bench import Bench
 from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, StepSkipped, rounded
 from calibration.photons import gaps_s, widened
-from lidarctl.arrays import Floats
-from lidarctl.devices import TimeTags
-from lidarctl.instruments.assumptions import doubts
+from lidarctl.acquisition.assumptions import doubts
+from lidarctl.model.arrays import Floats
+from lidarctl.model.devices import TimeTags
 
 _LONGEST_S = 4.0
 _ENOUGH_GAPS = 100_000

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lidarctl.arrays import Floats
+from lidarctl.model.arrays import Floats
 
 _THINKING_MS = 1.5  # The computer's share of each block.
 _LONGEST_BLOCK_MS = 200

@@ -9,10 +9,10 @@ from scipy import ndimage
 from calibration.bench import Bench
 from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, rounded
 from calibration.ringing import Sensitivity
-from lidarctl.arrays import Floats, Ints
-from lidarctl.devices import Histogram, TimeTags
-from lidarctl.instruments.counting import binned
-from lidarctl.timing import Timing
+from lidarctl.inference.counting import binned
+from lidarctl.model.arrays import Floats, Ints
+from lidarctl.model.devices import Histogram, TimeTags
+from lidarctl.model.timing import Timing
 
 _DELAYS = 9
 _FIRST_MS, _LONGEST_MS = 10, 640

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from lidarctl.errors import InputError
+from lidarctl.model.errors import InputError
 
 DEFAULT_TARGET_M = 2.0
 TARGET_LIMITS_M = (0.01, 1000.0)

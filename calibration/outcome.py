@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
-from lidarctl.arrays import Array
-from lidarctl.errors import RunError
+from lidarctl.model.arrays import Array
+from lidarctl.model.errors import RunError
 
 Z95 = 1.96
 """Every ± that a procedure reports is a 95 % interval."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from calibration.bench import Bench
 from calibration.outcome import Z95, Outcome, Plot, Series, rounded
-from lidarctl.instruments.plausibility import photons_in
+from lidarctl.inference.plausibility import photons_in
 
 _ROUNDS, _LONG_MS = 15, 10
 _KINDS = ("start and stop", "gate change", "mirror move")

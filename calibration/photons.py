@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
-from lidarctl.arrays import Array, Floats, Ints
-from lidarctl.devices import Histogram, TimeTags
+from lidarctl.model.arrays import Array, Floats, Ints
+from lidarctl.model.devices import Histogram, TimeTags
 
 _AFTERPULSES_END_S = 1e-6
 _FEW_GAPS = 20

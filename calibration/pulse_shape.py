@@ -10,12 +10,12 @@ from calibration.bench import Bench
 from calibration.options import DEFAULT_TARGET_M
 from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, rounded
 from calibration.photons import find_returns, flux, guard_s
-from lidarctl.arrays import Floats, Ints
-from lidarctl.calibration_file import PulseShape
-from lidarctl.devices import Histogram
-from lidarctl.instruments.plausibility import photons_in
-from lidarctl.pulse import Pulse
-from lidarctl.timing import METRES_PER_SECOND, Timing
+from lidarctl.inference.plausibility import photons_in
+from lidarctl.model.arrays import Floats, Ints
+from lidarctl.model.devices import Histogram
+from lidarctl.model.pulse import Pulse
+from lidarctl.model.timing import METRES_PER_SECOND, Timing
+from lidarctl.storage.calibration_file import PulseShape
 
 _SLICE_MS, _GIVE_UP_S, _LONGEST_S = 50, 1.0, 4.0
 _GOAL_SIGMAS, _LEAST_SIGMAS = 150, 25

@@ -12,9 +12,9 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from calibration.outcome import Outcome, Plot
 from calibration.steps import STEPS
-from lidarctl.calibration_file import Calibration
-from lidarctl.errors import RunError
-from lidarctl.files import replacing, unused_path
+from lidarctl.model.errors import RunError
+from lidarctl.storage.calibration_file import Calibration
+from lidarctl.storage.files import replacing, unused_path
 
 _COLOURS, _GUIDE, _WARNING = ("#1663d6", "#d9480f", "#157a49"), "#444444", "#9a5f00"
 _WIDTH_IN, _PLOTS_IN, _LINE_IN, _WRAP = 13.0, 2.7, 0.21, 160

@@ -8,9 +8,9 @@ import numpy as np
 from calibration.bench import Bench
 from calibration.outcome import Plot, Series
 from calibration.photons import flux, guard_s
-from lidarctl.arrays import Floats
-from lidarctl.instruments.counting import Gate
-from lidarctl.timing import Timing
+from lidarctl.inference.counting import Gate
+from lidarctl.model.arrays import Floats
+from lidarctl.model.timing import Timing
 
 _CELL_S, _LEAD_CELLS = 100e-12, 5
 _FINE_CELLS = 5  # Counted finer than a cell, so that gates can be lined up closely.

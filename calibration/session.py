@@ -6,15 +6,15 @@ from calibration.bench import Bench
 from calibration.options import Options
 from calibration.outcome import Outcome, StepSkipped, Watcher
 from calibration.steps import STEPS
-from lidarctl.calibration_file import Calibration
-from lidarctl.config import Config
-from lidarctl.devices import Operator, Request
-from lidarctl.errors import InputError
-from lidarctl.instruments.bench import ROLES
-from lidarctl.instruments.rig import InstrumentRig
-from lidarctl.runs.contents import now
-from lidarctl.scanning.control import Control
-from lidarctl.scanning.rig import create_rig
+from lidarctl.acquisition.connection import ROLES
+from lidarctl.acquisition.control import Control
+from lidarctl.acquisition.instrument_rig import InstrumentRig
+from lidarctl.acquisition.rig import create_rig
+from lidarctl.model.config import Config
+from lidarctl.model.devices import Operator, Request
+from lidarctl.model.errors import InputError
+from lidarctl.storage.calibration_file import Calibration
+from lidarctl.storage.runs.contents import now
 
 
 class Session:

@@ -12,8 +12,8 @@ from calibration.gate import measure_gate
 from calibration.outcome import Outcome
 from calibration.overheads import measure_overheads
 from calibration.pulse_shape import measure_pulse
-from lidarctl.config.messages import nearest
-from lidarctl.errors import InputError
+from lidarctl.model.config.messages import nearest
+from lidarctl.model.errors import InputError
 
 
 @dataclass(frozen=True)

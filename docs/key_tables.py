@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from lidarctl import Config
-from lidarctl.config.messages import allowed
-from lidarctl.config.toml import to_toml
+from lidarctl.model.config.messages import allowed
+from lidarctl.storage.config_file import to_toml
 
 PAGE = Path(__file__).with_name("configuration.md")
 MARK = "<!-- The rest is written by: python docs/key_tables.py -->\n"

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Iterator
 from typing import TypeVar
 
-from lidarctl.errors import DeviceError, InputError
+from lidarctl.model.errors import DeviceError, InputError
 
 log = logging.getLogger("drivers")
 

@@ -1,9 +1,9 @@
 """A gated SPAD that is set by hand, or with its maker's program."""
 
 from drivers.common import log, required
-from lidarctl.config import Config
-from lidarctl.config.instruments import DetectorSettings
-from lidarctl.devices import DetectorMode, DeviceContext, GatedDetector, Operator, Request
+from lidarctl.model.config import Config
+from lidarctl.model.config.instruments import DetectorSettings
+from lidarctl.model.devices import DetectorMode, DeviceContext, GatedDetector, Operator, Request
 
 __all__: list[str] = []
 

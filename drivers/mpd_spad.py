@@ -9,11 +9,11 @@ import re
 from drivers.common import required
 from drivers.manual_spad import DeclaredSpad
 from drivers.serial_link import PortMaker, SerialLink, system_port
-from lidarctl.clock import Clock
-from lidarctl.config import Config
-from lidarctl.config.instruments import DetectorSettings
-from lidarctl.devices import DetectorMode, DeviceContext, GatedDetector
-from lidarctl.errors import DeviceError
+from lidarctl.model.clock import Clock
+from lidarctl.model.config import Config
+from lidarctl.model.config.instruments import DetectorSettings
+from lidarctl.model.devices import DetectorMode, DeviceContext, GatedDetector
+from lidarctl.model.errors import DeviceError
 
 __all__: list[str] = []
 

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 import serial
 
 from drivers.common import opened
-from lidarctl.clock import Clock
-from lidarctl.errors import DeviceError, TransientDeviceError
+from lidarctl.model.clock import Clock
+from lidarctl.model.errors import DeviceError, TransientDeviceError
 
 PortMaker = Callable[[str], serial.SerialBase]
 """Makes a port that is not yet open."""

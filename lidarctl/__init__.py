@@ -8,23 +8,31 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lidarctl.api import resume, scan
-    from lidarctl.config import Config, load_config, save_config
-    from lidarctl.config.flags import configure
-    from lidarctl.errors import Cancelled, DeviceError, InputError, LidarError, RunError, StateError
-    from lidarctl.formats.exports import export
-    from lidarctl.formats.reading import info
-    from lidarctl.reconstruction.api import reconstruct
-    from lidarctl.runs.run import Run, open_run
-    from lidarctl.scanning.controller import ScanController
-    from lidarctl.scanning.events import (
+    from lidarctl.acquisition.events import (
         Notice,
         PixelsDone,
-        PixelView,
         Progress,
         State,
         StateChanged,
     )
+    from lidarctl.api.controller import ScanController
+    from lidarctl.api.recordings import reconstruct
+    from lidarctl.api.run import Run, open_run
+    from lidarctl.api.scans import resume, scan
+    from lidarctl.inference.view import PixelView
+    from lidarctl.model.config import Config
+    from lidarctl.model.errors import (
+        Cancelled,
+        DeviceError,
+        InputError,
+        LidarError,
+        RunError,
+        StateError,
+    )
+    from lidarctl.storage.config_file import load_config, save_config
+    from lidarctl.storage.flags import configure
+    from lidarctl.storage.formats.exports import export
+    from lidarctl.storage.formats.reading import info
 
 __all__ = [
     "Cancelled",
@@ -55,15 +63,15 @@ __all__ = [
 
 # Lightest first.
 _HOMES = (
-    "errors",
-    "config",
-    "config.flags",
-    "scanning.events",
-    "runs.run",
-    "api",
-    "formats.exports",
-    "formats.reading",
-    "reconstruction.api",
+    "model.errors",
+    "storage.config_file",
+    "storage.flags",
+    "acquisition.events",
+    "api.run",
+    "api.scans",
+    "storage.formats.exports",
+    "storage.formats.reading",
+    "api.recordings",
 )
 
 

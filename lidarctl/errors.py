@@ -1,4 +1,14 @@
-"""The errors that users see. Each message names the cause and the fix."""
+"""The errors, as drivers import them."""
+
+from lidarctl.model.errors import (
+    Cancelled,
+    DeviceError,
+    InputError,
+    LidarError,
+    RunError,
+    StateError,
+    TransientDeviceError,
+)
 
 __all__ = [
     "Cancelled",
@@ -9,31 +19,3 @@ __all__ = [
     "StateError",
     "TransientDeviceError",
 ]
-
-
-class LidarError(Exception):
-    """Base of every error that is reported without a traceback."""
-
-
-class InputError(LidarError, ValueError):
-    """A setting, option or file is wrong. The command line exits with status 2."""
-
-
-class RunError(LidarError):
-    """A run or a calibration step could not go on. The command line exits with status 1."""
-
-
-class StateError(LidarError):
-    """A command was given in a state that does not allow it."""
-
-
-class DeviceError(RunError):
-    """An instrument is missing, refused a command, or failed for good."""
-
-
-class TransientDeviceError(DeviceError):
-    """A fault that may pass. The data in flight is void; recover the device and try again."""
-
-
-class Cancelled(LidarError):
-    """The operator stopped the work."""

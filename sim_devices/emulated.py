@@ -1,10 +1,11 @@
 """The emulated rig: the real drivers and the real loop, over emulators that share one world."""
 
-from lidarctl.arrays import Array, Floats
-from lidarctl.config import Config
-from lidarctl.instruments.rig import InstrumentRig
-from lidarctl.scanning.control import Control
-from lidarctl.scanning.rig import RigContext, configured_pulse
+from lidarctl.acquisition.control import Control
+from lidarctl.acquisition.instrument_rig import InstrumentRig
+from lidarctl.acquisition.rig import RigContext
+from lidarctl.model.arrays import Array, Floats
+from lidarctl.model.config import Config
+from lidarctl.storage.pulse_file import configured_pulse
 from sim_devices.emulators import build_instruments
 from sim_devices.scenes import load_scene, scene_inputs, warn_of_aliasing
 
@@ -16,8 +17,11 @@ class EmulatedRig(InstrumentRig):
 
     def __init__(self, config: Config, context: RigContext) -> None:
         self._scene, config = load_scene(config, context)
-        pulse = configured_pulse(config, context)
-        super().__init__(config, context, build_instruments(config.resolved(), self._scene, pulse))
+        pulse = configured_pulse(config, context.stored)
+        instruments = context.instruments or build_instruments(
+            config.resolved(), self._scene, pulse
+        )
+        super().__init__(config, context, instruments)
 
     def open(self, control: Control) -> None:
         super().open(control)

@@ -11,7 +11,7 @@ import pytest
 import typer.main
 
 import lidarctl
-from lidarctl.config.messages import walk
+from lidarctl.model.config.messages import walk
 from ui.cli.app import app
 
 ROOT = Path(__file__).parents[1]

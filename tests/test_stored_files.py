@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import lidarctl
-from lidarctl.calibration_file import Calibration
+from lidarctl.storage.calibration_file import Calibration
 
 DEPTH_M = [[6.519, 6.2105, 6.0286], [3.195, 4.053, 6.013]]
 

@@ -4,8 +4,8 @@ from drivers.galvo.mirrors import Galvo
 from drivers.galvo.ni import NiCard, TaskMaker, new_task
 from drivers.galvo.scpi import Generator
 from drivers.galvo.visa import Connector, open_resource
-from lidarctl.config import Config
-from lidarctl.devices import DeviceContext, Scanner
+from lidarctl.model.config import Config
+from lidarctl.model.devices import DeviceContext, Scanner
 
 __all__: list[str] = []
 

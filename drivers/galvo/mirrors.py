@@ -4,10 +4,10 @@ import math
 from abc import ABC, abstractmethod
 
 from drivers.common import logging_failure, required
-from lidarctl.clock import Clock
-from lidarctl.config.instruments import ScannerSettings
-from lidarctl.devices import Scanner
-from lidarctl.errors import DeviceError, InputError, TransientDeviceError
+from lidarctl.model.clock import Clock
+from lidarctl.model.config.instruments import ScannerSettings
+from lidarctl.model.devices import Scanner
+from lidarctl.model.errors import DeviceError, InputError, TransientDeviceError
 
 Volts = tuple[float, float]
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from drivers.common import opened, required
 from drivers.galvo.mirrors import VoltageSource, Volts
-from lidarctl.config.instruments import ScannerSettings
-from lidarctl.errors import DeviceError, InputError, TransientDeviceError
+from lidarctl.model.config.instruments import ScannerSettings
+from lidarctl.model.errors import DeviceError, InputError, TransientDeviceError
 
 TaskMaker = Callable[[], Any]
 

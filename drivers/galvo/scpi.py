@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 from drivers.galvo.mirrors import VoltageSource, Volts
 from drivers.galvo.visa import Connector, VisaLink
-from lidarctl.config.instruments import ScannerSettings
-from lidarctl.errors import DeviceError, InputError
+from lidarctl.model.config.instruments import ScannerSettings
+from lidarctl.model.errors import DeviceError, InputError
 
 _SOURCE_OHMS, _HIGH_Z_OHMS = 50.0, 1e30
 _READ_BACK_TOLERANCE_V = 0.005

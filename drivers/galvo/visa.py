@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from drivers.common import opened, required
-from lidarctl.config.instruments import ScannerSettings
-from lidarctl.errors import DeviceError, TransientDeviceError
+from lidarctl.model.config.instruments import ScannerSettings
+from lidarctl.model.errors import DeviceError, TransientDeviceError
 
 Connector = Callable[[ScannerSettings], Any]
 """Returns an open, message-based pyvisa resource."""

@@ -8,11 +8,11 @@ from typing import NamedTuple, TypeVar
 from drivers.common import logging_failure, required
 from drivers.mpd_delayer.protocol import UNKNOWN_COMMAND, Conversation, Refused
 from drivers.serial_link import PortMaker, SerialLink, system_port
-from lidarctl.clock import Clock
-from lidarctl.config import Config
-from lidarctl.config.instruments import DelayerSettings
-from lidarctl.devices import Delayer, DeviceContext
-from lidarctl.errors import DeviceError, TransientDeviceError
+from lidarctl.model.clock import Clock
+from lidarctl.model.config import Config
+from lidarctl.model.config.instruments import DelayerSettings
+from lidarctl.model.devices import Delayer, DeviceContext
+from lidarctl.model.errors import DeviceError, TransientDeviceError
 
 Value = TypeVar("Value")
 

@@ -6,8 +6,8 @@ import threading
 from collections.abc import Callable
 
 from drivers.serial_link import SerialLink
-from lidarctl.clock import Clock
-from lidarctl.errors import DeviceError
+from lidarctl.model.clock import Clock
+from lidarctl.model.errors import DeviceError
 
 UNKNOWN_COMMAND = 1
 _REFUSALS = {

@@ -13,12 +13,12 @@ from drivers.picoharp import phlib
 from drivers.picoharp.phlib import Phlib
 from drivers.picoharp.setup import claim, plan_for, set_up
 from drivers.picoharp.sync import METER_GATE_S, SyncWatch
-from lidarctl.arrays import Counts
-from lidarctl.clock import Clock
-from lidarctl.config import Config
-from lidarctl.devices import CountRates, DeviceContext, Histogram, Tcspc, TimeTags
-from lidarctl.errors import Cancelled, DeviceError, InputError, TransientDeviceError
-from lidarctl.formats.t3 import T3Decoder
+from lidarctl.model.arrays import Counts
+from lidarctl.model.clock import Clock
+from lidarctl.model.config import Config
+from lidarctl.model.devices import CountRates, DeviceContext, Histogram, Tcspc, TimeTags
+from lidarctl.model.errors import Cancelled, DeviceError, InputError, TransientDeviceError
+from lidarctl.storage.formats.t3 import T3Decoder
 
 Loader = Callable[[Path | None], Any]
 

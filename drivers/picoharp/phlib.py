@@ -7,7 +7,7 @@ from ctypes import POINTER, byref, c_char_p, c_double, c_int, c_uint
 from pathlib import Path
 from typing import Any
 
-from lidarctl.errors import DeviceError, TransientDeviceError
+from lidarctl.model.errors import DeviceError, TransientDeviceError
 
 DEVICE_INDICES = range(8)
 MODE_HISTOGRAM, MODE_T3 = 0, 3

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from drivers.picoharp import phlib
 from drivers.picoharp.phlib import Phlib, text
-from lidarctl.config import Config
-from lidarctl.config.instruments import TcspcSettings
-from lidarctl.errors import DeviceError, InputError
-from lidarctl.formats import t3
+from lidarctl.model.config import Config
+from lidarctl.model.config.instruments import TcspcSettings
+from lidarctl.model.errors import DeviceError, InputError
+from lidarctl.storage.formats import t3
 
 _BASE_CODE_PS, _BINNINGS = 4, range(8)
 _MAX_SYNC_MHZ, _MAX_DIVIDED_MHZ = 84, 10

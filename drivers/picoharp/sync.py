@@ -3,10 +3,10 @@
 import math
 from collections.abc import Callable
 
-from lidarctl.clock import Clock
-from lidarctl.config.scan import LaserSettings
-from lidarctl.errors import TransientDeviceError
-from lidarctl.formats.t3 import PULSES_PER_OVERFLOW
+from lidarctl.model.clock import Clock
+from lidarctl.model.config.scan import LaserSettings
+from lidarctl.model.errors import TransientDeviceError
+from lidarctl.storage.formats.t3 import PULSES_PER_OVERFLOW
 
 METER_GATE_S = 0.1
 # Steady light leaves a silence this unlikely, in nats, once in 10^9 measurements.

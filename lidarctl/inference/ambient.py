@@ -6,7 +6,7 @@ from lidarctl.inference.belief import ARMED, DETECTIONS, Belief
 from lidarctl.inference.model import Model
 from lidarctl.inference.peak import largest_of, wrap
 from lidarctl.inference.posterior import rebuild, settle_counts
-from lidarctl.jit import inner
+from lidarctl.model.jit import inner
 
 _SETTLED = 1e-3
 FEW_CYCLES = 12

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lidarctl.arrays import Array, Floats, Floats32, Ints
 from lidarctl.inference.model import SUBSTEPS, Model
 from lidarctl.inference.simd import LANES, aligned_zeros, padded
+from lidarctl.model.arrays import Array, Floats, Floats32, Ints
 
 MAX_LEVELS = 14
 DETECTIONS, ARMED, GATES = range(3)
@@ -25,11 +25,15 @@ PIXEL = np.dtype(
         ("cycles", "<i8"),
         ("order", "<i4"),  # Place in the scan's sequence; -1 until scanned.
         ("visits", "<i4"),
+        ("second_depth_m", "<f8"),
+        ("second_confidence", "<f8"),
+        ("second_signal_per_pulse", "<f8"),
     ]
 )
 """One pixel's result. Journals store it as it is, so a change needs a new format version."""
 
 MAP_NAMES: tuple[str, ...] = PIXEL.names or ()
+SECOND_MAP_NAMES = tuple(name for name in MAP_NAMES if name.startswith("second_"))
 
 _STATE = np.dtype(
     [
@@ -115,5 +119,5 @@ def unscanned(shape: tuple[int, ...]) -> Array:
     pixels = np.zeros(shape, PIXEL)
     for name in ("depth_m", "entropy_bits", "signal_per_pulse", "ambient_per_ns", "depth_sigma_m"):
         pixels[name] = np.nan
-    pixels["order"] = -1
+    pixels["second_depth_m"], pixels["order"] = np.nan, -1
     return pixels

@@ -5,8 +5,8 @@ A stream of its own makes a pixel's result independent of threads, batches and i
 
 import numpy as np
 
-from lidarctl.arrays import Array
-from lidarctl.jit import inline
+from lidarctl.model.arrays import Array
+from lidarctl.model.jit import inline
 
 
 @inline

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from lidarctl.arrays import Array, Floats
 from lidarctl.inference.ambient import refresh
 from lidarctl.inference.belief import ARMED, DETECTIONS, Belief
 from lidarctl.inference.model import FIT_GAUSSIAN, FIT_LIKELIHOOD, SUBSTEPS, Model
 from lidarctl.inference.peak import best_bin, centre_of_peak, entropy_bits, mass_near, wrap
 from lidarctl.inference.simd import keep_rolled
-from lidarctl.jit import inline, inner, kernel
+from lidarctl.model.arrays import Array, Floats
+from lidarctl.model.jit import inline, inner, kernel
 
 
 def coates(detections: Array, armed: Array) -> Floats:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lidarctl.arrays import Floats
-from lidarctl.config import Config, settled
-from lidarctl.errors import InputError
-from lidarctl.pulse import Pulse
-from lidarctl.timing import Timing
+from lidarctl.model.arrays import Floats
+from lidarctl.model.config import Config, settled
+from lidarctl.model.errors import InputError
+from lidarctl.model.pulse import Pulse
+from lidarctl.model.timing import Timing
 
 SUBSTEPS = 8
 """Positions tried within each bin by the sub-bin fit."""

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lidarctl.arrays import Array, Floats
 from lidarctl.inference.model import Model
-from lidarctl.jit import inline, inner
+from lidarctl.model.arrays import Array, Floats
+from lidarctl.model.jit import inline, inner
 
 GUESSES, WIDTHS = 10, 5
 OUTLIER = GUESSES * WIDTHS

@@ -2,12 +2,12 @@
 
 import math
 
-from lidarctl.arrays import Floats32
 from lidarctl.inference import simd
 from lidarctl.inference.belief import Belief
 from lidarctl.inference.model import Model
 from lidarctl.inference.simd import LANES, load
-from lidarctl.jit import inline, inner
+from lidarctl.model.arrays import Floats32
+from lidarctl.model.jit import inline, inner
 
 
 @inline

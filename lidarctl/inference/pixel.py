@@ -1,6 +1,5 @@
 """The start and the end of a visit to a pixel, the same on every rig."""
 
-from lidarctl.arrays import Array, Counts
 from lidarctl.inference import simd
 from lidarctl.inference.ambient import FEW_CYCLES
 from lidarctl.inference.belief import Belief
@@ -10,7 +9,8 @@ from lidarctl.inference.neighbours import learn
 from lidarctl.inference.posterior import set_block, sum_blocks
 from lidarctl.inference.priors import EVERY_PIXEL, NEIGHBOURS, Priors, set_prior
 from lidarctl.inference.simd import LANES
-from lidarctl.jit import kernel
+from lidarctl.model.arrays import Array, Counts
+from lidarctl.model.jit import kernel
 
 
 @kernel

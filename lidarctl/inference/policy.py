@@ -5,8 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lidarctl.arrays import Array
-from lidarctl.config import Config, settled
 from lidarctl.inference import simd
 from lidarctl.inference.belief import Belief
 from lidarctl.inference.draws import two_uniforms, uniform
@@ -20,11 +18,13 @@ from lidarctl.inference.peak import (
     wrap,
 )
 from lidarctl.inference.simd import LANES, load, store
-from lidarctl.jit import inline, inner, kernel
-from lidarctl.pulse import Pulse
+from lidarctl.model.arrays import Array
+from lidarctl.model.config import Config, settled
+from lidarctl.model.jit import inline, inner, kernel
+from lidarctl.model.pulse import Pulse
 
-FIXED, UNIFORM, FREE_RUNNING, THOMPSON, SEARCH = range(5)
-_GATINGS = ("fixed", "uniform", "free-running", "thompson", "search")
+FIXED, UNIFORM, FREE_RUNNING, THOMPSON, SEARCH, FUNCTION = range(6)
+_GATINGS = ("fixed", "uniform", "free-running", "thompson", "search", "function")
 _EXPLORE_SHARE = 0.04
 """Share of the search policy's gates that are Thompson draws, against sitting on a false peak."""
 _PULSE_CUT_OFF = 0.005  # The share of a pulse's front that may come before its gate.

@@ -13,7 +13,7 @@ from lidarctl.inference import simd
 from lidarctl.inference.belief import ARMED, DETECTIONS, GATES, MAX_LEVELS, Belief
 from lidarctl.inference.model import Model
 from lidarctl.inference.simd import LANES, load, store
-from lidarctl.jit import inline, inner, kernel
+from lidarctl.model.jit import inline, inner, kernel
 
 _STRONGEST_SIGNAL = 1.0  # A stronger return is found just as well; its level is fitted later.
 _COMMON_SIGNAL = 0.3

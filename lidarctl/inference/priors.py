@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lidarctl.arrays import Array, Floats
-from lidarctl.config import Config, settled
 from lidarctl.inference import simd
 from lidarctl.inference.belief import Belief
 from lidarctl.inference.model import Model
@@ -21,7 +19,9 @@ from lidarctl.inference.neighbours import (
     survey,
 )
 from lidarctl.inference.simd import LANES, load, store
-from lidarctl.jit import inner, kernel
+from lidarctl.model.arrays import Array, Floats
+from lidarctl.model.config import Config, settled
+from lidarctl.model.jit import inner, kernel
 
 UNIFORM, FLATNESS, NEIGHBOURS = range(3)
 EVERY_PIXEL = 2**31 - 1

@@ -13,8 +13,8 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from lidarctl.arrays import Floats32
-from lidarctl.jit import inline
+from lidarctl.model.arrays import Floats32
+from lidarctl.model.jit import inline
 
 LANES = 16
 

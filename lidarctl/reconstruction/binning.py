@@ -7,11 +7,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from lidarctl.config.model import MAX_BINS, MIN_BINS
-from lidarctl.errors import InputError
-from lidarctl.formats.recording import MAX_COUNT, Photons, Recording
-from lidarctl.runs.contents import RecordedTiming
-from lidarctl.runs.writer import MAX_RUN_BINS
+from lidarctl.model.config.model import MAX_BINS, MIN_BINS
+from lidarctl.model.errors import InputError
+from lidarctl.storage.formats.recording import MAX_COUNT, Photons, Recording
+from lidarctl.storage.runs.contents import RecordedTiming
+from lidarctl.storage.runs.writer import MAX_RUN_BINS
 
 Histograms: TypeAlias = Any
 """A `scipy.sparse.csr_array` of counts, `[pixel, bin]`, with the pixels row after row."""

@@ -7,14 +7,14 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from lidarctl.arrays import Array, Counts, Floats, Ints
 from lidarctl.inference.belief import ARMED, DETECTIONS, new_belief, unscanned
 from lidarctl.inference.estimate import finish_pixel
+from lidarctl.inference.method import Method
 from lidarctl.inference.pixel import start_visit, store_visit
 from lidarctl.inference.priors import Priors
+from lidarctl.model.arrays import Array, Counts, Floats, Ints
 from lidarctl.reconstruction.binning import Histograms, stacked
-from lidarctl.runs.contents import Header, RecordedTiming
-from lidarctl.scanning.method import Method
+from lidarctl.storage.runs.contents import Header, RecordedTiming
 
 RowOfCounts = Callable[[int], Counts]
 """`[column, detections | armed | gates, bin]`."""
@@ -65,7 +65,7 @@ def method_for(header: Header) -> Method:
             "acquisition.stop_below": 0,
         }
         header = dataclasses.replace(header, config=header.config.updated(stand_ins))
-    return Method(header)
+    return header.method()
 
 
 def estimate_counted(header: Header, counts: RowOfCounts, earlier: Array) -> Array:

@@ -5,17 +5,17 @@ import dataclasses
 import numpy as np
 from scipy import sparse
 
-from lidarctl.arrays import Array, Counts, Floats
-from lidarctl.errors import InputError
 from lidarctl.inference.belief import ARMED, DETECTIONS, GATES
+from lidarctl.inference.guide import Guide
+from lidarctl.inference.view import PixelView
+from lidarctl.model.arrays import Array, Counts, Floats
+from lidarctl.model.errors import InputError
 from lidarctl.reconstruction.binning import Histograms
 from lidarctl.reconstruction.counted import estimate_counted, method_for
 from lidarctl.reconstruction.evidence import Evidence
 from lidarctl.reconstruction.low_flux import LowFlux
 from lidarctl.reconstruction.low_flux_kernels import CONFIDENCE, POSITION
-from lidarctl.runs.contents import Header, RecordedTiming
-from lidarctl.scanning.events import PixelView
-from lidarctl.scanning.guide import Guide
+from lidarctl.storage.runs.contents import Header, RecordedTiming
 
 _LEVELS, _PRIOR, _GUIDE = "low_flux/levels", "low_flux/prior", "low_flux/guide"
 

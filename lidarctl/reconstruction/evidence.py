@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lidarctl.arrays import Array, Counts
-from lidarctl.config import Config
-from lidarctl.errors import InputError
-from lidarctl.formats.recording import MAX_COUNT, Recording
 from lidarctl.inference.belief import ARMED, DETECTIONS, GATES, unscanned
+from lidarctl.model.arrays import Array, Counts
+from lidarctl.model.config import Config
+from lidarctl.model.errors import InputError
 from lidarctl.reconstruction.binning import Axis, Histograms, bin_photons, stacked
 from lidarctl.reconstruction.counted import RowOfCounts, armed_free_running, armed_from_start
-from lidarctl.runs.contents import RecordedTiming
-from lidarctl.runs.run import Run
+from lidarctl.storage.formats.recording import MAX_COUNT, Recording
+from lidarctl.storage.runs.contents import RecordedTiming
+from lidarctl.storage.runs.stored import StoredRun
 
 _NOMINAL_CYCLES_PER_PHOTON = 100
 
@@ -37,7 +37,7 @@ class Evidence:
     photons: Histograms | None = None
 
 
-def of_run(run: Run) -> Evidence:
+def of_run(run: StoredRun) -> Evidence:
     source, timing, rows = run.header.source, run.timing, range(run.table.shape[0])
     if not isinstance(timing, RecordedTiming):
         axis = timing.bins, timing.bin_width_s, timing.time_zero_s

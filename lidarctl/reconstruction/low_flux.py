@@ -7,13 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from scipy import ndimage
 
-from lidarctl.arrays import Array, Floats, Ints
 from lidarctl.inference.belief import unscanned
-from lidarctl.pulse import Pulse
+from lidarctl.model.arrays import Array, Floats, Ints
+from lidarctl.model.pulse import Pulse
 from lidarctl.reconstruction import low_flux_kernels as kernels
 from lidarctl.reconstruction.binning import Histograms
 from lidarctl.reconstruction.low_flux_kernels import Tables, Work
-from lidarctl.runs.contents import RecordedTiming
+from lidarctl.storage.runs.contents import RecordedTiming
 
 _STRONGEST_ODDS = 30.0
 _LEVEL_RATIO, _ROUGH_LEVEL_RATIO = 3.0, 7.0

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lidarctl.arrays import Array, Floats, Floats32, Ints
-from lidarctl.jit import inline, inner, kernel
+from lidarctl.model.arrays import Array, Floats, Floats32, Ints
+from lidarctl.model.jit import inline, inner, kernel
 
 BLOCK = 32
 POSITION, SPREAD, CONFIDENCE, ENTROPY, NO_RETURN, SIGNAL_PHOTONS, PHOTONS, LEVELS = range(8)

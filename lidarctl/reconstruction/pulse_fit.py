@@ -8,12 +8,12 @@ that did the locating would make any noise look like a sharp pulse.
 import numpy as np
 from scipy import fft, ndimage
 
-from lidarctl.arrays import Floats
-from lidarctl.pulse import Pulse
+from lidarctl.model.arrays import Floats
+from lidarctl.model.pulse import Pulse
 from lidarctl.reconstruction.binning import Histograms, pooled
 from lidarctl.reconstruction.low_flux import LowFlux, sample_of
 from lidarctl.reconstruction.low_flux_kernels import CONFIDENCE, POSITION
-from lidarctl.runs.contents import RecordedTiming
+from lidarctl.storage.runs.contents import RecordedTiming
 
 _RADII = (0, 1, 3)
 _SAMPLE_PIXELS = 8000

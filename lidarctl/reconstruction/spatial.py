@@ -9,12 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from lidarctl.arrays import Array, Floats
-from lidarctl.pulse import Pulse
+from lidarctl.model.arrays import Array, Floats
+from lidarctl.model.pulse import Pulse
 from lidarctl.reconstruction.binning import Histograms, pooled
 from lidarctl.reconstruction.low_flux import LowFlux, sample_of
 from lidarctl.reconstruction.low_flux_kernels import CONFIDENCE, POSITION
-from lidarctl.runs.contents import RecordedTiming
+from lidarctl.storage.runs.contents import RecordedTiming
 
 _RADII = (0, 1, 2, 3)
 _SURE = 0.99

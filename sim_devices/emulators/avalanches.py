@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lidarctl.arrays import Array, Counts, Floats
 from lidarctl.inference.draws import uniform
-from lidarctl.jit import inline, kernel
+from lidarctl.model.arrays import Array, Counts, Floats
+from lidarctl.model.jit import inline, kernel
 from sim_devices.emulators.returns import Returns
 
 SPAD_READY, AFTERPULSE, TCSPC_READY, LAST_STAMP, WRAPS = range(5)

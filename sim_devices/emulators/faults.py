@@ -4,8 +4,8 @@ import typing
 from collections import Counter
 from dataclasses import dataclass
 
-from lidarctl.config.emulator import FaultKind
-from lidarctl.errors import InputError
+from lidarctl.model.config.emulator import FaultKind
+from lidarctl.model.errors import InputError
 
 KINDS: tuple[FaultKind, ...] = typing.get_args(FaultKind)
 

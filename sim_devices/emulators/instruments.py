@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from drivers import galvo, manual_spad, mpd_delayer, mpd_spad, picoharp
-from lidarctl.clock import VirtualClock
-from lidarctl.config import Config
-from lidarctl.devices import DeviceContext
-from lidarctl.errors import InputError
-from lidarctl.instruments.bench import Instruments
-from lidarctl.pulse import Pulse
+from lidarctl.acquisition.connection import Instruments
+from lidarctl.model.clock import VirtualClock
+from lidarctl.model.config import Config
+from lidarctl.model.devices import DeviceContext
+from lidarctl.model.errors import InputError
+from lidarctl.model.pulse import Pulse
 from sim_devices.emulators import ni
 from sim_devices.emulators.delayer import DelayerUnit
 from sim_devices.emulators.faults import Faults

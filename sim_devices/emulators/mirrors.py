@@ -2,8 +2,8 @@
 
 import math
 
-from lidarctl.clock import Clock
-from lidarctl.config import Config, settled
+from lidarctl.model.clock import Clock
+from lidarctl.model.config import Config, settled
 
 
 class Mirrors:

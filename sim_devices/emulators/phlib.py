@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lidarctl.arrays import Counts
+from lidarctl.model.arrays import Counts
 from sim_devices.emulators.faults import Faults
 from sim_devices.emulators.picoharp import PicoHarpUnit
 from sim_devices.emulators.world import World

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lidarctl.arrays import Array, Counts
-from sim_devices.emulators.avalanches import Electronics, Gate, detect, new_state
+from lidarctl.model.arrays import Array, Counts
+from sim_devices.emulators.avalanches import TCSPC_READY, Electronics, Gate, detect, new_state
 from sim_devices.emulators.returns import Returns, Surfaces, fold
 from sim_devices.emulators.world import World
 
@@ -25,6 +25,8 @@ class Channel:
     offset_ps: float = 0.0
     sync_offset_ps: float = 0.0
     multistop: bool = True
+    markers: int = 0b1111
+    """The marker inputs that are switched on; input n is bit n − 1."""
 
 
 class Photons:
@@ -36,8 +38,8 @@ class Photons:
         self._returns = functools.lru_cache(maxsize=8)(self._fold)
         self.start(Channel(), 0.0)
 
-    def start(self, channel: Channel, time_s: float) -> None:
-        """Call the pulse at this time number 0."""
+    def start(self, channel: Channel, time_s: float, blind_s: float = 0.0) -> None:
+        """Call the pulse at this time number 0. No photon is recorded for the first `blind_s`."""
         world, settings, truth = self._world, self._world.settings, self._world.truth
         self._electronics = Electronics(
             period_ps=1e12 / world.rate_hz,
@@ -56,6 +58,8 @@ class Photons:
             histograms=channel.histograms,
         )
         self._shift_ps, self._state, self._start_s = channel.sync_offset_ps, new_state(), time_s
+        if blind_s:
+            self._state[TCSPC_READY] = blind_s * 1e12
         # The SPAD was counting before the measurement began, and may be blind at its start.
         self._made_ps = -_LEAD_IN_DEAD_TIMES * (truth.hold_off_ns + truth.tcspc_dead_time_ns) * 1e3
 

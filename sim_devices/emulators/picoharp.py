@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from lidarctl.arrays import Counts
+from lidarctl.model.arrays import Counts
 from sim_devices.emulators.faults import Faults
 from sim_devices.emulators.photons import Channel, Photons
 from sim_devices.emulators.world import World

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lidarctl.arrays import Floats, Ints
-from lidarctl.pulse import Pulse
-from lidarctl.timing import METRES_PER_SECOND
+from lidarctl.model.arrays import Floats, Ints
+from lidarctl.model.pulse import Pulse
+from lidarctl.model.timing import METRES_PER_SECOND
 
 _STEPS_PER_WIDTH, _FEWEST_STEPS, _MOST_STEPS = 32, 1024, 2**18
 _SHORTCUTS = 2048

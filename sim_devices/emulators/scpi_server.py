@@ -8,7 +8,7 @@ import threading
 from typing import Any
 
 from drivers.galvo.visa import open_resource
-from lidarctl.config.instruments import ScannerSettings
+from lidarctl.model.config.instruments import ScannerSettings
 from sim_devices.emulators.faults import Faults
 from sim_devices.emulators.generator import GeneratorUnit
 from sim_devices.emulators.world import World

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Literal, Protocol
 
 import serial
 
-from lidarctl.config.emulator import FaultKind
+from lidarctl.model.config.emulator import FaultKind
 from sim_devices.emulators.faults import Faults
 from sim_devices.emulators.world import World
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lidarctl.config import Config, settled
+from lidarctl.model.config import Config, settled
 
 
 @dataclass(frozen=True)

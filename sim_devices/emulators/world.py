@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lidarctl.clock import Clock
-from lidarctl.config import Config, settled
-from lidarctl.devices import DetectorMode, Request
-from lidarctl.errors import InputError
-from lidarctl.pulse import Pulse
+from lidarctl.model.clock import Clock
+from lidarctl.model.config import Config, settled
+from lidarctl.model.devices import DetectorMode, Request
+from lidarctl.model.errors import InputError
+from lidarctl.model.pulse import Pulse
 from sim_devices.emulators.mirrors import Mirrors
 from sim_devices.emulators.returns import Surfaces
 from sim_devices.emulators.truth import Truth

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lidarctl.arrays import Array, Counts, Ints
 from lidarctl.inference.ambient import refresh
 from lidarctl.inference.belief import Belief, unscanned
 from lidarctl.inference.estimate import finish_pixel
@@ -22,7 +21,8 @@ from lidarctl.inference.policy import (
 )
 from lidarctl.inference.posterior import record, update, weigh
 from lidarctl.inference.priors import EVERY_PIXEL, Priors
-from lidarctl.jit import inner, kernel
+from lidarctl.model.arrays import Array, Counts, Ints
+from lidarctl.model.jit import inner, kernel
 from sim_devices.ideal.physics import Light, World, first_photon, look_at
 
 FINISHED, ELAPSED_BINS = range(2)

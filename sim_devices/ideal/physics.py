@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lidarctl.arrays import Array, Floats, Floats32, Ints
-from lidarctl.geometry import Grid
 from lidarctl.inference.draws import exponential
-from lidarctl.jit import inline, inner
-from lidarctl.pulse import Pulse
-from lidarctl.timing import Timing
+from lidarctl.model.arrays import Array, Floats, Floats32, Ints
+from lidarctl.model.geometry import Grid
+from lidarctl.model.jit import inline, inner
+from lidarctl.model.pulse import Pulse
+from lidarctl.model.timing import Timing
 from sim_devices.scenes.scene import Scene
 
 _STEPS_PER_BIN = 64

@@ -8,16 +8,17 @@ from functools import partial
 
 import numpy as np
 
-from lidarctl.arrays import Array, Floats
-from lidarctl.config import Config, settled
-from lidarctl.errors import Cancelled
+from lidarctl.acquisition.control import Control
+from lidarctl.acquisition.events import PixelsDone
+from lidarctl.acquisition.rig import Rig, RigContext, Task
 from lidarctl.inference.belief import new_belief, unscanned
 from lidarctl.inference.model import Model
 from lidarctl.inference.policy import Policy
 from lidarctl.inference.priors import UNIFORM, Priors
-from lidarctl.scanning.control import Control
-from lidarctl.scanning.events import PixelsDone, view_of
-from lidarctl.scanning.rig import Rig, RigContext, Task
+from lidarctl.inference.view import view_of
+from lidarctl.model.arrays import Array, Floats
+from lidarctl.model.config import Config, settled
+from lidarctl.model.errors import Cancelled
 from sim_devices.ideal.loop import ELAPSED_BINS, FINISHED, Detector, new_chunk, run_chunk
 from sim_devices.ideal.physics import build_world, new_light
 from sim_devices.scenes import load_scene, scene_inputs, warn_of_aliasing

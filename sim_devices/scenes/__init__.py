@@ -4,14 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from lidarctl.arrays import Array
-from lidarctl.config import Config
-from lidarctl.config.messages import nearest
-from lidarctl.config.scan import MAX_SIDE_PIXELS
-from lidarctl.errors import InputError
-from lidarctl.scanning.control import Control
-from lidarctl.scanning.rig import RigContext
-from lidarctl.timing import Timing
+from lidarctl.acquisition.control import Control
+from lidarctl.acquisition.rig import RigContext
+from lidarctl.model.arrays import Array
+from lidarctl.model.config import Config
+from lidarctl.model.config.messages import nearest
+from lidarctl.model.config.scan import MAX_SIDE_PIXELS
+from lidarctl.model.errors import InputError
+from lidarctl.model.timing import Timing
 from sim_devices.scenes.builtin import BUILT_IN, render
 from sim_devices.scenes.files import read_scene
 from sim_devices.scenes.scene import Scene

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lidarctl.arrays import Array, Floats
-from lidarctl.config import Config
-from lidarctl.config.scan import MAX_SIDE_PIXELS
-from lidarctl.geometry import WHOLE_FRAME, Grid
+from lidarctl.model.arrays import Array, Floats
+from lidarctl.model.config import Config
+from lidarctl.model.config.scan import MAX_SIDE_PIXELS
+from lidarctl.model.geometry import WHOLE_FRAME, Grid
 from sim_devices.scenes.scene import DEFAULT_AMBIENT_PER_NS, DEFAULT_SIGNAL_PER_PULSE, Scene
 from sim_devices.scenes.tracer import Tracer
 

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from lidarctl.arrays import Array
-from lidarctl.config import Config
-from lidarctl.config.messages import nearest
-from lidarctl.errors import InputError
-from lidarctl.files import as_image, read_arrays
-from lidarctl.runs.hdf5 import is_run
+from lidarctl.model.arrays import Array
+from lidarctl.model.config import Config
+from lidarctl.model.config.messages import nearest
+from lidarctl.model.errors import InputError
+from lidarctl.storage.files import as_image, read_arrays
+from lidarctl.storage.runs.hdf5 import is_run
 from sim_devices.scenes.scene import Scene
 
 _NAMES = [field.name for field in fields(Scene) if field.name != "transients"]

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, sparse
 
-from lidarctl.arrays import Array, Floats
-from lidarctl.config import Config
-from lidarctl.errors import InputError
-from lidarctl.files import MAX_ARRAY_BYTES
 from lidarctl.inference.belief import ARMED, DETECTIONS
 from lidarctl.inference.estimate import coates
-from lidarctl.runs.run import Run, open_run
-from lidarctl.timing import Timing
+from lidarctl.model.arrays import Array, Floats
+from lidarctl.model.config import Config
+from lidarctl.model.errors import InputError
+from lidarctl.model.timing import Timing
+from lidarctl.storage.files import MAX_ARRAY_BYTES
+from lidarctl.storage.runs.stored import StoredRun
 from sim_devices.scenes.scene import DEFAULT_SIGNAL_PER_PULSE, Scene
 
 _SIGNIFICANT = 4.0
@@ -24,7 +24,7 @@ _SUM_SLACK = 1e-3
 
 def replay_run(path: Path, config: Config) -> Scene:
     """Each pixel's fitted surface and ambient, plus whatever else its counts clearly show."""
-    run, timing = open_run(path), config.timing()
+    run, timing = StoredRun.open(path), config.timing()
     if not run.scanned.any():
         raise InputError(f"{path} has no scanned pixel to replay. Resume it first.")
     excess = _empty_cube(path, run.table.shape, timing)
@@ -54,7 +54,7 @@ def _empty_cube(path: Path, shape: tuple[int, ...], timing: Timing) -> Array:
     return np.empty((*shape, timing.bins), np.float32)
 
 
-def _returns(run: Run, depth_m: Floats) -> Floats:
+def _returns(run: StoredRun, depth_m: Floats) -> Floats:
     """`[column, bin]`: the share of a surface's pulse in each of the run's bins."""
     timing, pulse = run.timing, run.header.pulse
     first, last = (time_s / timing.bin_width_s for time_s in pulse.span_s(1e-5))
@@ -69,7 +69,7 @@ def _returns(run: Run, depth_m: Floats) -> Floats:
     return shares
 
 
-def _corrected(run: Run, row: int, fitted: Floats) -> Floats:
+def _corrected(run: StoredRun, row: int, fitted: Floats) -> Floats:
     """Coates' estimate, shrunk to the fit wherever the difference could be noise.
 
     Used as it is, its noise would be replayed as if it were surfaces, and a bin that was seldom

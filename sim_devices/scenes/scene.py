@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from lidarctl.arrays import Array, Floats, Floats32
+from lidarctl.model.arrays import Array, Floats, Floats32
 
 DEFAULT_SIGNAL_PER_PULSE = 0.15
 DEFAULT_AMBIENT_PER_NS = 0.16

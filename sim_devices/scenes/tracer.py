@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from lidarctl.arrays import Array, Floats
-from lidarctl.geometry import Grid
+from lidarctl.model.arrays import Array, Floats
+from lidarctl.model.geometry import Grid
 
 _REFERENCE_FOV_DEG = 20.0
 

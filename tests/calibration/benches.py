@@ -1,8 +1,8 @@
 """Emulated instruments that pass for real ones, so that requests reach a real operator."""
 
 from drivers.manual_spad import ManualSpad
-from lidarctl.instruments.bench import Instruments
-from lidarctl.scanning.rig import create_rig
+from lidarctl.acquisition.connection import Instruments
+from lidarctl.acquisition.rig import create_rig
 from sim_devices import emulated as emulated_rig
 
 

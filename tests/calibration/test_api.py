@@ -4,8 +4,8 @@ import calibration
 import lidarctl
 from calibration.api import Job
 from calibration.options import Options
-from lidarctl.calibration_file import Calibration
-from lidarctl.scanning.control import Control
+from lidarctl.acquisition.control import Control
+from lidarctl.storage.calibration_file import Calibration
 from tests.calibration.benches import as_real, is_safe, watch_instruments
 from tests.calibration.trials import NO_MAP, emulated, opened
 

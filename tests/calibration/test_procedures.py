@@ -4,8 +4,8 @@ import pytest
 import lidarctl
 from calibration.options import Options
 from calibration.outcome import StepFailed, StepSkipped
-from lidarctl.pulse import Pulse
-from lidarctl.timing import METRES_PER_SECOND
+from lidarctl.model.pulse import Pulse
+from lidarctl.model.timing import METRES_PER_SECOND
 from tests.calibration.trials import (
     NO_MAP,
     advice_trial,

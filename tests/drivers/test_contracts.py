@@ -6,10 +6,10 @@ import math
 import numpy as np
 import pytest
 
-from lidarctl.config import load_config
-from lidarctl.devices import Histogram
-from lidarctl.errors import Cancelled, DeviceError, InputError
-from lidarctl.instruments.bench import Instruments
+from lidarctl.acquisition.connection import Instruments
+from lidarctl.model.devices import Histogram
+from lidarctl.model.errors import Cancelled, DeviceError, InputError
+from lidarctl.storage.config_file import load_config
 from tests.sim_devices.emulators.rigs import (
     HISTOGRAMS,
     NI,

@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from drivers import galvo
-from lidarctl.clock import VirtualClock
-from lidarctl.config import Config
-from lidarctl.devices import DeviceContext
-from lidarctl.errors import DeviceError, InputError, TransientDeviceError
+from lidarctl.model.clock import VirtualClock
+from lidarctl.model.config import Config
+from lidarctl.model.devices import DeviceContext
+from lidarctl.model.errors import DeviceError, InputError, TransientDeviceError
 from tests.drivers.transcripts import Transcript
 from tests.sim_devices.emulators.rigs import NI, RIGOL, closing_rigs
 

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 
 from drivers import mpd_delayer
 from drivers.mpd_delayer import device as settings
-from lidarctl.clock import WallClock
-from lidarctl.config import Config
-from lidarctl.devices import DeviceContext
-from lidarctl.errors import DeviceError, InputError, TransientDeviceError
+from lidarctl.model.clock import WallClock
+from lidarctl.model.config import Config
+from lidarctl.model.devices import DeviceContext
+from lidarctl.model.errors import DeviceError, InputError, TransientDeviceError
 from tests.drivers.transcripts import Transcript
 from tests.sim_devices.emulators.rigs import build
 

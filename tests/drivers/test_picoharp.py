@@ -5,10 +5,10 @@ import pytest
 
 from drivers import picoharp
 from drivers.picoharp import phlib
-from lidarctl.config import Config
-from lidarctl.devices import DeviceContext
-from lidarctl.errors import Cancelled, DeviceError, InputError, TransientDeviceError
-from lidarctl.formats.t3 import T3Decoder
+from lidarctl.model.config import Config
+from lidarctl.model.devices import DeviceContext
+from lidarctl.model.errors import Cancelled, DeviceError, InputError, TransientDeviceError
+from lidarctl.storage.formats.t3 import T3Decoder
 from sim_devices.emulators.phlib import Library
 from tests.sim_devices.emulators.rigs import CLEAN, HISTOGRAMS, emulated_config, wall
 

@@ -3,9 +3,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from drivers import manual_spad, mpd_spad
-from lidarctl.config import Config
-from lidarctl.devices import DeviceContext
-from lidarctl.errors import Cancelled, DeviceError, InputError, TransientDeviceError
+from lidarctl.model.config import Config
+from lidarctl.model.devices import DeviceContext
+from lidarctl.model.errors import Cancelled, DeviceError, InputError, TransientDeviceError
 from tests.drivers.transcripts import Transcript
 from tests.sim_devices.emulators.rigs import SERIAL_SPAD
 

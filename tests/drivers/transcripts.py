@@ -1,7 +1,7 @@
 """Ports that expect exact bytes, and know nothing of the emulators."""
 
-from lidarctl.clock import VirtualClock
-from lidarctl.devices import DeviceContext
+from lidarctl.model.clock import VirtualClock
+from lidarctl.model.devices import DeviceContext
 
 
 class Transcript:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lidarctl.files import as_image, read_arrays
+from lidarctl.storage.files import as_image, read_arrays
 from ui.bench.trial import Figure, Lab, Trial, Value
 
 SIGNAL, AMBIENT = "scene.signal_per_pulse", "scene.ambient_per_ns"

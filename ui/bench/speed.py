@@ -12,14 +12,13 @@ from unittest import mock
 
 import numpy as np
 
-from lidarctl.config import Config
-from lidarctl.config.flags import configure
-from lidarctl.errors import RunError
-from lidarctl.formats.t3 import T3Decoder
-from lidarctl.instruments.rig import InstrumentRig
-from lidarctl.scanning.controller import ScanController, header_of
-from lidarctl.scanning.method import Method
-from lidarctl.scanning.rig import create_rig
+from lidarctl.acquisition.instrument_rig import InstrumentRig
+from lidarctl.acquisition.rig import create_rig, header_of
+from lidarctl.api.controller import ScanController
+from lidarctl.model.config import Config
+from lidarctl.model.errors import RunError
+from lidarctl.storage.flags import configure
+from lidarctl.storage.formats.t3 import T3Decoder
 from ui.bench.reference import thompson_in_numpy
 from ui.bench.trial import Figure, Lab, Value
 
@@ -65,7 +64,7 @@ def loop(lab: Lab) -> Iterator[Figure]:
         times_s, cycles = acquire_s(48, gating=gating, settings={"rig.threads": 1})
         cycle = Value.of(times_s, "ns", 1e9 / cycles)
         yield Figure(_GROUP, f"a {gating} cycle on one core, all included", {"measured": cycle})
-    model = Method(header_of(create_rig(Config().updated({"scan.rows": 1})))).model
+    model = header_of(create_rig(Config().updated({"scan.rows": 1}))).method().model
     times_s = [
         _timed(partial(thompson_in_numpy, model, 6000, seed))
         - _timed(partial(thompson_in_numpy, model, 0, seed))

@@ -12,8 +12,8 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from lidarctl.config.messages import nearest
-from lidarctl.errors import InputError
+from lidarctl.model.config.messages import nearest
+from lidarctl.model.errors import InputError
 from ui.bench import accuracy, speed
 from ui.bench.studies import draw_studies
 from ui.bench.trial import Figure, Lab

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from lidarctl.api import scan
-from lidarctl.arrays import Array
-from lidarctl.runs.accuracy import is_wrong
-from lidarctl.runs.run import Run
+from lidarctl.api.run import Run
+from lidarctl.api.scans import scan
+from lidarctl.model.arrays import Array
+from lidarctl.storage.runs.accuracy import is_wrong
 
 
 @dataclass(frozen=True)

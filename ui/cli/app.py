@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from lidarctl.errors import Cancelled, InputError, LidarError
+from lidarctl.model.errors import Cancelled, InputError, LidarError
 
 _COMMANDS = (
     *("scan", "resume", "gui", "init", "doctor", "calibrate"),

@@ -29,8 +29,8 @@ def bench(
     as_json: options.AsJson = False,
 ) -> None:
     """Measure accuracy and speed on the simulated rigs, and plot the paper's studies."""
-    from lidarctl.errors import InputError
-    from lidarctl.files import require_file, unused_path
+    from lidarctl.model.errors import InputError
+    from lidarctl.storage.files import require_file, unused_path
     from ui.bench.suite import run_suite
 
     for path in filter(None, (room, prediction)):

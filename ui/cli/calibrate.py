@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Option
 
-from lidarctl.errors import RunError
+from lidarctl.model.errors import RunError
 from ui.cli import options
 
 if TYPE_CHECKING:
     from calibration.api import Job
     from calibration.outcome import Outcome
-    from lidarctl.devices import Request
-    from lidarctl.scanning.events import Event
+    from lidarctl.acquisition.events import Event
+    from lidarctl.model.devices import Request
 
 _INDENT = 16
 
@@ -106,7 +106,7 @@ class _Terminal:
     """Prompts, results, Ctrl+C and SIGTERM."""
 
     def __init__(self, as_json: bool) -> None:
-        from lidarctl.scanning.control import Control
+        from lidarctl.acquisition.control import Control
 
         self._as_json, self._prompting = as_json, False
         self._control = Control(self._show_notice)
@@ -133,7 +133,7 @@ class _Terminal:
             raise KeyboardInterrupt
 
     def _show_notice(self, event: "Event") -> None:
-        from lidarctl.scanning.events import Notice
+        from lidarctl.acquisition.events import Notice
 
         if isinstance(event, Notice):
             options.say(f"{event.kind.capitalize()}: {event.message}")

@@ -8,8 +8,8 @@ import typer
 from ui.cli import options
 
 if TYPE_CHECKING:
-    from lidarctl.config import Config
-    from lidarctl.instruments.doctor import Check
+    from lidarctl.acquisition.doctor import Check
+    from lidarctl.model.config import Config
 
 _COLOURS = {"ok": "green", "warning": "yellow", "failed": "red"}
 
@@ -26,7 +26,7 @@ def doctor(
     """
     chosen = options.config_from(config, assignments, rig=rig)
 
-    from lidarctl.instruments.doctor import check_computer
+    from lidarctl.acquisition.doctor import check_computer
 
     checks = check_computer() + _check_rig(chosen)
     healthy = all(check.status != "failed" for check in checks)
@@ -42,10 +42,10 @@ def doctor(
 
 
 def _check_rig(config: "Config") -> list["Check"]:
-    from lidarctl.instruments.bench import Instruments
-    from lidarctl.instruments.doctor import Check, check_instruments
-    from lidarctl.instruments.rig import InstrumentRig
-    from lidarctl.scanning.rig import create_rig, nobody
+    from lidarctl.acquisition.connection import Instruments
+    from lidarctl.acquisition.doctor import Check, check_instruments
+    from lidarctl.acquisition.instrument_rig import InstrumentRig
+    from lidarctl.acquisition.rig import create_rig, nobody
 
     if config.rig.kind == "real":
         # Not through the rig, which would stop at a field of view that is out of reach.

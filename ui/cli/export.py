@@ -31,9 +31,9 @@ def export(
     as_json: options.AsJson = False,
 ) -> None:
     """Write a run as a point cloud, image, table, arrays or figure."""
-    from lidarctl.files import require_new
-    from lidarctl.formats import exports
-    from lidarctl.runs.run import open_run
+    from lidarctl.api.run import open_run
+    from lidarctl.storage.files import require_new
+    from lidarctl.storage.formats import exports
 
     opened = open_run(run)
     paths = list(dict.fromkeys([*(files or []), *(out or [])])) or [run.with_suffix(".ply")]

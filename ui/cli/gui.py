@@ -17,8 +17,8 @@ def gui(
     assignments: options.Assignments = None,
 ) -> None:
     """Open the operator's window. With no argument it is on a simulated rig, ready to scan."""
-    from lidarctl.backends import require_backend
-    from lidarctl.runs.hdf5 import is_run, opened
+    from lidarctl.model.backends import require_backend
+    from lidarctl.storage.runs.hdf5 import is_run, opened
     from ui.gui.requirements import require_qt
 
     run_path = file if file and (file.suffix.lower() in (".h5", ".hdf5") or is_run(file)) else None

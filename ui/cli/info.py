@@ -16,8 +16,8 @@ def info(
     as_json: options.AsJson = False,
 ) -> None:
     """Say what a file holds."""
-    from lidarctl.formats import reading
-    from lidarctl.runs.run import open_run
+    from lidarctl.api.run import open_run
+    from lidarctl.storage.formats import reading
     from ui.cli.summary import describe, print_lines
 
     facts = reading.info(file, variable=variable, time_axis=time_axis)

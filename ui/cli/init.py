@@ -15,10 +15,10 @@ def init(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write a configuration with every key explained."""
-    from lidarctl.backends import require_backend
-    from lidarctl.config import save_config
-    from lidarctl.files import require_new
-    from lidarctl.instruments.bench import missing_settings
+    from lidarctl.acquisition.connection import missing_settings
+    from lidarctl.model.backends import require_backend
+    from lidarctl.storage.config_file import save_config
+    from lidarctl.storage.files import require_new
 
     config = options.config_from(None, assignments, rig=rig)
     require_backend("rig", config.rig.kind)

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from lidarctl.errors import Cancelled, InputError, RunError
+from lidarctl.model.errors import Cancelled, InputError, RunError
 
 if TYPE_CHECKING:
-    from lidarctl.config import Config
-    from lidarctl.devices import Request
+    from lidarctl.model.config import Config
+    from lidarctl.model.devices import Request
 
 ConfigFile = Annotated[
     Path | None, typer.Argument(metavar="CONFIG.toml", help="Settings; see lidarctl init.")
@@ -28,11 +28,18 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existin
 Unattended = Annotated[
     bool, typer.Option("--yes", help="Ask nothing: the bench is already as it must be.")
 ]
+RangeWindow = Annotated[
+    str | None,
+    typer.Option("--range-m", metavar="NEAR:FAR", help="Look only between these true ranges."),
+]
+Surfaces = Annotated[
+    int | None, typer.Option("--surfaces", metavar="1|2", help="Surfaces to find in each pixel.")
+]
 
 
 def config_from(path: Path | None, assignments: list[str] | None, **flags: Any) -> "Config":
-    from lidarctl.config.flags import configure
-    from lidarctl.config.toml import parse_assignments
+    from lidarctl.storage.config_file import parse_assignments
+    from lidarctl.storage.flags import configure
 
     return configure(path, settings=parse_assignments(assignments or []), **flags)
 
@@ -51,6 +58,16 @@ def parse_size(text: str | None) -> tuple[int, int] | None:
     if not (match := re.fullmatch(r"\s*(\d{1,12})\s*[xX×]\s*(\d{1,12})\s*", text)):
         raise InputError(f"--size {text}: write ROWSxCOLS, such as 64x128.")
     return int(match[1]), int(match[2])
+
+
+def parse_range_m(text: str | None) -> tuple[float, float] | None:
+    if text is None:
+        return None
+    try:
+        near_m, far_m = map(float, text.split(":"))
+    except ValueError:
+        raise InputError(f"--range-m {text}: write NEAR:FAR in metres, such as 10:17.4.") from None
+    return near_m, far_m
 
 
 def say(text: str) -> None:

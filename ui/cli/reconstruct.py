@@ -72,8 +72,8 @@ def reconstruct(
     as_json: options.AsJson = False,
 ) -> None:
     """Estimate depths from recorded photons, and save a run with a picture beside it."""
-    from lidarctl.config.toml import parse_assignments
-    from lidarctl.reconstruction import api
+    from lidarctl.api import recordings as api
+    from lidarctl.storage.config_file import parse_assignments
     from ui.cli.summary import report
 
     run = api.reconstruct(

@@ -14,8 +14,8 @@ def resume(
     as_json: options.AsJson = False,
 ) -> None:
     """Complete a run, with its own settings, scene and calibration."""
-    from lidarctl.runs.run import open_run
-    from lidarctl.scanning.controller import ScanController
+    from lidarctl.api.controller import ScanController
+    from lidarctl.api.run import open_run
     from ui.cli.running import operator_for, run_to_the_end
     from ui.cli.summary import report
 

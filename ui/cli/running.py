@@ -9,9 +9,9 @@ import typer
 from rich import progress as bars
 from rich.console import Console
 
-from lidarctl.devices import Operator
-from lidarctl.scanning.controller import ScanController
-from lidarctl.scanning.events import Event, Notice, Progress, State, StateChanged
+from lidarctl.acquisition.events import Event, Notice, Progress, State, StateChanged
+from lidarctl.api.controller import ScanController
+from lidarctl.model.devices import Operator
 from ui.cli import options
 from ui.cli.summary import duration, report
 

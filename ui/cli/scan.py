@@ -40,6 +40,16 @@ def scan(
             help="Move on once 1 - confidence is below this.",
         ),
     ] = None,
+    stop_sigma_mm: Annotated[
+        float | None,
+        Option(metavar="N", parser=options.parse_number, help="Also stay until this precise."),
+    ] = None,
+    motion: Annotated[
+        str | None,
+        Option(metavar="step|sweep", help="Instruments: stop at each pixel, or glide."),
+    ] = None,
+    range_m: options.RangeWindow = None,
+    surfaces: options.Surfaces = None,
     prior: Annotated[
         list[str] | None,
         Option(
@@ -74,12 +84,16 @@ def scan(
         estimator=estimator,
         exposure_us=exposure_us,
         stop_below=stop_below,
+        stop_sigma_mm=stop_sigma_mm,
+        motion=motion,
+        range_m=options.parse_range_m(range_m),
+        surfaces=surfaces,
         prior=prior,
         calibration=calibration,
         seed=seed,
     )
 
-    from lidarctl.scanning.controller import ScanController
+    from lidarctl.api.controller import ScanController
     from ui.cli.running import operator_for, run_to_the_end
 
     controller = ScanController(chosen, out, operator=operator_for(yes), overwrite=overwrite)

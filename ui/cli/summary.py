@@ -2,9 +2,9 @@
 
 import typer
 
-from lidarctl.files import unused_path
-from lidarctl.runs.contents import Source
-from lidarctl.runs.run import Run
+from lidarctl.api.run import Run
+from lidarctl.storage.files import unused_path
+from lidarctl.storage.runs.contents import Source
 from ui.cli import options
 
 _ORIGINS = {
@@ -114,7 +114,7 @@ def report(run: Run, as_json: bool, replace_picture: bool | None = None) -> None
     """Print the summary. Unless `replace_picture` is None, save the picture first."""
     summary, lines = run.summary(), describe(run) | {"Saved": str(run.path)}
     if replace_picture is not None:
-        from lidarctl.figures import save_picture
+        from lidarctl.storage.figures import save_picture
 
         picture = run.path.with_suffix(".png")
         if not replace_picture or picture == run.path:

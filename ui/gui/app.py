@@ -7,7 +7,7 @@ from types import TracebackType
 
 from PyQt6.QtWidgets import QApplication
 
-from lidarctl.config import Config
+from lidarctl.model.config import Config
 from ui.cli.running import on_stop_signals
 from ui.gui.preferences import default_path
 from ui.gui.warm_up import abandon_warm_up

@@ -9,7 +9,7 @@ from typing import TypeVar
 from PyQt6 import sip
 from PyQt6.QtCore import QObject, Qt, pyqtSignal, pyqtSlot
 
-from lidarctl.errors import LidarError
+from lidarctl.model.errors import LidarError
 
 log = logging.getLogger(__name__)
 

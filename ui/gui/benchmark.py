@@ -16,11 +16,11 @@ from unittest import mock
 
 from PyQt6.QtCore import QEventLoop, Qt, QTimer
 
-from lidarctl.config import Config
-from lidarctl.errors import RunError
-from lidarctl.scanning.controller import ScanController
-from lidarctl.scanning.events import State
-from lidarctl.scanning.rig import create_rig
+from lidarctl.acquisition.events import State
+from lidarctl.acquisition.rig import create_rig
+from lidarctl.api.controller import ScanController
+from lidarctl.model.config import Config
+from lidarctl.model.errors import RunError
 from ui.cli.options import config_from, parse_size
 from ui.gui.app import create_application
 from ui.gui.warm_up import kernels_ready

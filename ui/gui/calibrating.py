@@ -4,8 +4,8 @@ from pathlib import Path
 
 from PyQt6.QtWidgets import QWidget
 
-from lidarctl.config import Config
-from lidarctl.errors import StateError
+from lidarctl.model.config import Config
+from lidarctl.model.errors import StateError
 from ui.gui.model.station import Station
 from ui.gui.warm_up import kernels_ready
 from ui.gui.wizard import CalibrationWizard

@@ -8,7 +8,7 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QAction, QKeySequence
 from PyQt6.QtWidgets import QMenu, QMenuBar, QToolBar, QToolButton, QWidget
 
-from lidarctl.scanning.events import State
+from lidarctl.acquisition.events import State
 from ui.gui import dialogs, icons
 from ui.gui.model.connection import has_instruments
 from ui.gui.model.picture import LAYERS

@@ -4,9 +4,10 @@ from pathlib import Path
 
 from PyQt6.QtWidgets import QFileDialog, QWidget
 
-from lidarctl.config import Config, load_config, save_config
-from lidarctl.files import require_new
-from lidarctl.formats.exports import EXPORT_FORMATS, export
+from lidarctl.model.config import Config
+from lidarctl.storage.config_file import load_config, save_config
+from lidarctl.storage.files import require_new
+from lidarctl.storage.formats.exports import EXPORT_FORMATS, export
 from ui.gui.model.station import Station
 
 _SETTINGS = "Settings (*.toml)"

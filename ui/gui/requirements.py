@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 
-from lidarctl.errors import RunError
+from lidarctl.model.errors import RunError
 
 _QT_LIBRARIES = {
     "libEGL.so.1": "libegl1",

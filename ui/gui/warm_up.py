@@ -11,8 +11,8 @@ import zlib
 from importlib.metadata import version
 from pathlib import Path
 
-from lidarctl.api import scan
-from lidarctl.jit import cache_folder
+from lidarctl.api.scans import scan
+from lidarctl.model.jit import cache_folder
 
 log = logging.getLogger(__name__)
 

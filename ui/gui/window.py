@@ -8,8 +8,8 @@ from PyQt6.QtCore import Qt, QTimer
 from PyQt6.QtGui import QCloseEvent
 from PyQt6.QtWidgets import QDockWidget, QMainWindow, QMessageBox, QTabWidget, QWidget
 
-from lidarctl.config import Config
-from lidarctl.errors import LidarError
+from lidarctl.model.config import Config
+from lidarctl.model.errors import LidarError
 from ui.gui.calibrating import Calibrating
 from ui.gui.commands import Commands
 from ui.gui.model.connection import has_instruments

@@ -14,8 +14,8 @@ from lidarctl.inference.model import build_model
 from lidarctl.inference.pixel import start_visit
 from lidarctl.inference.policy import draw_from_posterior
 from lidarctl.inference.priors import build_priors
-from lidarctl.pulse import Pulse
-from lidarctl.timing import Timing
+from lidarctl.model.pulse import Pulse
+from lidarctl.model.timing import Timing
 
 CONFIG = Config().updated({"acquisition.gating": "thompson"}).resolved()
 BINS = 70  # Not a whole number of blocks.

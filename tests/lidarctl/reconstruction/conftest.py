@@ -34,7 +34,7 @@ def save_cells(tmp_path):
 def rebuild(tmp_path):
     """Reconstructs an array or a file into a fresh run."""
     from lidarctl import reconstruct
-    from lidarctl.files import unused_path
+    from lidarctl.storage.files import unused_path
 
     def run(data, **options):
         if isinstance(data, np.ndarray):

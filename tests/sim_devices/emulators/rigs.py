@@ -4,8 +4,8 @@ import contextlib
 
 import numpy as np
 
-from lidarctl.config import Config
-from lidarctl.pulse import Pulse
+from lidarctl.model.config import Config
+from lidarctl.model.pulse import Pulse
 from sim_devices.emulators import build_instruments
 from sim_devices.scenes.scene import Scene
 

@@ -4,7 +4,7 @@ import warnings
 
 import pytest
 
-from lidarctl.errors import DeviceError, InputError, TransientDeviceError
+from lidarctl.model.errors import DeviceError, InputError, TransientDeviceError
 from sim_devices.emulators.faults import KINDS, Faults
 from tests.sim_devices.emulators.rigs import NI, RIGOL, SERIAL_SPAD, build
 

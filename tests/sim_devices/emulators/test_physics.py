@@ -5,9 +5,9 @@ import dataclasses
 import numpy as np
 import pytest
 
-from lidarctl.devices import Request
-from lidarctl.errors import InputError
-from lidarctl.pulse import Pulse
+from lidarctl.model.devices import Request
+from lidarctl.model.errors import InputError
+from lidarctl.model.pulse import Pulse
 from sim_devices.scenes.scene import Scene
 from tests.sim_devices.emulators.rigs import CLEAN, NI, emulated_config, wall
 

@@ -21,7 +21,7 @@ def test_the_seed_alone_decides(scan, monkeypatch, flags):
 
 def test_watching_changes_nothing(scan, tmp_path, monkeypatch):
     monkeypatch.setattr(rig, "_SLICE_BIN_CYCLES", 500 * 20)
-    monkeypatch.setattr("lidarctl.scanning.control._VIEW_INTERVAL_S", 0)
+    monkeypatch.setattr("lidarctl.acquisition.control._VIEW_INTERVAL_S", 0)
     controller, events = (
         lidarctl.ScanController(lidarctl.configure(size=(4, 5)), tmp_path / "w.h5"),
         [],

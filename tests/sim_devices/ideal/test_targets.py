@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from lidarctl.runs.accuracy import is_wrong
+from lidarctl.storage.runs.accuracy import is_wrong
 
 
 @pytest.fixture

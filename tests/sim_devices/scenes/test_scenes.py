@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from lidarctl import InputError, configure
-from lidarctl.scanning.rig import RigContext
+from lidarctl.acquisition.rig import RigContext
 from sim_devices.scenes import load_scene
 from sim_devices.scenes.builtin import BUILT_IN
 

@@ -5,7 +5,7 @@ import pytest
 
 from lidarctl import Config
 from lidarctl.inference.model import build_model
-from lidarctl.pulse import Pulse
+from lidarctl.model.pulse import Pulse
 from ui.bench import speed
 from ui.bench.reference import thompson_in_numpy
 from ui.bench.trial import Lab, Value

@@ -8,7 +8,7 @@ from PIL import Image
 from calibration.bench import Bench
 from calibration.steps import STEPS
 from lidarctl import save_config
-from lidarctl.calibration_file import Calibration
+from lidarctl.storage.calibration_file import Calibration
 from tests.calibration.benches import as_real, is_safe, watch_instruments
 from tests.calibration.trials import emulated
 from ui.cli.app import run

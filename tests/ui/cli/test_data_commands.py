@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lidarctl.calibration_file import Calibration
+from lidarctl.storage.calibration_file import Calibration
 from ui.cli.app import run
 
 

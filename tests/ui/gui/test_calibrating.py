@@ -2,7 +2,7 @@
 
 from PyQt6.QtWidgets import QWizard
 
-from lidarctl.calibration_file import Calibration
+from lidarctl.storage.calibration_file import Calibration
 
 
 def opened_wizard(operator):

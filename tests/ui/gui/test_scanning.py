@@ -7,9 +7,9 @@ import pytest
 from PyQt6.QtWidgets import QMessageBox
 
 from lidarctl import Run, State, open_run
-from lidarctl.devices import Request
-from lidarctl.instruments.bench import Instruments
-from lidarctl.runs.writer import RunWriter
+from lidarctl.acquisition.connection import Instruments
+from lidarctl.model.devices import Request
+from lidarctl.storage.runs.writer import RunWriter
 from sim_devices.emulated import EmulatedRig
 
 

@@ -5,8 +5,8 @@ import pytest
 from PyQt6.QtWidgets import QFileDialog
 
 from lidarctl import Config, configure, load_config, scan
-from lidarctl.config.messages import walk
-from lidarctl.instruments.bench import Instruments
+from lidarctl.acquisition.connection import Instruments
+from lidarctl.model.config.messages import walk
 from ui.cli.app import run as run_command
 from ui.gui.model.draft import FIELDS, Draft, parse, value_of
 from ui.gui.panels.editors import caption, spell

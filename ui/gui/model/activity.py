@@ -3,11 +3,12 @@
 import time
 from collections import deque
 
-from lidarctl.arrays import Ints
-from lidarctl.config import Config
+from lidarctl.acquisition.events import Event, Notice, PixelsDone, Progress
+from lidarctl.acquisition.lifecycle import Lifecycle
 from lidarctl.inference.belief import DETECTIONS
-from lidarctl.scanning.events import Event, Notice, PixelsDone, PixelView, Progress
-from lidarctl.scanning.lifecycle import Lifecycle
+from lidarctl.inference.view import PixelView
+from lidarctl.model.arrays import Ints
+from lidarctl.model.config import Config
 from ui.gui.model.desk import Desk
 
 _STEADY_PHOTONS = 2500  # Shot noise of 2 %.

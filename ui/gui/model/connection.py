@@ -7,13 +7,13 @@ from typing import TypeVar
 
 from PyQt6.QtCore import QObject
 
-from lidarctl.config import Config
-from lidarctl.devices import CountRates
-from lidarctl.errors import InputError, LidarError
-from lidarctl.instruments.bench import ROLES, Instruments
-from lidarctl.instruments.doctor import Check, check_computer, check_instruments
-from lidarctl.instruments.rig import InstrumentRig
-from lidarctl.scanning.rig import create_rig
+from lidarctl.acquisition.connection import ROLES, Instruments
+from lidarctl.acquisition.doctor import Check, check_computer, check_instruments
+from lidarctl.acquisition.instrument_rig import InstrumentRig
+from lidarctl.acquisition.rig import create_rig
+from lidarctl.model.config import Config
+from lidarctl.model.devices import CountRates
+from lidarctl.model.errors import InputError, LidarError
 from ui.gui.background import Worker
 from ui.gui.model.desk import Desk
 

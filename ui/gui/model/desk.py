@@ -5,8 +5,8 @@ from collections import deque
 from dataclasses import dataclass, field
 from datetime import datetime
 
-from lidarctl.devices import Request
-from lidarctl.errors import Cancelled
+from lidarctl.model.devices import Request
+from lidarctl.model.errors import Cancelled
 from ui.gui.background import explain
 
 

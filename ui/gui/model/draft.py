@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lidarctl.config import Config
-from lidarctl.config.messages import walk
-from lidarctl.config.toml import anchored, parse_assignments
-from lidarctl.errors import InputError
+from lidarctl.model.config import Config
+from lidarctl.model.config.messages import walk
+from lidarctl.model.errors import InputError
+from lidarctl.storage.config_file import anchored, parse_assignments
 
 FIELDS = {key: field for key, field in walk(Config) if "." in key}
 

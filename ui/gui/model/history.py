@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lidarctl.arrays import Floats
-from lidarctl.scanning.events import PixelView
+from lidarctl.inference.view import PixelView
+from lidarctl.model.arrays import Floats
 from ui.gui.model.activity import continues
 
 _COLUMNS, _ROWS = 192, 125

@@ -2,8 +2,8 @@
 
 from PyQt6.QtCore import QObject
 
-from lidarctl.runs.run import Run
-from lidarctl.scanning.events import PixelView
+from lidarctl.api.run import Run
+from lidarctl.inference.view import PixelView
 from ui.gui.background import Worker, explain
 from ui.gui.warm_up import kernels_ready
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyqtgraph as pg
 
-from lidarctl.arrays import Array, Floats, Ints
-from lidarctl.figures import robust_limits
-from lidarctl.geometry import Grid
-from lidarctl.runs.run import Run
+from lidarctl.api.run import Run
+from lidarctl.model.arrays import Array, Floats, Ints
+from lidarctl.model.geometry import Grid
+from lidarctl.storage.figures import robust_limits
 
 _PIXELS_AT_ONCE = 1 << 16  # About 2 ms of colouring.
 _LEVEL_SAMPLES = 20_000

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from lidarctl.arrays import Array, Floats
+from lidarctl.model.arrays import Array, Floats
 from ui.gui.model.picture import Picture
 
 _MOST_POINTS = 300_000

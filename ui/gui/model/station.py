@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 from PyQt6.QtCore import QObject
 
-from lidarctl.config import Config
-from lidarctl.config.scan import Region
-from lidarctl.errors import InputError, StateError
-from lidarctl.runs.run import Run, open_run
-from lidarctl.scanning.controller import ScanController, fresh_run_path
-from lidarctl.scanning.events import PixelView, State
-from lidarctl.scanning.rig import Rig
-from lidarctl.scanning.stare import Stare
+from lidarctl.acquisition.events import State
+from lidarctl.acquisition.rig import Rig
+from lidarctl.acquisition.stare import Stare
+from lidarctl.api.controller import ScanController, fresh_run_path
+from lidarctl.api.run import Run, open_run
+from lidarctl.inference.view import PixelView
+from lidarctl.model.config import Config
+from lidarctl.model.config.scan import Region
+from lidarctl.model.errors import InputError, StateError
 from ui.cli.summary import duration
 from ui.gui.background import Worker
 from ui.gui.model.activity import Activity

@@ -10,7 +10,7 @@ from PyQt6.QtCore import QLineF, QPointF, Qt
 from PyQt6.QtGui import QColor, QImage, QMouseEvent, QPainter, QPaintEvent, QWheelEvent
 from PyQt6.QtWidgets import QWidget
 
-from lidarctl.arrays import Array
+from lidarctl.model.arrays import Array
 from ui.gui.background import Worker, explain
 from ui.gui.model.picture import Look, Picture
 from ui.gui.model.projection import Camera, Cloud, cloud_of, render

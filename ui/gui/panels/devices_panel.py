@@ -3,8 +3,8 @@
 from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QGridLayout, QWidget
 
-from lidarctl.instruments.bench import ROLES
-from lidarctl.scanning.events import State
+from lidarctl.acquisition.connection import ROLES
+from lidarctl.acquisition.events import State
 from ui.gui.model.connection import has_instruments
 from ui.gui.model.station import Station
 from ui.gui.panels.parts import NOTHING, STRETCH, Readout, across, action_button, down, label, rate

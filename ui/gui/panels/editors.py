@@ -13,8 +13,8 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QWheelEvent
 from PyQt6.QtWidgets import QCheckBox, QComboBox, QFileDialog, QLineEdit, QSizePolicy, QWidget
 
-from lidarctl.config.messages import allowed
-from lidarctl.config.section import alternatives, choices
+from lidarctl.model.config.messages import allowed
+from lidarctl.model.config.section import alternatives, choices
 from sim_devices.scenes.builtin import BUILT_IN
 from ui.gui.model.draft import FIELDS, parse
 from ui.gui.panels.parts import across, button, label

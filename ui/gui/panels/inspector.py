@@ -7,8 +7,8 @@ import pyqtgraph as pg
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QCheckBox, QGridLayout, QWidget
 
-from lidarctl.arrays import Array, Floats
-from lidarctl.scanning.events import PixelView
+from lidarctl.inference.view import PixelView
+from lidarctl.model.arrays import Array, Floats
 from ui.cli.summary import duration
 from ui.gui.model.station import Station
 from ui.gui.panels.parts import NOTHING, Readout, across, down, label, number

@@ -15,7 +15,7 @@ from PyQt6.QtWidgets import (
     QWidget,
 )
 
-from lidarctl.config.scan import MAX_SIDE_PIXELS, Region
+from lidarctl.model.config.scan import MAX_SIDE_PIXELS, Region
 from ui.gui.model.picture import DEPTH, LAYERS, Look
 from ui.gui.model.station import Station
 from ui.gui.panels.cloud import CloudView

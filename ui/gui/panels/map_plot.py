@@ -9,7 +9,7 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QPointF, QRectF, Qt
 from PyQt6.QtGui import QBrush, QColor, QImage, QPainter, QPixmap, QTransform
 
-from lidarctl.config.scan import Region
+from lidarctl.model.config.scan import Region
 from ui.cli.summary import duration
 from ui.gui.model.inspection import Place
 from ui.gui.model.picture import EXPOSURE, Layer, Picture

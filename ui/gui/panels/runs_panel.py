@@ -6,7 +6,7 @@ from pathlib import Path
 from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QFrame, QListWidget, QListWidgetItem, QTextBrowser, QWidget
 
-from lidarctl.runs.run import Run
+from lidarctl.api.run import Run
 from ui.cli.summary import describe
 from ui.gui.background import Worker, explain
 from ui.gui.model.station import Station

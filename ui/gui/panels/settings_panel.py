@@ -7,8 +7,8 @@ from typing import Any
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QFrame, QGridLayout, QLineEdit, QScrollArea, QToolButton, QWidget
 
-from lidarctl.config import Config
-from lidarctl.errors import InputError
+from lidarctl.model.config import Config
+from lidarctl.model.errors import InputError
 from ui.gui.model.draft import FIELDS, Draft, value_of
 from ui.gui.panels.editors import Editor
 from ui.gui.panels.parts import STRETCH, down

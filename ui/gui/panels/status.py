@@ -2,7 +2,7 @@
 
 from PyQt6.QtWidgets import QLabel, QProgressBar, QStatusBar
 
-from lidarctl.scanning.events import State
+from lidarctl.acquisition.events import State
 from ui.cli.summary import duration
 from ui.gui.model.station import SIMULATED_KINDS, Station
 from ui.gui.panels.messages import LogPanel

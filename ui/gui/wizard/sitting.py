@@ -12,13 +12,13 @@ from calibration.options import Options
 from calibration.outcome import Outcome, Plot
 from calibration.report import fresh_path, save_with_report
 from calibration.session import Session
-from lidarctl.calibration_file import Calibration
-from lidarctl.config import Config
-from lidarctl.devices import Request
-from lidarctl.errors import Cancelled, DeviceError, InputError
-from lidarctl.files import require_new
-from lidarctl.scanning.control import Control
-from lidarctl.scanning.events import Event, Notice
+from lidarctl.acquisition.control import Control
+from lidarctl.acquisition.events import Event, Notice
+from lidarctl.model.config import Config
+from lidarctl.model.devices import Request
+from lidarctl.model.errors import Cancelled, DeviceError, InputError
+from lidarctl.storage.calibration_file import Calibration
+from lidarctl.storage.files import require_new
 from ui.gui.background import Worker, explain
 
 Result = TypeVar("Result")

@@ -7,7 +7,7 @@ from PyQt6.QtGui import QKeyEvent, QShowEvent
 from PyQt6.QtWidgets import QAbstractButton, QDialog, QMessageBox, QWidget, QWizard
 
 from calibration.steps import STEPS
-from lidarctl.config import Config
+from lidarctl.model.config import Config
 from ui.gui.panels.parts import STRETCH, down, label
 from ui.gui.theme import set_role
 from ui.gui.wizard.pages import FirstPage, LastPage, Page

@@ -1,0 +1,3 @@
+"""From a rig to results: the plan, the block loop, sources and the connection."""
+
+__all__: list[str] = []

@@ -1,0 +1,69 @@
+"""What a controller tells its listeners."""
+
+import enum
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from lidarctl.inference.view import PixelView
+from lidarctl.model.arrays import Array, Counts, Ints
+
+
+class State(enum.Enum):
+    """idle → preparing → running ⇄ paused → stopping → finished, stopped or failed."""
+
+    IDLE = "idle"
+    PREPARING = "preparing"
+    RUNNING = "running"
+    PAUSED = "paused"
+    STOPPING = "stopping"
+    """The rig is being made safe and the run saved."""
+    FINISHED = "finished"
+    STOPPED = "stopped"
+    FAILED = "failed"
+
+    @property
+    def ended(self) -> bool:
+        return self in (State.FINISHED, State.STOPPED, State.FAILED)
+
+
+@dataclass(frozen=True)
+class StateChanged:
+    state: State
+
+
+@dataclass(frozen=True)
+class Notice:
+    """Something that the operator should know. It is also kept in the run."""
+
+    message: str
+    kind: str = "warning"
+    """info, warning, fault (one that passed) or error."""
+
+
+@dataclass(frozen=True, eq=False)
+class PixelsDone:
+    """Finished pixels. A second pass sends a pixel again, with all its counts."""
+
+    places: Ints
+    """`[i, row | column]`."""
+    results: Array
+    """A record for each, with a field for every map of a run."""
+    counts: Counts
+    """`[i, detections | armed | gates, bin]`."""
+    rig_time_s: float
+    """What they took, overhead included."""
+    blocks: Sequence[list[float]] = ()
+    """Rows for the run's `blocks` table, when raw records are kept."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    pixels_done: int
+    pixels_total: int
+    fraction: float
+    """Of the whole run, a second pass included."""
+    remaining_s: float | None
+
+
+Event: TypeAlias = StateChanged | Notice | PixelsDone | Progress | PixelView

@@ -1,0 +1,152 @@
+"""What the controller needs of a rig, simulated or real."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from lidarctl.acquisition.connection import Instruments
+from lidarctl.acquisition.control import Control
+from lidarctl.acquisition.events import PixelsDone
+from lidarctl.inference.custom import GatingFunction
+from lidarctl.inference.model import Model
+from lidarctl.inference.policy import Policy
+from lidarctl.inference.priors import EVERY_PIXEL, Priors
+from lidarctl.model.arrays import Array, Counts, Floats, Ints
+from lidarctl.model.backends import load_backend
+from lidarctl.model.config import Config
+from lidarctl.model.devices import Operator, Request
+from lidarctl.model.errors import RunError
+from lidarctl.storage.calibration_file import Calibration
+from lidarctl.storage.prior_file import read_guide
+from lidarctl.storage.pulse_file import configured_pulse
+from lidarctl.storage.runs.contents import Header
+
+
+def nobody(request: Request) -> None:
+    """The operator of a script that named none."""
+    raise RunError(
+        f"Somebody must do this at the bench: {request.message} "
+        "Pass operator=..., a function that returns once it is done."
+    )
+
+
+@dataclass(frozen=True)
+class RigContext:
+    """What a rig's factory gets besides the configuration."""
+
+    calibration: Calibration | None = None
+    operator: Operator = nobody
+    stored: Mapping[str, Array] = field(default_factory=dict)
+    """When resuming: `Rig.inputs()` as the run kept them, to be used instead of any file."""
+    instruments: Instruments | None = None
+    """Open already, and to be used instead of new ones."""
+    gating: GatingFunction | None = None
+    """The researcher's own policy, where `acquisition.gating` is "function"."""
+
+    def stored_group(self, name: str) -> dict[str, Array]:
+        prefix = f"{name}/"
+        return {k.removeprefix(prefix): v for k, v in self.stored.items() if k.startswith(prefix)}
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Pixels to take, in order."""
+
+    model: Model
+    priors: Priors
+    policy: Policy
+    pixels: Array
+    """Every result so far, `[row, column]`. The rig enters each pixel as it finishes."""
+    places: Ints
+    first_order: int = 0
+    earlier_counts: Counts | None = None
+    """For a second visit to a single pixel: the counts to add to."""
+
+    def order(self, index: int) -> int:
+        """The `order` of `start_visit`."""
+        return self.first_order + index if self.earlier_counts is None else EVERY_PIXEL
+
+
+class Rig(ABC):
+    """Turns tasks into finished pixels. Creating one touches no hardware."""
+
+    label: str
+    """Says which rig this is, and whether it is simulated."""
+    simulated: bool
+
+    def __init__(self, config: Config, context: RigContext) -> None:
+        self.config = config.resolved()
+        self.gating = context.gating
+        self.calibration = calibration = context.calibration
+        self.timing = self.config.timing()
+        self.configured_pulse = self.pulse = configured_pulse(config, context.stored)
+        if calibration:
+            calibration.check_timing(self.timing)
+            if calibration.time_zero_ps is not None:
+                time_zero_s = calibration.time_zero_ps / 1e12
+                self.timing = dataclasses.replace(self.timing, time_zero_s=time_zero_s)
+            if calibration.pulse:
+                self.pulse = calibration.pulse.pulse()
+
+    @abstractmethod
+    def warm_up(self, model: Model, priors: Priors, policy: Policy) -> None:
+        """Compile or load the kernels, so that no pixel is charged for that."""
+
+    @abstractmethod
+    def open(self, control: Control) -> None:
+        """Connect, and check that the rig is as configured."""
+
+    @abstractmethod
+    def close(self) -> list[str]:
+        """Reach the safe state from wherever `open` got to. Returns what could not be done."""
+
+    @abstractmethod
+    def acquire(self, task: Task, control: Control) -> Iterator[PixelsDone]:
+        """Yield pixels soon after they finish. A stop raises `Cancelled` after the last of them."""
+
+    def identities(self) -> dict[str, str]:
+        """Of the open devices, by role."""
+        return {}
+
+    def keep_raw(self, run_path: Path) -> None:  # noqa: B027
+        """Store raw records beside the run from now on, where the rig has any."""
+
+    def inputs(self) -> dict[str, Array]:
+        """What came from files, for the run to keep."""
+        pulse = self.configured_pulse
+        if not self.config.laser.pulse_file:
+            return {}
+        axis = np.array([pulse.step_s, pulse.start_s])
+        return {"pulse/shares": pulse.shares, "pulse/step_and_start_s": axis}
+
+    def truth_depth_m(self) -> Floats | None:
+        """Of a simulated scene at each pixel, for error reports alone."""
+        return None
+
+
+def create_rig(config: Config, operator: Operator = nobody) -> Rig:
+    """The rig that a configuration names, with its calibration; not yet open."""
+    path = config.rig.calibration
+    return rig_in_context(config, RigContext(Calibration.load(path) if path else None, operator))
+
+
+def rig_in_context(config: Config, context: RigContext) -> Rig:
+    rig: Rig = load_backend("rig", config.rig.kind)(config, context)
+    return rig
+
+
+def header_of(rig: Rig) -> Header:
+    return Header(
+        rig.config,
+        rig.timing,
+        rig.pulse,
+        rig.label,
+        rig.simulated,
+        rig.calibration,
+        rig.inputs() | read_guide(rig.config.prior),
+        rig.truth_depth_m(),
+    )

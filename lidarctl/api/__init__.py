@@ -1,0 +1,3 @@
+"""The public functions, and what they return."""
+
+__all__: list[str] = []

@@ -1,0 +1,79 @@
+"""A run's model, policy and priors, derived from its header and its pixels alone.
+
+So a resumed scan, and the inspection of a saved pixel, see what the original scan saw.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+
+from lidarctl.inference.belief import new_belief
+from lidarctl.inference.guide import Guide
+from lidarctl.inference.model import build_model
+from lidarctl.inference.paths import sparse_path
+from lidarctl.inference.pixel import start_visit
+from lidarctl.inference.policy import build_policy
+from lidarctl.inference.priors import EVERY_PIXEL, Priors, build_priors, learn_from
+from lidarctl.inference.view import PixelView, view_of
+from lidarctl.model.arrays import Array, Counts, Floats, Ints
+from lidarctl.model.config import Config
+from lidarctl.model.pulse import Pulse
+from lidarctl.model.timing import Timing
+
+_SURE = 0.9
+_ESTIMATES = ("depth_m", "confidence", "no_return", "entropy_bits", "signal_per_pulse")
+
+
+class Method:
+    def __init__(
+        self,
+        config: Config,
+        timing: Timing,
+        pulse: Pulse,
+        inputs: Mapping[str, Array],
+        ambient_per_ns: float | None,
+    ) -> None:
+        self._config, self._timing = config, timing
+        self.model = build_model(config, timing, pulse, ambient_per_ns)
+        self.policy = build_policy(config, self.model, pulse)
+        self._guide = None
+        self.first_pass: Ints = np.empty((0, 2), np.int64)
+        """The pixels taken with a uniform prior, to fit a depth map to."""
+        if "prior/depth" in inputs:
+            self._guide = Guide(inputs, config.prior, config.grid())
+            if self._guide.needs_first_pass:
+                serpentine = config.scan.order == "serpentine"
+                count = config.prior.first_pass_pixels
+                self.first_pass = sparse_path(config.grid().shape, count, serpentine)
+
+    def uniform_priors(self) -> Priors:
+        return build_priors(self._config.updated({"prior.kind": "uniform"}), self.model)
+
+    def guide(self, pixels: Array) -> tuple[Floats, Floats] | None:
+        """Depth and uncertainty from the prior file, if there is one that can be used."""
+        measured_m, where = np.full(pixels.shape, np.nan), tuple(self.first_pass.T)
+        sure = pixels["confidence"][where] >= _SURE
+        measured_m[where] = np.where(sure, pixels["depth_m"][where], np.nan)
+        return self._guide.depth_and_sigma_m(measured_m) if self._guide else None
+
+    def priors(self, pixels: Array, before: int = EVERY_PIXEL) -> Priors:
+        """The priors as they stood at a place in the scan."""
+        priors = build_priors(self._config, self.model, *(self.guide(pixels) or ()))
+        order = pixels["order"]
+        places = np.argwhere((order >= len(self.first_pass)) & (order < before))
+        if len(places):
+            learn_from(self.model, priors, pixels, places[np.argsort(order[tuple(places.T)])])
+        return priors
+
+    def view(self, pixels: Array, row: int, column: int, counts: Counts) -> PixelView:
+        """A stored pixel, with its prior and posterior worked out again."""
+        pixel = pixels[row, column]
+        order = int(pixel["order"]) if pixel["visits"] == 1 else EVERY_PIXEL
+        in_first_pass = order < len(self.first_pass)
+        priors = self.uniform_priors() if in_first_pass else self.priors(pixels, order)
+        belief = new_belief(self.model)
+        start_visit(self.model, priors, belief, pixels, row, column, order, 0, counts)
+        view = view_of(self.model, self._timing, belief, row, column, float(pixel["exposure_s"]))
+        stored = {name: float(pixel[name]) for name in (*_ESTIMATES, "ambient_per_ns")}
+        return dataclasses.replace(view, **stored)  # type: ignore[arg-type]

@@ -1,0 +1,3 @@
+"""Settings, timing, the pulse, geometry, device interfaces and errors."""
+
+__all__: list[str] = []

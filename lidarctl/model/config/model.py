@@ -1,0 +1,161 @@
+"""The whole configuration, and the rules that fill in what it leaves open."""
+
+from collections.abc import Mapping
+from typing import Any, Self, TypeVar
+
+from pydantic import Field, ValidationError, model_validator
+
+from lidarctl.model.config.emulator import EmulatorSettings
+from lidarctl.model.config.instruments import (
+    DelayerSettings,
+    DetectorSettings,
+    ScannerSettings,
+    TcspcSettings,
+)
+from lidarctl.model.config.messages import explain
+from lidarctl.model.config.method import AcquisitionSettings, InferenceSettings
+from lidarctl.model.config.prior import PriorSettings
+from lidarctl.model.config.scan import (
+    LaserSettings,
+    RigSettings,
+    ScanSettings,
+    SceneSettings,
+)
+from lidarctl.model.config.section import Section
+from lidarctl.model.errors import InputError
+from lidarctl.model.geometry import Grid
+from lidarctl.model.timing import Timing
+
+FORMAT_VERSION = 1
+MIN_BINS, MAX_BINS = 16, 65_536
+_DEFAULT_SIDE_PIXELS = 128
+
+Value = TypeVar("Value")
+
+
+def settled(value: Value | None) -> Value:
+    """A setting that `Config.resolved` has filled in."""
+    assert value is not None, "the configuration has not been resolved"
+    return value
+
+
+class Config(Section):
+    """Every setting of a scan. Frozen: `updated` makes a changed, validated copy."""
+
+    format_version: int = Field(FORMAT_VERSION, ge=1)
+    rig: RigSettings = Field(default_factory=RigSettings)
+    scene: SceneSettings = Field(default_factory=SceneSettings)
+    scan: ScanSettings = Field(default_factory=ScanSettings)
+    acquisition: AcquisitionSettings = Field(default_factory=AcquisitionSettings)
+    prior: PriorSettings = Field(default_factory=PriorSettings)
+    inference: InferenceSettings = Field(default_factory=InferenceSettings)
+    laser: LaserSettings = Field(default_factory=LaserSettings)
+    tcspc: TcspcSettings = Field(default_factory=TcspcSettings)
+    delayer: DelayerSettings = Field(default_factory=DelayerSettings)
+    detector: DetectorSettings = Field(default_factory=DetectorSettings)
+    scanner: ScannerSettings = Field(default_factory=ScannerSettings)
+    emulator: EmulatorSettings = Field(default_factory=EmulatorSettings)
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        period_ns = 1e3 / self.laser.rate_mhz
+        bins = round(period_ns * 1e3 / self.tcspc.bin_ps)
+        if not MIN_BINS <= bins <= MAX_BINS:
+            raise ValueError(
+                f"tcspc.bin_ps: a period of {period_ns:g} ns would have {bins} bins. Choose a "
+                f"width that gives {MIN_BINS} to {MAX_BINS}"
+            )
+        for key, time_ns in (
+            ("detector.gate_width_ns", self.detector.gate_width_ns or 0),
+            ("acquisition.fixed_gate_ns", self.acquisition.fixed_gate_ns),
+            ("acquisition.gate_lead_ps", (self.acquisition.gate_lead_ps or 0) / 1e3),
+        ):
+            if time_ns > period_ns * (1 + 1e-9):
+                raise ValueError(f"{key}: must not exceed the laser's period of {period_ns:g} ns")
+        if self.acquisition.stop_rule == "confidence" and (self.acquisition.stop_below or 0) >= 1:
+            raise ValueError("acquisition.stop_below: must be from 0 to below 1, such as 0.01")
+        if self.laser.pulse_file and not self.laser.pulse_bin_ps:
+            raise ValueError("laser.pulse_bin_ps: say how wide the bins of laser.pulse_file are")
+        return self
+
+    @classmethod
+    def from_mapping(cls, tables: Mapping[str, Any]) -> "Config":
+        """Validate nested tables, raising `InputError` with a line for each fault."""
+        version = tables.get("format_version", FORMAT_VERSION)
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise InputError(
+                f"format_version: {version} is newer than the {FORMAT_VERSION} that this "
+                "lidarctl reads. Upgrade lidarctl."
+            )
+        try:
+            return cls.model_validate(tables)
+        except ValidationError as error:
+            raise InputError(explain(cls, error)) from None
+
+    def updated(self, changes: Mapping[str, Any]) -> "Config":
+        """A copy with changes such as `{"scan.rows": 64}`."""
+        tables = self.model_dump()
+        for key, value in changes.items():
+            *parents, name = key.split(".")
+            table = tables
+            for parent in parents:
+                table = table.setdefault(parent, {})
+                if not isinstance(table, dict):
+                    raise InputError(f"{key}: '{parent}' is a key, not a section.")
+            table[name] = value
+        return self.from_mapping(tables)
+
+    def resolved(self) -> "Config":
+        """A copy with the size, policy, exposure and dead time that "auto" stands for."""
+        acquisition, kind = self.acquisition, self.rig.kind
+        ideal, period_ns = kind == "ideal", 1e3 / self.laser.rate_mhz
+        stop_below = acquisition.stop_below
+        if stop_below is None:
+            untouched = acquisition.gating is None and acquisition.exposure_us is None
+            stop_below = 0.005 if untouched else 0.0
+        fixed_us, cap_us = (100, 2000) if ideal else (20_000, 300_000)
+        grid = self.grid()
+        automatic = {
+            "scan.rows": grid.rows,
+            "scan.columns": grid.columns,
+            "scan.fov_y_deg": grid.fov_y_deg,
+            "acquisition.gating": "search",
+            "acquisition.stop_below": stop_below,
+            "acquisition.exposure_us": cap_us if stop_below else fixed_us,
+            "prior.kind": "uniform" if acquisition.gating else "neighbours",
+            "inference.refinement": (
+                "likelihood" if self.inference.estimator == "map" else "gaussian"
+            ),
+        }
+        if kind in ("ideal", "emulated"):
+            automatic["detector.hold_off_ns"] = 81 if ideal else 100
+            automatic["detector.gate_width_ns"] = period_ns if ideal else period_ns - 2
+        changes = {key: value for key, value in automatic.items() if self.value(key) is None}
+        return self.updated(changes)
+
+    def value(self, key: str) -> Any:
+        """The value of `section.key`."""
+        section, name = key.split(".")
+        return getattr(getattr(self, section), name)
+
+    def grid(self) -> Grid:
+        scan = self.scan
+        rows, columns = scan.rows or _DEFAULT_SIDE_PIXELS, scan.columns or _DEFAULT_SIDE_PIXELS
+        top, left, bottom, right = scan.region
+        aspect = (rows / (bottom - top)) / (columns / (right - left))
+        return Grid(
+            rows,
+            columns,
+            scan.fov_x_deg,
+            scan.fov_y_deg or scan.fov_x_deg * min(aspect, 1.0),
+            scan.centre_x_deg,
+            scan.centre_y_deg,
+            scan.region,
+            self.scanner.mirror_spacing_mm / 1e3,
+        )
+
+    def timing(self) -> Timing:
+        """The time axis, with the configured rather than a calibrated time zero."""
+        return Timing.for_period(
+            1e-6 / self.laser.rate_mhz, self.tcspc.bin_ps / 1e12, self.rig.time_zero_ps / 1e12
+        )

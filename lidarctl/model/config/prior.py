@@ -1,0 +1,45 @@
+"""Settings of the prior."""
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field
+
+from lidarctl.model.config.section import Section
+from lidarctl.model.geometry import WHOLE_FRAME
+
+
+class PriorSettings(Section):
+    """What is believed about a pixel before its photons arrive."""
+
+    kind: Literal["uniform", "flatness", "neighbours"] | None = Field(
+        None, description="What scanned pixels add. auto: neighbours, uniform if gating is named."
+    )
+    flatness_sigma_mm: float = Field(
+        45, gt=0, le=1e5, description="Width of the flatness prior round the previous pixel."
+    )
+    floor: float = Field(
+        0.1, ge=1e-4, le=1, description="Uniform share of the flatness and file priors."
+    )
+    file: Path | None = Field(
+        None, description="A depth map (.npz, .npy, TIFF or 16-bit PNG); combines with any kind."
+    )
+    sigma_file: Path | None = Field(None, description="Its uncertainty map, in the same unit.")
+    sigma_m: float | None = Field(
+        None, gt=0, le=1e5, description="One uncertainty for the whole map. auto: file's, or fit."
+    )
+    unit: Literal["m", "cm", "mm", "relative", "inverse"] | None = Field(
+        None,
+        description="Unit of the map; relative and inverse are fitted in a sparse first pass. "
+        "auto: m, for .npz only.",
+    )
+    covers: tuple[float, float, float, float] = Field(
+        WHOLE_FRAME,
+        description="Where the map's [top, left, bottom, right] edges lie, as frame fractions.",
+    )
+    along: Literal["ray", "axis"] = Field(
+        "ray", description="Whether the map gives range along each ray, or a camera's z."
+    )
+    first_pass_pixels: int = Field(
+        100, ge=16, le=100_000, description="Pixels scanned first to fit the map."
+    )

@@ -1,0 +1,79 @@
+"""Where each pixel looks. Space is x right, y up, z forward, from the second mirror."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lidarctl.model.arrays import Array, Floats, Ints
+
+WHOLE_FRAME = (0.0, 0.0, 1.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Pixels evenly spaced in mirror angle over a region of the frame (the field of view).
+
+    A place in the frame is a pair of fractions, `down` and `across`, from its top left corner.
+    """
+
+    rows: int
+    columns: int
+    fov_x_deg: float
+    fov_y_deg: float
+    centre_x_deg: float = 0.0
+    centre_y_deg: float = 0.0
+    region: tuple[float, float, float, float] = WHOLE_FRAME
+    """Top, left, bottom and right, as fractions of the frame."""
+    mirror_spacing_m: float = 0.0
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows, self.columns
+
+    def fractions(self) -> tuple[Floats, Floats]:
+        """`down` of each row's centre, and `across` of each column's."""
+        top, left, bottom, right = self.region
+        down = top + (bottom - top) * (np.arange(self.rows) + 0.5) / self.rows
+        across = left + (right - left) * (np.arange(self.columns) + 0.5) / self.columns
+        return down, across
+
+    def angles_deg(self) -> tuple[Floats, Floats]:
+        """The optical angle x of each column, and y of each row."""
+        down, across = self.fractions()
+        return (
+            self.centre_x_deg + (across - 0.5) * self.fov_x_deg,
+            self.centre_y_deg - (down - 0.5) * self.fov_y_deg,
+        )
+
+    def place(self, x_deg: float, y_deg: float) -> tuple[float, float]:
+        """`down` and `across` of a direction; outside 0 to 1 it misses the frame."""
+        return (
+            0.5 - (y_deg - self.centre_y_deg) / self.fov_y_deg,
+            0.5 + (x_deg - self.centre_x_deg) / self.fov_x_deg,
+        )
+
+    def nearest(self, shape: tuple[int, ...]) -> tuple[Ints, Ints]:
+        """For an image of the whole frame: its row under each row here, and likewise columns."""
+        down, across = self.fractions()
+        return (
+            np.minimum((down * shape[0]).astype(np.int64), shape[0] - 1),
+            np.minimum((across * shape[1]).astype(np.int64), shape[1] - 1),
+        )
+
+    def resample(self, image: Array) -> Array:
+        """An image of the whole frame at these pixels. Nearest, as blending invents depths."""
+        return image[np.ix_(*self.nearest(image.shape))]
+
+    def rays(self) -> tuple[Floats, Floats]:
+        """Where each beam leaves the second mirror, and its direction: `[row, column, xyz]`."""
+        x_deg, y_deg = self.angles_deg()
+        a, b = np.meshgrid(np.radians(x_deg), np.radians(y_deg))
+        directions = np.stack([np.sin(a), np.cos(a) * np.sin(b), np.cos(a) * np.cos(b)], axis=-1)
+        origins = np.zeros_like(directions)
+        origins[..., 0] = self.mirror_spacing_m * np.tan(a)
+        return origins, directions
+
+    def points_m(self, depth_m: Floats) -> Floats:
+        """The point at each pixel's range, `[row, column, xyz]`."""
+        origins, directions = self.rays()
+        return origins + directions * depth_m[..., None]

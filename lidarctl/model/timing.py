@@ -1,0 +1,54 @@
+"""The time axis of a histogram, and its ranges."""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from lidarctl.model.arrays import Floats
+
+METRES_PER_SECOND = 299_792_458.0 / 2
+"""Range per second of round trip."""
+
+Value = TypeVar("Value", float, Floats)
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Equal bins round one laser period. Position p is the time `p × bin_width_s`."""
+
+    bins: int
+    bin_width_s: float
+    time_zero_s: float = 0.0
+    """When a return from range 0 would arrive."""
+
+    @classmethod
+    def for_period(cls, period_s: float, bin_width_s: float, time_zero_s: float = 0.0) -> "Timing":
+        """Stretch the bins slightly so that a whole number fills the period."""
+        bins = round(period_s / bin_width_s)
+        if abs(bins * bin_width_s - period_s) > 1e-9 * period_s:
+            bin_width_s = period_s / bins
+        return cls(bins, bin_width_s, time_zero_s)
+
+    @property
+    def period_s(self) -> float:
+        return self.bins * self.bin_width_s
+
+    @property
+    def bin_m(self) -> float:
+        return self.bin_width_s * METRES_PER_SECOND
+
+    @property
+    def range_m(self) -> float:
+        """The unambiguous range."""
+        return self.bins * self.bin_m
+
+    def depth_m(self, position: Value) -> Value:
+        return (position - self.time_zero_s / self.bin_width_s) % self.bins * self.bin_m
+
+    def position(self, depth_m: Value) -> Value:
+        return (depth_m / self.bin_m + self.time_zero_s / self.bin_width_s) % self.bins
+
+    def bin_ranges_m(self) -> Floats:
+        """The range of each bin's centre. With a time zero it wraps, so sort before plotting."""
+        return self.depth_m(np.arange(self.bins, dtype=np.float64) + 0.5)

@@ -1,0 +1,264 @@
+"""A reconstruction in one call: what the file, the options and the photons each decide."""
+
+import dataclasses
+import functools
+import math
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lidarctl.model.config import Config
+from lidarctl.model.errors import InputError, RunError
+from lidarctl.model.pulse import Pulse
+from lidarctl.model.timing import METRES_PER_SECOND
+from lidarctl.reconstruction.binning import Histograms, choose_axis
+from lidarctl.reconstruction.counted import evenly_exposed
+from lidarctl.reconstruction.estimation import estimate
+from lidarctl.reconstruction.evidence import Evidence, describing, of_recording, of_run
+from lidarctl.reconstruction.pulse_fit import fit_pulse
+from lidarctl.reconstruction.spatial import spatial_guide
+from lidarctl.storage.files import require_new, unused_path
+from lidarctl.storage.flags import PathLike, configure
+from lidarctl.storage.formats.reading import format_of, read_recording
+from lidarctl.storage.formats.recording import Selection
+from lidarctl.storage.prior_file import read_guide
+from lidarctl.storage.pulse_file import configured_pulse
+from lidarctl.storage.runs.contents import Account, Header, Source
+from lidarctl.storage.runs.hdf5 import EvenlyArmed, write_run
+from lidarctl.storage.runs.journal import journal_path
+from lidarctl.storage.runs.stored import StoredRun
+
+_OWN_PRIORS = ("pooled", "spatial")
+_FEWEST_POOLED = 256
+_OPEN_SETTINGS = (
+    "inference.", "prior.", "laser.pulse_", "rig.time_zero_ps", "scan.fov_", "scan.centre_",
+    "scan.seed", "scanner.mirror_spacing_mm",
+)  # fmt: skip
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """What the user says about a recording; `lidarctl.reconstruct` describes each."""
+
+    bin_ps: float | None = None
+    unit_ps: float | None = None
+    period_ns: float | None = None
+    cycles: int | None = None
+    dead_time_ns: float | None = None
+    prior: PathLike | None = None
+    selection: Selection = dataclasses.field(default_factory=Selection)
+
+
+def reconstruct_into(
+    path: PathLike, out: PathLike | None, options: Options, changes: dict[str, Any], overwrite: bool
+) -> Path:
+    """Write the run and return its path. `changes` are to the settings."""
+    bin_ps, unit_ps, period_ns = options.bin_ps, options.unit_ps, options.period_ns
+    cycles, dead_time_ns, selection = options.cycles, options.dead_time_ns, options.selection
+    path, began_s = Path(path), time.perf_counter()
+    _require_positive(bin_ps=bin_ps, unit_ps=unit_ps, period_ns=period_ns, cycles=cycles)
+    _require_positive(dead_time_ns=dead_time_ns or None)
+    earlier = StoredRun.open(path) if format_of(path) == "run" else None
+    out = _output(path, out, overwrite)
+    config, kind = _configured(earlier, changes, options.prior)
+    rng, time_zero_s = np.random.default_rng(config.scan.seed), config.rig.time_zero_ps / 1e12
+
+    if earlier:
+        fixed = unit_ps, period_ns, cycles, dead_time_ns, *dataclasses.astuple(selection)
+        width_ps = earlier.timing.bin_width_s * 1e12
+        if any(v is not None for v in fixed) or abs((bin_ps or width_ps) / width_ps - 1) > 1e-3:
+            raise InputError(
+                f"{path} is a run, with its own time axis and cycles. Change only its estimator, "
+                "prior, pulse or settings."
+            )
+        evidence = of_run(earlier)
+        if "rig.time_zero_ps" in changes:
+            cropped_s = earlier.timing.time_zero_s - earlier.config.rig.time_zero_ps / 1e12
+            time_zero_s += 0 if evidence.timing.wraps else cropped_s
+            timing = dataclasses.replace(evidence.timing, time_zero_s=time_zero_s)
+            evidence = dataclasses.replace(evidence, timing=timing)
+    else:
+        recording = read_recording(path, selection)
+        times_s = (
+            unit_ps and unit_ps / 1e12,
+            bin_ps and bin_ps / 1e12,
+            period_ns and period_ns / 1e9,
+        )
+        axis = choose_axis(recording, *times_s, time_zero_s)
+        dead_time_s = None if dead_time_ns is None else dead_time_ns / 1e9
+        evidence = of_recording(recording, axis, cycles, dead_time_s, rng)
+        config = describing(config, evidence)
+    if not evidence.total_photons:
+        raise InputError(f"{path} holds no photons, so there is nothing to reconstruct.")
+    config, kind = _with_usable_prior(config, kind, evidence)
+
+    @functools.cache
+    def photons() -> Histograms:
+        if not evidence.counts:
+            return evidence.photons
+        return evenly_exposed(evidence.counts, len(evidence.taken), evidence.timing.window[0], rng)
+
+    pulse, pulse_origin = _pulse(config, changes, earlier, evidence, photons, rng)
+    if not earlier and "inference.tolerance_mm" not in changes:
+        config = _with_reachable_tolerance(config, pulse, evidence)
+    header = _header(path, config, changes, earlier, evidence, pulse, pulse_origin, kind)
+    shape = evidence.taken.shape
+    guide = spatial_guide(photons(), shape, evidence.timing, pulse) if kind == "spatial" else None
+    header, pixels = estimate(header, evidence, guide)
+
+    account = Account("finished", float(pixels["exposure_s"].sum()), time.perf_counter() - began_s)
+    if earlier:
+        account.rig_time_s, account.devices = earlier.account.rig_time_s, earlier.account.devices
+        account.status = "finished" if earlier.scanned.all() else "stopped"
+    armed = np.where(
+        np.arange(evidence.timing.bins) < evidence.timing.window[0], 0, evidence.cycles
+    )
+    try:
+        write_run(out, header, account, pixels, evidence.counts or EvenlyArmed(photons(), armed))
+    except OSError as error:
+        raise RunError(
+            f"Cannot write {out}: {error.strerror or error}. "
+            "Free some space, or choose another --out."
+        ) from error
+    return out
+
+
+def _require_positive(**options: float | None) -> None:
+    for name, value in options.items():
+        if value is not None and not 0 < value < 1e18:
+            raise InputError(f"--{name.replace('_', '-')} must be a positive number, not {value}.")
+
+
+def _output(path: Path, out: PathLike | None, overwrite: bool) -> Path:
+    """By default in the current folder, as data often lies in a read-only one."""
+    default = Path(f"{path.stem}-reconstructed.h5")
+    out = Path(out) if out is not None else default if overwrite else unused_path(default)
+    if out.exists() and out.samefile(path):
+        raise InputError(f"{out} is the file being read. Choose another --out.")
+    require_new(out, overwrite)
+    if out.exists() and journal_path(out).exists():
+        raise InputError(
+            f"{out} is a scan in progress, or waits to be resumed. Choose another name."
+        )
+    return out
+
+
+def _configured(
+    earlier: StoredRun | None, changes: dict[str, Any], prior: PathLike | None
+) -> tuple[Config, str | None]:
+    """The settings, and the kind of prior if one is named or kept from an earlier run."""
+    for key in changes:
+        if not key.startswith(_OPEN_SETTINGS):
+            raise InputError(
+                f"{key} has no bearing on a reconstruction. These have: "
+                f"{', '.join(key + '*' * key.endswith(('.', '_')) for key in _OPEN_SETTINGS)}."
+            )
+    base = earlier.config if earlier else Config()
+    if "inference.estimator" in changes:
+        base = base.updated({"inference.refinement": None})
+    kind = None if prior is None else os.fspath(prior).lower()
+    prior = "uniform" if kind in _OWN_PRIORS else prior
+    config = configure(base, rig="recording", prior=prior, settings=changes)
+    if kind not in _OWN_PRIORS:
+        source = earlier.header.source if earlier else None
+        unchanged = prior is None and not {"prior.kind", "prior.file"} & set(changes)
+        kind = source.prior if source and unchanged else config.prior.kind
+    if config.prior.file != base.prior.file:
+        changes["prior.file"] = config.prior.file
+    refinement = config.resolved().inference.refinement
+    filled = {"inference.refinement": refinement, "prior.kind": config.prior.kind or "uniform"}
+    return config.updated(filled), kind
+
+
+def _with_usable_prior(config: Config, kind: str | None, evidence: Evidence) -> tuple[Config, str]:
+    """Settle the prior, and refuse what the evidence cannot give."""
+    if evidence.counts:
+        if kind == "pooled":
+            raise InputError("--prior pooled is for an unknown number of cycles. Try spatial.")
+        return config, kind or "uniform"
+    if config.inference.estimator != "map" or config.inference.refinement != "likelihood":
+        raise InputError(
+            "Coates' estimate and the other refinements need the number of cycles. Pass --cycles N "
+            "(for T3 records, --dead-time-ns N), or keep to the map estimator."
+        )
+    if config.prior.kind != "uniform":  # There is no scan order for those to follow.
+        return config.updated({"prior.kind": "uniform", "prior.file": None}), "spatial"
+    return config, kind or ("pooled" if evidence.taken.size >= _FEWEST_POOLED else "uniform")
+
+
+def _pulse(
+    config: Config,
+    changes: dict[str, Any],
+    earlier: StoredRun | None,
+    evidence: Evidence,
+    photons: Callable[[], Histograms],
+    rng: np.random.Generator,
+) -> tuple[Pulse, str]:
+    """The pulse, and where it comes from."""
+    timing = evidence.timing
+    observed_s = (timing.bins - timing.window[0]) * timing.bin_width_s
+    if any(key.startswith("laser.pulse_") for key in changes):
+        pulse = configured_pulse(config)
+        first_s, last_s = pulse.span_s(1e-3)
+        if last_s - first_s > observed_s / 2:
+            raise InputError(
+                f"The pulse lasts {(last_s - first_s) * 1e9:.3g} ns, over half of the "
+                f"{observed_s * 1e9:.3g} ns recorded. Check it, and --bin-ps."
+            )
+        return pulse, "option"
+    if earlier:
+        return earlier.header.pulse, evidence.origins.get("pulse", "file")
+    if fitted := fit_pulse(photons(), evidence.taken.shape, timing, rng):
+        return fitted, "estimated"
+    sigma_s = max(config.laser.pulse_sigma_ps / 1e12, timing.bin_width_s / 2)
+    return Pulse.gaussian(min(sigma_s, observed_s / 25)), "assumed"
+
+
+def _with_reachable_tolerance(config: Config, pulse: Pulse, evidence: Evidence) -> Config:
+    """With a long pulse or wide bins, no depth would be confident within the usual tolerance."""
+    least_mm = max(pulse.fwhm_s / 2, evidence.timing.bin_width_s) * METRES_PER_SECOND * 1e3
+    tolerance_mm = max(config.inference.tolerance_mm, min(math.ceil(least_mm), 1e5))
+    return config.updated({"inference.tolerance_mm": tolerance_mm})
+
+
+def _header(
+    path: Path,
+    config: Config,
+    changes: dict[str, Any],
+    earlier: StoredRun | None,
+    evidence: Evidence,
+    pulse: Pulse,
+    pulse_origin: str,
+    prior: str,
+) -> Header:
+    old = earlier.header if earlier else None
+    stored = {k: v for k, v in old.inputs.items() if k.startswith("prior/")} if old else {}
+    reread = {"prior.file", "prior.sigma_file", "prior.sigma_m", "prior.unit"} & set(changes)
+    origins = evidence.origins | {"pulse": pulse_origin}
+    if "scan.fov_x_deg" in changes:
+        origins["field_of_view"] = "option"
+    origins.setdefault("field_of_view", "file" if old else "assumed")
+    source = Source(
+        file=str(path),
+        kind=evidence.kind,
+        photons=evidence.total_photons,
+        cycles=evidence.cycles,
+        pile_up_corrected=evidence.counts is not None,
+        prior=prior,
+        origins=origins,
+    )
+    return Header(
+        config,
+        evidence.timing,
+        pulse,
+        f"reconstructed from {path.name} ({old.rig if old else evidence.kind})",
+        simulated=bool(old and old.simulated),
+        calibration=old.calibration if old else None,
+        inputs=stored if config.prior.file and not reread else read_guide(config.prior),
+        truth_depth_m=old.truth_depth_m if old else None,
+        source=source,
+    )

@@ -1,3 +1,0 @@
-"""The scan controller and its plans."""
-
-__all__: list[str] = []

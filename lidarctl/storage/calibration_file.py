@@ -1,0 +1,131 @@
+"""The stored calibration, as scans read it. The `calibration` package measures it."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomlkit
+from pydantic import Field, ValidationError, field_validator
+
+from lidarctl.model.config.messages import explain
+from lidarctl.model.config.section import Section
+from lidarctl.model.errors import InputError, RunError
+from lidarctl.model.pulse import Pulse
+from lidarctl.model.timing import Timing
+from lidarctl.storage.config_file import parse_toml
+from lidarctl.storage.files import read_text, replacing
+
+FORMAT_VERSION = 1
+_VALUES_A_LINE = 8
+
+
+class PulseShape(Section):
+    """The measured return; time 0 is where a surface is taken to be."""
+
+    step_ps: float = Field(gt=0)
+    start_ps: float
+    shares: list[float] = Field(min_length=1)
+
+    @field_validator("shares")
+    @classmethod
+    def _some_light(cls, shares: list[float]) -> list[float]:
+        if max(shares) <= 0:
+            raise ValueError("some must be positive")
+        return shares
+
+    def pulse(self) -> Pulse:
+        shares = np.clip(self.shares, 0, None)
+        return Pulse(shares / shares.sum(), self.step_ps / 1e12, self.start_ps / 1e12)
+
+
+class Calibration(Section):
+    """What was measured of one rig. A value that was not measured is None."""
+
+    format_version: int = Field(FORMAT_VERSION, ge=1)
+    created: str
+    period_ns: float = Field(gt=0)
+    bin_ps: float = Field(gt=0)
+    time_zero_ps: float | None = None
+    gate_offset_ps: float | None = None
+    ringing_ps: float | None = Field(None, ge=0)
+    dead_time_ns: float | None = Field(None, ge=0)
+    ambient_per_ns: float | None = Field(None, ge=0)
+    dark_counts_hz: float | None = Field(None, ge=0)
+    gate_change_ms: float | None = Field(None, ge=0)
+    measurement_overhead_ms: float | None = Field(None, ge=0)
+    mirror_move_ms: float | None = Field(None, ge=0)
+    mirror_lag_us: float | None = Field(None, ge=0)
+    blind_start_us: float | None = Field(None, ge=0)
+    devices: dict[str, str] = Field(default_factory=dict)
+    pulse: PulseShape | None = None
+    steps: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    """Each procedure's details and uncertainties. Scans do not read them."""
+
+    @classmethod
+    def from_text(cls, text: str, source: str = "The calibration") -> "Calibration":
+        tables = parse_toml(text, source)
+        version = tables.get("format_version")
+        if "period_ns" not in tables or not isinstance(version, int):
+            raise InputError(f"{source} is no calibration file. Make one with lidarctl calibrate.")
+        if version > FORMAT_VERSION:
+            raise InputError(f"{source} has the newer format {version}. Upgrade lidarctl.")
+        try:
+            return cls.model_validate(tables)
+        except ValidationError as error:
+            raise InputError(f"{source}: {explain(cls, error)}") from None
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Calibration":
+        return cls.from_text(read_text(Path(path)), str(path))
+
+    def to_text(self) -> str:
+        tables = self.model_dump(mode="json", exclude_none=True)
+        if self.pulse:  # The long list goes last, and is wrapped.
+            tables["pulse"] = pulse = tables.pop("pulse")
+            shares, pulse["shares"] = pulse["shares"], tomlkit.array()
+            for start in range(0, len(shares), _VALUES_A_LINE):
+                pulse["shares"].add_line(*shares[start : start + _VALUES_A_LINE])
+            pulse["shares"].add_line(indent="")
+        return tomlkit.dumps(tables)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        try:
+            with replacing(Path(path)) as scratch:
+                scratch.write_text(self.to_text(), encoding="utf-8")
+        except OSError as error:
+            raise RunError(
+                f"Cannot write {path}: {error.strerror}. Check the folder and its free space."
+            ) from error
+
+    def check_timing(self, timing: Timing) -> None:
+        """Refuse another period or bin width."""
+        differences = [
+            f"{name} is {now:.6g} {unit} but was {then:.6g} {unit}"
+            for name, now, then, unit in (
+                ("the laser period", timing.period_s * 1e9, self.period_ns, "ns"),
+                ("the bin width", timing.bin_width_s * 1e12, self.bin_ps, "ps"),
+            )
+            if abs(now / then - 1) > 1e-4
+        ]
+        _refuse(differences)
+
+    def check_devices(self, identities: dict[str, str]) -> None:
+        """Refuse other instruments."""
+        _refuse(device_differences(identities, self.devices))
+
+
+def device_differences(now: dict[str, str], then: dict[str, str]) -> list[str]:
+    return [
+        f"the {role} is '{now.get(role, 'absent')}' but was '{identity}'"
+        for role, identity in then.items()
+        if now.get(role) != identity
+    ]
+
+
+def _refuse(differences: list[str]) -> None:
+    if differences:
+        raise InputError(
+            f"The calibration is for another rig: {'; '.join(differences)}. "
+            "Calibrate again, or leave rig.calibration out."
+        )

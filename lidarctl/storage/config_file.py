@@ -1,0 +1,139 @@
+"""Configurations as TOML text."""
+
+import os
+import re
+import textwrap
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+
+from lidarctl.model.config.messages import allowed, walk
+from lidarctl.model.config.model import Config
+from lidarctl.model.errors import InputError
+from lidarctl.storage.files import read_text, replacing
+
+_BACKSLASH_PATH = re.compile(r'^(\s*[\w.]+\s*=\s*)"([^"\n]*\\[^"\n]*)"', re.MULTILINE)
+_DECIMAL_COMMA = re.compile(r"^(\s*[\w.]+\s*=\s*-?\d+),(\d+)")
+_ODD_SPACE = re.compile("[\u00a0\u2000-\u200b\u202f\u3000]")
+_BARE_WORD = re.compile(r"^(\s*[\w.]+\s*=\s*)([A-Za-z][^#\"']*?)\s*(#.*)?$")
+
+
+def parse_toml(text: str, source: str) -> dict[str, Any]:
+    """Parse, showing the fix for the slips that people make most."""
+    # Checked first, since "C:\new\table" is valid TOML for something else.
+    for match in _BACKSLASH_PATH.finditer(text):
+        if "\\" in re.sub(r"\\\\", "", match[2]) and not match[2].endswith("\\"):
+            number = text.count("\n", 0, match.start(2)) + 1
+            raise InputError(
+                f"{source}, line {number}: in double quotes a backslash starts an escape. "
+                f"Use single quotes: {match[1].strip()} '{match[2]}'"
+            )
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"line (\d+)", str(error))
+        lines = text.rstrip("\n").split("\n")
+        number = min(int(place[1]), len(lines)) if place else len(lines)
+        line = lines[number - 1].strip()
+        if comma := _DECIMAL_COMMA.match(line):
+            fix = f"numbers take a decimal point. Write: {comma[1]}.{comma[2]}"
+        elif re.search("[\u201c\u201d\u201e\u2018\u2019]", line):
+            fix = f'use straight quotes (") in: {line}'
+        elif blank := _ODD_SPACE.search(lines[number - 1].partition("#")[0]):
+            fix = (
+                f"character {blank.start() + 1} is a special space (U+{ord(blank[0]):04X}), as "
+                "copying from a web page leaves. Type an ordinary one in its place."
+            )
+        elif (bare := _BARE_WORD.match(line)) and "Invalid value" in str(error):
+            word = bare[2].lower() if bare[2].lower() in ("true", "false") else f"'{bare[2]}'"
+            fix = f"this is not a TOML value. Write: {bare[1]}{word}"
+        else:
+            fix = f"{str(error).split(' (at')[0]} in: {line[:200]}"
+        raise InputError(f"{source}, line {number}: {fix}") from None
+
+
+def anchored(config: Config, folder: Path) -> Config:
+    """Make every path absolute, taking relative ones from `folder`."""
+
+    def anchor(path: str | Path) -> Path:
+        text = str(path) if os.name == "nt" else str(path).replace("\\", "/")
+        return (folder / Path(text).expanduser()).absolute()
+
+    changes: dict[str, Any] = {
+        key: anchor(config.value(key))
+        for key, _ in walk(Config)
+        if key.count(".") == 1 and isinstance(config.value(key), Path)
+    }
+    if Path(config.scene.source).suffix:  # Built-in scenes have no ending.
+        changes["scene.source"] = str(anchor(config.scene.source))
+    return config.updated(changes)
+
+
+def load_config(path: str | os.PathLike[str]) -> Config:
+    """Read a TOML file. Paths in it are relative to it."""
+    path = Path(path)
+    tables = parse_toml(read_text(path), str(path))
+    try:
+        return anchored(Config.from_mapping(tables), path.parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
+    """Turn `section.key=value` texts into changes. Words and paths need no quotes."""
+    changes = {}
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not equals or "." not in key:
+            raise InputError(f"--set {assignment}: write section.key=value, such as scan.rows=64.")
+        try:
+            changes[key] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            changes[key] = text
+    return changes
+
+
+def _spell(value: Any) -> str:
+    if isinstance(value, str) and "\\" in value and "'" not in value:
+        return f"'{value}'"
+    if isinstance(value, dict):
+        pairs = (f"{tomlkit.key(k).as_string()} = {_spell(v)}" for k, v in value.items())
+        return "{" + ", ".join(pairs) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_spell, value)) + "]"
+    return str(tomlkit.item("auto" if value is None else value).as_string())
+
+
+def to_toml(config: Config, comments: bool = False) -> str:
+    """Every key of a configuration, with its description and limits if asked."""
+    tables = config.model_dump(mode="json")
+    lines = [f"format_version = {tables.pop('format_version')}"]
+    for name, table in tables.items():
+        section = type(getattr(config, name))
+        lines += ["", *([f"# {section.__doc__}"] if comments else []), f"[{name}]"]
+        for key, value in table.items():
+            if value == {}:
+                continue
+            if comments:
+                field = section.model_fields[key]
+                note = f"{field.description} ({allowed(field)})".removesuffix(" ()")
+                lines += [f"# {line}" for line in textwrap.wrap(note, 96)]
+            lines.append(f"{key} = {_spell(value)}")
+    return "\n".join(lines) + "\n"
+
+
+def from_toml(text: str) -> Config:
+    """The inverse of `to_toml`."""
+    return Config.from_mapping(tomllib.loads(text))
+
+
+def save_config(config: Config, path: str | os.PathLike[str]) -> None:
+    """Write a commented TOML file, replacing any that is there."""
+    try:
+        with replacing(Path(path)) as scratch:
+            scratch.write_text(to_toml(anchored(config, Path.cwd()), True), encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error

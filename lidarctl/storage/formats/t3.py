@@ -1,0 +1,119 @@
+"""PicoHarp 300 T3 records: channel in bits 31..28, code in 27..16, sync count in 15..0."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lidarctl.model.arrays import Array, Counts, Ints
+from lidarctl.model.errors import InputError
+from lidarctl.model.jit import kernel
+
+CODES = 4096
+"""How many codes a record can tell apart."""
+PULSES_PER_OVERFLOW = 65_536
+
+_SPECIAL_CHANNEL = 15
+
+
+@dataclass(frozen=True, eq=False)
+class T3Events:
+    """What a run of records holds, in order. Pulses count from the start of the stream."""
+
+    pulse: Ints
+    code: Array
+    """Time since the pulse, as uint16."""
+    channel: Array
+    """As stored, uint8: 1 without a router."""
+    marker_pulse: Ints
+    marker_mask: Array
+    """uint8; marker n is bit n − 1."""
+    overflows: int
+    """Among these records alone."""
+
+
+class T3Decoder:
+    """Decodes one stream, however it is cut into reads."""
+
+    def __init__(self) -> None:
+        self.overflows = 0
+        """In the whole stream so far."""
+
+    def decode(self, records: Counts) -> T3Events:
+        records = _as_words(records)
+        photons, markers = _count(records)
+        pulse, marker_pulse = np.empty(photons, np.int64), np.empty(markers, np.int64)
+        code, channel = np.empty(photons, np.uint16), np.empty(photons, np.uint8)
+        marker_mask = np.empty(markers, np.uint8)
+        _decode(records, self.overflows, pulse, code, channel, marker_pulse, marker_mask)
+        overflows = len(records) - photons - markers
+        self.overflows += overflows
+        return T3Events(pulse, code, channel, marker_pulse, marker_mask, overflows)
+
+    def accumulate(self, records: Counts, histogram: Array) -> int:
+        """Add the photons of every channel to `histogram[code]`, and return how many that was.
+
+        Codes past the histogram's end are left out; one of `CODES` counters holds them all.
+        """
+        if histogram.ndim != 1:
+            raise InputError(f"A histogram is one row of counters, not of shape {histogram.shape}.")
+        photons, overflows = _accumulate(_as_words(records), histogram)
+        self.overflows += overflows
+        return photons
+
+
+def _as_words(records: Array) -> Counts:
+    """A read-only view, so that buffers and mapped files share one compiled kernel."""
+    if records.ndim != 1 or records.dtype.kind != "u" or records.dtype.itemsize != 4:
+        raise InputError(
+            f"T3 records are one row of uint32, not {records.dtype} of shape {records.shape}."
+        )
+    words = np.ascontiguousarray(records, np.uint32).view()
+    words.flags.writeable = False
+    return words
+
+
+@kernel
+def _count(records: Counts) -> tuple[int, int]:
+    special = overflows = 0
+    for index in range(len(records)):
+        special += records[index] >> 28 == _SPECIAL_CHANNEL
+        overflows += records[index] >> 16 == _SPECIAL_CHANNEL * CODES
+    return len(records) - special, special - overflows
+
+
+@kernel
+def _decode(
+    records: Counts,
+    overflows: int,
+    pulse: Ints,
+    code: Array,
+    channel: Array,
+    marker_pulse: Ints,
+    marker_mask: Array,
+) -> None:
+    base, photons, markers = overflows * PULSES_PER_OVERFLOW, 0, 0
+    for index in range(len(records)):
+        word = np.int64(records[index])
+        source, middle, sync = word >> 28, (word >> 16) & 0xFFF, word & 0xFFFF
+        if source != _SPECIAL_CHANNEL:
+            pulse[photons], code[photons], channel[photons] = base + sync, middle, source
+            photons += 1
+        elif middle:
+            marker_pulse[markers], marker_mask[markers] = base + sync, middle & 0xF
+            markers += 1
+        else:
+            base += PULSES_PER_OVERFLOW
+
+
+@kernel
+def _accumulate(records: Counts, histogram: Array) -> tuple[int, int]:
+    photons = overflows = 0
+    for index in range(len(records)):
+        word = np.int64(records[index])
+        middle = (word >> 16) & 0xFFF
+        if word >> 28 == _SPECIAL_CHANNEL:
+            overflows += 0 if middle else 1
+        elif middle < len(histogram):
+            histogram[middle] += 1
+            photons += 1
+    return photons, overflows

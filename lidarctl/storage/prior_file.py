@@ -1,0 +1,73 @@
+"""Reads the depth map that `prior.file` names."""
+
+from pathlib import Path
+
+import numpy as np
+
+from lidarctl.inference.guide import METRES_PER_UNIT
+from lidarctl.model.arrays import Array
+from lidarctl.model.config.prior import PriorSettings
+from lidarctl.model.errors import InputError
+from lidarctl.storage.files import as_image, read_arrays, require_file
+
+_MAX_MAP_PIXELS = 1 << 26
+
+
+def _read_picture(path: Path) -> Array:
+    # Imported here, as they would slow the start of every scan.
+    import tifffile
+    from PIL import Image
+
+    require_file(path)
+    try:
+        if path.suffix.lower() == ".png":
+            with Image.open(path) as picture:
+                if picture.width * picture.height <= _MAX_MAP_PIXELS and picture.mode != "P":
+                    return np.asarray(picture)
+        else:
+            with tifffile.TiffFile(path) as tiff:
+                if tiff.series[0].size <= _MAX_MAP_PIXELS:
+                    return tiff.asarray()
+    except (OSError, ValueError, IndexError, SyntaxError, Image.DecompressionBombError) as error:
+        raise InputError(f"{path} is damaged, or not the picture it claims ({error}).") from error
+    raise InputError(f"{path} must be a greyscale picture of at most {_MAX_MAP_PIXELS:,} pixels.")
+
+
+def _read(path: Path) -> dict[str, Array]:
+    if path.suffix.lower() in (".png", ".tif", ".tiff"):
+        return {"": _read_picture(path)}
+    return read_arrays(path)
+
+
+def _only(arrays: dict[str, Array], preferred: str, path: Path) -> Array:
+    if preferred not in arrays and len(arrays) != 1:
+        raise InputError(f"{path} has no array named {preferred}, only: {', '.join(arrays)}.")
+    return arrays.get(preferred, next(iter(arrays.values())))
+
+
+def read_guide(settings: PriorSettings) -> dict[str, Array]:
+    """A run's inputs for `prior.file`: its depths, and its uncertainties if it states any."""
+    if not (path := settings.file):
+        return {}
+    arrays = _read(path)
+    raw = _only(arrays, "depth_m", path)
+    if settings.unit is None and "depth_m" not in arrays:
+        raise InputError(
+            f"{path} does not say its unit. Set prior.unit to m, cm, mm, relative or inverse, "
+            "such as --set prior.unit=relative."
+        )
+    scale = METRES_PER_UNIT.get(settings.unit)
+    depth = as_image(raw, f"The depth map in {path}") * (scale or 1.0)
+    if scale:  # Depth cameras write 0 where they saw nothing.
+        depth[depth <= 0] = np.nan
+    inputs = {"prior/depth": np.where(np.isfinite(depth), depth, np.nan)}
+    if settings.sigma_m is not None:
+        inputs["prior/sigma"] = np.full(depth.shape, settings.sigma_m)
+    elif settings.sigma_file or "sigma_m" in arrays:
+        source = settings.sigma_file or path
+        sigma = _only(_read(source) if settings.sigma_file else arrays, "sigma_m", source)
+        sigma = as_image(sigma, f"The uncertainty in {source}", depth.shape) * (scale or 1.0)
+        if (sigma < 0).any():
+            raise InputError(f"The uncertainty in {source} is negative. Use NaN for no opinion.")
+        inputs["prior/sigma"] = sigma
+    return inputs

@@ -1,0 +1,124 @@
+"""What a run holds besides its pixels."""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+
+from lidarctl.inference.method import Method
+from lidarctl.model.arrays import Array, Floats
+from lidarctl.model.config import Config
+from lidarctl.model.pulse import Pulse
+from lidarctl.model.timing import Timing, Value
+from lidarctl.storage.calibration_file import Calibration
+
+BLOCK = np.dtype(
+    [
+        ("row", "<i4"),
+        ("column", "<i4"),
+        ("gate_ps", "<f8"),  # NaN when free-running.
+        ("delay_ps", "<f8"),
+        ("duration_s", "<f8"),
+        ("file_number", "<i4"),
+        ("first_record", "<i8"),
+        ("record_count", "<i8"),
+        ("first_pulse", "<i8"),
+    ]
+)
+
+
+def now() -> str:
+    return datetime.now().astimezone().isoformat(timespec="seconds")
+
+
+@dataclass(frozen=True)
+class RecordedTiming(Timing):
+    """The time axis of a recording, which may be a window cut out of the period.
+
+    If bin 0 begins after the pulse, `time_zero_s` is negative by as much.
+    """
+
+    laser_period_s: float = 0.0
+    window: tuple[int, int] = (0, 0)
+    """The first bin that was observed, and the one after the last."""
+    wraps: bool = True
+    """Whether the bins go round a whole period."""
+
+    @property
+    def period_s(self) -> float:
+        return self.laser_period_s
+
+    def depth_m(self, position: Value) -> Value:
+        if self.wraps:
+            return super().depth_m(position)
+        return (position - self.time_zero_s / self.bin_width_s) * self.bin_m
+
+    def position(self, depth_m: Value) -> Value:
+        if self.wraps:
+            return super().position(depth_m)
+        return depth_m / self.bin_m + self.time_zero_s / self.bin_width_s
+
+
+@dataclass(frozen=True)
+class Source:
+    """The file that a run was reconstructed from, and what it left open."""
+
+    file: str
+    kind: str
+    photons: int
+    cycles: int
+    """The most of any pixel. If their origin is unknown, a nominal number."""
+    pile_up_corrected: bool
+    prior: str
+    origins: dict[str, str]
+    """Of bin_width, period, cycles, pulse and field_of_view: file, option, estimated, merged (into
+    wider bins), assumed or unknown."""
+
+
+@dataclass(frozen=True, eq=False)
+class Header:
+    """Fixed when the run begins."""
+
+    config: Config
+    timing: Timing
+    pulse: Pulse
+    """As the estimator assumed it."""
+    rig: str
+    simulated: bool
+    calibration: Calibration | None = None
+    inputs: dict[str, Array] = field(default_factory=dict)
+    """Scene, prior and pulse as they came from files, so that resuming needs none of those."""
+    truth_depth_m: Floats | None = None
+    created: str = field(default_factory=now)
+    source: Source | None = None
+    """Of a reconstructed run, whose timing is a `RecordedTiming`."""
+
+    def method(self) -> Method:
+        ambient_per_ns = self.calibration.ambient_per_ns if self.calibration else None
+        return Method(self.config, self.timing, self.pulse, self.inputs, ambient_per_ns)
+
+
+@dataclass
+class Account:
+    """How the run has gone so far."""
+
+    status: str = "interrupted"
+    """finished, stopped or failed once the run has ended in order."""
+    rig_time_s: float = 0.0
+    acquire_s: float = 0.0
+    second_pass_s: float = 0.0
+    devices: dict[str, str] = field(default_factory=dict)
+    notices: list[dict[str, str]] = field(default_factory=list)
+    """Each has a time, a kind and a message."""
+    blocks: list[list[float]] = field(default_factory=list)
+    """Where each measurement lies in the raw records: a row of `BLOCK` for each."""
+
+    def apply(self, changes: dict[str, Any]) -> None:
+        for name, value in changes.items():
+            if name == "notice":
+                self.notices.append(value)
+            elif name == "blocks":
+                self.blocks.extend(list(row) for row in value)
+            else:
+                setattr(self, name, value)

@@ -1,0 +1,176 @@
+"""The append-only file that holds a run's pixels until they are in its HDF5 file.
+
+After a first line of magic, version and the token of its HDF5 file come frames:
+`length (u32), CRC-32 (u32), payload`. A payload is a line of JSON, then the arrays it announces.
+Reading stops at the first frame that is cut short or fails its check.
+"""
+
+import json
+import os
+import struct
+import threading
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lidarctl.inference.belief import MAP_NAMES, PIXEL, SECOND_MAP_NAMES, unscanned
+from lidarctl.model.arrays import Array, Counts, Ints
+
+_FRAME = struct.Struct("<II")
+_SYNC_INTERVAL_S = 0.5
+_PIXEL_1 = np.dtype([(name, PIXEL[name]) for name in MAP_NAMES if name not in SECOND_MAP_NAMES])
+
+
+def journal_path(run_path: Path) -> Path:
+    return run_path.with_name(run_path.name + ".journal")
+
+
+def _first_line(token: str) -> bytes:
+    return f"lidarctl journal 1 {token}\n".encode()
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    changes: dict[str, Any]
+    """To the run's account."""
+    places: Ints
+    results: Array
+    planes: list[tuple[int, int]]
+    """Where the detections, armed counts and gates begin in the file, and their item sizes."""
+    end: int
+
+
+def _parse(payload: bytes, start: int, bins: int) -> Frame:
+    at = payload.index(b"\n") + 1
+    head = json.loads(payload[:at])
+    count = head["pixels"]
+    places = np.frombuffer(payload, "<i8", 2 * count, at).reshape(count, 2)
+    results = np.frombuffer(
+        payload, PIXEL if "record" in head else _PIXEL_1, count, at + places.nbytes
+    )
+    at += places.nbytes + results.nbytes
+    if results.dtype != PIXEL:
+        old, results = results, unscanned((count,))
+        results[list(_PIXEL_1.names or ())] = old
+    planes = []
+    for size in head["item_sizes"]:
+        planes.append((start + at, size))
+        at += count * bins * size
+    return Frame(head["changes"], places, results, planes, start + len(payload))
+
+
+def read_frames(path: Path, token: str, bins: int) -> Iterator[Frame]:
+    """The sound frames of a journal; none if it is absent or belongs to another HDF5 file."""
+    try:
+        stream = path.open("rb")
+    except FileNotFoundError:
+        return
+    with stream:
+        size = os.fstat(stream.fileno()).st_size
+        if stream.readline(200) != _first_line(token):
+            return
+        while len(prefix := stream.read(_FRAME.size)) == _FRAME.size:
+            length, checksum = _FRAME.unpack(prefix)
+            start = stream.tell()
+            if not 0 < length <= size - start:
+                return
+            payload = stream.read(length)
+            if zlib.crc32(payload) != checksum:
+                return
+            yield _parse(payload, start, bins)
+
+
+def read_counts(
+    path: Path, token: str, planes: list[tuple[int, int]], places: Array, bins: int
+) -> Counts:
+    """`[pixel, kind, bin]` of the pixels at these places in one frame.
+
+    Raises `FileNotFoundError` if the journal with this token is gone.
+    """
+    first, last = int(places.min()), int(places.max())
+    counts = np.empty((len(places), len(planes), bins), np.uint32)
+    with path.open("rb") as stream:
+        if stream.readline(200) != _first_line(token):
+            raise FileNotFoundError(path)
+        for kind, (start, size) in enumerate(planes):
+            stream.seek(start + first * bins * size)
+            data = stream.read((last - first + 1) * bins * size)
+            counts[:, kind] = np.frombuffer(data, f"<u{size}").reshape(-1, bins)[places - first]
+    return counts
+
+
+class JournalWriter:
+    """Hands each frame to the system at once, which survives a kill.
+
+    A thread pushes it to the disk twice a second, which survives a power cut.
+    """
+
+    def __init__(self, path: Path, token: str, bins: int, sound_bytes: int = 0) -> None:
+        self._bins = bins
+        self._stream = path.open("r+b" if sound_bytes else "wb", buffering=0)
+        self._end = sound_bytes
+        self._closed = threading.Event()
+        self._failure: OSError | None = None
+        try:
+            self._stream.truncate(sound_bytes)
+            if not sound_bytes:
+                self._write(_first_line(token))
+        except OSError:
+            self._stream.close()
+            raise
+        self._syncer = threading.Thread(target=self._keep_syncing, name="journal", daemon=True)
+        self._syncer.start()
+
+    def _keep_syncing(self) -> None:
+        synced = 0
+        while not self._closed.wait(_SYNC_INTERVAL_S):
+            if synced != self._end:
+                synced = self._end
+                try:
+                    os.fsync(self._stream.fileno())
+                except OSError as error:
+                    self._failure = error
+
+    def _write(self, *parts: bytes) -> None:
+        self._stream.seek(self._end)  # Over whatever a failed write left behind.
+        for part in parts:
+            left = memoryview(part)
+            while left:
+                left = left[self._stream.write(left) :]
+        self._end += sum(map(len, parts))
+
+    def append(
+        self,
+        changes: dict[str, Any],
+        places: Ints | None = None,
+        results: Array | None = None,
+        counts: Counts | None = None,
+    ) -> Frame:
+        if self._failure:
+            failure, self._failure = self._failure, None
+            raise failure
+        arrays: list[Array] = []
+        if places is not None and results is not None and counts is not None:
+            arrays = [places.astype("<i8"), results]
+            for plane in counts.transpose(1, 0, 2):
+                arrays.append(plane.astype(np.min_scalar_type(plane.max()).newbyteorder("<")))
+        head = {
+            "record": 2,
+            "changes": changes,
+            "pixels": len(arrays[0]) if arrays else 0,
+            "item_sizes": [plane.itemsize for plane in arrays[2:]],
+        }
+        line = json.dumps(head).encode() + b"\n"
+        payload = b"".join([line, *(np.ascontiguousarray(array).data for array in arrays)])
+        start = self._end + _FRAME.size
+        self._write(_FRAME.pack(len(payload), zlib.crc32(payload)), payload)
+        return _parse(payload, start, self._bins)
+
+    def close(self) -> None:
+        self._closed.set()
+        self._syncer.join()
+        self._stream.close()

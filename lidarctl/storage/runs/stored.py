@@ -1,0 +1,213 @@
+"""A run as arrays, whether it is finished, partial or still being written."""
+
+import os
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from lidarctl.inference.belief import ARMED, COUNT_NAMES, DETECTIONS, GATES, MAP_NAMES
+from lidarctl.model.arrays import Array, Counts, Floats
+from lidarctl.model.config import Config
+from lidarctl.model.errors import InputError
+from lidarctl.model.geometry import Grid
+from lidarctl.model.timing import Timing
+from lidarctl.storage.runs import hdf5, journal
+from lidarctl.storage.runs.accuracy import depth_errors
+from lidarctl.storage.runs.contents import Account, Header
+
+
+class _Map:
+    """One field of the pixel table, as an attribute."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, run: "StoredRun", owner: type | None = None) -> Floats:
+        return run.map(self._name)
+
+
+class StoredRun:
+    """Images are `[row, column]`, row 0 on top. Counts are read from the disk on demand."""
+
+    depth_m = _Map()
+    confidence = _Map()
+    entropy_bits = _Map()
+    signal_per_pulse = _Map()
+    ambient_per_ns = _Map()
+    exposure_s = _Map()
+    depth_sigma_m = _Map()
+    no_return = _Map()
+    second_depth_m = _Map()
+    second_confidence = _Map()
+
+    def __init__(
+        self, path: Path, header: Header, account: Account, pixels: Array, token: str
+    ) -> None:
+        self.path = path
+        self.header = header
+        self.account = account
+        self.table = pixels
+        self.token = token
+        self.journal_bytes = 0
+        self._in_file = pixels["visits"] > 0
+        self._planes: list[list[tuple[int, int]]] = []
+        self._in_journal = np.full((*pixels.shape, 2), -1, np.int32)  # Frame, and place in it.
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str]) -> Self:
+        """Open a run file, with any pixels that are still in its journal."""
+        path = Path(path)
+        run = cls(path, *hdf5.read_run(path))
+        for frame in journal.read_frames(journal.journal_path(path), run.token, run.timing.bins):
+            run.take_frame(frame)
+        return run
+
+    def take_frame(self, frame: journal.Frame) -> None:
+        """Lay a frame of the journal over what the HDF5 file holds."""
+        self.account.apply(frame.changes)
+        self.journal_bytes = frame.end
+        if count := len(frame.places):
+            where = tuple(frame.places.T)
+            self._planes.append(frame.planes)
+            self._in_journal[where] = np.stack(
+                [np.full(count, len(self._planes) - 1), np.arange(count)], axis=1
+            )
+            whole = f"V{self.table.itemsize}"  # Far quicker than copying field by field.
+            self.table.view(whole)[where] = frame.results.view(whole)
+
+    def forget_journal(self, token: str) -> None:
+        """The HDF5 file, which now has this token, holds everything."""
+        self._in_file, self.token, self.journal_bytes = self.scanned, token, 0
+        self._in_journal[:] = -1
+
+    @property
+    def config(self) -> Config:
+        return self.header.config
+
+    @property
+    def timing(self) -> Timing:
+        return self.header.timing
+
+    @property
+    def grid(self) -> Grid:
+        return self.config.grid()
+
+    @property
+    def status(self) -> str:
+        """finished, stopped, failed, or interrupted (killed, or still running)."""
+        return self.account.status
+
+    @property
+    def truth_depth_m(self) -> Floats | None:
+        """Of a simulated scene."""
+        return self.header.truth_depth_m
+
+    @property
+    def scanned(self) -> Array:
+        return np.asarray(self.table["visits"] > 0)
+
+    def map(self, name: str) -> Array:
+        """A copy of one image, by its name in the file."""
+        if name not in MAP_NAMES:
+            raise InputError(f"A run has no map '{name}'. Choose from {', '.join(MAP_NAMES)}.")
+        return np.array(self.table[name])
+
+    def counts(self, row: int, columns: slice = slice(None)) -> Counts:
+        """`[column, detections | armed | gates, bin]` of a row, without loading the rest."""
+        bins, entries = self.timing.bins, self._in_journal[row, columns].copy()
+        counts = np.zeros((len(entries), len(COUNT_NAMES), bins), np.uint32)
+        if self._in_file[row, columns].any():
+            counts = hdf5.read_counts(self.path, self.token, row, columns)
+        path = journal.journal_path(self.path)
+        try:
+            for frame in np.unique(entries[entries[:, 0] >= 0, 0]):
+                chosen = entries[:, 0] == frame
+                counts[chosen] = journal.read_counts(
+                    path, self.token, self._planes[frame], entries[chosen, 1], bins
+                )
+        except FileNotFoundError:  # The writer has ended since, and moved it all to HDF5.
+            return hdf5.read_counts(self.path, self.token, row, columns)
+        return counts
+
+    def detections_of_row(self, row: int) -> Array:
+        """`[column, bin]`, without reading the other counts."""
+        if (self._in_journal[row] >= 0).any():
+            return self.counts(row)[:, DETECTIONS]
+        return hdf5.read_detections(self.path, self.token, row)
+
+    def photons(self) -> int:
+        """In the whole run."""
+        if self.header.source:
+            return self.header.source.photons
+        rows: list[int] = np.flatnonzero(self.scanned.any(axis=1)).tolist()
+        return sum(int(self.detections_of_row(row).sum(dtype=np.int64)) for row in rows)
+
+    def _cube(self, kind: int) -> Counts:
+        cube = np.empty((*self.table.shape, self.timing.bins), np.uint32)
+        for row in range(len(cube)):
+            cube[row] = self.counts(row)[:, kind]
+        return cube
+
+    @property
+    def detections(self) -> Counts:
+        """`[row, column, bin]`: photons counted. Read anew each time."""
+        return self._cube(DETECTIONS)
+
+    @property
+    def armed(self) -> Counts:
+        """`[row, column, bin]`: times the detector was known to be armed."""
+        return self._cube(ARMED)
+
+    @property
+    def gates(self) -> Counts:
+        """`[row, column, bin]`: cycles that opened."""
+        return self._cube(GATES)
+
+    def points_m(self) -> Floats:
+        """`[row, column, xyz]`: x right, y up, z forward."""
+        return self.grid.points_m(self.depth_m)
+
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        done = self.table[self.scanned]
+        acquisition = self.config.acquisition
+        summary = {
+            "file": str(self.path),
+            "status": self.status,
+            "rig": self.config.rig.kind,
+            "simulated": self.header.simulated,
+            "gating": acquisition.gating,
+            "prior": self.config.prior.kind,
+            "rows": self.table.shape[0],
+            "columns": self.table.shape[1],
+            "pixels": len(done),
+            "cycles": int(done["cycles"].sum()),
+            "mean_exposure_s": float(done["exposure_s"].mean()) if len(done) else None,
+            "rig_time_s": self.account.rig_time_s,
+            "acquire_s": self.account.acquire_s,
+            "confident_pixels": int((done["confidence"] >= 0.99).sum()),
+            "no_return_pixels": int((done["no_return"] > 0.5).sum()),
+            "faults": sum(notice["kind"] == "fault" for notice in self.account.notices),
+            "notices": [notice["message"] for notice in self.account.notices],
+        }
+        if source := self.header.source:
+            summary |= {
+                "prior": source.prior,
+                "source": source.file,
+                "source_kind": source.kind,
+                "photons": source.photons,
+                "bins": self.timing.bins,
+                "bin_width_s": self.timing.bin_width_s,
+                "period_s": self.timing.period_s,
+                "pulse_fwhm_s": self.header.pulse.fwhm_s,
+                "tolerance_m": self.config.inference.tolerance_mm / 1e3,
+                "likelihood": "first-photon" if source.pile_up_corrected else "low-flux",
+                "pile_up_corrected": source.pile_up_corrected,
+                "origins": source.origins,
+            }
+            # A run stores 0 for what its recording did not say.
+            summary |= {k: summary[k] or None for k in ("cycles", "mean_exposure_s", "rig_time_s")}
+        if self.truth_depth_m is not None:
+            summary["errors"] = depth_errors(done["depth_m"], self.truth_depth_m[self.scanned])
+        return summary

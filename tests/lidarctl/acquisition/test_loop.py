@@ -1,0 +1,231 @@
+"""The adaptive loop through the real drivers and the emulators."""
+
+import h5py
+import numpy as np
+import ptufile
+import pytest
+
+import lidarctl
+from lidarctl.acquisition.rig import create_rig
+from lidarctl.inference.estimate import coates
+from lidarctl.storage.calibration_file import Calibration
+from lidarctl.storage.runs.accuracy import is_wrong
+
+CLEAN = {"emulator.afterpulse_probability": 0, "emulator.ringing_depth": 0}
+WEAK = {"scene.signal_per_pulse": 0.02}
+
+
+@pytest.fixture
+def emulate(scan):
+    return lambda settings=None, **flags: scan(
+        settings, **{"rig": "emulated", "scene": "random", "size": (4, 6)} | flags
+    )
+
+
+def wrong(run):
+    return is_wrong(run.depth_m, run.truth_depth_m).mean()
+
+
+def notices(run):
+    return " ".join(run.summary()["notices"])
+
+
+@pytest.mark.parametrize("mode", ["t3", "histogram"])
+@pytest.mark.parametrize("gating", ["free-running", "uniform", "fixed"])
+def test_ambient_light_comes_out_flat(emulate, gating, mode):
+    settings = CLEAN | {
+        "scene.signal_per_pulse": 0,
+        "tcspc.mode": mode,
+        "emulator.rate_error_ppm": -400,
+    }
+    run = emulate(settings, size=(1, 1), gating=gating, exposure_us=2e6)
+    photons, armed = run.detections[0, 0].astype(float), run.armed[0, 0].astype(float)
+    lit = photons > 16_000  # Where 3 % is about four standard errors.
+    assert lit.sum() == 500 or (gating == "fixed" and lit.sum() > 100)
+    ratio = coates(photons, armed)[lit] / 0.016
+    assert np.abs(ratio - 1).max() < 0.03
+    assert abs(ratio[: lit.sum() // 2].mean() - ratio[lit.sum() // 2 :].mean()) < 0.005
+    comb = [ratio[np.flatnonzero(lit) % 4 == phase].mean() for phase in range(4)]
+    assert np.ptp(comb) < 0.005
+
+
+def test_thompson_finds_weak_returns(emulate):
+    settings = {"scene.signal_per_pulse": 0.01}
+    run = emulate(settings, size=(16, 16), gating="thompson", stop_below=0.01, exposure_us=300_000)
+    assert wrong(run) <= 0.03
+    assert abs(run.summary()["errors"]["median_error_m"]) < 0.005
+
+
+def test_search_with_neighbours_beats_free_running_with_all_overhead(emulate):
+    settings, flags = (
+        {"scene.signal_per_pulse": 0.006},
+        {"scene": "bust", "size": (16, 16), "stop_below": 0.01},
+    )
+    best = emulate(settings, gating="search", prior="neighbours", **flags)
+    free, helped = (
+        emulate(settings, gating="free-running", prior=p, **flags)
+        for p in ("uniform", "neighbours")
+    )
+    assert best.account.rig_time_s <= free.account.rig_time_s / 3
+    assert best.account.rig_time_s < helped.account.rig_time_s
+    assert wrong(best) <= 0.03
+
+
+@pytest.mark.parametrize("prior", ["uniform", "flatness", "neighbours"])
+@pytest.mark.parametrize("gating", ["uniform", "free-running", "thompson", "search"])
+def test_every_policy_and_prior(emulate, gating, prior):
+    run = emulate(WEAK, gating=gating, prior=prior, stop_below=0.001)
+    assert wrong(run) < 0.05
+    assert run.account.rig_time_s > run.exposure_s.sum() + 24 * 1e-3
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"tcspc.mode": "histogram"},
+        {"acquisition.stop_rule": "entropy", "acquisition.stop_below": 1.5},
+        {"emulator.rearm": "at-once", "detector.rearm": "at-once"},
+        {"emulator.short_reads": "blocking"},
+        {"scanner.backend": "nidaqmx", "detector.backend": "mpd-serial"},
+        {"detector.gate_width_ns": 12},
+        {"scene.ambient_per_ns": 0},
+        {"acquisition.second_pass_ms": 100},
+        {
+            "acquisition.gating": "free-running",
+            "acquisition.exposure_us": 1000,
+            "scene.signal_per_pulse": 4,
+            "scene.ambient_per_ns": 0.001,
+            "emulator.hold_off_ns": 104.6,
+        },
+    ],
+)
+def test_other_rigs_and_rules(emulate, settings):
+    run = emulate(WEAK | settings)
+    assert wrong(run) < 0.05
+    assert run.summary()["faults"] == 0
+
+
+def test_no_photon_is_credited_to_a_neighbour(emulate, tmp_path):
+    depth_m = np.where(np.indices((4, 6)).sum(axis=0) % 2, 2.0, 5.0)
+    np.savez(tmp_path / "chequers.npz", depth_m=depth_m, ambient_per_ns=0, signal_per_pulse=0.2)
+    settings = CLEAN | {"emulator.dark_counts_hz": 0, "scan.order": "raster"}
+    run = emulate(
+        settings, scene=tmp_path / "chequers.npz", gating="free-running", exposure_us=2000
+    )
+    elsewhere = np.abs(run.timing.bin_ranges_m() - depth_m[..., None]) > 0.3
+    assert run.detections.sum(axis=2).min() > 1000
+    assert run.detections[elsewhere].sum() == 0
+
+
+def test_a_gate_in_place_is_not_sent_again_and_all_time_is_charged(tmp_path, monkeypatch):
+    config = lidarctl.configure(rig="emulated", size=(2, 3), gating="fixed", exposure_us=50_000)
+    rig, sent = create_rig(config.updated({"acquisition.fixed_gate_ns": 14.6})), []
+    delayer, clock, times_s = rig.instruments.delayer, rig.instruments.clock, []
+    set_delay = delayer.set_delay
+    monkeypatch.setattr(delayer, "set_delay", lambda ps: sent.append(ps) or set_delay(ps))
+    controller = lidarctl.ScanController(rig, tmp_path / "r.h5")
+    controller.subscribe(
+        lambda e: isinstance(e, lidarctl.StateChanged) and times_s.append(clock.now_s())
+    )
+    run = controller.run()
+    # The first look, then the latest gate that the delayer can reach before the one asked for.
+    assert sent == [0, 49_090]
+    assert run.account.rig_time_s == pytest.approx(times_s[2] - times_s[1])
+
+
+def test_blocks_grow_with_the_overhead(emulate):
+    def mean_block_s(start_stop_ms):
+        settings = WEAK | {"emulator.start_stop_ms": start_stop_ms, "acquisition.keep_raw": True}
+        with h5py.File(emulate(settings, size=(3, 3)).path) as file:
+            return file["blocks"]["duration_s"].mean()
+
+    assert mean_block_s(40) > 2 * mean_block_s(0.5)
+
+
+def test_raw_records_are_kept_with_their_gates_and_pixels(emulate):
+    run = emulate(
+        WEAK | {"acquisition.keep_raw": True}, size=(1, 3), gating="thompson", exposure_us=6000
+    )
+    with h5py.File(run.path) as file, ptufile.PtuFile(run.path.with_suffix(".ptu")) as ptu:
+        blocks, records = file["blocks"][()], ptu.decode_records()
+    assert (records["channel"] >= 0).sum() == pytest.approx(blocks["record_count"].sum(), abs=10)
+    assert np.bincount(blocks["column"], blocks["duration_s"]) == pytest.approx([6e-3] * 3)
+    for block in blocks:
+        mine = records[block["first_record"] :][: block["record_count"]]
+        delays_ps = (mine["dtime"][mine["channel"] >= 0] * 16.0 - block["gate_ps"] + 200) % 50_000
+        assert delays_ps.max() < 48_500
+
+
+def test_the_papers_short_hold_off_warns_and_still_gives_right_depths(emulate):
+    run = emulate(WEAK | {"detector.hold_off_ns": 81})
+    assert "shorter than the TCSPC's dead time" in notices(run)
+    assert wrong(run) < 0.05
+    assert run.ambient_per_ns.mean() == pytest.approx(0.16, rel=0.01)
+    with pytest.raises(lidarctl.InputError, match="Histogram mode"):
+        emulate({"detector.hold_off_ns": 81, "tcspc.mode": "histogram"})
+
+
+@pytest.mark.parametrize(
+    ("hidden", "notice"),
+    [
+        ({"emulator.gate_offset_ps": 19_000}, "ns later than assumed"),
+        ({"emulator.hold_off_ns": 130}, "gates stayed empty"),
+    ],
+)
+def test_a_misdeclared_rig_does_not_invent_surfaces(emulate, hidden, notice):
+    run = emulate(WEAK | hidden)
+    assert notice in notices(run)
+    assert wrong(run) < 0.05
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"tcspc.bin_ps": 2000}, {"detector.gate_width_ns": 50, "scene.ambient_per_ns": 0.05}],
+)
+def test_a_gate_with_no_empty_bin_before_it_is_not_misplaced(emulate, settings):
+    sky = {"scene.signal_per_pulse": 0}
+    run = emulate(sky | settings, size=(2, 3), gating="search", exposure_us=50_000)
+    assert "than assumed" not in notices(run)
+    assert run.confidence.max() < 0.9
+
+
+def test_another_laser_rate_is_refused_with_the_right_one(emulate):
+    with pytest.raises(lidarctl.DeviceError, match=r"laser\.rate_mhz = 20\.018"):
+        emulate({"emulator.rate_error_ppm": 900})
+
+
+def test_a_field_out_of_reach_is_refused_before_anything_is_made(emulate, tmp_path):
+    with pytest.raises(lidarctl.InputError):
+        emulate({"scan.fov_x_deg": 120})
+    assert not list(tmp_path.iterdir())
+
+
+def test_search_spends_a_fixed_exposure_on_precision(emulate):
+    search, thompson = (emulate(gating=name, exposure_us=15_000) for name in ("search", "thompson"))
+    precision_m = [run.summary()["errors"]["precision_m"] for run in (search, thompson)]
+    assert precision_m[0] < 1.5 * precision_m[1]
+
+
+def test_histogram_mode_takes_a_calibrated_dead_time(emulate, tmp_path):
+    Calibration(created="", period_ns=50, bin_ps=100, dead_time_ns=107).save(tmp_path / "c.toml")
+    settings = WEAK | {"tcspc.mode": "histogram", "emulator.hold_off_ns": 107}
+    assert wrong(emulate(settings, calibration=tmp_path / "c.toml")) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("settings", "warns"),
+    [
+        ({"detector.rearm": "at-once"}, True),
+        ({"emulator.hold_off_ns": 115, "scene.ambient_per_ns": 0.05}, True),
+        ({"scene.ambient_per_ns": 0.05}, False),
+        ({"scene.source": "corner"}, False),
+    ],
+)
+def test_wrong_armed_counts_are_noticed_at_the_start(scan, settings, warns):
+    run = scan(settings, rig="emulated", size=(1, 1))
+    assert ("not come out flat" in notices(run)) == warns
+
+
+def test_coarse_histograms_invent_no_surface(emulate):
+    settings = {"tcspc.mode": "histogram", "tcspc.bin_ps": 2000, "scene.sky_share": 1}
+    assert emulate(settings, size=(2, 3)).confidence.max() < 0.99
