@@ -9,7 +9,7 @@ from scipy import sparse
 
 from lidarctl.model.config.model import MAX_BINS, MIN_BINS
 from lidarctl.model.errors import InputError
-from lidarctl.storage.formats.recording import MAX_COUNT, Photons, Recording
+from lidarctl.storage.formats.recording import MAX_COUNT, MissingOption, Photons, Recording
 from lidarctl.storage.runs.contents import RecordedTiming
 from lidarctl.storage.runs.writer import MAX_RUN_BINS
 
@@ -59,9 +59,10 @@ def choose_axis(
     elif not unit_s and period_s and recording.is_histogram:
         unit_s, origins["bin_width"] = period_s / last, "estimated"
     if not unit_s:
-        raise InputError(
+        raise MissingOption(
             "The file does not say its bin width. Pass --bin-ps N, the picoseconds that one step "
-            "of its times stands for."
+            "of its times stands for.",
+            "bin_ps",
         )
     period = period_s / unit_s if period_s else last
     if recording.is_histogram and last > period + 1:

@@ -59,6 +59,8 @@ def reconstruct(
             "a depth map.",
         ),
     ] = None,
+    range_m: options.RangeWindow = None,
+    surfaces: options.Surfaces = None,
     variable: Variable = None,
     time_axis: TimeAxis = None,
     channel: Annotated[
@@ -87,6 +89,8 @@ def reconstruct(
         pulse_sigma_ps=pulse_sigma_ps,
         estimator=estimator,
         prior=prior,
+        range_m=options.parse_range_m(range_m),
+        surfaces=surfaces,
         variable=variable,
         time_axis=time_axis,
         channel=channel,

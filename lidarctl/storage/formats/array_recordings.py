@@ -11,6 +11,7 @@ from lidarctl.model.config.model import MIN_BINS
 from lidarctl.model.errors import InputError
 from lidarctl.storage.formats.recording import (
     MAX_COUNT,
+    MissingOption,
     Photons,
     Recording,
     Selection,
@@ -85,9 +86,11 @@ def _choose(path: Path, variables: dict[str, Variable], selection: Selection) ->
             f"times, only: {listing}."
         )
     if len(plausible) > 1:
-        raise InputError(
+        raise MissingOption(
             f"{path} is ambiguous: {' and '.join(plausible)} could each be the photons. "
-            "Choose with --variable NAME."
+            "Choose with --variable NAME.",
+            "variable",
+            plausible,
         )
     return plausible[0]
 
@@ -110,9 +113,11 @@ def _time_axis(label: str, shape: tuple[int, ...], chosen: int | None) -> int:
             return 2
         if first >= 2 * max(middle, last) or first > middle == last:
             return 0
-    raise InputError(
+    raise MissingOption(
         f"{label} has the ambiguous shape {shape}: it does not tell which axis is time. "
-        "If it holds histograms, say which with --time-axis N, counting from 0."
+        "If it holds histograms, say which with --time-axis N, counting from 0.",
+        "time_axis",
+        range(len(shape)),
     )
 
 

@@ -1,6 +1,6 @@
 """Photons from any file, in the file's own unit of time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,17 @@ from lidarctl.model.config.scan import MAX_SIDE_PIXELS
 from lidarctl.model.errors import InputError
 
 MAX_COUNT = 2**32 - 1
+
+
+class MissingOption(InputError):
+    """The file leaves something open, which the keyword `option` of `reconstruct` settles.
+
+    `choices` are its possible values; if there are none, it is a positive number.
+    """
+
+    def __init__(self, message: str, option: str = "", choices: Iterable[str | int] = ()) -> None:
+        super().__init__(message)
+        self.option, self.choices = option, tuple(choices)
 
 
 @dataclass(frozen=True, eq=False)
