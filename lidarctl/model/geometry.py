@@ -5,8 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from lidarctl.model.arrays import Array, Floats, Ints
+from lidarctl.model.errors import InputError
 
 WHOLE_FRAME = (0.0, 0.0, 1.0, 1.0)
+AXES = {
+    "y-up": "x right, y up, z forward (left-handed)",
+    "y-down": "x right, y down, z forward (right-handed)",
+}
+
+
+def checked_axes(axes: str) -> str:
+    """The key in `AXES`, however its letters and its dash were typed."""
+    key = str(axes).strip().lower().replace("_", "-")
+    if key not in AXES:
+        choices = "; ".join(f"{name} is {meaning}" for name, meaning in AXES.items())
+        raise InputError(f"There are no axes '{axes}': {choices}.")
+    return key
 
 
 @dataclass(frozen=True)
@@ -45,6 +59,18 @@ class Grid:
             self.centre_y_deg - (down - 0.5) * self.fov_y_deg,
         )
 
+    def edges_deg(self) -> tuple[float, float, float, float]:
+        """The optical angles of the region's left, top, right and bottom edges."""
+        top, left, bottom, right = self.region
+        x0, x1 = (self.centre_x_deg + (part - 0.5) * self.fov_x_deg for part in (left, right))
+        y0, y1 = (self.centre_y_deg - (part - 0.5) * self.fov_y_deg for part in (top, bottom))
+        return x0, y0, x1, y1
+
+    def pixel_deg(self) -> tuple[float, float]:
+        """The width and the height of a pixel."""
+        left, top, right, bottom = self.edges_deg()
+        return (right - left) / self.columns, (top - bottom) / self.rows
+
     def place(self, x_deg: float, y_deg: float) -> tuple[float, float]:
         """`down` and `across` of a direction; outside 0 to 1 it misses the frame."""
         return (
@@ -73,7 +99,10 @@ class Grid:
         origins[..., 0] = self.mirror_spacing_m * np.tan(a)
         return origins, directions
 
-    def points_m(self, depth_m: Floats) -> Floats:
-        """The point at each pixel's range, `[row, column, xyz]`."""
+    def points_m(self, depth_m: Floats, axes: str = "y-up") -> Floats:
+        """The point at each pixel's range `depth_m`, `[row, column, xyz]`, in one of `AXES`."""
         origins, directions = self.rays()
-        return origins + directions * depth_m[..., None]
+        points_m = origins + directions * depth_m[..., None]
+        if checked_axes(axes) == "y-down":
+            points_m[..., 1] *= -1
+        return points_m

@@ -1,6 +1,8 @@
 """From evidence and a header to pixels, and back from a stored pixel to its posterior."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +17,7 @@ from lidarctl.reconstruction.counted import estimate_counted, method_for
 from lidarctl.reconstruction.evidence import Evidence
 from lidarctl.reconstruction.low_flux import LowFlux
 from lidarctl.reconstruction.low_flux_kernels import CONFIDENCE, POSITION
+from lidarctl.reconstruction.spatial import spatial_guide
 from lidarctl.storage.runs.contents import Header, RecordedTiming
 
 _LEVELS, _PRIOR, _GUIDE = "low_flux/levels", "low_flux/prior", "low_flux/guide"
@@ -25,6 +28,25 @@ def _low_flux(header: Header) -> LowFlux:
     assert isinstance(timing, RecordedTiming)
     tolerance_bins = settings.tolerance_mm / 1e3 / timing.bin_m
     return LowFlux(timing, header.pulse, tolerance_bins, settings.no_return_prior)
+
+
+class Outcome(NamedTuple):
+    header: Header
+    """With all that is needed to work the pixels' posteriors out again."""
+    pixels: Array
+    notices: list[str]
+
+
+def estimate_run(header: Header, evidence: Evidence, photons: Callable[[], Histograms]) -> Outcome:
+    """Every pixel, under the header's settings and prior.
+
+    `photons` gives the evidence as if every bin had been armed alike.
+    """
+    assert header.source
+    guide = None
+    if header.source.prior == "spatial":
+        guide = spatial_guide(photons(), evidence.taken.shape, evidence.timing, header.pulse)
+    return Outcome(*estimate(header, evidence, guide), [])
 
 
 def estimate(header: Header, evidence: Evidence, guide: Floats | None) -> tuple[Header, Array]:

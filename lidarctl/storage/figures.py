@@ -1,30 +1,34 @@
 """The picture that is saved beside a run."""
 
+import contextlib
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import colormaps, font_manager, rcParams
 from matplotlib.axes import Axes
-from matplotlib.colors import FuncNorm, ListedColormap, LogNorm, Normalize
+from matplotlib.colorbar import Colorbar
+from matplotlib.colors import Colormap, FuncNorm, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from lidarctl.model.arrays import Array
 from lidarctl.storage.files import replacing
+from lidarctl.storage.runs.description import knows_angles
 from lidarctl.storage.runs.stored import StoredRun
+from lidarctl.storage.scales import DEPTH_COLOUR_SPAN, MOST_NINES, NINES_TICKS, nines
+from lidarctl.storage.scales import robust_limits as robust_limits
 
-_MARGINS_INCHES = 1.6
+# In inches, and fixed, since a layout engine would draw everything twice.
+_MAP_WIDTH, _MAP_HEIGHT, _BAR_GAP, _BAR_WIDTH, _BAR_LABELS = 3.2, 5.0, 0.1, 0.15, 1.05
+_LEFT, _BELOW, _ABOVE, _LEAST_BAR_HEIGHT = 0.85, 0.85, 0.9, 1.3
+_MOST_ASPECT = 12.0  # A thinner strip is stretched, or nothing would show in it.
 _UNSURE_COLOUR, _UNSCANNED_COLOUR = "#b4b4b4", "#ffffff"
 
 
-def robust_limits(values: Array, margin: float = 0.005) -> tuple[float, float]:
-    """Colour limits that a few outliers cannot stretch."""
-    finite = values[np.isfinite(values)]
-    low, high = map(float, np.quantile(finite, [margin, 1 - margin])) if finite.size else (0, 1)
-    pad = 0.0 if high - low > 1e-6 * abs(high) else 0.05 * abs(high) or 0.5
-    return low - pad, high + pad
+def depth_colours() -> Colormap:
+    return ListedColormap(colormaps["turbo"](np.linspace(*DEPTH_COLOUR_SPAN, 256)))
 
 
 def _depth_norm(depth_m: Array) -> Normalize:
@@ -43,95 +47,164 @@ def _depth_norm(depth_m: Array) -> Normalize:
     return FuncNorm((forward, back), knots[0], knots[-1])
 
 
-def _show(axes: Axes, image: Array, label: str, colours: str, norm: Normalize) -> None:
-    colour_map = colormaps[colours].with_extremes(bad=_UNSCANNED_COLOUR)
-    shown = axes.imshow(image, cmap=colour_map, norm=norm, interpolation="nearest")
-    bar = axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.045, 1)))
-    if isinstance(norm, LogNorm):
-        bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        bar.ax.yaxis.set_minor_formatter(NullFormatter())
-    if isinstance(norm, FuncNorm):
-        ticks = norm.inverse(np.linspace(0, 1, 7))
-        bar.set_ticks(list(ticks), labels=[f"{tick:.3f}" for tick in ticks])
-        label += ", gaps shortened"
-    axes.set(title=label, xlabel="column")
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
-    if not 1 / 8 <= image.shape[0] / image.shape[1] <= 8:
-        axes.set_aspect("auto")
+class _Panels:
+    """Maps side by side at their true shape, each with room of its own for a colour bar."""
+
+    def __init__(self, run: StoredRun, count: int) -> None:
+        rows, columns = run.table.shape
+        self._labels, self._extent = ("column", "row"), (-0.5, columns - 0.5, rows - 0.5, -0.5)
+        if knows_angles(run):
+            left, top, right, bottom = run.grid.edges_deg()
+            self._labels, self._extent = ("right (°)", "up (°)"), (left, right, bottom, top)
+        left, right, bottom, top = self._extent
+        aspect = min(max(abs(top - bottom) / (right - left), 1 / _MOST_ASPECT), _MOST_ASPECT)
+        self._width = min(_MAP_WIDTH, _MAP_HEIGHT / aspect)
+        self._height, self._count = self._width * aspect, 0
+        self._bar_height = max(self._height, _LEAST_BAR_HEIGHT)
+        self._pitch = _MAP_WIDTH + _BAR_GAP + _BAR_WIDTH + _BAR_LABELS
+        size = _LEFT + count * self._pitch, _BELOW + self._bar_height + _ABOVE
+        self.figure = Figure(figsize=size)
+
+    def _axes(self, left: float, width: float, height: float) -> Axes:
+        inches = np.array([left, _BELOW + (self._bar_height - height) / 2, width, height])
+        return self.figure.add_axes(tuple(inches / np.tile(self.figure.get_size_inches(), 2)))
+
+    def add(
+        self,
+        image: Array,
+        title: str,
+        colours: Colormap,
+        norm: Normalize,
+        grey: Array | None = None,
+    ) -> Colorbar:
+        """The next map. Pixels where `grey` is true are covered."""
+        left = _LEFT + self._count * self._pitch + (_MAP_WIDTH - self._width) / 2
+        axes = self._axes(left, self._width, self._height)
+        draw = partial(axes.imshow, extent=self._extent, aspect="auto", interpolation="nearest")
+        shown = draw(image, colours.with_extremes(bad=_UNSCANNED_COLOUR), norm)
+        if grey is not None and grey.any():
+            draw(np.where(grey, 1, np.nan), ListedColormap([_UNSURE_COLOUR]))
+        place = self._axes(left + self._width + _BAR_GAP, _BAR_WIDTH, self._bar_height)
+        bar = self.figure.colorbar(shown, cax=place)
+        if isinstance(norm, LogNorm):
+            bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            bar.ax.yaxis.set_minor_formatter(NullFormatter())
+        elif isinstance(norm, FuncNorm):
+            ticks = norm.inverse(np.linspace(0, 1, 7))
+            bar.set_ticks(list(ticks), labels=[f"{tick:.3f}" for tick in ticks])
+            title += ", gaps shortened"
+        else:
+            bar.ax.ticklabel_format(useOffset=False)
+        axes.set_title(title, pad=10 + 36 * (self._bar_height - self._height))
+        axes.set(xlabel=self._labels[0], ylabel="" if self._count else self._labels[1])
+        axes.tick_params(labelleft=not self._count)
+        for axis, inches in ((axes.xaxis, self._width), (axes.yaxis, self._height)):
+            most = min(int(2 * inches) + 1, 5)
+            axis.set_major_locator(MaxNLocator(most, integer="row" in self._labels, min_n_ticks=1))
+        self._count += 1
+        return bar
 
 
-def _title(run: StoredRun) -> str:
+def _fonts_for(text: str) -> tuple[str, list[str]]:
+    """Installed fonts that have a text's letters, and the text with "?" for any that none has."""
+
+    def covered(path: str) -> set[str]:
+        font = font_manager.get_font(path)
+        return {letter for letter in missing if font.get_char_index(ord(letter))}
+
+    families, missing = list(rcParams["font.family"]), set(text) - {"\n"}
+    missing -= covered(font_manager.findfont(font_manager.FontProperties()))
+    for entry in font_manager.fontManager.ttflist:
+        plain = entry.style == "normal" and entry.weight == 400 and "Last Resort" not in entry.name
+        if missing and plain:
+            with contextlib.suppress(OSError, RuntimeError, ValueError):  # Gone, or unreadable.
+                wanted = font_manager.FontProperties(family=[entry.name])
+                if found := covered(font_manager.findfont(wanted, fallback_to_default=False)):
+                    families.append(entry.name)
+                    missing -= found
+    return "".join("?" if letter in missing else letter for letter in text), families
+
+
+def _add_title(figure: Figure, run: StoredRun) -> None:
     source, gating = run.header.source, run.config.acquisition.gating
     settings = f"{gating} gating, " if gating else ""
     settings += f"{source.prior if source else run.config.prior.kind} prior"
     if source and not source.pile_up_corrected:
         settings += ", pile-up not corrected"
     state = "" if run.status == "finished" else f", {run.status}"
-    return f"{run.path.name}: {settings}{state}\n{run.header.rig}"
+    name, rig = _shortened(run.path.name, 50), _shortened(run.header.rig, 100)
+    text, families = _fonts_for(f"{name}: {settings}{state}\n{rig}")
+    figure.suptitle(text, fontsize=10, fontfamily=families, parse_math=False)
 
 
-def _point_figure(run: StoredRun) -> Figure:
+def _shortened(text: str, most: int) -> str:
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+
+
+def _point_figure(run: StoredRun, unsure_below: float) -> Figure:
     """A single pixel makes no image, so show its histogram."""
-    range_m, depth_m = run.timing.bin_ranges_m(), run.depth_m.item()
+    range_m = run.timing.bin_ranges_m()
     figure = Figure(figsize=(9, 4.5), layout="constrained")
     axes, order = figure.subplots(), np.argsort(range_m)
     axes.step(range_m[order], run.detections[0, 0, order], where="mid", linewidth=0.8)
-    if np.isfinite(depth_m):
-        label = f"depth {depth_m:.3f} m, confidence {run.confidence.item():.3f}"
-        axes.axvline(depth_m, color="C3", linestyle="--", linewidth=1, label=label)
-        axes.legend(frameon=False)
+    surfaces = [("depth", run.depth_m.item(), run.confidence.item(), "C3")]
+    if run.second_confidence.item() >= unsure_below:
+        surfaces.append(("second", run.second_depth_m.item(), run.second_confidence.item(), "C2"))
+    for name, depth_m, confidence, colour in surfaces:
+        if np.isfinite(depth_m):
+            label = f"{name} {depth_m:.3f} m, confidence {confidence:.3f}"
+            axes.axvline(depth_m, color=colour, linestyle="--", linewidth=1, label=label)
+            axes.legend(frameon=False)
     axes.set(xlabel="Range (m)", ylabel="Photons a bin", ylim=(0, None))
-    figure.suptitle(_title(run), fontsize=10, parse_math=False)
     return figure
 
 
-def run_figure(run: StoredRun, unsure_below: float = 0.5) -> Figure:
-    """Depth, confidence and exposure side by side."""
-    if run.table.size == 1:
-        return _point_figure(run)
-    rows, columns = run.table.shape
-    # Margins are fixed, in inches, since a layout engine would draw everything twice.
-    height = _MARGINS_INCHES + 3.4 * float(np.clip(rows / columns, 0.4, 1.6))
-    figure = Figure(figsize=(13.5, height))
-    margins = {"left": 0.05, "right": 0.94, "bottom": 0.75 / height, "top": 1 - 0.85 / height}
-    depth, confidence, exposure = figure.subplots(1, 3, gridspec_kw=margins | {"wspace": 0.4})
-    unsure = run.scanned & (run.confidence < unsure_below)
-    if unsure.sum() == run.scanned.sum():  # Grey all over would show nothing.
-        unsure[:] = False
-    depth_m = np.where(unsure, np.nan, run.depth_m)
+def _add_depths(panels: _Panels, run: StoredRun, unsure_below: float) -> None:
+    """Each surface, on one scale."""
+    count = run.config.inference.surfaces
+    unsure = run.scanned & (np.stack([run.confidence, run.second_confidence]) < unsure_below)
+    if unsure[0].sum() == run.scanned.sum():  # Grey all over would show nothing.
+        unsure[0] = False
+    depths_m = np.where(unsure, np.nan, [run.depth_m, run.second_depth_m])[:count]
+    norm = _depth_norm(depths_m) if run.header.source else Normalize(*robust_limits(depths_m))
+    for index, title in enumerate(("Depth (m)", "Second depth (m)")[:count]):
+        panels.add(depths_m[index], title, depth_colours(), norm, unsure[index])
+    if unsure[:count].any():
+        key = Patch(color=_UNSURE_COLOUR, label=f"no return, or confidence below {unsure_below:g}")
+        panels.figure.legend(handles=[key], loc="lower left", frameon=False, borderaxespad=0.1)
+
+
+def _add_light(panels: _Panels, run: StoredRun) -> None:
+    """The exposure; or the signal, as another program's recording says little of time."""
     source = run.header.source
-    norm = _depth_norm(depth_m) if source else Normalize(*robust_limits(depth_m))
-    _show(depth, depth_m, "Depth (m)", "turbo", norm)
-    depth.set_ylabel("row")
-    if unsure.any():
-        grey = ListedColormap([_UNSURE_COLOUR])
-        depth.imshow(
-            np.where(unsure, 1, np.nan), grey, aspect=depth.get_aspect(), interpolation="nearest"
-        )
-        label = f"no return, or confidence below {unsure_below:g}"
-        figure.legend(
-            handles=[Patch(color=_UNSURE_COLOUR, label=label)],
-            loc="lower left",
-            frameon=False,
-        )
-    sure = np.where(run.scanned, run.confidence, np.nan)
-    _show(confidence, sure, "Confidence", "viridis", Normalize(0, 1))
     times, unit = np.where(run.exposure_s > 0, run.exposure_s * 1e6, np.nan), "µs"
-    # Another program's recording has no policy, and says little of time.
     if np.isnan(times).all() or not run.config.acquisition.gating:
         signal, label = run.signal_per_pulse, "Signal (photons a pulse)"
         if source and not source.pile_up_corrected:
             signal, label = signal * source.cycles, "Signal (photons)"
-        _show(exposure, signal, label, "gray", Normalize(*robust_limits(signal)))
+        panels.add(signal, label, colormaps["gray"], Normalize(*robust_limits(signal)))
+        return
+    if robust_limits(times)[0] >= 1000:
+        times, unit = times / 1e3, "ms"
+    low, high = robust_limits(times)
+    norm = LogNorm(low, high) if high > 5 * low else Normalize(low, high)
+    panels.add(times, f"Exposure ({unit})", colormaps["magma"], norm)
+
+
+def run_figure(run: StoredRun, unsure_below: float = 0.5) -> Figure:
+    """Depth, confidence and exposure side by side. Depths of less than `unsure_below` are grey."""
+    if run.table.size == 1:
+        figure = _point_figure(run, unsure_below)
     else:
-        if robust_limits(times)[0] >= 1000:
-            times, unit = times / 1e3, "ms"
-        low, high = robust_limits(times)
-        norm = LogNorm(low, high) if high > 5 * low else Normalize(low, high)
-        _show(exposure, times, f"Exposure ({unit})", "magma", norm)
-    figure.suptitle(_title(run), fontsize=10, parse_math=False)
+        panels = _Panels(run, 2 + run.config.inference.surfaces)
+        _add_depths(panels, run, unsure_below)
+        sure = np.where(run.scanned, nines(run.confidence), np.nan)
+        bar = panels.add(sure, "Confidence", colormaps["viridis"], Normalize(0, MOST_NINES))
+        bar.set_ticks([at for at, _ in NINES_TICKS], labels=[label for _, label in NINES_TICKS])
+        _add_light(panels, run)
+        figure = panels.figure
+    _add_title(figure, run)
     return figure
 
 

@@ -27,6 +27,14 @@ def export(
             help="Leave out less certain depths. By default 0.5 for clouds and figures, else 0.",
         ),
     ] = None,
+    axes: Annotated[
+        str | None,
+        typer.Option(
+            metavar="y-down|y-up",
+            help="With x right and z forward, y-down is right-handed. By default that for clouds, "
+            "else y-up.",
+        ),
+    ] = None,
     overwrite: options.Overwrite = False,
     as_json: options.AsJson = False,
 ) -> None:
@@ -41,7 +49,7 @@ def export(
         exports.ending_of(path)
         require_new(path, overwrite)
     for path in paths:
-        exports.export(opened, path, min_confidence=min_confidence, overwrite=overwrite)
+        exports.export(opened, path, min_confidence=min_confidence, axes=axes, overwrite=overwrite)
         if not as_json:
             typer.echo(f"Wrote {path}")
     if as_json:

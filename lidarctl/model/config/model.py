@@ -23,7 +23,7 @@ from lidarctl.model.config.scan import (
 )
 from lidarctl.model.config.section import Section
 from lidarctl.model.errors import InputError
-from lidarctl.model.geometry import Grid
+from lidarctl.model.geometry import WHOLE_FRAME, Grid
 from lidarctl.model.timing import Timing
 
 FORMAT_VERSION = 1
@@ -138,11 +138,26 @@ class Config(Section):
         section, name = key.split(".")
         return getattr(getattr(self, section), name)
 
+    def framing(self, shape: tuple[int, ...]) -> "Config":
+        """A copy whose open size and height are those of an image of the whole frame.
+
+        `shape` is that image's rows and columns.
+        """
+        scan, (top, left, bottom, right) = self.scan, self.scan.region
+        changes: dict[str, float] = {
+            "scan.rows": scan.rows or max(round(shape[0] * (bottom - top)), 1),
+            "scan.columns": scan.columns or max(round(shape[1] * (right - left)), 1),
+        }
+        if scan.region != WHOLE_FRAME and scan.fov_y_deg is None:
+            changes["scan.fov_y_deg"] = scan.fov_x_deg * min(shape[0] / shape[1], 1.0)
+        return self.updated(changes)
+
     def grid(self) -> Grid:
+        """Where the pixels look."""
         scan = self.scan
         rows, columns = scan.rows or _DEFAULT_SIDE_PIXELS, scan.columns or _DEFAULT_SIDE_PIXELS
-        top, left, bottom, right = scan.region
-        aspect = (rows / (bottom - top)) / (columns / (right - left))
+        # How finely a region is scanned says nothing of the frame that it was chosen in.
+        aspect = rows / columns if scan.region == WHOLE_FRAME else 1.0
         return Grid(
             rows,
             columns,

@@ -26,7 +26,7 @@ class RigSettings(Section):
     kind: BackendName = Field("ideal", description="ideal or emulated (both simulated), or real.")
     calibration: Path | None = Field(None, description="A file from lidarctl calibrate.")
     time_zero_ps: float = Field(
-        0, ge=-1e7, le=1e7, description="When a return from range 0 arrives, until calibrated."
+        0, ge=-1e9, le=1e9, description="When a return from range 0 arrives, until calibrated."
     )
     retries: int = Field(3, ge=0, le=100, description="Retakes of a block after passing faults.")
     threads: int | None = Field(
@@ -72,7 +72,11 @@ class ScanSettings(Section):
     )
     fov_x_deg: float = Field(20, gt=0, le=120, description="Full optical width of the frame.")
     fov_y_deg: float | None = Field(
-        None, gt=0, le=120, description="Full optical height. auto: square pixels, at most as wide."
+        None,
+        gt=0,
+        le=120,
+        description="Full optical height. auto: square pixels, at most as wide; with a region, "
+        "a scene file's shape or else a square.",
     )
     centre_x_deg: float = Field(0, ge=-60, le=60, description="Centre of the frame, to the right.")
     centre_y_deg: float = Field(0, ge=-60, le=60, description="Centre of the frame, upwards.")

@@ -1,7 +1,11 @@
 """A run in the formats that other software reads."""
 
+import json
 import os
+import re
+import tomllib
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +13,12 @@ import numpy as np
 
 from lidarctl.model.arrays import Array
 from lidarctl.model.errors import InputError, RunError
+from lidarctl.model.geometry import AXES, checked_axes
 from lidarctl.storage.config_file import to_toml
 from lidarctl.storage.files import replacing, require_new
+from lidarctl.storage.runs.description import knows_angles
 from lidarctl.storage.runs.stored import StoredRun
+from lidarctl.storage.scales import robust_limits
 
 EXPORT_FORMATS = {
     ".ply": "Point cloud with colour, confidence and signal",
@@ -26,12 +33,22 @@ EXPORT_FORMATS = {
 }
 _CLOUD_MIN_CONFIDENCE = 0.5
 
+_SURFACES = ("", "second_")
+_SURFACE_MAPS = ("depth_m", "confidence", "signal_per_pulse")
 _OTHER_MAPS = (
     "confidence", "depth_sigma_m", "no_return", "entropy_bits", "signal_per_pulse",
     "ambient_per_ns", "exposure_s",
 )  # fmt: skip
 _PLY_TYPES = {"<f4": "float", "<f8": "double", "|u1": "uchar"}
 _FAR_M = 1000.0  # Beyond this, single precision would round to a tenth of a millimetre or more.
+_TOML_STRING = re.compile(r"""'[^']*'|"(?:\\.|[^"\\])*\"""")
+
+
+@dataclass(frozen=True)
+class _Request:
+    run: StoredRun
+    min_confidence: float
+    axes: str
 
 
 def export(
@@ -39,12 +56,20 @@ def export(
     out: str | os.PathLike[str],
     *,
     min_confidence: float | None = None,
+    axes: str | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Write a run, finished or not, in the format that the ending of `out` names.
+    """Write a run, finished or not, in a format that other software reads. Returns its path.
 
-    Depths of less than `min_confidence` are left out, or become NaN. By default that is 0.5 for
-    point clouds and figures, and 0 for the rest.
+    Args:
+        run: A run, or the path of one.
+        out: The file to write. Its ending names the format: .ply, .tif, .csv, .npz, .mat, .png,
+            .pdf or .svg.
+        min_confidence: Less certain depths are left out, or become NaN. By default 0.5 for point
+            clouds and figures, and 0 for the rest.
+        axes: "y-down" (right-handed) or "y-up" (left-handed); x is right and z forward in both.
+            By default y-down for point clouds, and y-up for tables and arrays.
+        overwrite: Whether `out` may replace a file.
     """
     out = Path(out)
     write = _WRITERS.get(ending_of(out), _write_figure)
@@ -52,13 +77,14 @@ def export(
         min_confidence = _CLOUD_MIN_CONFIDENCE if write in (_write_ply, _write_figure) else 0.0
     if not 0 <= min_confidence <= 1:
         raise InputError(f"The least confidence must be from 0 to 1, not {min_confidence:g}.")
+    axes = checked_axes(("y-down" if write is _write_ply else "y-up") if axes is None else axes)
     run = run if isinstance(run, StoredRun) else StoredRun.open(run)
     if out.exists() and out.samefile(run.path):
         raise InputError(f"{out} is the run itself. Choose another name.")
     require_new(out, overwrite)
     try:
         with replacing(out) as scratch:
-            write(run, min_confidence, scratch)
+            write(_Request(run, min_confidence, axes), scratch)
     except OSError as error:
         raise RunError(
             f"Cannot write {out}: {error.strerror or error}. Free some space, close any program "
@@ -76,36 +102,54 @@ def ending_of(path: Path) -> str:
     return path.suffix.lower()
 
 
-def _maps(run: StoredRun, min_confidence: float) -> dict[str, Array]:
-    depth_m = np.where(run.confidence >= min_confidence, run.depth_m, np.nan)
-    x_m, y_m, z_m = np.moveaxis(run.grid.points_m(depth_m), -1, 0)
-    others = {name: run.map(name) for name in _OTHER_MAPS}
-    return {"depth_m": depth_m, "x_m": x_m, "y_m": y_m, "z_m": z_m, **others}
+def _surfaces(request: _Request) -> list[dict[str, Array]]:
+    """The maps that each surface of a pixel has, the stronger surface first."""
+    run, surfaces = request.run, []
+    for prefix in _SURFACES[: run.config.inference.surfaces]:
+        maps = {name: run.map(prefix + name) for name in _SURFACE_MAPS}
+        sure = maps["confidence"] >= request.min_confidence
+        depth_m = np.where(sure, maps.pop("depth_m"), np.nan)
+        x_m, y_m, z_m = np.moveaxis(run.grid.points_m(depth_m, request.axes), -1, 0)
+        surfaces.append({"depth_m": depth_m, "x_m": x_m, "y_m": y_m, "z_m": z_m, **maps})
+    return surfaces
 
 
-def _arrays(run: StoredRun, min_confidence: float) -> dict[str, Any]:
-    return _maps(run, min_confidence) | {
+def _maps(request: _Request) -> dict[str, Array]:
+    first, *others = _surfaces(request)
+    maps = {name: image for name, image in first.items() if name not in _OTHER_MAPS}
+    maps |= {name: request.run.map(name) for name in _OTHER_MAPS}
+    return maps | {f"second_{name}": image for other in others for name, image in other.items()}
+
+
+def _arrays(request: _Request) -> dict[str, Any]:
+    run = request.run
+    x_deg, y_deg = run.grid.angles_deg()
+    return _maps(request) | {
         "scanned": run.scanned,
+        "rightwards_deg": x_deg,
+        "upwards_deg": y_deg,
+        "axes": AXES[request.axes],
         "bin_width_s": run.timing.bin_width_s,
         "configuration": to_toml(run.config),
     }
 
 
-def _write_ply(run: StoredRun, min_confidence: float, path: Path) -> None:
-    from matplotlib import colormaps
+def _write_ply(request: _Request, path: Path) -> None:
     from matplotlib.colors import Normalize
 
-    from lidarctl.storage.figures import robust_limits
+    from lidarctl.storage.figures import depth_colours
 
-    maps = _maps(run, min_confidence)
-    kept = {name: image[np.isfinite(maps["depth_m"])] for name, image in maps.items()}
+    surfaces = _surfaces(request)
+    maps = {name: np.stack([surface[name] for surface in surfaces]) for name in surfaces[0]}
+    found = np.isfinite(maps["depth_m"])
+    kept = {name: images[found] for name, images in maps.items()}
     depth_m = kept["depth_m"]
     if not len(depth_m):
         raise InputError(
-            f"No pixel of {run.path} has a depth of confidence {min_confidence:g} or more, so "
-            "the cloud would be empty. Lower --min-confidence."
+            f"No pixel of {request.run.path} has a depth of confidence {request.min_confidence:g} "
+            "or more, so the cloud would be empty. Lower --min-confidence."
         )
-    colours = colormaps["turbo"](Normalize(*robust_limits(depth_m))(depth_m), bytes=True)
+    colours = depth_colours()(Normalize(*robust_limits(depth_m))(depth_m), bytes=True)
     real = "<f8" if depth_m.max() > _FAR_M else "<f4"
     columns = {
         **{axis: kept[f"{axis}_m"].astype(real) for axis in "xyz"},
@@ -113,10 +157,12 @@ def _write_ply(run: StoredRun, min_confidence: float, path: Path) -> None:
         "confidence": kept["confidence"].astype("<f4"),
         "signal": kept["signal_per_pulse"].astype("<f4"),
     }
+    if len(surfaces) > 1:
+        columns["surface"] = (np.nonzero(found)[0] + 1).astype("|u1")
     lines = [
         "ply",
         "format binary_little_endian 1.0",
-        "comment lidarctl: metres, x right, y up, z forward",
+        f"comment lidarctl: metres, {AXES[request.axes]}",
         f"element vertex {len(depth_m)}",
         *(f"property {_PLY_TYPES[values.dtype.str]} {name}" for name, values in columns.items()),
         "end_header\n",
@@ -125,39 +171,61 @@ def _write_ply(run: StoredRun, min_confidence: float, path: Path) -> None:
     path.write_bytes("\n".join(lines).encode() + vertices.tobytes())
 
 
-def _write_tiff(run: StoredRun, min_confidence: float, path: Path) -> None:
+def _write_tiff(request: _Request, path: Path) -> None:
+    """In ImageJ's dialect, since plain TIFF has no unit of angle. A page for each surface."""
     import tifffile
 
-    depth_m = _maps(run, min_confidence)["depth_m"].astype(np.float32)
-    tifffile.imwrite(path, depth_m, photometric="minisblack", description="depth_m", metadata=None)
+    pages = np.array([surface["depth_m"] for surface in _surfaces(request)], np.float32)
+    metadata: dict[str, Any] = {"Labels": [f"{name}depth_m" for name in _SURFACES[: len(pages)]]}
+    resolution = None
+    if knows_angles(request.run):
+        grid = request.run.grid
+        (left, top, _, _), (width, height) = grid.edges_deg(), grid.pixel_deg()
+        metadata |= {"unit": "degree", "xorigin": -left / width, "yorigin": top / height}
+        resolution = 1 / width, 1 / height
+    image = pages if len(pages) > 1 else pages[0]
+    tifffile.imwrite(path, image, imagej=True, resolution=resolution, metadata=metadata)
 
 
-def _write_csv(run: StoredRun, min_confidence: float, path: Path) -> None:
-    maps = _maps(run, min_confidence)
-    kept = run.scanned & (run.confidence >= min_confidence)
+def _write_csv(request: _Request, path: Path) -> None:
+    run, maps = request.run, _maps(request)
+    kept = run.scanned & (
+        np.maximum(run.confidence, run.second_confidence) >= request.min_confidence
+    )
     table = np.column_stack([np.argwhere(kept), *(image[kept] for image in maps.values())])
     np.savetxt(path, table, "%.9g", ",", header=",".join(["row", "column", *maps]), comments="")
 
 
-def _write_npz(run: StoredRun, min_confidence: float, path: Path) -> None:
+def _write_npz(request: _Request, path: Path) -> None:
     with path.open("wb") as stream:  # Given a name, numpy would add to an ending in capitals.
-        np.savez_compressed(stream, **_arrays(run, min_confidence))
+        np.savez_compressed(stream, **_arrays(request))
 
 
-def _write_mat(run: StoredRun, min_confidence: float, path: Path) -> None:
+def _write_mat(request: _Request, path: Path) -> None:
     from scipy.io import savemat
 
+    arrays = _arrays(request)
+    # Readers of this format disagree on other characters: Octave cuts the text short.
+    arrays["configuration"] = _TOML_STRING.sub(_in_ascii, arrays["configuration"])
     with path.open("wb") as stream:
-        savemat(stream, _arrays(run, min_confidence), do_compression=True)
+        savemat(stream, arrays, do_compression=True)
 
 
-def _write_figure(run: StoredRun, min_confidence: float, path: Path) -> None:
+def _in_ascii(string: re.Match[str]) -> str:
+    """The same TOML string, with escapes for all that is not ASCII."""
+    if string[0].isascii():
+        return string[0]
+    quoted = json.dumps(tomllib.loads(f"text = {string[0]}")["text"], ensure_ascii=False)
+    return "".join(letter if letter < "\x7f" else f"\\U{ord(letter):08X}" for letter in quoted)
+
+
+def _write_figure(request: _Request, path: Path) -> None:
     from lidarctl.storage.figures import run_figure
 
-    run_figure(run, min_confidence).savefig(path, dpi=200)
+    run_figure(request.run, request.min_confidence).savefig(path, dpi=200)
 
 
-_WRITERS: dict[str, Callable[[StoredRun, float, Path], None]] = {
+_WRITERS: dict[str, Callable[[_Request, Path], None]] = {
     ".ply": _write_ply,
     ".tif": _write_tiff,
     ".tiff": _write_tiff,

@@ -1,14 +1,17 @@
 import csv
+import dataclasses
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
 from plyfile import PlyData
 from scipy.io import loadmat
 
 import lidarctl
 from lidarctl import InputError, PixelsDone, ScanController, export
+from lidarctl.storage.config_file import from_toml
 from lidarctl.storage.formats.exports import EXPORT_FORMATS
 
 
@@ -63,7 +66,45 @@ def test_a_flat_wall_is_flat(tmp_path):
     points = np.stack([vertices[axis] for axis in "xyz"], axis=1)
     assert np.ptp(run.depth_m) > 0.3
     assert np.linalg.svd(points - points.mean(axis=0))[1][-1] / np.sqrt(len(points)) < 0.003
-    assert points[0, 0] < 0 < points[0, 1]  # Row 0, column 0 is at the top left.
+
+
+@pytest.mark.parametrize(("axes", "sign"), [(None, -1), ("y-down", -1), ("Y_up", 1)])
+def test_a_cloud_is_no_mirror_image_unless_asked(run, tmp_path, axes, sign):
+    cloud = PlyData.read(export(run, tmp_path / "a.ply", axes=axes, min_confidence=0))
+    points = np.stack([cloud["vertex"][axis] for axis in "xyz"], axis=1).reshape(6, 9, 3)
+    top_left, top_right, bottom_left = points[0, 0], points[0, -1], points[-1, 0]
+    assert np.sign(np.cross(top_right - top_left, top_left - bottom_left) @ top_left) == sign
+    assert top_left[0] < 0 < top_left[2]
+    assert ("right-handed" in cloud.comments[0]) == (sign < 0)
+
+
+def test_tables_keep_y_up_unless_asked(run, command, tmp_path):
+    assert command("export", run.path, "up.mat")[0] == 0
+    assert command("export", run.path, "down.mat", "--axes", "y-down")[0] == 0
+    up, down = (loadmat(tmp_path / name) for name in ("up.mat", "down.mat"))
+    assert up["y_m"] == pytest.approx(run.points_m()[..., 1])
+    assert up["y_m"][0].min() > 0
+    assert down["y_m"] == pytest.approx(-up["y_m"])
+    assert "y down" in down["axes"][0]
+    status, _, errors = command("export", run.path, "--axes", "z-up")
+    assert (status, "y-down is x right" in errors) == (2, True)
+
+
+def test_a_tiff_carries_its_angles(scan, tmp_path):
+    run = scan({"scan.fov_y_deg": 20, "scan.centre_x_deg": 5}, size=(2, 8))
+    with tifffile.TiffFile(export(run, tmp_path / "a.tif")) as file:
+        assert file.pages[0].resolution == pytest.approx((1 / 2.5, 1 / 10))
+        stated = [file.imagej_metadata[key] for key in ("unit", "xorigin", "yorigin")]
+        assert stated == ["degree", 2, 1]
+
+
+@pytest.mark.parametrize("name", ["würfel_測定_𠮷", 'C:\\測定\\"a"', "it's \\ü"])
+def test_matlab_gets_a_whole_configuration_in_any_alphabet(run, tmp_path, name):
+    run = lidarctl.open_run(run.path)
+    run.header = dataclasses.replace(run.header, config=run.config.updated({"scene.source": name}))
+    text = loadmat(export(run, tmp_path / "a.mat"))["configuration"][0]
+    assert text.isascii()
+    assert from_toml(text) == run.config
 
 
 def test_figures_are_what_their_endings_say(run, tmp_path):

@@ -1,0 +1,125 @@
+"""A run in a few labelled lines, for the command line, the window and notebooks."""
+
+from lidarctl.model.durations import duration
+from lidarctl.model.geometry import WHOLE_FRAME
+from lidarctl.storage.runs.contents import Source
+from lidarctl.storage.runs.stored import StoredRun
+
+_ORIGINS = {
+    "file": "from the file",
+    "option": "from an option",
+    "estimated": "estimated from the data",
+    "merged": "the file's, merged",
+    "assumed": "assumed",
+    "unknown": "unknown",
+}
+
+
+def describe(run: StoredRun) -> dict[str, str]:
+    """What was done in a run and what came of it, as text by label."""
+    summary, config = run.summary(), run.config
+    acquisition, pixels = config.acquisition, summary["pixels"]
+    exposure = duration((acquisition.exposure_us or 0) / 1e6)
+    stopping = f"stop below {acquisition.stop_below:g}, cap" if acquisition.stop_below else "fixed"
+    prior = f"{config.prior.kind} prior"
+    if config.prior.file:
+        kind = "prior" if config.prior.kind == "uniform" else f"{prior} and"
+        prior = f"{kind} {config.prior.file.name}"
+    lines = {
+        "Rig": run.header.rig,
+        "Method": f"{acquisition.gating} gating, {prior}, {stopping} {exposure}",
+        "Pixels": f"{pixels:,} of {summary['rows']} × {summary['columns']} ({run.status}); "
+        f"{summary['confident_pixels']:,} at confidence 0.99 or more, "
+        f"{summary['no_return_pixels']:,} with no return",
+    }
+    if run.header.source:
+        lines = _reconstruction(run, run.header.source) | {"Pixels": lines["Pixels"]}
+    lines |= {"Field": _field(run)} | _goals(run)
+    if pixels and not run.header.source:
+        lines["Exposure"] = (
+            f"{duration(summary['mean_exposure_s'])} a pixel, {summary['cycles']:,} cycles"
+        )
+        lines["Time"] = (
+            f"{duration(summary['rig_time_s'])} on the rig, "
+            f"{duration(summary['acquire_s'])} by the clock"
+        )
+    if run.table.size == 1 and run.confidence.any():
+        lines["Depth"] = f"{run.depth_m.item():.4f} m, confidence {run.confidence.item():.3f}"
+    errors = summary.get("errors", {})
+    if errors.get("wrong_share") is not None:
+        lines["Errors"] = f"{errors['wrong_share']:.2%} of surface pixels off by over 45 mm"
+        if errors["precision_m"] is not None:
+            lines["Errors"] += f", the rest {errors['precision_m'] * 1e3:.1f} mm RMS"
+    if summary["faults"]:
+        lines["Faults"] = f"{summary['faults']} passed, and their blocks were taken again"
+    return lines
+
+
+def _reconstruction(run: StoredRun, source: Source) -> dict[str, str]:
+    """What was known, and from where."""
+    timing, config = run.timing, run.config
+    origin = {name: _ORIGINS[word] for name, word in source.origins.items()}
+    prior = f"{source.prior} prior" + (
+        f" and {config.prior.file.name}" if config.prior.file else ""
+    )
+    ranges_m = timing.bin_ranges_m()
+    lines = {
+        "Source": f"{source.photons:,} photons, {run.header.rig}",
+        "Bin width": f"{timing.bin_width_s * 1e12:.5g} ps ({origin['bin_width']}); "
+        f"{timing.bins:,} bins, from {ranges_m.min():.2f} to {ranges_m.max():.2f} m",
+        "Period": f"{duration(timing.period_s)} ({origin['period']})",
+        "Cycles": f"up to {source.cycles:,} a pixel ({origin['cycles']})",
+        "Pulse": f"{duration(run.header.pulse.fwhm_s)} wide at half height ({origin['pulse']})",
+        "Method": f"{config.inference.estimator} estimator, {prior}, confidence within "
+        f"{config.inference.tolerance_mm:g} mm",
+        "Pile-up": "corrected",
+    }
+    if source.origins["period"] == "assumed":
+        lines["Period"] = (
+            f"not in the file; assumed to end with the data, at {duration(timing.period_s)}"
+        )
+    if source.origins["cycles"] == "unknown":
+        lines["Cycles"] = f"not in the file; signal and ambient are for a nominal {source.cycles:,}"
+    if not source.pile_up_corrected:
+        needed = "--cycles" if source.origins["cycles"] == "unknown" else "--dead-time-ns"
+        lines["Pile-up"] = f"not corrected: the low-flux likelihood was used, for want of {needed}"
+    if source.prior == "pooled" and (run.confidence >= 0.99).mean() < 0.5:
+        lines["Hint"] = "most pixels have too few photons on their own; try --prior spatial"
+    return lines
+
+
+def knows_angles(run: StoredRun) -> bool:
+    """False for a recording whose field of view nobody has stated."""
+    source = run.header.source
+    return not source or source.origins["field_of_view"] != "assumed"
+
+
+def _field(run: StoredRun) -> str:
+    grid = run.grid
+    left, top, right, bottom = grid.edges_deg()
+    frame = f"{grid.fov_x_deg:.4g}° × {grid.fov_y_deg:.4g}°"
+    if not knows_angles(run):
+        return f"{frame} (assumed)"
+    text = f"{left:.4g}° to {right:.4g}° rightwards, {bottom:.4g}° to {top:.4g}° upwards"
+    return f"{frame}: {text}" if grid.region == WHOLE_FRAME else f"{text}, in a frame of {frame}"
+
+
+def _goals(run: StoredRun) -> dict[str, str]:
+    """The settings that are off by default, and what came of them."""
+    acquisition, inference, lines = run.config.acquisition, run.config.inference, {}
+    if acquisition.motion == "sweep" and not run.header.source:
+        lines["Motion"] = "sweep: the mirrors glide along each row"
+    if inference.range_m:
+        lines["Range"] = "only surfaces from {:g} to {:g} m".format(*inference.range_m)
+    if inference.surfaces > 1:
+        lines["Surfaces"] = (
+            f"{(run.second_confidence >= 0.5).sum():,} pixels have a second, "
+            f"{(run.second_confidence >= 0.99).sum():,} at confidence 0.99 or more"
+        )
+    if (goal_mm := acquisition.stop_sigma_mm) and not run.header.source:
+        sigma_mm = run.depth_sigma_m[run.confidence >= 0.5] * 1e3
+        lines["Precision"] = (
+            f"goal {goal_mm:g} mm, reached by {(sigma_mm <= goal_mm).sum():,} of the "
+            f"{len(sigma_mm):,} pixels with a surface"
+        )
+    return lines
