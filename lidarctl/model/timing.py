@@ -1,7 +1,7 @@
 """The time axis of a histogram, and its ranges."""
 
-from dataclasses import dataclass
-from typing import TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,8 @@ class Timing:
     bin_width_s: float
     time_zero_s: float = 0.0
     """When a return from range 0 would arrive."""
+    window_m: tuple[float, float] | None = field(default=None, kw_only=True)
+    """The true ranges between which surfaces lie, which say what period a position is in."""
 
     @classmethod
     def for_period(cls, period_s: float, bin_width_s: float, time_zero_s: float = 0.0) -> "Timing":
@@ -43,8 +45,21 @@ class Timing:
         """The unambiguous range."""
         return self.bins * self.bin_m
 
+    @property
+    def start_m(self) -> float:
+        """The nearest range on the axis: 0, or that of the period centred on a far window."""
+        if self.window_m is None or self.window_m[1] <= self.range_m:
+            return 0.0
+        return (sum(self.window_m) - self.range_m) / 2
+
+    def within(self, window_m: tuple[float, float] | None) -> Self:
+        """The same axis with another range window."""
+        return replace(self, window_m=window_m)
+
     def depth_m(self, position: Value) -> Value:
-        return (position - self.time_zero_s / self.bin_width_s) % self.bins * self.bin_m
+        """The true range, from `start_m` up to one unambiguous range farther."""
+        first = self.time_zero_s / self.bin_width_s + self.start_m / self.bin_m
+        return self.start_m + (position - first) % self.bins * self.bin_m
 
     def position(self, depth_m: Value) -> Value:
         return (depth_m / self.bin_m + self.time_zero_s / self.bin_width_s) % self.bins

@@ -1,12 +1,13 @@
 """Settings of where the gate and the mirrors go, and of how counts become a depth."""
 
-from typing import Literal, TypeAlias
+from typing import Literal, Self, TypeAlias
 
-from pydantic import Field
+from pydantic import Field, field_validator, model_validator
 
 from lidarctl.model.config.section import Section
 
 Gating: TypeAlias = Literal["fixed", "uniform", "free-running", "thompson", "search", "function"]
+_FARTHEST_M = 1e6
 
 
 class AcquisitionSettings(Section):
@@ -60,6 +61,14 @@ class AcquisitionSettings(Section):
         False, description="Instruments: keep the T3 records as a .ptu beside the run."
     )
 
+    @model_validator(mode="after")
+    def _check_precision_goal(self) -> Self:
+        if self.stop_sigma_mm and self.stop_below == 0:
+            raise ValueError(
+                "stop_sigma_mm ends a pixel early, which stop_below = 0 forbids. Leave one out"
+            )
+        return self
+
 
 class InferenceSettings(Section):
     """How counts become a depth."""
@@ -80,3 +89,10 @@ class InferenceSettings(Section):
     no_return_prior: float = Field(
         0.1, ge=0, le=0.99, description="Prior probability that a pixel has no surface."
     )
+
+    @field_validator("range_m")
+    @classmethod
+    def _check_window(cls, window_m: tuple[float, float] | None) -> tuple[float, float] | None:
+        if window_m and not 0 <= window_m[0] < window_m[1] <= _FARTHEST_M:
+            raise ValueError("give [near, far] in metres with 0 ≤ near < far ≤ 1e6, such as [2, 6]")
+        return window_m
