@@ -1,14 +1,12 @@
-"""The decorators that compile kernels, and where their machine code is kept."""
+"""The decorators that compile kernels."""
 
-import functools
-import hashlib
-import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-import platformdirs
+
+from lidarctl.model.kernel_cache import KernelCache
+from lidarctl.model.kernel_cache import cache_folder as cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -16,30 +14,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
 
 
-@functools.cache
-def cache_folder() -> str:
-    """A per-user folder named after the shared kernels' source.
-
-    numba notices changes only in a function's own file, not in those it calls. The install
-    folder may also be read-only.
-    """
-    digest = hashlib.sha256(Path(__file__).read_bytes())
-    for source in sorted((Path(__file__).parents[1] / "inference").glob("*.py")):
-        digest.update(source.read_bytes())
-    root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("lidarctl", False)
-    return str(Path(root) / "kernels" / digest.hexdigest()[:16])
-
-
 def _compile(function: Function, **options: Any) -> Function:
     options |= {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH}
     options |= {"no_cfunc_wrapper": True}
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, cache_folder()
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # No folder is writable: compile in every process.
-        return cast(Function, numba.njit(**options)(function))
-    finally:
-        numba.config.CACHE_DIR = previous
+    dispatcher = numba.njit(**options)(function)
+    dispatcher._cache = KernelCache(function)
+    return cast(Function, dispatcher)
 
 
 def _for_any_constant(compiled: Function) -> Function:

@@ -55,21 +55,26 @@ def parse_toml(text: str, source: str) -> dict[str, Any]:
         raise InputError(f"{source}, line {number}: {fix}") from None
 
 
+def _files_by_key(config: Config) -> dict[str, Path]:
+    values = {key: config.value(key) for key, _ in walk(Config) if key.count(".") == 1}
+    if Path(config.scene.source).suffix:  # Built-in scenes have no ending.
+        values["scene.source"] = Path(config.scene.source)
+    return {key: value for key, value in values.items() if isinstance(value, Path)}
+
+
+def input_files(config: Config) -> list[Path]:
+    """Every file that a configuration names."""
+    return list(_files_by_key(config).values())
+
+
 def anchored(config: Config, folder: Path) -> Config:
     """Make every path absolute, taking relative ones from `folder`."""
 
-    def anchor(path: str | Path) -> Path:
+    def anchor(path: Path) -> str:
         text = str(path) if os.name == "nt" else str(path).replace("\\", "/")
-        return (folder / Path(text).expanduser()).absolute()
+        return str((folder / Path(text).expanduser()).absolute())
 
-    changes: dict[str, Any] = {
-        key: anchor(config.value(key))
-        for key, _ in walk(Config)
-        if key.count(".") == 1 and isinstance(config.value(key), Path)
-    }
-    if Path(config.scene.source).suffix:  # Built-in scenes have no ending.
-        changes["scene.source"] = str(anchor(config.scene.source))
-    return config.updated(changes)
+    return config.updated({key: anchor(path) for key, path in _files_by_key(config).items()})
 
 
 def load_config(path: str | os.PathLike[str]) -> Config:

@@ -2,22 +2,32 @@
 
 import codecs
 import contextlib
+import errno
+import itertools
 import math
 import os
+import secrets
 import time
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
 from lidarctl.model.arrays import Array, Floats
-from lidarctl.model.errors import InputError
+from lidarctl.model.errors import InputError, RunError
+
+PathLike = str | os.PathLike[str]
 
 _MAX_TEXT_BYTES = 16 << 20
 MAX_ARRAY_BYTES = 8 << 30
+# Whatever else follows a dot belongs to the name, as in gain_0.5.
+_ENDINGS = {
+    ".h5", ".hdf5", ".hdf", ".toml", ".npy", ".npz", ".mat", ".ptu", ".pt3", ".pt2", ".ht3", ".phd",
+    ".phu", ".csv", ".txt", ".dat", ".bin", ".out", ".raw", ".tif", ".tiff", ".png",
+}  # fmt: skip
 
 
 def require_file(path: Path) -> None:
@@ -30,6 +40,16 @@ def require_file(path: Path) -> None:
         raise InputError(f"{path} is empty. Save or copy it again.")
 
 
+def read_fault(path: Path, error: Exception) -> InputError:
+    """Why a file could not be read. Windows denies access to one that another program holds."""
+    if isinstance(error, PermissionError):
+        return InputError(
+            f"Cannot read {path}: {error.strerror}. Close any program that has it open, or get "
+            "permission to read it."
+        )
+    return InputError(f"{path} is damaged or truncated ({error}). Copy it again.")
+
+
 def read_text(path: Path) -> str:
     """Decode by byte-order mark, else as UTF-8, else as Western Windows; line ends become LF."""
     require_file(path)
@@ -38,7 +58,7 @@ def read_text(path: Path) -> str:
     try:
         data = path.read_bytes()
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+        raise read_fault(path, error) from error
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encodings = ["utf-32"]
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -96,51 +116,147 @@ def read_arrays(path: Path) -> dict[str, Array]:
     except InputError:
         raise
     except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"{path} is damaged or truncated ({error}). Copy it again.") from error
+        raise read_fault(path, error) from error
 
 
-def require_new(path: Path, overwrite: bool = False) -> None:
-    """Refuse an output that exists already, or whose folder cannot be made."""
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Name a file in it.")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists already. Choose another name, or pass --overwrite.")
+def _same_file(one: Path, other: Path) -> bool:
+    try:
+        return one.samefile(other)
+    except (OSError, ValueError):  # A path through a folder that is yet to be made, perhaps.
+        return os.path.realpath(one) == os.path.realpath(other)
+
+
+def _input_at(path: Path, inputs: Iterable[PathLike | None]) -> PathLike | None:
+    real = Path(os.path.realpath(path))
+    return next((file for file in inputs if file and _same_file(real, Path(file))), None)
+
+
+def probe_folder(folder: Path, name: str = ".") -> None:
+    """Raise `OSError` unless a file can be made there whose name is 8 characters over `name`.
+
+    `tempfile` would not do: on Windows it tries two thousand million names before it gives up.
+    """
+    probe = folder / f"{name}{secrets.token_hex(4)}"
+    probe.open("xb").close()
+    probe.unlink()
+
+
+def refuse_input(path: Path, inputs: Iterable[PathLike | None]) -> None:
+    """Refuse an output that is one of `inputs`, through any spelling or link."""
+    if file := _input_at(path, inputs):
+        alias = "" if Path(file).absolute() == path.absolute() else f" ({file})"
+        raise InputError(
+            f"{path} is an input{alias}, which is never written over. Choose another name."
+        )
+
+
+def require_new(
+    path: Path, overwrite: bool = False, inputs: Iterable[PathLike | None] = ()
+) -> None:
+    """Refuse an output that is one of `inputs`, exists already, or cannot be written."""
+    refuse_input(path, inputs)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(
             f"Cannot create the folder {path.parent}: {error.strerror}. Choose another."
         ) from error
+    try:
+        probe_folder(path.parent)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write in {path.parent}: {error.strerror}. Choose another folder."
+        ) from error
+    try:
+        probe_folder(path.parent, path.name)  # With room for the endings of side files.
+    except OSError as error:
+        raise InputError(
+            f"The drive does not take the name {path.name} ({error.strerror}). Shorten it, and "
+            'leave out the signs <>:"|?*.'
+        ) from error
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name a file in it.")
+    if path.exists():
+        if not overwrite:
+            raise InputError(f"{path} exists already. Choose another name, or pass --overwrite.")
+        with writing(path):
+            _move(path, path)  # Changes nothing, but Windows refuses it for a file in use.
+
+
+def bare_name(path: Path) -> str:
+    """A file's name without its ending, if it has one: `a.h5` gives `a`, and `gain_0.5` stays."""
+    return path.stem if path.suffix.lower() in _ENDINGS else path.name
+
+
+def side_file(path: Path, ending: str) -> Path:
+    """The file beside `path` with the same name and this ending, such as ".png" or "-2.ptu"."""
+    return path.with_name(bare_name(path) + ending)
+
+
+def numbered(path: Path) -> Iterator[Path]:
+    """The path itself, then `name-2`, `name-3`..."""
+    ending = path.name.removeprefix(bare_name(path))
+    yield path
+    yield from (side_file(path, f"-{number}{ending}") for number in itertools.count(2))
 
 
 def unused_path(path: Path) -> Path:
-    """The path itself, or the first of `name-2`, `name-3`... that is free."""
-    candidate, number = path, 1
-    while candidate.exists():
-        number += 1
-        candidate = path.with_stem(f"{path.stem}-{number}")
-    return candidate
+    """The first of `numbered` that is free."""
+    return next(candidate for candidate in numbered(path) if not candidate.exists())
+
+
+def picture_path(path: Path, overwrite: bool, inputs: Iterable[PathLike | None] = ()) -> Path:
+    """Where the picture of `path` goes. It takes another name sooner than replace an input."""
+    picture = side_file(path, ".png")
+    replaceable = overwrite and not picture.is_dir() and not _input_at(picture, [path, *inputs])
+    return picture if replaceable else unused_path(picture)
+
+
+def hidden_beside(path: Path, ending: str) -> Path:
+    """A working file's name, which is short however long that of `path` is."""
+    name = os.fsencode(path.name)
+    short = path.name if len(name) <= 64 else f"{path.name[:8]}{zlib.crc32(name):08x}"
+    return path.with_name(f".{short}.{ending}")
+
+
+@contextlib.contextmanager
+def writing(path: Path, afterwards: str = "") -> Iterator[None]:
+    """Turn a failure to write into a `RunError` with its fix, followed by `afterwards`."""
+    try:
+        yield
+    except OSError as error:
+        if isinstance(error, PermissionError):
+            fix = "Close any program that has it open, or choose another place"
+        elif error.errno == errno.ENOSPC:
+            fix = "Free some space, or choose another place"
+        else:
+            fix = "Check the folder and its drive, or choose another place"
+        reason = str(error.strerror or error).rstrip(".")
+        raise RunError(f"Cannot write {path}: {reason}. {fix}. {afterwards}".rstrip()) from error
+
+
+def _move(source: Path, target: Path) -> None:
+    # On Windows a reader or a virus scanner can hold the old file for a moment.
+    for _ in range(20):
+        with contextlib.suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(0.1)
+    source.replace(target)
 
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path, which takes `path`'s place only once it is whole and on the disk."""
-    scratch = path.with_name(f".{path.stem}.partial{path.suffix}")
+    scratch = hidden_beside(path, f"partial{path.suffix[:8]}")
     try:
         yield scratch
         with scratch.open("rb+") as stream:
             os.fsync(stream.fileno())
-        # On Windows a reader or a virus scanner can hold the old file for a moment.
-        for attempts_left in reversed(range(20)):
-            try:
-                scratch.replace(path)
-                break
-            except PermissionError:
-                if not attempts_left:
-                    raise
-                time.sleep(0.1)
+        _move(scratch, path)
     finally:
-        scratch.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            scratch.unlink()
 
 
 def as_image(array: Array, name: str, shape: tuple[int, ...] | None = None) -> Floats:

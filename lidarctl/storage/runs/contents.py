@@ -32,6 +32,10 @@ def now() -> str:
     return datetime.now().astimezone().isoformat(timespec="seconds")
 
 
+def notice(kind: str, message: str) -> dict[str, str]:
+    return {"time": now(), "kind": kind, "message": message}
+
+
 @dataclass(frozen=True)
 class RecordedTiming(Timing):
     """The time axis of a recording, which may be a window cut out of the period.
@@ -99,6 +103,16 @@ class Header:
         return Method(self.config, self.timing, self.pulse, self.inputs, ambient_per_ns)
 
 
+@dataclass(frozen=True)
+class Labels:
+    """What people say about a run. Each is empty until it is given."""
+
+    name: str = ""
+    notes: str = ""
+    parent: str = ""
+    """The file of the run that this one rescans a region of, relative to this one's folder."""
+
+
 @dataclass
 class Account:
     """How the run has gone so far."""
@@ -113,6 +127,7 @@ class Account:
     """Each has a time, a kind and a message."""
     blocks: list[list[float]] = field(default_factory=list)
     """Where each measurement lies in the raw records: a row of `BLOCK` for each."""
+    labels: Labels = field(default_factory=Labels)
 
     def apply(self, changes: dict[str, Any]) -> None:
         for name, value in changes.items():

@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -33,7 +33,7 @@ from lidarctl.model.timing import Timing
 from lidarctl.storage.calibration_file import Calibration
 from lidarctl.storage.config_file import from_toml, to_toml
 from lidarctl.storage.files import MAX_ARRAY_BYTES, replacing, require_file
-from lidarctl.storage.runs.contents import BLOCK, Account, Header, RecordedTiming, Source
+from lidarctl.storage.runs.contents import BLOCK, Account, Header, Labels, RecordedTiming, Source
 
 FORMAT_VERSION = 1
 _CHUNK_VALUES = 1 << 16
@@ -54,6 +54,12 @@ class EvenlyArmed:
     """By bin."""
 
 
+def new_token(earlier: str = "") -> str:
+    """For a new run, or for the next file of the run that had the `earlier` one."""
+    kept = earlier[:_RUN_DIGITS]
+    return kept + uuid.uuid4().hex[len(kept) :]
+
+
 def write_run(
     path: Path,
     header: Header,
@@ -63,8 +69,7 @@ def write_run(
     earlier_token: str = "",
 ) -> str:
     """Write a whole run and put it in place atomically. Returns the token for its journal."""
-    kept, timing = earlier_token[:_RUN_DIGITS], header.timing
-    token = kept + uuid.uuid4().hex[len(kept) :]
+    timing, token = header.timing, new_token(earlier_token)
     # Through a Python file, a full disk is an OSError; HDF5's own driver can crash on it.
     with replacing(path) as scratch, scratch.open("w+b") as stream, h5py.File(stream, "w") as file:
         file.attrs.update(
@@ -87,6 +92,7 @@ def write_run(
         if header.source and isinstance(timing, RecordedTiming):
             source = json.dumps(asdict(header.source))
             file.attrs.update(source=source, window_bins=timing.window, wraps=timing.wraps)
+        set_labels(file, account.labels)
         notices = [json.dumps(notice) for notice in account.notices]
         file.create_dataset("notices", data=np.array(notices, dtype=h5py.string_dtype()))
         if account.blocks:
@@ -102,7 +108,30 @@ def write_run(
         for name, array in header.inputs.items():
             inputs.create_dataset(name, data=array, compression=1 if array.size > 999 else None)
         _write_counts(file, (*pixels.shape, timing.bins), row_of_counts)
+        _attach_scales(file, header)
     return token
+
+
+def set_labels(file: Any, labels: Labels) -> None:
+    for name, text in asdict(labels).items():  # HDF5 text is UTF-8, and ends at a NUL.
+        file.attrs[name] = text.replace("\0", "").encode(errors="replace").decode()
+
+
+def labels_of(file: Any) -> Labels:
+    return Labels(*(str(file.attrs.get(field.name, "")) for field in fields(Labels)))
+
+
+def _attach_scales(file: Any, header: Header) -> None:
+    """Name the axes of every image and cube, for xarray, MATLAB and HDF5 viewers."""
+    x_deg, y_deg = header.config.grid().angles_deg()
+    scales = {"y_deg": y_deg, "x_deg": x_deg, "range_m": header.timing.bin_ranges_m()}
+    for name, values in scales.items():
+        file[name] = values
+        file[name].make_scale(name)
+        file[name].attrs["units"] = "m" if name == "range_m" else "degree"
+    for name in (*MAP_NAMES, "truth_depth_m", *COUNT_NAMES):
+        for axis, scale in zip(file[name].dims if name in file else (), scales, strict=False):
+            axis.attach_scale(file[scale])
 
 
 def _deflate(counts: Array) -> bytes:
@@ -145,7 +174,8 @@ def _write_counts(file: Any, shape: tuple[int, ...], source: RowOfCounts | Evenl
 
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "run-file") as pool:
         for first in range(0, rows, 16):  # A few rows at a time bounds the memory.
-            for chunks in pool.map(pack, range(first, min(first + 16, rows))):
+            # All are read before any is written: h5py below 3.16 can crash if the two overlap.
+            for chunks in list(pool.map(pack, range(first, min(first + 16, rows)))):
                 for dataset, offset, data in chunks:
                     dataset.id.write_direct_chunk(offset, data)
 
@@ -236,6 +266,7 @@ def read_run(path: Path) -> tuple[Header, Account, Array, str]:
             status=attributes["status"],
             devices=json.loads(attributes["devices"]),
             notices=[json.loads(text) for text in file["notices"][()]],
+            labels=labels_of(file),
         )
         account.apply({name: float(attributes[name]) for name in _TOTALS})
         if "blocks" in file:

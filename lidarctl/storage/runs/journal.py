@@ -33,6 +33,15 @@ def _first_line(token: str) -> bytes:
     return f"lidarctl journal 1 {token}\n".encode()
 
 
+def belongs_to(run_path: Path, token: str) -> bool:
+    """Whether the journal of the HDF5 file with this token is beside it."""
+    try:
+        with journal_path(run_path).open("rb") as stream:
+            return stream.readline(200) == _first_line(token)
+    except FileNotFoundError:
+        return False
+
+
 @dataclass(frozen=True, eq=False)
 class Frame:
     changes: dict[str, Any]

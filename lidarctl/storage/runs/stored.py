@@ -12,9 +12,11 @@ from lidarctl.model.config import Config
 from lidarctl.model.errors import InputError
 from lidarctl.model.geometry import Grid
 from lidarctl.model.timing import Timing
+from lidarctl.storage.config_file import input_files
 from lidarctl.storage.runs import hdf5, journal
 from lidarctl.storage.runs.accuracy import depth_errors
-from lidarctl.storage.runs.contents import Account, Header
+from lidarctl.storage.runs.contents import Account, Header, Labels, notice
+from lidarctl.storage.runs.labels import write_labels
 
 
 class _Map:
@@ -50,6 +52,8 @@ class StoredRun:
         self.table = pixels
         self.token = token
         self.journal_bytes = 0
+        self.journal_missing = False
+        """Whether it was cut short, and has been parted from the journal that holds its pixels."""
         self._in_file = pixels["visits"] > 0
         self._planes: list[list[tuple[int, int]]] = []
         self._in_journal = np.full((*pixels.shape, 2), -1, np.int32)  # Frame, and place in it.
@@ -61,7 +65,24 @@ class StoredRun:
         run = cls(path, *hdf5.read_run(path))
         for frame in journal.read_frames(journal.journal_path(path), run.token, run.timing.bins):
             run.take_frame(frame)
+        if run.status == "interrupted" and not journal.belongs_to(path, run.token):
+            run.journal_missing = True
+            run.account.notices.append(notice("warning", run._where_the_pixels_are()))
         return run
+
+    def _where_the_pixels_are(self) -> str:
+        return (
+            f"The journal {journal.journal_path(self.path).name}, which holds this run's pixels, "
+            "is missing or is another run's. Copy it from where the scan was taken, and keep it "
+            f"beside {self.path.name}."
+        )
+
+    def require_pixels(self) -> None:
+        """Refuse a run that has nothing to export, replay or compare."""
+        if self.journal_missing:
+            raise InputError(self._where_the_pixels_are())
+        if not self.scanned.any():
+            raise InputError(f'{self.path} has no pixels yet. Run: lidarctl resume "{self.path}"')
 
     def take_frame(self, frame: journal.Frame) -> None:
         """Lay a frame of the journal over what the HDF5 file holds."""
@@ -99,6 +120,20 @@ class StoredRun:
         return self.account.status
 
     @property
+    def labels(self) -> Labels:
+        """Its `name`, `notes` and `parent`."""
+        return self.account.labels
+
+    def relabel(self, **changes: str) -> None:
+        """Change `name`, `notes` or `parent` in the file, once no scan is writing it."""
+        self.account.labels = write_labels(self.path, **changes)
+
+    def files(self) -> list[Path]:
+        """Its own files, and those that it was made from."""
+        source = [Path(self.header.source.file)] if self.header.source else []
+        return [self.path, journal.journal_path(self.path), *source, *input_files(self.config)]
+
+    @property
     def truth_depth_m(self) -> Floats | None:
         """Of a simulated scene."""
         return self.header.truth_depth_m
@@ -132,7 +167,7 @@ class StoredRun:
 
     def detections_of_row(self, row: int) -> Array:
         """`[column, bin]`, without reading the other counts."""
-        if (self._in_journal[row] >= 0).any():
+        if (self._in_journal[row] >= 0).any() or not self._in_file[row].any():
             return self.counts(row)[:, DETECTIONS]
         return hdf5.read_detections(self.path, self.token, row)
 

@@ -2,19 +2,21 @@
 
 import contextlib
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-import filelock
+import numpy as np
 
-from lidarctl.inference.belief import PIXEL, unscanned
-from lidarctl.model.arrays import Array
+from lidarctl.inference.belief import COUNT_NAMES, PIXEL, unscanned
+from lidarctl.model.arrays import Array, Counts
 from lidarctl.model.errors import InputError, RunError
-from lidarctl.storage.files import require_new
-from lidarctl.storage.runs.contents import Account, Header, now
-from lidarctl.storage.runs.hdf5 import write_run
+from lidarctl.storage.config_file import input_files
+from lidarctl.storage.files import PathLike, numbered, refuse_input, require_new, writing
+from lidarctl.storage.runs.contents import Account, Header, notice
+from lidarctl.storage.runs.hdf5 import RowOfCounts, new_token, write_run
 from lidarctl.storage.runs.journal import JournalWriter, journal_path
+from lidarctl.storage.runs.lock import RunInUse, RunLock
 from lidarctl.storage.runs.stored import StoredRun
 
 MAX_RUN_BINS = 2**35
@@ -26,131 +28,181 @@ Kind = TypeVar("Kind", bound=StoredRun)
 
 
 class RunWriter(Generic[Kind]):
-    """Pixels go to the journal; `close` moves them into the HDF5 file. One writer a run."""
+    """Pixels go to the journal; `close` moves them into the HDF5 file. One writer a run.
+
+    A run that replaces another stays in memory until its first pixels, and then takes the other's
+    place in one step.
+    """
 
     run: Kind
 
     def __init__(
-        self, kind: type[Kind], path: Path, header: Header | None = None, overwrite: bool = False
+        self,
+        kind: type[Kind],
+        path: Path,
+        header: Header | None = None,
+        overwrite: bool = False,
+        *,
+        inputs: Iterable[PathLike | None] = (),
+        next_free: bool = False,
     ) -> None:
-        """Begin a new run with this header, or without one carry on with the run at `path`."""
-        self._kind, self._path, self._is_new = kind, path, header is not None
-        self._set_aside: dict[Path, Path] = {}
-        """Where the files of an overwritten run wait until the rig has opened, in case it fails."""
+        """Begin a new run with this header, or without one carry on with the run at `path`.
+
+        It never replaces `inputs` or the files that the header's configuration names. With
+        `next_free`, a name that is taken gives way to `name-2`, `name-3`...
+        """
+        self._journal: JournalWriter | None = None
+        self._began = header is None
         if header:
-            require_new(path, overwrite)
-        self._lock = filelock.FileLock(path.with_name(f".{path.name}.lock"), thread_local=False)
+            inputs = [*inputs, *input_files(header.config)]
+            path, self._lock = _claim(path, overwrite, inputs, next_free)
+        else:
+            self._lock = RunLock(path)
         try:
-            self._lock.acquire(timeout=0)
-        except filelock.Timeout:
-            raise InputError(f"Another scan is writing {path}. Wait for it, or stop it.") from None
-        except OSError as error:
-            raise InputError(f"Cannot write in {path.parent}: {error.strerror}.") from error
-        try:
-            with self._writing():
-                self._begin(header)
+            if header:
+                self._begin(kind, path, header)
+            else:
+                self._carry_on(kind, path)
         except BaseException:
-            self._undo()
+            self._lock.release()
             raise
 
-    def _begin(self, header: Header | None) -> None:
-        path = self._path
-        if header:
-            shape = header.config.grid().shape
-            _check_room(path, shape[0] * shape[1], header.timing.bins)
-            for file in (path, journal_path(path)):
-                if file.exists():
-                    self._set_aside[file] = file.replace(_aside(file))
-            account, pixels = Account(), unscanned(shape)
-            token = write_run(path, header, account, pixels, lambda row: None)
-            self.run = self._kind(path, header, account, pixels, token)
-        else:
-            self.run = self._kind.open(path)
-            _check_room(path, int((~self.run.scanned).sum()), self.run.timing.bins)
-        run = self.run
-        self._journal = JournalWriter(
-            journal_path(path), run.token, run.timing.bins, run.journal_bytes
-        )
+    def _begin(self, kind: type[Kind], path: Path, header: Header) -> None:
+        shape = header.config.grid().shape
+        _check_room(path, shape[0] * shape[1], header.timing.bins)
+        self.run = kind(path, header, Account(), unscanned(shape), new_token())
+        if not path.exists():
+            try:
+                with writing(path):
+                    self._write_file()
+                    self._open_journal()
+            except BaseException:
+                self._remove()
+                raise
 
-    @contextlib.contextmanager
-    def _writing(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise RunError(
-                f"Cannot write {self._path}: {error.strerror or error}. Free some space or mend "
-                f'the drive; what was saved can be continued with: lidarctl resume "{self._path}"'
-            ) from error
+    def _carry_on(self, kind: type[Kind], path: Path) -> None:
+        self.run = kind.open(path)
+        _check_room(path, int((~self.run.scanned).sum()), self.run.timing.bins)
+        with writing(path):
+            self._open_journal()
+        self.run.journal_missing = False
+
+    @property
+    def kept(self) -> bool:
+        """Whether the run is on the disk to stay."""
+        return self._began and self._journal is not None
 
     def begin_scanning(self, devices: dict[str, str]) -> None:
-        """From here on the run is kept, whatever happens."""
-        self._is_new = False
-        for file in (self._path, journal_path(self._path)):  # Also what a killed start left.
-            _aside(file).unlink(missing_ok=True)
+        """From here on the run is kept, unless it would replace another and has no pixel."""
+        self._began = True
         self.record({"devices": devices, "status": "interrupted"})
 
     def record(self, changes: dict[str, Any], *arrays: Array) -> None:
         """`arrays` are the places, results and counts of finished pixels, if there are any."""
-        with self._writing():
-            self.run.take_frame(self._journal.append(changes, *arrays))
+        if self._journal:
+            with self._writing():
+                self.run.take_frame(self._journal.append(changes, *arrays))
+            return
+        self.run.account.apply(changes)
+        if arrays and len(arrays[0]):
+            self._replace_earlier(*arrays)
+
+    def _replace_earlier(self, places: Array, results: Array, counts: Counts) -> None:
+        run = self.run
+        run.table[tuple(places.T)] = results
+
+        def row_of_counts(row: int) -> Counts | None:
+            if not (chosen := places[:, 0] == row).any():
+                return None
+            whole = np.zeros((run.table.shape[1], len(COUNT_NAMES), run.timing.bins), np.uint32)
+            whole[places[chosen, 1]] = counts[chosen]
+            return whole
+
+        with writing(run.path):
+            self._write_file(row_of_counts)
+            self._open_journal()
 
     def note(self, kind: str, message: str) -> None:
-        changes = {"notice": {"time": now(), "kind": kind, "message": message}}
+        changes = {"notice": notice(kind, message)}
         try:
             self.record(changes)
         except RunError:  # The disk may be what the notice is about. It goes in at the close.
             self.run.account.apply(changes)
 
     def close(self, status: str) -> None:
-        """Write the HDF5 file, or remove a new run that never began."""
-        self._journal.close()
-        if self._is_new:
-            self._undo()
-            return
-        run, scanned = self.run, self.run.scanned
-        run.account.status = status
+        """Write the HDF5 file, or leave the disk as it was if the run is not `kept`."""
         try:
+            if not self._journal:
+                return
+            self._journal.close()
+            if not self._began:
+                self._remove()
+                return
+            self.run.account.status = status
             with self._writing():
-                token = write_run(
-                    self._path,
-                    run.header,
-                    run.account,
-                    run.table,
-                    lambda row: run.counts(row) if scanned[row].any() else None,
-                    run.token,
-                )
-            run.forget_journal(token)
+                self._write_file()
             with contextlib.suppress(OSError):  # If it stays, its old token makes it harmless.
-                journal_path(self._path).unlink()
+                journal_path(self.run.path).unlink()
         finally:
-            self._unlock()
+            self._lock.release()
 
-    def _undo(self) -> None:
+    def _writing(self) -> contextlib.AbstractContextManager[None]:
+        path = self.run.path
+        return writing(path, f'What was saved can be continued with: lidarctl resume "{path}"')
+
+    def _write_file(self, row_of_counts: RowOfCounts | None = None) -> None:
+        run, rows = self.run, self.run.scanned.any(axis=1)
+        source = row_of_counts or (lambda row: run.counts(row) if rows[row] else None)
+        token = write_run(run.path, run.header, run.account, run.table, source, run.token)
+        run.forget_journal(token)
+
+    def _open_journal(self) -> None:
+        run = self.run
+        self._journal = JournalWriter(
+            journal_path(run.path), run.token, run.timing.bins, run.journal_bytes
+        )
+
+    def _remove(self) -> None:
+        for file in (self.run.path, journal_path(self.run.path)):
+            with contextlib.suppress(OSError):
+                file.unlink()
+
+
+def _claim(
+    wanted: Path, overwrite: bool, inputs: list[PathLike | None], next_free: bool
+) -> tuple[Path, RunLock]:
+    """Lock the name of a new run."""
+    names = numbered(wanted)
+    while True:
+        path = next(names)
+        if next_free and path.exists():
+            continue
+        require_new(path, overwrite or next_free, inputs)
+        refuse_input(journal_path(path), inputs)
         try:
-            if self._is_new and hasattr(self, "run"):
-                self._path.unlink(missing_ok=True)
-                journal_path(self._path).unlink(missing_ok=True)
-            for file, aside in self._set_aside.items():
-                aside.replace(file)
-        finally:
-            self._unlock()
-
-    def _unlock(self) -> None:
-        self._lock.release()
-        with contextlib.suppress(OSError):
-            Path(self._lock.lock_file).unlink()
+            lock = RunLock(path)
+        except RunInUse:
+            if next_free:
+                continue
+            raise
+        if (overwrite and not next_free) or not path.exists():
+            return path, lock
+        lock.release()  # Another scan has come and gone in between.
+        if not next_free:
+            require_new(path)
 
 
-def _aside(path: Path) -> Path:
-    return path.with_name(f".{path.name}.replaced")
+def check_run_size(pixels: int, bins: int) -> None:
+    """Refuse a run that is too large. Call it before anything is allocated."""
+    if pixels * bins > MAX_RUN_BINS:
+        raise InputError(
+            f"{pixels:,} pixels of {bins:,} bins is over the limit of {MAX_RUN_BINS:,} bins a "
+            "run. Scan fewer pixels, or widen tcspc.bin_ps."
+        )
 
 
 def _check_room(path: Path, pixels: int, bins: int) -> None:
-    if pixels * bins > MAX_RUN_BINS:
-        raise InputError(
-            f"{pixels} pixels of {bins} bins is over the limit of {MAX_RUN_BINS:.2g} bins a run. "
-            "Scan fewer pixels, or widen tcspc.bin_ps."
-        )
+    check_run_size(pixels, bins)
     needed = pixels * (bins * _BYTES_PER_BIN + 2 * PIXEL.itemsize) + _SPARE_BYTES
     free = shutil.disk_usage(path.parent).free
     if free < needed:

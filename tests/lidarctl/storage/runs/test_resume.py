@@ -67,7 +67,7 @@ def test_a_resumed_scan_equals_an_unbroken_one_without_its_files(
 
 
 def test_twenty_killed_scans_resume(scan, tmp_path):
-    from tests.lidarctl.runs import victim as module
+    from tests.lidarctl.storage.runs import victim as module
 
     config, draws = lidarctl.configure(size=(20, 20)), np.random.default_rng(0)
     reference = scan(config=config)
