@@ -1,6 +1,5 @@
 """A whole calibration in one call."""
 
-import tempfile
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,8 +12,9 @@ from calibration.steps import choose_steps
 from lidarctl.acquisition.control import Control
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator
-from lidarctl.model.errors import InputError, RunError
+from lidarctl.model.errors import RunError
 from lidarctl.storage.calibration_file import Calibration
+from lidarctl.storage.config_file import input_files
 from lidarctl.storage.files import require_new, unused_path
 from lidarctl.storage.flags import PathLike, configure
 
@@ -30,6 +30,8 @@ class Job:
     update: Path | None = None
     overwrite: bool = False
     operator: Operator | None = None
+    config_file: Path | None = None
+    """Where `config` was read from, so that it is not written over."""
 
     def __post_init__(self) -> None:
         self.names = choose_steps(self.steps)
@@ -49,13 +51,10 @@ class Job:
             self.names.sort(key=lambda name: name != "gate")
         self._wanted = self.out or self.update or fresh_path(Path.cwd())
         self._in_place = bool(self.update and self._wanted.resolve() == self.update.resolve())
-        require_new(self._wanted, self.overwrite or self._in_place)
-        try:
-            tempfile.TemporaryFile(dir=self._wanted.parent).close()
-        except OSError as error:
-            raise InputError(
-                f"Cannot write in {self._wanted.parent}: {error.strerror}. Choose another folder."
-            ) from error
+        # A configuration may name the very calibration that is being renewed.
+        renewed = self.config.rig.calibration
+        self._inputs = [self.config_file, *(f for f in input_files(self.config) if f != renewed)]
+        require_new(self._wanted, self.overwrite or self._in_place, self._inputs)
 
     def run(
         self,
@@ -95,7 +94,7 @@ class Job:
         if not self._in_place and not (self.overwrite and whole):
             path = unused_path(path)
         self.report = save_with_report(
-            session.calibration, session.outcomes, session.label, path, self.overwrite
+            session.calibration, session.outcomes, session.label, path, self.overwrite, self._inputs
         )
         self.path = path
 
@@ -134,6 +133,7 @@ def calibrate(
         None if update is None else Path(update),
         overwrite,
         operator,
+        None if isinstance(config, Config) else Path(config),
     )
     job.run()
     job.check()

@@ -1,7 +1,7 @@
 """The picture that is saved beside a calibration: each step's result and plots."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import datetime
 from pathlib import Path
 
@@ -12,9 +12,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from calibration.outcome import Outcome, Plot
 from calibration.steps import STEPS
-from lidarctl.model.errors import RunError
 from lidarctl.storage.calibration_file import Calibration
-from lidarctl.storage.files import replacing, unused_path
+from lidarctl.storage.files import picture_path, replacing, unused_path, writing
 
 _COLOURS, _GUIDE, _WARNING = ("#1663d6", "#d9480f", "#157a49"), "#444444", "#9a5f00"
 _WIDTH_IN, _PLOTS_IN, _LINE_IN, _WRAP = 13.0, 2.7, 0.21, 160
@@ -30,17 +29,13 @@ def save_with_report(
     rig_label: str,
     path: Path,
     replace_report: bool = False,
+    inputs: Iterable[Path | None] = (),
 ) -> Path:
     """Write the calibration, then its report. Returns where that went."""
-    report = path.with_suffix(".png")
-    if not replace_report or report == path:
-        report = unused_path(report.with_stem(f"{path.stem}-report") if report == path else report)
+    report = picture_path(path, replace_report, inputs)
     calibration.save(path)
-    try:
-        with replacing(report) as scratch:
-            report_figure(calibration, outcomes, rig_label).savefig(scratch, dpi=100)
-    except OSError as error:
-        raise RunError(f"{path} is saved, but its report is not: {error.strerror}.") from error
+    with writing(report, f"{path} itself is saved."), replacing(report) as scratch:
+        report_figure(calibration, outcomes, rig_label).savefig(scratch, dpi=100)
     return report
 
 

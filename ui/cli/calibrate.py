@@ -68,7 +68,8 @@ def calibrate(
 
     wishes = Options(target_m, block_laser, map_side, signal)
     terminal = _Terminal(as_json)
-    job = Job(chosen, out, steps or None, wishes, update, overwrite, None if yes else terminal.ask)
+    operator = None if yes else terminal.ask
+    job = Job(chosen, out, steps or None, wishes, update, overwrite, operator, config)
     options.say(f"Calibrating the {job.session.label}. Intervals and ± are 95 %.")
     try:
         terminal.run(job)

@@ -12,8 +12,9 @@ from rich.console import Console
 from lidarctl.acquisition.events import Event, Notice, Progress, State, StateChanged
 from lidarctl.api.controller import ScanController
 from lidarctl.model.devices import Operator
+from lidarctl.model.durations import duration
 from ui.cli import options
-from ui.cli.summary import duration, report
+from ui.cli.summary import report
 
 # SIGHUP is a closed terminal, SIGBREAK is Ctrl+Break on Windows.
 _STOP_SIGNALS = [

@@ -1,6 +1,7 @@
 """A run as arrays, whether it is finished, partial or still being written."""
 
 import os
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
 
@@ -199,9 +200,13 @@ class StoredRun:
         """`[row, column, bin]`: cycles that opened."""
         return self._cube(GATES)
 
-    def points_m(self) -> Floats:
-        """`[row, column, xyz]`: x right, y up, z forward."""
-        return self.grid.points_m(self.depth_m)
+    def points_m(self, axes: str = "y-up") -> Floats:
+        """`[row, column, xyz]`, with x right and z forward.
+
+        Args:
+            axes: "y-up" (left-handed), or "y-down" (right-handed, as 3D programs expect).
+        """
+        return self.grid.points_m(self.depth_m, axes)
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -209,6 +214,7 @@ class StoredRun:
         acquisition = self.config.acquisition
         summary = {
             "file": str(self.path),
+            **asdict(self.labels),
             "status": self.status,
             "rig": self.config.rig.kind,
             "simulated": self.header.simulated,
@@ -216,6 +222,9 @@ class StoredRun:
             "prior": self.config.prior.kind,
             "rows": self.table.shape[0],
             "columns": self.table.shape[1],
+            "fov_x_deg": self.grid.fov_x_deg,
+            "fov_y_deg": self.grid.fov_y_deg,
+            "region": list(self.grid.region),
             "pixels": len(done),
             "cycles": int(done["cycles"].sum()),
             "mean_exposure_s": float(done["exposure_s"].mean()) if len(done) else None,

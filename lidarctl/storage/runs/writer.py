@@ -151,7 +151,7 @@ class RunWriter(Generic[Kind]):
         return writing(path, f'What was saved can be continued with: lidarctl resume "{path}"')
 
     def _write_file(self, row_of_counts: RowOfCounts | None = None) -> None:
-        run, rows = self.run, self.run.scanned.any(axis=1)
+        run, rows = self.run, np.asarray(self.run.scanned.any(axis=1))
         source = row_of_counts or (lambda row: run.counts(row) if rows[row] else None)
         token = write_run(run.path, run.header, run.account, run.table, source, run.token)
         run.forget_journal(token)
