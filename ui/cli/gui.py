@@ -19,6 +19,7 @@ def gui(
     """Open the operator's window. With no argument it is on a simulated rig, ready to scan."""
     from lidarctl.model.backends import require_backend
     from lidarctl.storage.runs.hdf5 import is_run, opened
+    from ui.cli.running import on_stop_signals
     from ui.gui.requirements import require_qt
 
     run_path = file if file and (file.suffix.lower() in (".h5", ".hdf5") or is_run(file)) else None
@@ -31,5 +32,5 @@ def gui(
 
     from ui.gui.app import run_gui
 
-    if run_gui(config, run_path.absolute() if run_path else None):
+    if run_gui(config, run_path.absolute() if run_path else None, on_stop_signals):
         raise typer.Exit(130)

@@ -2,13 +2,14 @@
 
 import gc
 import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from types import TracebackType
 
 from PyQt6.QtWidgets import QApplication
 
 from lidarctl.model.config import Config
-from ui.cli.running import on_stop_signals
 from ui.gui.preferences import default_path
 from ui.gui.warm_up import abandon_warm_up
 from ui.gui.window import MainWindow
@@ -25,8 +26,15 @@ def create_application() -> QApplication:
     return application
 
 
-def run_gui(config: Config, run_path: Path | None) -> bool:
-    """Returns whether Ctrl+C or a signal closed the window."""
+def run_gui(
+    config: Config,
+    run_path: Path | None,
+    on_stop_signals: Callable[[Callable[[], None]], AbstractContextManager[None]],
+) -> bool:
+    """Returns whether Ctrl+C or a signal closed the window.
+
+    While it is open, `on_stop_signals` is to call the function that it gets for each of those.
+    """
     application, interrupted = create_application(), False
     window = MainWindow(config, default_path())
 

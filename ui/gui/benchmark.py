@@ -1,4 +1,7 @@
-"""How the window holds up during a large scan. `python -m ui.gui.benchmark` prints JSON."""
+"""How the window holds up during a large scan. `python -m ui.gui.benchmark` prints JSON.
+
+For a sweep, add `--rig emulated --motion sweep --size 128x128`.
+"""
 
 import argparse
 import gc
@@ -21,8 +24,10 @@ from lidarctl.acquisition.rig import create_rig
 from lidarctl.api.controller import ScanController
 from lidarctl.model.config import Config
 from lidarctl.model.errors import RunError
-from ui.cli.options import config_from, parse_size
+from lidarctl.storage.config_file import parse_assignments
+from lidarctl.storage.flags import configure
 from ui.gui.app import create_application
+from ui.gui.model.station import SIMULATED_KINDS
 from ui.gui.warm_up import kernels_ready
 from ui.gui.window import MainWindow
 
@@ -131,6 +136,8 @@ def measure(config: Config, rounds: int, folder: Path) -> dict[str, Any]:
     watched_s, redraws_per_s, stalls_s = zip(*watched, strict=True)
     rows, columns = config.grid().shape
     return {
+        "rig": config.rig.kind,
+        "motion": config.acquisition.motion,
         "rows": rows,
         "columns": columns,
         "redraws_per_s": min(redraws_per_s),
@@ -142,13 +149,25 @@ def measure(config: Config, rounds: int, folder: Path) -> dict[str, Any]:
     }
 
 
+def _size(text: str) -> tuple[int, int]:
+    rows, columns = map(int, text.lower().split("x"))
+    return rows, columns
+
+
 def _main() -> None:
     parser = argparse.ArgumentParser(prog="python -m ui.gui.benchmark", description=__doc__)
-    parser.add_argument("--size", default="512x512", metavar="ROWSxCOLS")
+    parser.add_argument("--size", default="512x512", type=_size, metavar="ROWSxCOLS")
+    parser.add_argument("--rig", default="ideal", choices=SIMULATED_KINDS)
+    parser.add_argument("--motion", default="step", choices=("step", "sweep"))
     parser.add_argument("--rounds", type=int, default=1, choices=range(1, 21), metavar="N")
     parser.add_argument("--set", action="append", metavar="SECTION.KEY=VALUE")
     arguments = parser.parse_args()
-    config = config_from(None, arguments.set, rig="ideal", size=parse_size(arguments.size))
+    config = configure(
+        rig=arguments.rig,
+        size=arguments.size,
+        motion=arguments.motion,
+        settings=parse_assignments(arguments.set or []),
+    )
     if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ):
         os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
     application = create_application()

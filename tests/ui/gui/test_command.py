@@ -19,7 +19,7 @@ def opened(monkeypatch):
     """What the command would have opened the window with."""
     calls = []
     monkeypatch.setattr(requirements, "require_qt", lambda: None)
-    monkeypatch.setattr("ui.gui.app.run_gui", lambda *arguments: calls.append(arguments))
+    monkeypatch.setattr("ui.gui.app.run_gui", lambda *arguments: calls.append(arguments[:2]))
     return calls
 
 

@@ -9,7 +9,7 @@ import pyqtgraph as pg
 from lidarctl.api.run import Run
 from lidarctl.model.arrays import Array, Floats, Ints
 from lidarctl.model.geometry import Grid
-from lidarctl.storage.figures import robust_limits
+from lidarctl.storage.scales import robust_limits
 
 _PIXELS_AT_ONCE = 1 << 16  # About 2 ms of colouring.
 _LEVEL_SAMPLES = 20_000

@@ -15,8 +15,8 @@ from lidarctl.api.run import Run, open_run
 from lidarctl.inference.view import PixelView
 from lidarctl.model.config import Config
 from lidarctl.model.config.scan import Region
+from lidarctl.model.durations import duration
 from lidarctl.model.errors import InputError, StateError
-from ui.cli.summary import duration
 from ui.gui.background import Worker
 from ui.gui.model.activity import Activity
 from ui.gui.model.connection import Connection, has_instruments

@@ -9,7 +9,7 @@ from PyQt6.QtWidgets import QCheckBox, QGridLayout, QWidget
 
 from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Array, Floats
-from ui.cli.summary import duration
+from lidarctl.model.durations import duration
 from ui.gui.model.station import Station
 from ui.gui.panels.parts import NOTHING, Readout, across, down, label, number
 from ui.gui.theme import Theme, current_theme, follow_theme, style_plot, translucent

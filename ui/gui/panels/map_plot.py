@@ -10,7 +10,7 @@ from PyQt6.QtCore import QPointF, QRectF, Qt
 from PyQt6.QtGui import QBrush, QColor, QImage, QPainter, QPixmap, QTransform
 
 from lidarctl.model.config.scan import Region
-from ui.cli.summary import duration
+from lidarctl.model.durations import duration
 from ui.gui.model.inspection import Place
 from ui.gui.model.picture import EXPOSURE, Layer, Picture
 from ui.gui.theme import Theme, follow_theme, style_axis, style_plot

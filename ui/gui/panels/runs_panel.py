@@ -7,7 +7,7 @@ from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QFrame, QListWidget, QListWidgetItem, QTextBrowser, QWidget
 
 from lidarctl.api.run import Run
-from ui.cli.summary import describe
+from lidarctl.storage.runs.description import describe
 from ui.gui.background import Worker, explain
 from ui.gui.model.station import Station
 from ui.gui.panels.map_panel import Guard

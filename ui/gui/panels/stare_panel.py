@@ -10,7 +10,7 @@ from PyQt6.QtCore import QRectF, Qt
 from PyQt6.QtGui import QColor
 from PyQt6.QtWidgets import QSlider, QWidget
 
-from ui.cli.summary import duration
+from lidarctl.model.durations import duration
 from ui.gui.model.history import History
 from ui.gui.model.station import Station
 from ui.gui.panels.map_panel import Guard

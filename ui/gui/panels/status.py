@@ -3,7 +3,7 @@
 from PyQt6.QtWidgets import QLabel, QProgressBar, QStatusBar
 
 from lidarctl.acquisition.events import State
-from ui.cli.summary import duration
+from lidarctl.model.durations import duration
 from ui.gui.model.station import SIMULATED_KINDS, Station
 from ui.gui.panels.messages import LogPanel
 from ui.gui.panels.parts import Readout
