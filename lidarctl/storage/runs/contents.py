@@ -10,7 +10,7 @@ from lidarctl.inference.method import Method
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.config import Config
 from lidarctl.model.pulse import Pulse
-from lidarctl.model.timing import Timing, Value
+from lidarctl.model.timing import METRES_PER_SECOND, Timing, Value
 from lidarctl.storage.calibration_file import Calibration
 
 BLOCK = np.dtype(
@@ -53,15 +53,22 @@ class RecordedTiming(Timing):
     def period_s(self) -> float:
         return self.laser_period_s
 
-    def depth_m(self, position: Value) -> Value:
+    @property
+    def start_m(self) -> float:
+        """A cropped axis is moved by the whole periods that bring it nearest to the window."""
         if self.wraps:
-            return super().depth_m(position)
-        return (position - self.time_zero_s / self.bin_width_s) * self.bin_m
+            return super().start_m
+        start_m, period_m = -self.time_zero_s * METRES_PER_SECOND, self.period_s * METRES_PER_SECOND
+        if self.window_m is None or not period_m > 0:
+            return start_m
+        middle_m = start_m + sum(self.window) / 2 * self.bin_m
+        return start_m + max(round((sum(self.window_m) / 2 - middle_m) / period_m), 0) * period_m
+
+    def depth_m(self, position: Value) -> Value:
+        return super().depth_m(position) if self.wraps else self.start_m + position * self.bin_m
 
     def position(self, depth_m: Value) -> Value:
-        if self.wraps:
-            return super().position(depth_m)
-        return depth_m / self.bin_m + self.time_zero_s / self.bin_width_s
+        return super().position(depth_m) if self.wraps else (depth_m - self.start_m) / self.bin_m
 
 
 @dataclass(frozen=True)
@@ -97,6 +104,9 @@ class Header:
     created: str = field(default_factory=now)
     source: Source | None = None
     """Of a reconstructed run, whose timing is a `RecordedTiming`."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "timing", self.timing.within(self.config.inference.range_m))
 
     def method(self) -> Method:
         ambient_per_ns = self.calibration.ambient_per_ns if self.calibration else None
