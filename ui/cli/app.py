@@ -12,7 +12,7 @@ from lidarctl.model.errors import Cancelled, InputError, LidarError
 
 _COMMANDS = (
     *("scan", "resume", "gui", "init", "doctor", "calibrate"),
-    *("reconstruct", "info", "export", "bench"),
+    *("reconstruct", "info", "compare", "export", "bench"),
 )
 
 app = typer.Typer(
