@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from lidarctl.storage.figures import _fonts_for, _Panels, depth_colours
+from lidarctl.storage.figures import Panels, depth_colours, fonts_for
 from lidarctl.storage.runs.comparison import RunPair
 from lidarctl.storage.scales import robust_limits
 
@@ -18,7 +18,7 @@ _COLUMNS_AT = (0.03, 0.12, 0.5, 0.88)
 
 def comparison_figure(pair: RunPair, table: Sequence[Sequence[str]], notes: list[str]) -> Figure:
     """`table` has a row of up to four cells for each line, and `notes` follow it."""
-    panels = _Panels(pair.a, 3)
+    panels = Panels(pair.a, 3)
     figure, lines = panels.figure, [*table, *([note] for note in notes)]
     height = figure.get_figheight() + _LINE_INCHES * (len(lines) - 1)
     figure.set_figheight(height)
@@ -34,7 +34,7 @@ def comparison_figure(pair: RunPair, table: Sequence[Sequence[str]], notes: list
         for across, cell in zip(_COLUMNS_AT, cells, strict=False):
             if cells[2:] and len(cell) > _CELL_LETTERS:
                 cell = textwrap.wrap(cell, _CELL_LETTERS - 1)[0] + "…"
-            text, fonts = _fonts_for(cell)
+            text, fonts = fonts_for(cell)
             up = 1 - _LINE_INCHES * (index + 1.5) / height
             weight = "normal" if index else "bold"
             figure.text(across, up, text, size=9, weight=weight, family=fonts, parse_math=False)

@@ -17,8 +17,7 @@ from lidarctl.model.arrays import Array
 from lidarctl.storage.files import replacing
 from lidarctl.storage.runs.description import knows_angles
 from lidarctl.storage.runs.stored import StoredRun
-from lidarctl.storage.scales import DEPTH_COLOUR_SPAN, MOST_NINES, NINES_TICKS, nines
-from lidarctl.storage.scales import robust_limits as robust_limits
+from lidarctl.storage.scales import DEPTH_COLOUR_SPAN, MOST_NINES, NINES_TICKS, nines, robust_limits
 
 # In inches, and fixed, since a layout engine would draw everything twice.
 _MAP_WIDTH, _MAP_HEIGHT, _BAR_GAP, _BAR_WIDTH, _BAR_LABELS = 3.2, 5.0, 0.1, 0.15, 1.05
@@ -47,7 +46,7 @@ def _depth_norm(depth_m: Array) -> Normalize:
     return FuncNorm((forward, back), knots[0], knots[-1])
 
 
-class _Panels:
+class Panels:
     """Maps side by side at their true shape, each with room of its own for a colour bar."""
 
     def __init__(self, run: StoredRun, count: int) -> None:
@@ -106,7 +105,7 @@ class _Panels:
         return bar
 
 
-def _fonts_for(text: str) -> tuple[str, list[str]]:
+def fonts_for(text: str) -> tuple[str, list[str]]:
     """Installed fonts that have a text's letters, and the text with "?" for any that none has."""
 
     def covered(path: str) -> set[str]:
@@ -134,7 +133,7 @@ def _add_title(figure: Figure, run: StoredRun) -> None:
         settings += ", pile-up not corrected"
     state = "" if run.status == "finished" else f", {run.status}"
     name, rig = _shortened(run.path.name, 50), _shortened(run.header.rig, 100)
-    text, families = _fonts_for(f"{name}: {settings}{state}\n{rig}")
+    text, families = fonts_for(f"{name}: {settings}{state}\n{rig}")
     figure.suptitle(text, fontsize=10, fontfamily=families, parse_math=False)
 
 
@@ -160,7 +159,7 @@ def _point_figure(run: StoredRun, unsure_below: float) -> Figure:
     return figure
 
 
-def _add_depths(panels: _Panels, run: StoredRun, unsure_below: float) -> None:
+def _add_depths(panels: Panels, run: StoredRun, unsure_below: float) -> None:
     """Each surface, on one scale."""
     count = run.config.inference.surfaces
     unsure = run.scanned & (np.stack([run.confidence, run.second_confidence]) < unsure_below)
@@ -175,7 +174,7 @@ def _add_depths(panels: _Panels, run: StoredRun, unsure_below: float) -> None:
         panels.figure.legend(handles=[key], loc="lower left", frameon=False, borderaxespad=0.1)
 
 
-def _add_light(panels: _Panels, run: StoredRun) -> None:
+def _add_light(panels: Panels, run: StoredRun) -> None:
     """The exposure; or the signal, as another program's recording says little of time."""
     source = run.header.source
     times, unit = np.where(run.exposure_s > 0, run.exposure_s * 1e6, np.nan), "µs"
@@ -197,7 +196,7 @@ def run_figure(run: StoredRun, unsure_below: float = 0.5) -> Figure:
     if run.table.size == 1:
         figure = _point_figure(run, unsure_below)
     else:
-        panels = _Panels(run, 2 + run.config.inference.surfaces)
+        panels = Panels(run, 2 + run.config.inference.surfaces)
         _add_depths(panels, run, unsure_below)
         sure = np.where(run.scanned, nines(run.confidence), np.nan)
         bar = panels.add(sure, "Confidence", colormaps["viridis"], Normalize(0, MOST_NINES))

@@ -1,5 +1,6 @@
 """The whole configuration, and the rules that fill in what it leaves open."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, Self, TypeVar
 
@@ -24,7 +25,7 @@ from lidarctl.model.config.scan import (
 from lidarctl.model.config.section import Section
 from lidarctl.model.errors import InputError
 from lidarctl.model.geometry import WHOLE_FRAME, Grid
-from lidarctl.model.timing import Timing
+from lidarctl.model.timing import METRES_PER_SECOND, Timing
 
 FORMAT_VERSION = 1
 MIN_BINS, MAX_BINS = 16, 65_536
@@ -37,6 +38,20 @@ def settled(value: Value | None) -> Value:
     """A setting that `Config.resolved` has filled in."""
     assert value is not None, "the configuration has not been resolved"
     return value
+
+
+def window_fault(window_m: tuple[float, float] | None, period_s: float) -> str | None:
+    """Why a laser of this period cannot serve this range window, if it cannot."""
+    length_m, period_m = window_m[1] - window_m[0] if window_m else 0, period_s * METRES_PER_SECOND
+    if length_m <= period_m * (1 + 1e-9):
+        return None
+    rate_mhz = METRES_PER_SECOND / length_m / 1e6
+    step_mhz = 10.0 ** (math.floor(math.log10(rate_mhz)) - 2)
+    return (
+        f"inference.range_m: the window is {length_m:g} m long, but ranges repeat every "
+        f"{period_m:.4g} m. Shorten it, or run the laser at {rate_mhz // step_mhz * step_mhz:g} MHz "
+        "or less (laser.rate_mhz)"
+    )
 
 
 class Config(Section):
@@ -72,6 +87,9 @@ class Config(Section):
         ):
             if time_ns > period_ns * (1 + 1e-9):
                 raise ValueError(f"{key}: must not exceed the laser's period of {period_ns:g} ns")
+        fault = window_fault(self.inference.range_m, period_ns / 1e9)
+        if fault and self.rig.kind != "recording":  # A recording has a period of its own.
+            raise ValueError(fault)
         if self.acquisition.stop_rule == "confidence" and (self.acquisition.stop_below or 0) >= 1:
             raise ValueError("acquisition.stop_below: must be from 0 to below 1, such as 0.01")
         if self.laser.pulse_file and not self.laser.pulse_bin_ps:
@@ -112,7 +130,7 @@ class Config(Section):
         stop_below = acquisition.stop_below
         if stop_below is None:
             untouched = acquisition.gating is None and acquisition.exposure_us is None
-            stop_below = 0.005 if untouched else 0.0
+            stop_below = 0.005 if untouched or acquisition.stop_sigma_mm else 0.0
         fixed_us, cap_us = (100, 2000) if ideal else (20_000, 300_000)
         grid = self.grid()
         automatic = {
@@ -173,4 +191,4 @@ class Config(Section):
         """The time axis, with the configured rather than a calibrated time zero."""
         return Timing.for_period(
             1e-6 / self.laser.rate_mhz, self.tcspc.bin_ps / 1e12, self.rig.time_zero_ps / 1e12
-        )
+        ).within(self.inference.range_m)
