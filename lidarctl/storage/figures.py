@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from lidarctl.model.arrays import Array
-from lidarctl.storage.files import replacing
+from lidarctl.storage.files import replacing, writing
 from lidarctl.storage.runs.description import knows_angles
 from lidarctl.storage.runs.stored import StoredRun
 from lidarctl.storage.scales import DEPTH_COLOUR_SPAN, MOST_NINES, NINES_TICKS, nines, robust_limits
@@ -208,5 +208,5 @@ def run_figure(run: StoredRun, unsure_below: float = 0.5) -> Figure:
 
 
 def save_picture(run: StoredRun, path: Path) -> None:
-    with replacing(path) as scratch:
+    with writing(path), replacing(path) as scratch:
         run_figure(run).savefig(scratch, dpi=110)

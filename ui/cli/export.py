@@ -40,14 +40,14 @@ def export(
 ) -> None:
     """Write a run as a point cloud, image, table, arrays or figure."""
     from lidarctl.api.run import open_run
-    from lidarctl.storage.files import require_new
+    from lidarctl.storage.files import require_new, side_file
     from lidarctl.storage.formats import exports
 
     opened = open_run(run)
-    paths = list(dict.fromkeys([*(files or []), *(out or [])])) or [run.with_suffix(".ply")]
+    paths = list(dict.fromkeys([*(files or []), *(out or [])])) or [side_file(run, ".ply")]
     for path in paths:  # Refuse before any is written.
         exports.ending_of(path)
-        require_new(path, overwrite)
+        require_new(path, overwrite, opened.files())
     for path in paths:
         exports.export(opened, path, min_confidence=min_confidence, axes=axes, overwrite=overwrite)
         if not as_json:

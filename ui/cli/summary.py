@@ -4,7 +4,7 @@ import typer
 
 from lidarctl.api.run import Run
 from lidarctl.model.durations import duration as duration
-from lidarctl.storage.files import unused_path
+from lidarctl.storage.files import picture_path
 from lidarctl.storage.runs.description import describe as describe
 from ui.cli import options
 
@@ -24,9 +24,7 @@ def report(run: Run, as_json: bool, replace_picture: bool | None = None) -> None
     if replace_picture is not None:
         from lidarctl.storage.figures import save_picture
 
-        picture = run.path.with_suffix(".png")
-        if not replace_picture or picture == run.path:
-            picture = unused_path(picture)
+        picture = picture_path(run.path, replace_picture, run.files())
         save_picture(run, picture)
         summary["picture"] = str(picture)
         lines["Saved"] += f" and {picture}"

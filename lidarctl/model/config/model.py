@@ -27,7 +27,7 @@ from lidarctl.model.errors import InputError
 from lidarctl.model.geometry import WHOLE_FRAME, Grid
 from lidarctl.model.timing import METRES_PER_SECOND, Timing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MIN_BINS, MAX_BINS = 16, 65_536
 _DEFAULT_SIDE_PIXELS = 128
 
@@ -49,8 +49,8 @@ def window_fault(window_m: tuple[float, float] | None, period_s: float) -> str |
     step_mhz = 10.0 ** (math.floor(math.log10(rate_mhz)) - 2)
     return (
         f"inference.range_m: the window is {length_m:g} m long, but ranges repeat every "
-        f"{period_m:.4g} m. Shorten it, or run the laser at {rate_mhz // step_mhz * step_mhz:g} MHz "
-        "or less (laser.rate_mhz)"
+        f"{period_m:.4g} m. Shorten it, or run the laser at {rate_mhz // step_mhz * step_mhz:g} "
+        "MHz or less (laser.rate_mhz)"
     )
 
 
@@ -106,9 +106,19 @@ class Config(Section):
                 "lidarctl reads. Upgrade lidarctl."
             )
         try:
-            return cls.model_validate(tables)
+            config = cls.model_validate(tables)
         except ValidationError as error:
             raise InputError(explain(cls, error)) from None
+        return config._from_version_1() if config.format_version == 1 else config
+
+    def _from_version_1(self) -> "Config":
+        """There a region's size set the frame's height. Its mirrors must go where they went."""
+        scan, changes = self.scan, dict[str, float](format_version=FORMAT_VERSION)
+        sized = self.rig.kind == "real" or (scan.rows and scan.columns)
+        if sized and scan.region != WHOLE_FRAME and scan.fov_y_deg is None:
+            width_deg, height_deg = self.grid().pixel_deg()
+            changes["scan.fov_y_deg"] = scan.fov_x_deg * min(width_deg / height_deg, 1.0)
+        return self.updated(changes)
 
     def updated(self, changes: Mapping[str, Any]) -> "Config":
         """A copy with changes such as `{"scan.rows": 64}`."""

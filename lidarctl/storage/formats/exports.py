@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from lidarctl.model.arrays import Array
-from lidarctl.model.errors import InputError, RunError
+from lidarctl.model.errors import InputError
 from lidarctl.model.geometry import AXES, checked_axes
 from lidarctl.storage.config_file import to_toml
-from lidarctl.storage.files import replacing, require_new
+from lidarctl.storage.files import replacing, require_new, writing
 from lidarctl.storage.runs.description import knows_angles
 from lidarctl.storage.runs.stored import StoredRun
 from lidarctl.storage.scales import robust_limits
@@ -79,17 +79,10 @@ def export(
         raise InputError(f"The least confidence must be from 0 to 1, not {min_confidence:g}.")
     axes = checked_axes(("y-down" if write is _write_ply else "y-up") if axes is None else axes)
     run = run if isinstance(run, StoredRun) else StoredRun.open(run)
-    if out.exists() and out.samefile(run.path):
-        raise InputError(f"{out} is the run itself. Choose another name.")
-    require_new(out, overwrite)
-    try:
-        with replacing(out) as scratch:
-            write(_Request(run, min_confidence, axes), scratch)
-    except OSError as error:
-        raise RunError(
-            f"Cannot write {out}: {error.strerror or error}. Free some space, close any program "
-            "that has it open, or choose another place."
-        ) from error
+    run.require_pixels()
+    require_new(out, overwrite, run.files())
+    with writing(out), replacing(out) as scratch:
+        write(_Request(run, min_confidence, axes), scratch)
     return out
 
 

@@ -52,7 +52,8 @@ def describe(run: StoredRun) -> dict[str, str]:
             lines["Errors"] += f", the rest {errors['precision_m'] * 1e3:.1f} mm RMS"
     if summary["faults"]:
         lines["Faults"] = f"{summary['faults']} passed, and their blocks were taken again"
-    return lines
+    labels = {"Name": run.labels.name, "Notes": run.labels.notes, "Part of": run.labels.parent}
+    return {label: text for label, text in labels.items() if text} | lines
 
 
 def _reconstruction(run: StoredRun, source: Source) -> dict[str, str]:
