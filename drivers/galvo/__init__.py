@@ -1,8 +1,11 @@
 """Thorlabs GVS212 galvos, driven by a two-channel generator or an NI card."""
 
+from typing import Any
+
 from drivers.galvo.mirrors import Galvo
-from drivers.galvo.ni import NiCard, TaskMaker, new_task
+from drivers.galvo.ni import NiCard, TaskMaker
 from drivers.galvo.scpi import Generator
+from drivers.galvo.sweeping import CardGalvo
 from drivers.galvo.visa import Connector, open_resource
 from lidarctl.model.config import Config
 from lidarctl.model.devices import DeviceContext, Scanner
@@ -17,6 +20,11 @@ def create_scpi(
 
 
 def create_nidaqmx(
-    config: Config, context: DeviceContext, make_task: TaskMaker = new_task
+    config: Config,
+    context: DeviceContext,
+    make_task: TaskMaker | None = None,
+    *,
+    package: Any = None,
 ) -> Scanner:
-    return Galvo(config.scanner, context.clock, NiCard(config.scanner, make_task))
+    """`package` stands in for the nidaqmx package, and `make_task` for its `Task` alone."""
+    return CardGalvo(config.scanner, context.clock, NiCard(config.scanner, make_task, package))

@@ -8,6 +8,7 @@ from lidarctl.model.clock import Clock
 from lidarctl.model.config.instruments import ScannerSettings
 from lidarctl.model.devices import Scanner
 from lidarctl.model.errors import DeviceError, InputError, TransientDeviceError
+from lidarctl.model.sweeps import Sweeper
 
 Volts = tuple[float, float]
 
@@ -71,9 +72,7 @@ class Galvo(Scanner):
             self._next_point_s = self._clock.now_s() + 1 / self._settings.max_rate_hz
             self._volts, self._confirmed = held or self._volts, held is not None
             if self._volts is None:
-                # From an unknown place there is no ramp. The mirrors are rated for single jumps.
-                self._write(REST_V)
-                self._clock.sleep(_FULL_JUMP_S)
+                self._jump_to_rest()
             self._ramp(REST_V)
             self._source.prepare()
             self.wait_settled()
@@ -119,6 +118,17 @@ class Galvo(Scanner):
         self._move(REST_V)
         self.wait_settled()
 
+    def sweeper(self) -> Sweeper:
+        raise InputError(
+            "A function generator can only step: it sends no markers. Sweeping needs an NI card "
+            "with clocked digital lines, such as an X Series, and scanner.backend = nidaqmx."
+        )
+
+    def _jump_to_rest(self) -> None:
+        """From an unknown place there is no ramp. The mirrors are rated for single jumps."""
+        self._write(REST_V)
+        self._clock.sleep(_FULL_JUMP_S)
+
     def _disconnect(self) -> None:
         self._is_open = False
         self._source.close()
@@ -141,9 +151,12 @@ class Galvo(Scanner):
         return float(volts)
 
     def _move(self, target: Volts) -> None:
+        self._require_open()
+        self._ramp(target)
+
+    def _require_open(self) -> None:
         if not self._is_open:
             raise DeviceError("The scanner is not open. Open it first.")
-        self._ramp(target)
 
     def _ramp(self, target: Volts) -> None:
         settings, start = self._settings, self._volts or REST_V

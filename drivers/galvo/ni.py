@@ -4,92 +4,115 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from drivers.common import opened, required
+from drivers.common import required
 from drivers.galvo.mirrors import VoltageSource, Volts
 from lidarctl.model.config.instruments import ScannerSettings
 from lidarctl.model.errors import DeviceError, InputError, TransientDeviceError
 
 TaskMaker = Callable[[], Any]
 
+UNDERFLOWS = (-200290, -200621, -200016, -200018)
 _NO_DEVICE, _RESERVED = -200220, -50103
+_REMOVED = (_NO_DEVICE, -88709, -88705, -200045, -201003)
 _NAME_FIX = "Check its cable, and scanner.x_channel and scanner.y_channel against NI MAX."
+_IN_USE = "Its outputs are reserved. Close the program that is using them."
+_NO_ROUTE = "It cannot clock its digital lines from its analog outputs. Use --motion step."
 _LASTING_ERRORS = {
     _NO_DEVICE: f"There is no such device. {_NAME_FIX}",
     -200170: f"There is no such channel. {_NAME_FIX}",
     -200561: "It cannot give this voltage. Lower scanner.limit_v, or use a ±10 V card.",
-    _RESERVED: "Its outputs are reserved. Close the program that is using them.",
+    -200077: "It does not offer the range of ±{range_v:g} V. Lower scanner.limit_v, or use a ±10 V "
+    "card: a USB-6008 or 6009 gives no negative voltage, and cannot drive the mirrors.",
+    **dict.fromkeys((_RESERVED, -200022, -89137), _IN_USE),
+    **dict.fromkeys((-201062, -89120, -89136), _NO_ROUTE),
 }
 
 
-def new_task() -> Any:
-    return _nidaqmx().Task()
-
-
-def _nidaqmx() -> Any:
-    try:
-        import nidaqmx
-    except ImportError:
-        raise DeviceError(
-            'The nidaqmx package is missing. Install it with: pip install "lidarctl[ni]"'
-        ) from None
-    return nidaqmx
-
-
 class NiCard(VoltageSource):
-    def __init__(self, settings: ScannerSettings, make_task: TaskMaker) -> None:
-        self._channels = (
+    def __init__(
+        self, settings: ScannerSettings, make_task: TaskMaker | None, package: Any
+    ) -> None:
+        self.channels = (
             required(settings.x_channel, "scanner.x_channel", "an output such as Dev1/ao0"),
             required(settings.y_channel, "scanner.y_channel", "an output such as Dev1/ao1"),
         )
-        if self._channels[0].lower() == self._channels[1].lower():
+        if self.channels[0].lower() == self.channels[1].lower():
             raise InputError("scanner.y_channel: each mirror needs an output of its own.")
-        self._limit_v, self._timeout_s = settings.limit_v, settings.timeout_ms / 1e3
-        self._make_task = make_task
+        self._limit_v = self._range_v = settings.limit_v
+        self.timeout_s = settings.timeout_ms / 1e3
+        self._make_task, self._package = make_task, package
         self._task: Any = None
-        self.identity = f"NI-DAQmx {' and '.join(self._channels)}"
+        self._was_found = False
+        self.was_unplugged = False
+        """Since it was last opened. Its outputs have then dropped to 0 V."""
+        self.identity = f"NI-DAQmx {' and '.join(self.channels)}"
+
+    @property
+    def daqmx(self) -> Any:
+        """The nidaqmx package, or its stand-in."""
+        if self._package is None:
+            try:
+                import nidaqmx
+                import nidaqmx.system
+            except ImportError:
+                raise DeviceError(
+                    'The nidaqmx package is missing. Install it with: pip install "lidarctl[ni]"'
+                ) from None
+            self._package = nidaqmx
+        return self._package
 
     def open(self) -> Volts | None:
-        with self._explaining():
-            held = self._read_back()
-            # The range must take in a held voltage, for the ramp that starts from it.
-            range_v = min(max(self._limit_v, *map(abs, held or (0.0,))), 10.0)
-            self._task = self._make_task()
-            for channel in self._channels:
-                self._task.ao_channels.add_ao_voltage_chan(
-                    channel, min_val=-range_v, max_val=range_v
-                )
-            self._task.start()
+        held = self.read_back()
+        # The range must take in a held voltage, for the ramp that starts from it.
+        self._range_v = min(max(self._limit_v, *map(abs, held or (0.0,))), 10.0)
+        self._reserve()
+        self._was_found, self.was_unplugged = True, False
         return held
 
     def prepare(self) -> None:
         """The card has no load setting."""
 
     def write(self, volts: Volts) -> None:
-        with self._explaining():
-            opened(self._task, "NI card").write(list(volts), timeout=self._timeout_s)
+        if self._task is None:
+            self._reserve()
+        with self.explaining():
+            self._task.write(list(volts), timeout=self.timeout_s)
 
     def close(self) -> None:
+        """Free the outputs. The next `write` takes them again."""
         task, self._task = self._task, None
+        self.discard(task)
+
+    def new_task(self) -> Any:
+        return (self._make_task or self.daqmx.Task)()
+
+    def add_outputs(self, task: Any) -> None:
+        for channel in self.channels:
+            task.ao_channels.add_ao_voltage_chan(
+                channel, min_val=-self._range_v, max_val=self._range_v
+            )
+
+    def discard(self, task: Any) -> None:
         if task is not None:
-            with contextlib.suppress(_nidaqmx().errors.Error):
+            with contextlib.suppress(self.daqmx.errors.Error):
                 task.close()
 
-    def _read_back(self) -> Volts | None:
+    def read_back(self) -> Volts | None:
         """Multifunction cards measure each output on an internal input; others have none."""
-        errors = _nidaqmx().errors
-        with contextlib.closing(self._make_task()) as task:
+        errors = self.daqmx.errors
+        with self.explaining(), contextlib.closing(self.new_task()) as task:
             try:
-                for channel in self._channels:
+                for channel in self.channels:
                     device, _, output = channel.rpartition("/")
                     task.ai_channels.add_ai_voltage_chan(
                         f"{device}/_{output}_vs_aognd", min_val=-10.0, max_val=10.0
                     )
             except errors.DaqError as error:
-                if error.error_code == _NO_DEVICE:
+                if error.error_code in _REMOVED:
                     raise
                 return None
             try:
-                x_v, y_v = task.read(timeout=self._timeout_s)
+                x_v, y_v = task.read(timeout=self.timeout_s)
             except errors.DaqError as error:
                 if error.error_code != _RESERVED:  # Another program may be using the inputs.
                     raise
@@ -97,19 +120,39 @@ class NiCard(VoltageSource):
         return float(x_v), float(y_v)
 
     @contextlib.contextmanager
-    def _explaining(self) -> Iterator[None]:
-        errors = _nidaqmx().errors
+    def explaining(self) -> Iterator[None]:
+        errors = self.daqmx.errors
         try:
             yield
         except errors.DaqError as error:
-            code = error.error_code
-            cause = f"{self.identity} failed with error {code}."
-            if code in _LASTING_ERRORS:
-                raise DeviceError(f"{cause} {_LASTING_ERRORS[code]}") from error
-            detail = str(error).strip().splitlines()[0]
-            raise TransientDeviceError(f"{cause} {detail} Check the card's cable.") from error
+            raise self._explained(error.error_code, str(error)) from error
         except errors.Error as error:  # A missing driver is no DaqError.
             raise DeviceError(
                 "NI's DAQmx driver is missing, or does not run on this system. Install it from "
                 "ni.com; it is separate from the nidaqmx package."
             ) from error
+
+    def _explained(self, code: int, message: str) -> DeviceError:
+        cause = f"{self.identity} failed with error {code}."
+        if code in _REMOVED and self._was_found:  # Its name is right, so it may come back.
+            self.was_unplugged = True
+            return TransientDeviceError(f"{cause} The card is gone. Check its cable.")
+        if code in _LASTING_ERRORS:
+            return DeviceError(f"{cause} {_LASTING_ERRORS[code].format(range_v=self._range_v)}")
+        if code in UNDERFLOWS:
+            return TransientDeviceError(
+                f"{cause} It ran out of samples in a sweep. Close other busy programs, and give "
+                "a USB card a port of its own."
+            )
+        detail = message.strip().splitlines()[0]
+        return TransientDeviceError(f"{cause} {detail} Check the card's cable.")
+
+    def _reserve(self) -> None:
+        try:
+            with self.explaining():
+                self._task = self.new_task()
+                self.add_outputs(self._task)
+                self._task.start()
+        except BaseException:
+            self.close()
+            raise

@@ -39,6 +39,11 @@ class Sweeper(ABC):
 
     @property
     @abstractmethod
+    def marker_pin(self) -> str:
+        """The output that must be wired to the TCSPC's marker input."""
+
+    @property
+    @abstractmethod
     def position_deg(self) -> tuple[float, float]:
         """Where the mirrors are, or will be once the waveform in play has ended."""
 

@@ -1,4 +1,7 @@
-"""From light to time stamps, one avalanche at a time. Times are in ps since pulse 0."""
+"""From light to time stamps, one avalanche at a time. Times are in ps since pulse 0.
+
+These kernels share a file because numba does not notice a change in a helper that lies in another.
+"""
 
 import math
 import statistics
@@ -6,16 +9,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lidarctl.inference.draws import uniform
+from lidarctl.inference.draws import exponential, uniform
 from lidarctl.model.arrays import Array, Counts, Floats
-from lidarctl.model.jit import inline, kernel
-from sim_devices.emulators.returns import Returns
+from lidarctl.model.jit import inline, inner, kernel
+from sim_devices.emulators.mirrors import Path
+from sim_devices.emulators.returns import (
+    AMBIENT,
+    DELAY,
+    SECOND_DELAY,
+    SECOND_SIGNAL,
+    SIGNAL,
+    TAIL,
+    TAIL_DECAY,
+    Shape,
+    Sight,
+)
 
 SPAD_READY, AFTERPULSE, TCSPC_READY, LAST_STAMP, WRAPS = range(5)
 
 _NEVER = 1e300
-_RIPPLES = 3
-_WRAP_PULSES, _OVERFLOW_WORD, _CHANNEL_1 = 65_536, 0xF0000000, 1 << 28
+_RIPPLES, _NUDGE_PS = 3, 1e3
+_WRAP_PULSES, _SPECIAL, _CHANNEL_1 = 65_536, 0xF0000000, 1 << 28
 _NORMALS = np.array([statistics.NormalDist().inv_cdf((i + 0.5) / 1024) for i in range(1024)])
 
 _RINGING_CELLS = 256
@@ -40,6 +54,7 @@ class Electronics(NamedTuple):
     code_ps: float
     codes: int
     histograms: bool
+    marker_bits: int
 
 
 class Gate(NamedTuple):
@@ -49,30 +64,100 @@ class Gate(NamedTuple):
     """0 when the detector runs freely."""
 
 
+class Light(NamedTuple):
+    sight: Sight
+    shape: Shape
+    time_zero_ps: float
+    laser_gain: float
+    ambient_gain: float
+    dark_per_ps: float
+
+
 def new_state() -> Floats:
     return np.array([-_NEVER, _NEVER, -_NEVER, 0.0, 0.0])
 
 
 @inline
-def _next_return(returns: Returns, period_ps: float, after_ps: float, stream: Array) -> float:
-    before, shortcuts = returns.before, returns.shortcuts
-    steps, total = len(before) - 1, before[len(before) - 1]
-    if total <= 0:
-        return _NEVER
-    pulse = np.floor(after_ps / period_ps)
-    place = (after_ps / period_ps - pulse) * steps
-    step = min(int(place), steps - 1)
+def _last_below(values: Floats, low: int, high: int, level: float) -> int:
+    while low < high:
+        middle = (low + high + 1) >> 1
+        low, high = (middle, high) if values[middle] <= level else (low, middle - 1)
+    return low
+
+
+@inline
+def _phase_of(shape: Shape, share: float) -> float:
+    """The fraction of the period by which this share of a return has come."""
+    before, shortcuts = shape.before, shape.shortcuts
+    shortcut = int(share * (len(shortcuts) - 1))
+    step = _last_below(before, shortcuts[shortcut], shortcuts[shortcut + 1], share)
+    part = (share - before[step]) / max(before[step + 1] - before[step], 1e-300)
+    return float((step + min(max(part, 0.0), 1.0)) / (len(before) - 1))
+
+
+@inline
+def _next_return(shape: Shape, photons: float, after: float, stream: Array) -> float:
+    """Of a surface that returns so many `photons` a pulse. Times are in periods since its peak."""
+    before, pulse = shape.before, np.floor(after)
+    place = (after - pulse) * (len(before) - 1)
+    step = min(int(place), len(before) - 2)
     level = before[step] + (place - step) * (before[step + 1] - before[step])
-    turns = (level - math.log(uniform(stream))) / total
+    turns = level + exponential(stream) / photons
+    return float(pulse + np.floor(turns) + _phase_of(shape, turns - np.floor(turns)))
+
+
+@inner
+def _next_in_tail(shape: Shape, photons: float, decay: float, after: float, stream: Array) -> float:
+    """Likewise for a decay that starts at a moment drawn from the pulse."""
+    onset, whole = _phase_of(shape, uniform(stream)), -math.expm1(-1 / decay)
+    pulse = np.floor(after - onset)
+    turns = -math.expm1((pulse + onset - after) / decay) / whole + exponential(stream) / photons
     share = turns - np.floor(turns)
-    level, shortcut = share * total, int(share * (len(shortcuts) - 1))
-    step, last = shortcuts[shortcut], shortcuts[shortcut + 1]
-    while step < last:
-        middle = (step + last + 1) >> 1
-        step, last = (middle, last) if before[middle] <= level else (step, middle - 1)
-    part = (level - before[step]) / max(before[step + 1] - before[step], 1e-300)
-    arrival_ps = (pulse + np.floor(turns) + (step + min(max(part, 0.0), 1.0)) / steps) * period_ps
-    return float(max(arrival_ps, after_ps))
+    return float(onset + pulse + np.floor(turns) - decay * math.log1p(-share * whole))
+
+
+@inline
+def _angles_deg(path: Path, place: float) -> tuple[float, float]:
+    """x and −y at a fractional sample."""
+    angles, last = path.angles_deg, path.angles_deg.shape[1] - 1
+    place = min(max(place, 0.0), last)
+    here, part = int(place), place - int(place)
+    there = min(here + 1, last)
+    x_deg = angles[0, here] + part * (angles[0, there] - angles[0, here])
+    return x_deg, -angles[1, here] - part * (angles[1, there] - angles[1, here])
+
+
+@inline
+def _share_inside(borders: Floats, cell: int, begin: float, end: float) -> float:
+    """Of a straight move that begins in this cell."""
+    inside = min(max(end, borders[cell]), borders[cell + 1])
+    return 1.0 if inside == end or end == begin else float((inside - begin) / (end - begin))
+
+
+@inner
+def _visit(
+    sight: Sight, path: Path, from_ps: float, end_ps: float
+) -> tuple[int, int, float, float]:
+    """The cell under the beam, what stretches its delay, and when the beam leaves, up to an end."""
+    across, down = sight.x_borders_deg, sight.down_borders_deg
+    start_ps, step_ps = path.start_s * 1e12, path.step_s * 1e12
+    place = max((from_ps + _NUDGE_PS - start_ps) / step_ps, 0.0)  # Clear of the last border.
+    x, y = _angles_deg(path, place)
+    row, column = _last_below(down, 0, len(down) - 2, y), _last_below(across, 0, len(across) - 2, x)
+    stretch, normal = 1.0, sight.normal
+    if normal[0] or normal[1] or normal[2]:
+        a, b = math.radians(x), -math.radians(y)
+        forward = normal[1] * math.sin(b) + normal[2] * math.cos(b)
+        stretch = 1 / max(normal[0] * math.sin(a) + math.cos(a) * forward, 1e-3)
+    while place < min(path.angles_deg.shape[1] - 1, (end_ps - start_ps) / step_ps):
+        ahead = np.floor(place) + 1
+        next_x, next_y = _angles_deg(path, ahead)
+        share = min(_share_inside(across, column, x, next_x), _share_inside(down, row, y, next_y))
+        if share < 1:
+            leaves_ps = start_ps + (place + share * (ahead - place)) * step_ps
+            return row, column, stretch, min(max(leaves_ps, from_ps + _NUDGE_PS), end_ps)
+        place, x, y = ahead, next_x, next_y
+    return row, column, stretch, end_ps
 
 
 @inline
@@ -90,34 +175,89 @@ def _ringing_loss(electronics: Electronics, since_opening_ps: float) -> float:
     return float(electronics.ringing_depth * _RINGING_LOSS[cell])
 
 
-@kernel
-def detect(
+@inner
+def _wrap(pulse: int, state: Floats, out: Counts, count: int) -> int:
+    """Write the overflow records that are due before this pulse."""
+    while state[WRAPS] < pulse >> 16:
+        if count == len(out):
+            return -1
+        out[count], count = _SPECIAL, count + 1
+        state[WRAPS] += 1
+    return count
+
+
+@inline
+def _record(pulse: int, word: int, state: Floats, out: Counts, count: int) -> int:
+    if state[WRAPS] < pulse >> 16:
+        count = _wrap(pulse, state, out, count)
+    if count < 0 or count == len(out):
+        return -1
+    out[count] = word | pulse & 0xFFFF
+    return count + 1
+
+
+@inline
+def _stamp(
+    electronics: Electronics, time_ps: float, chance: float, state: Floats, out: Counts, count: int
+) -> int:
+    """The TCSPC's part in an avalanche. The low bits of `chance` pick the jitter."""
+    if time_ps < state[TCSPC_READY]:
+        return count
+    state[TCSPC_READY], period_ps = time_ps + electronics.dead_time_ps, electronics.period_ps
+    jittered_ps = time_ps + electronics.jitter_ps * _NORMALS[int(chance * 2.0**40) & 1023]
+    if jittered_ps < 0:
+        return count
+    state[LAST_STAMP] = stamp_ps = max(jittered_ps, state[LAST_STAMP])
+    pulse = max(int(stamp_ps / period_ps), int(state[WRAPS]) * _WRAP_PULSES)
+    if not electronics.multistop:
+        state[TCSPC_READY] = max(state[TCSPC_READY], (pulse + 1) * period_ps)
+    phase_ps = max(stamp_ps - pulse * period_ps, 0.0) - electronics.offset_ps
+    code = int(phase_ps / electronics.code_ps)
+    if phase_ps < 0 or code >= electronics.codes:
+        return count
+    if electronics.histograms:
+        out[code] += 1
+        return count + 1
+    return _record(pulse, _CHANNEL_1 | code << 16, state, out, count)
+
+
+@inline
+def _detect_in_cell(
     electronics: Electronics,
     gate: Gate,
-    returns: Returns,
-    steady_per_ps: float,
+    light: Light,
+    visit: tuple[int, int, float, float],
     begin_ps: float,
-    end_ps: float,
     state: Floats,
     stream: Array,
     out: Counts,
+    count: int,
 ) -> int:
-    """Add a stretch of steady conditions to a histogram, or write its T3 records.
-
-    Returns the number of records or counts, or -1 if the records do not fit.
-    """
+    row, column, stretch, end_ps = visit
+    cell, shape, gain = light.sight.cells[row, column], light.shape, light.laser_gain
     period_ps, at_once = electronics.period_ps, electronics.rearms_at_once
+    steady_per_ps = cell[AMBIENT] * light.ambient_gain + light.dark_per_ps
+    signal, second, tail = cell[SIGNAL] * gain, cell[SECOND_SIGNAL] * gain, cell[TAIL] * gain
+    peak = (cell[DELAY] * stretch + light.time_zero_ps) / period_ps
+    second_peak = (cell[SECOND_DELAY] + light.time_zero_ps) / period_ps
     ready_ps, afterpulse_ps = state[SPAD_READY], state[AFTERPULSE]
-    tcspc_ready_ps, stamp_ps, wraps = state[TCSPC_READY], state[LAST_STAMP], int(state[WRAPS])
-    mean_wait_ps = 1 / steady_per_ps if steady_per_ps > 0 else 0.0
     armed_ps = max(_armed_from(gate, at_once, max(ready_ps, begin_ps - 1e9)), begin_ps)
     # Light has no memory: an arrival that is passed over is drawn again from where the SPAD arms.
-    steady_ps, return_ps, count = -_NEVER if mean_wait_ps else _NEVER, -_NEVER, 0
-    while True:
+    steady_ps, return_ps = -_NEVER if steady_per_ps > 0 else _NEVER, -_NEVER
+    while count >= 0:
         if steady_ps < armed_ps:
-            steady_ps = armed_ps - math.log(uniform(stream)) * mean_wait_ps
+            steady_ps = armed_ps + exponential(stream) / steady_per_ps
         if return_ps < armed_ps:
-            return_ps = _next_return(returns, period_ps, armed_ps, stream)
+            armed, first = armed_ps / period_ps, 1e200
+            if signal > 0:
+                first = peak + _next_return(shape, signal, armed - peak, stream)
+            if second > 0:
+                other = second_peak + _next_return(shape, second, armed - second_peak, stream)
+                first = min(first, other)
+            if tail > 0:
+                decay = cell[TAIL_DECAY] / period_ps
+                first = min(first, peak + _next_in_tail(shape, tail, decay, armed - peak, stream))
+            return_ps = max(first * period_ps, armed_ps)
         if afterpulse_ps < armed_ps:
             afterpulse_ps = _NEVER
         time_ps = min(steady_ps, return_ps, afterpulse_ps)
@@ -140,38 +280,43 @@ def detect(
 
         ready_ps = time_ps + electronics.hold_off_ps
         armed_ps = _armed_from(gate, at_once, ready_ps)
-        chance = uniform(stream)  # Its low bits also pick the jitter.
+        chance = uniform(stream)
         if chance < electronics.afterpulse_probability:
-            afterpulse_ps = ready_ps - math.log(uniform(stream)) * electronics.afterpulse_decay_ps
-
-        if time_ps < tcspc_ready_ps:
-            continue
-        tcspc_ready_ps = time_ps + electronics.dead_time_ps
-        jittered_ps = time_ps + electronics.jitter_ps * _NORMALS[int(chance * 2.0**40) & 1023]
-        if jittered_ps < 0:
-            continue
-        stamp_ps = max(jittered_ps, stamp_ps)
-        pulse = max(int(stamp_ps / period_ps), wraps * _WRAP_PULSES)
-        if not electronics.multistop:
-            tcspc_ready_ps = max(tcspc_ready_ps, (pulse + 1) * period_ps)
-        phase_ps = max(stamp_ps - pulse * period_ps, 0.0) - electronics.offset_ps
-        code = int(phase_ps / electronics.code_ps)
-        if phase_ps < 0 or code >= electronics.codes:
-            continue
-        if electronics.histograms:
-            out[code] += 1
-        else:
-            if count + (pulse >> 16) - wraps >= len(out):
-                return -1
-            while wraps < (pulse >> 16):
-                out[count], count, wraps = _OVERFLOW_WORD, count + 1, wraps + 1
-            out[count] = _CHANNEL_1 | code << 16 | pulse & 0xFFFF
-        count += 1
-
-    while not electronics.histograms and (wraps + 1) * _WRAP_PULSES * period_ps <= end_ps:
-        if count == len(out):
-            return -1
-        out[count], count, wraps = _OVERFLOW_WORD, count + 1, wraps + 1
+            afterpulse_ps = ready_ps + exponential(stream) * electronics.afterpulse_decay_ps
+        count = _stamp(electronics, time_ps, chance, state, out, count)
     state[SPAD_READY], state[AFTERPULSE] = ready_ps, afterpulse_ps
-    state[TCSPC_READY], state[LAST_STAMP], state[WRAPS] = tcspc_ready_ps, stamp_ps, wraps
     return count
+
+
+@kernel
+def detect(
+    electronics: Electronics,
+    gate: Gate,
+    light: Light,
+    path: Path,
+    marks_ps: Floats,
+    span_ps: tuple[float, float],
+    state: Floats,
+    stream: Array,
+    out: Counts,
+) -> int:
+    """Add a span of time to a histogram, or write its T3 records, with the markers within it.
+
+    Returns the number of records or counts, or -1 if the records do not fit.
+    """
+    (time_ps, end_ps), period_ps, count = span_ps, electronics.period_ps, 0
+    for mark in range(len(marks_ps) + 1):
+        stop_ps = marks_ps[mark] if mark < len(marks_ps) else end_ps
+        while time_ps < stop_ps and count >= 0:
+            visit = _visit(light.sight, path, time_ps, stop_ps)
+            count = _detect_in_cell(
+                electronics, gate, light, visit, time_ps, state, stream, out, count
+            )
+            time_ps = visit[3]
+        if mark < len(marks_ps) and count >= 0:
+            state[LAST_STAMP] = max(state[LAST_STAMP], stop_ps)
+            word = _SPECIAL | electronics.marker_bits << 16
+            count = _record(int(state[LAST_STAMP] / period_ps), word, state, out, count)
+    if electronics.histograms or count < 0:
+        return count
+    return _wrap(int(end_ps / period_ps), state, out, count)

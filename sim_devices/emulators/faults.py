@@ -20,7 +20,8 @@ class Faults:
     """A fault counts only the calls that it could strike.
 
     Those are measurements for `fifo-overrun` and `lost-sync`, library calls for the PicoHarp's
-    other two, and requests or attempts to connect for the rest.
+    other two, waveforms for `underflow`, markers for theirs, and requests or attempts to connect
+    for the rest.
     """
 
     def __init__(self) -> None:

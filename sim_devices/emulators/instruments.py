@@ -5,12 +5,12 @@ from typing import Any
 
 from drivers import galvo, manual_spad, mpd_delayer, mpd_spad, picoharp
 from lidarctl.acquisition.connection import Instruments
-from lidarctl.model.clock import VirtualClock
+from lidarctl.model.clock import Clock, VirtualClock
 from lidarctl.model.config import Config
 from lidarctl.model.devices import DeviceContext
 from lidarctl.model.errors import InputError
 from lidarctl.model.pulse import Pulse
-from sim_devices.emulators import ni
+from sim_devices.emulators import daqmx, ni
 from sim_devices.emulators.delayer import DelayerUnit
 from sim_devices.emulators.faults import Faults
 from sim_devices.emulators.generator import GeneratorUnit
@@ -41,7 +41,8 @@ class Emulators:
         model = config.emulator.generator or scanner.generator or "keysight"
         self.generator = GeneratorUnit(world, model, x_channel=2 if scanner.x_channel == "2" else 1)
         self.server = ScpiServer(self.generator, world, faults)
-        self.ni = ni.NiUnit(world, faults)
+        self.ni = ni.NiUnit(world, faults, config)
+        self.daqmx = daqmx.package(self.ni)
 
 
 @dataclass
@@ -67,10 +68,12 @@ class EmulatedInstruments(Instruments):
             raise
 
 
-def build_instruments(config: Config, scene: Scene, pulse: Pulse) -> EmulatedInstruments:
-    """From a resolved configuration; not yet open."""
+def build_instruments(
+    config: Config, scene: Scene, pulse: Pulse, clock: Clock | None = None
+) -> EmulatedInstruments:
+    """From a resolved configuration; not yet open. The clock is virtual unless one is given."""
     config = _rewired(config)
-    world, faults = World(config, scene, pulse, VirtualClock()), Faults()
+    world, faults = World(config, scene, pulse, clock or VirtualClock()), Faults()
     if kind := config.emulator.fault:
         faults.inject(kind, config.emulator.fault_after_calls, config.emulator.fault_times or None)
     emulators, context = Emulators(config, world, faults), DeviceContext(world.clock, world.operate)
@@ -83,7 +86,7 @@ def build_instruments(config: Config, scene: Scene, pulse: Pulse) -> EmulatedIns
         else mpd_spad.create(config, context, emulators.spad_cable.make_port),
         scanner=galvo.create_scpi(config, context, emulators.server.connect)
         if config.scanner.backend == "scpi"
-        else galvo.create_nidaqmx(config, context, emulators.ni.new_task),
+        else galvo.create_nidaqmx(config, context, package=emulators.daqmx),
         clock=context.clock,
         operator=context.operator,
         world=world,
@@ -107,6 +110,10 @@ def _rewired(config: Config) -> Config:
             raise InputError(
                 f"{role}.backend: there is no emulator of '{backend}'. Choose {' or '.join(known)}."
             )
+    names_generator = config.emulator.generator or config.scanner.generator
+    if config.acquisition.motion == "sweep" and not names_generator:
+        changes["scanner.backend"] = "nidaqmx"
     if changes["scanner.backend"] == "nidaqmx":
+        changes["scanner.marker_line"] = "/".join(config.scanner.marker_line.split("/")[-2:])
         changes["scanner.x_channel"], changes["scanner.y_channel"] = ni.OUTPUTS
     return config.updated(changes)

@@ -1,90 +1,159 @@
-"""A stand-in for `nidaqmx.Task`, on a card whose outputs are wired to the mirrors."""
+"""An NI card whose outputs are wired to the mirrors, and one of its lines to the PicoHarp."""
 
-from typing import Any
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
+
+from lidarctl.model.arrays import Array, Floats
+from lidarctl.model.config import Config
+from lidarctl.model.config.emulator import CardKind, FaultKind
 from sim_devices.emulators.faults import Faults
 from sim_devices.emulators.world import World
 
 DEVICE = "Emulated"
 OUTPUTS = (f"{DEVICE}/ao0", f"{DEVICE}/ao1")
-_LOOPED_BACK = (f"{DEVICE}/_ao0_vs_aognd", f"{DEVICE}/_ao1_vs_aognd")
-_NO_DEVICE, _NO_CHANNEL, _BAD_VALUE, _CHANNEL_COUNT = -200220, -200170, -200561, -200524
-_RESERVED, _INVALID_TASK, _TRANSFER_ABORTED = -50103, -200088, -50405
+REMOVED, TRANSFER_ABORTED = -88709, -50405
+UNCOMMITTED_RESTART_S = 0.02
+_BREAKS: dict[FaultKind, int] = {
+    "underflow": -200621,
+    "dropped-link": TRANSFER_ABORTED,
+    "scanner-unplugged": REMOVED,
+}
 
 
-def _require(condition: object, code: int) -> None:
-    if not condition:
-        from nidaqmx.errors import DaqError  # An optional extra.
+class Model(NamedTuple):
+    product_type: str
+    on_usb: bool
+    top_rate_hz: float = 0.0
+    """0 without a sample clock."""
+    timebase_hz: float = 20e6
+    clocked_lines: int = 0
+    counters: int = 0
+    reads_back: bool = False
+    range_v: tuple[float, float] = (-10.0, 10.0)
 
-        raise DaqError("The emulated card refused.", code)
+
+MODELS: dict[CardKind, Model] = {
+    "x-pcie": Model("PCIe-6363", False, 2.86e6, 100e6, 32, 4, True),
+    "x-usb": Model("USB-6363", True, 2.86e6, 100e6, 32, 4, True),
+    "counter-markers": Model("USB-6211", True, 250e3, counters=2, reads_back=True),
+    "no-markers": Model("USB-6001", True, 5e3),
+    "on-demand": Model("static output card", False),
+    "unipolar": Model("USB-6009", True, range_v=(0.0, 5.0)),
+}
+
+
+@dataclass
+class Playback:
+    """One run of the analog outputs' sample clock."""
+
+    start_s: float
+    sample_s: float
+    samples: int
+    """Where it ends, or was stopped."""
+    volts: Floats
+    """`[axis, sample]`, up to the last change."""
+    error: int = 0
+    """What it reports once it has ended."""
+
+    def sent(self, time_s: float) -> int:
+        return min(max(math.floor((time_s - self.start_s) / self.sample_s) + 1, 0), self.samples)
 
 
 class NiUnit:
-    """Its outputs keep their voltages when a task closes."""
+    """Its outputs keep their voltages when a task stops or closes."""
 
-    def __init__(self, world: World, faults: Faults) -> None:
-        self.world, self.faults = world, faults
-        self.reads_back = True
-        self.owner: Task | None = None
+    def __init__(self, world: World, faults: Faults, config: Config) -> None:
+        self.world, self.faults, self.model = world, faults, MODELS[world.settings.card]
+        self.reads_back = self.model.reads_back
+        restart_ms = world.settings.card_restart_ms
+        self.restart_s = (
+            (20 if self.model.on_usb else 2) if restart_ms is None else restart_ms
+        ) / 1e3
+        self.owners: dict[str, object] = {}
+        """The task that has reserved "ao" or "do"."""
+        self.unpluggings = 0
+        self.playback: Playback | None = None
+        self._wired_line = f"{DEVICE}/{config.scanner.marker_line}".lower()
+        self._levels: Array | None = None
+        self._rng = np.random.default_rng(config.scan.seed)
 
-    def new_task(self) -> "Task":
-        return Task(self)
+    def true_rate_hz(self, rate_hz: float) -> float:
+        """By the card's own clock."""
+        return self.model.timebase_hz / round(self.model.timebase_hz / rate_hz)
 
+    def volts_now(self) -> list[float]:
+        playback = self.playback
+        if playback and (sent := playback.sent(self.world.clock.now_s())) < playback.volts.shape[1]:
+            return list(playback.volts[:, max(sent - 1, 0)].tolist())
+        return list(self.world.mirrors.volts)
 
-class Task:
-    def __init__(self, card: NiUnit) -> None:
-        self._card, self._world = card, card.world
-        self.ao_channels = self.ai_channels = self
-        self._outputs: list[tuple[int, float, float]] = []
-        self._inputs: list[int] = []
-        self._closed = self._pulled = False
+    def error_now(self) -> int:
+        playback = self.playback
+        if playback and playback.sent(self.world.clock.now_s()) == playback.samples:
+            return playback.error
+        return 0
 
-    def add_ao_voltage_chan(self, name: str, min_val: float = -10.0, max_val: float = 10.0) -> None:
-        axis = self._find(name, OUTPUTS)
-        _require(-10 <= min_val < max_val <= 10, _BAD_VALUE)
-        self._outputs.append((axis, min_val, max_val))
+    def unplug(self) -> None:
+        """A real card takes half a second to drop to 0 V, which is over before it can be back."""
+        self.stop_clock()
+        self.unpluggings += 1
+        with self.world.changing():
+            self.world.mirrors.hold([0.0, 0.0], self.world.clock.now_s())
 
-    def add_ai_voltage_chan(self, name: str, min_val: float = -5.0, max_val: float = 5.0) -> None:
-        self._inputs.append(self._find(name, _LOOPED_BACK if self._card.reads_back else ()))
+    def start_clock(self, volts: Floats, rate_hz: float, within_s: float) -> None:
+        """Play `[axis, sample]` from some moment of a call that lasts `within_s`."""
+        world, samples = self.world, volts.shape[1]
+        sample_s = 1 / (rate_hz * (1 + world.settings.card_clock_ppm / 1e6))
+        changing = (volts[0] != volts[0, -1]) | (volts[1] != volts[1, -1])
+        if self._levels is not None:
+            changing[: len(self._levels)] |= self._levels[:samples]
+        used = samples - int(changing[::-1].argmax()) + 1 if changing.any() else 1
+        volts, error = volts[:, :used], 0
+        world.mirrors.judge(volts, sample_s)
+        for kind, code in _BREAKS.items():
+            if not error and self.faults.strikes(kind):
+                samples, error = int(self._rng.integers(1, max(used, 2))), code
+                volts = volts[:, :samples]
+        if error == REMOVED:
+            volts = np.column_stack([volts, np.zeros(2)])
+        with world.changing():
+            start_s = world.clock.now_s() + within_s * self._rng.uniform(0.2, 1.0)
+            self.playback = Playback(start_s, sample_s, samples, volts, error)
+            world.mirrors.play(volts, start_s, sample_s)
+            self._send_markers(0)
 
-    def start(self) -> None:
-        _require(not self._closed, _INVALID_TASK)
-        _require(self._card.owner in (None, self), _RESERVED)
-        self._card.owner = self
-        self._world.connected.add("scanner")
+    def stop_clock(self) -> None:
+        world, playback = self.world, self.playback
+        if playback is None:
+            return
+        with world.changing():
+            now_s = world.clock.now_s()
+            if playback.sent(now_s) < min(playback.volts.shape[1], playback.samples):
+                world.mirrors.hold(self.volts_now(), now_s)
+            self.playback, world.marks_s = None, world.marks_s[world.marks_s <= now_s]
 
-    def read(self, timeout: float = 10.0) -> list[float]:
-        self._transfer()
-        return [self._world.mirrors.volts[axis] for axis in self._inputs]
+    def arm_line(self, line: str, levels: Array) -> None:
+        """Give a line one level for each tick of the analog clock from now on."""
+        self._levels = levels if line.lower() == self._wired_line else None
+        if self.playback:  # Too late: every marker is shifted, and nothing says so.
+            with self.world.changing():
+                self._send_markers(self.playback.sent(self.world.clock.now_s()))
 
-    def write(self, data: Any, timeout: float = 10.0) -> int:
-        _require(not isinstance(data, tuple) and len(data) == len(self._outputs), _CHANNEL_COUNT)
-        self.start()
-        self._transfer()
-        pairs = list(zip(self._outputs, data, strict=True))
-        _require(all(low <= volts <= high for (_, low, high), volts in pairs), _BAD_VALUE)
-        for (axis, _, _), volts in pairs:
-            self._world.drive_mirror(axis, volts)
-        _require(not self._card.faults.strikes("dropped-link"), _TRANSFER_ABORTED)
-        return 1
+    def disarm_line(self) -> None:
+        world = self.world
+        with world.lock:
+            self._levels, world.marks_s = None, world.marks_s[world.marks_s <= world.clock.now_s()]
 
-    def stop(self) -> None:
-        if self._card.owner is self:
-            self._card.owner = None
-            self._world.connected.discard("scanner")
-
-    def close(self) -> None:
-        self.stop()
-        self._closed = True
-
-    def _find(self, name: str, known: tuple[str, ...]) -> int:
-        _require(not self._closed, _INVALID_TASK)
-        present = not self._card.faults.strikes("scanner-unplugged")
-        _require(present and name.startswith(f"{DEVICE}/"), _NO_DEVICE)
-        _require(name in known, _NO_CHANNEL)
-        return known.index(name)
-
-    def _transfer(self) -> None:
-        self._world.clock.sleep(self._world.truth.scanner_latency_ms / 1e3)
-        self._pulled = self._pulled or self._card.faults.strikes("scanner-unplugged")
-        _require(not self._pulled, _TRANSFER_ABORTED)
+    def _send_markers(self, first_tick: int) -> None:
+        playback, levels, ticks = self.playback, self._levels, []
+        assert playback
+        if levels is not None and self.world.settings.marker_wired:
+            rising = np.flatnonzero(np.diff(levels, prepend=False) & levels) + first_tick
+            for tick in rising[rising < playback.samples].tolist():
+                if not self.faults.strikes("lost-marker"):
+                    # A ringing cable makes the falling edge count too.
+                    ticks += [tick, tick + 1] if self.faults.strikes("doubled-marker") else [tick]
+        self.world.marks_s = playback.start_s + playback.sample_s * np.array(ticks, float)

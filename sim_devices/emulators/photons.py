@@ -1,17 +1,22 @@
 """The photons of one measurement, made as the clock advances."""
 
-import functools
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from lidarctl.model.arrays import Array, Counts
-from sim_devices.emulators.avalanches import TCSPC_READY, Electronics, Gate, detect, new_state
-from sim_devices.emulators.returns import Returns, Surfaces, fold
+from sim_devices.emulators.avalanches import (
+    TCSPC_READY,
+    Electronics,
+    Gate,
+    Light,
+    detect,
+    new_state,
+)
+from sim_devices.emulators.returns import fold
 from sim_devices.emulators.world import World
 
-_MOVING_SLICE_S, _DRIFTING_SLICE_S = 10e-6, 1e-3
+_DRIFTING_SLICE_PS = 1e9
 _LEAD_IN_DEAD_TIMES = 20
 
 
@@ -35,7 +40,8 @@ class Photons:
     def __init__(self, world: World, seed: np.random.SeedSequence) -> None:
         self._world = world
         self._stream: Array = seed.generate_state(1, np.uint64)
-        self._returns = functools.lru_cache(maxsize=8)(self._fold)
+        self._rng = np.random.default_rng(seed)
+        self._shape = fold(world.pulse, 1 / world.rate_hz)
         self.start(Channel(), 0.0)
 
     def start(self, channel: Channel, time_s: float, blind_s: float = 0.0) -> None:
@@ -56,7 +62,9 @@ class Photons:
             code_ps=float(channel.code_ps),
             codes=channel.codes,
             histograms=channel.histograms,
+            marker_bits=0 if channel.histograms else channel.markers & 1 << world.marker_input - 1,
         )
+        self._trigger, self._skipped_pulses = (0, 0, False), 0
         self._shift_ps, self._state, self._start_s = channel.sync_offset_ps, new_state(), time_s
         if blind_s:
             self._state[TCSPC_READY] = blind_s * 1e12
@@ -66,54 +74,49 @@ class Photons:
     def make(self, until_s: float, out: Counts) -> int:
         """Like `detect`, up to a time. The world has been as it is since the last call."""
         world, total = self._world, 0
-        until_ps, gate = (until_s - self._start_s) * 1e12, self._gate()
-        while self._made_ps < until_ps:
-            time_s = self._start_s + max(self._made_ps, 0.0) / 1e12
-            slice_s = min(self._steady_s(time_s), until_s - time_s)
-            end_ps = min(max(self._made_ps, 0.0) + max(slice_s * 1e12, 1.0), until_ps)
-            end_ps = until_ps if until_ps - end_ps < 1 else end_ps
-            middle_s = time_s + slice_s / 2
-            angles_deg = world.mirrors.angles_at(middle_s)
-            surfaces = world.surfaces_at(angles_deg)
-            steady_per_ps = (
-                world.ambient_at(angles_deg, middle_s) / 1e3 + world.settings.dark_counts_hz / 1e12
-            )
-            if world.mode == "gated" and not world.gate_output:
-                surfaces, steady_per_ps = Surfaces(), 0.0
-            count = detect(
-                self._electronics,
-                gate,
-                self._returns(surfaces, self._shift_ps),
-                steady_per_ps,
-                self._made_ps,
-                end_ps,
-                self._state,
-                self._stream,
-                out if self._electronics.histograms else out[total:],
-            )
-            if count < 0:
-                return count
-            total, self._made_ps = total + count, end_ps
+        with world.lock:
+            until_ps, gate = (until_s - self._start_s) * 1e12, self._gate()
+            path = world.mirrors.path._replace(start_s=world.mirrors.path.start_s - self._start_s)
+            marks_ps = (world.marks_s - self._start_s) * 1e12
+            while self._made_ps < until_ps:
+                begin_ps, end_ps = max(self._made_ps, 0.0), until_ps
+                if callable(world.ambient_scale):
+                    end_ps = min(begin_ps + _DRIFTING_SLICE_PS, until_ps)
+                first, last = marks_ps.searchsorted((begin_ps, end_ps))
+                count = detect(
+                    self._electronics,
+                    gate,
+                    self._light(self._start_s + (begin_ps + end_ps) / 2e12),
+                    path,
+                    marks_ps[first : last if self._electronics.marker_bits else first],
+                    (self._made_ps, end_ps),
+                    self._state,
+                    self._stream,
+                    out if self._electronics.histograms else out[total:],
+                )
+                if count < 0:
+                    return count
+                total, self._made_ps = total + count, end_ps
         return total
 
-    def _gate(self) -> Gate:
+    def _light(self, time_s: float) -> Light:
         world = self._world
+        armed = float(world.mode != "gated" or world.gate_output)
+        return Light(
+            world.sight,
+            self._shape,
+            time_zero_ps=float(world.truth.time_zero_ps - self._shift_ps),
+            laser_gain=0.0 if world.laser_blocked or world.detector_covered else armed,
+            ambient_gain=armed * world.ambient_gain(time_s),
+            dark_per_ps=armed * world.settings.dark_counts_hz / 1e12,
+        )
+
+    def _gate(self) -> Gate:
+        world, period_ps = self._world, self._electronics.period_ps
         if world.mode != "gated":
             return Gate(0.0, 0.0, 0.0)
-        every_ps = self._electronics.period_ps * world.gate_divider
-        return Gate(world.gate_opens_ps - self._shift_ps, float(world.gate_width_ps), every_ps)
-
-    def _steady_s(self, time_s: float) -> float:
-        """For how long from this time the light can be taken as constant."""
-        world = self._world
-        here, there = world.mirrors.angles_at(time_s), world.mirrors.target_deg
-        if math.dist(here, there) > 1e-5 and (
-            world.target_m is not None or world.element(here) != world.element(there)
-        ):
-            return _MOVING_SLICE_S
-        return _DRIFTING_SLICE_S if callable(world.ambient_scale) else math.inf
-
-    def _fold(self, surfaces: Surfaces, shift_ps: float) -> Returns:
-        world = self._world
-        time_zero_s = (world.truth.time_zero_ps - shift_ps) / 1e12
-        return fold(surfaces, world.pulse, 1 / world.rate_hz, time_zero_s)
+        # No source says which pulses the divider picks, or that a new setting leaves them alone.
+        if (trigger := (world.gate_divider, world.delay_ps, world.gate_output)) != self._trigger:
+            self._trigger, self._skipped_pulses = trigger, int(self._rng.integers(trigger[0]))
+        opens_ps = world.gate_opens_ps - self._shift_ps + self._skipped_pulses * period_ps
+        return Gate(opens_ps, float(world.gate_width_ps), period_ps * trigger[0])

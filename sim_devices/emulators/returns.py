@@ -1,4 +1,4 @@
-"""The laser light that comes back from one direction, folded into one period."""
+"""The light that comes back from each direction, in tables that the photon kernel reads."""
 
 import math
 from typing import NamedTuple
@@ -6,51 +6,93 @@ from typing import NamedTuple
 import numpy as np
 
 from lidarctl.model.arrays import Floats, Ints
+from lidarctl.model.geometry import Grid
 from lidarctl.model.pulse import Pulse
 from lidarctl.model.timing import METRES_PER_SECOND
+from sim_devices.scenes.scene import Scene
+
+AMBIENT, DELAY, SIGNAL, SECOND_DELAY, SECOND_SIGNAL, TAIL, TAIL_DECAY = range(7)
+PS_PER_M = 1e12 / METRES_PER_SECOND
 
 _STEPS_PER_WIDTH, _FEWEST_STEPS, _MOST_STEPS = 32, 1024, 2**18
 _SHORTCUTS = 2048
+_AIM_DEG, _FAR_DEG = 0.01, 1e9
 
 
-class Surfaces(NamedTuple):
-    """As in a `Scene`, but a missing surface has no signal, and depth 0."""
+class Shape(NamedTuple):
+    """One photon's return from no delay at all, folded into one period."""
 
-    depth_m: float = 0.0
-    signal_per_pulse: float = 0.0
-    second_depth_m: float = 0.0
-    second_signal_per_pulse: float = 0.0
-    tail_per_pulse: float = 0.0
-    tail_decay_ns: float = 1.0
-
-
-class Returns(NamedTuple):
     before: Floats
-    """Mean photons from the period's start to each of its equal steps, and to its end."""
+    """Its share from the period's start to each of its equal steps, and to its end."""
     shortcuts: Ints
-    """The step in which `before` passes each equal share of its total."""
+    """The step in which `before` passes each equal share."""
 
 
-def fold(surfaces: Surfaces, pulse: Pulse, period_s: float, time_zero_s: float) -> Returns:
+class Sight(NamedTuple):
+    """Cells of even light: the scene's elements, and a ring of them for all outside the frame."""
+
+    x_borders_deg: Floats
+    down_borders_deg: Floats
+    """Of −y, so that they ascend with the rows."""
+    cells: Floats
+    """`[row, column, AMBIENT…]`, in photons and ps."""
+    normal: Floats
+    """If not zero, each delay is that of a plane with this normal, at its nearest."""
+
+
+def fold(pulse: Pulse, period_s: float) -> Shape:
     steps = round(min(max(period_s / pulse.fwhm_s * _STEPS_PER_WIDTH, _FEWEST_STEPS), _MOST_STEPS))
     step_s = period_s / steps
-
-    def shares(depth_m: float) -> Floats:
-        peak_s = (depth_m / METRES_PER_SECOND + time_zero_s) % period_s
-        first = math.floor((peak_s + pulse.start_s) / step_s)
-        edges = first + np.arange(math.ceil(len(pulse.shares) * pulse.step_s / step_s) + 2)
-        arriving = np.diff(pulse.share_before(edges * step_s - peak_s))
-        return np.asarray(np.bincount(edges[:-1] % steps, arriving, steps), np.float64)
-
-    first_return = shares(surfaces.depth_m)
-    photons = surfaces.signal_per_pulse * first_return
-    if surfaces.second_signal_per_pulse:
-        photons += surfaces.second_signal_per_pulse * shares(surfaces.second_depth_m)
-    if surfaces.tail_per_pulse:
-        decay = np.exp(-np.arange(steps) * step_s / max(surfaces.tail_decay_ns / 1e9, 1e-15))
-        tail = np.fft.irfft(np.fft.rfft(first_return) * np.fft.rfft(decay / decay.sum()), steps)
-        photons += surfaces.tail_per_pulse * tail
-    before = np.concatenate([[0.0], np.cumsum(np.maximum(photons, 0.0))])
-    levels = before[-1] * np.arange(_SHORTCUTS + 1) / _SHORTCUTS
+    first = math.floor(pulse.start_s / step_s)
+    edges = first + np.arange(math.ceil(len(pulse.shares) * pulse.step_s / step_s) + 2)
+    shares = np.bincount(edges[:-1] % steps, np.diff(pulse.share_before(edges * step_s)), steps)
+    before = np.concatenate([[0.0], np.cumsum(shares)])
+    before /= before[-1]
+    levels = np.arange(_SHORTCUTS + 1) / _SHORTCUTS
     shortcuts = np.minimum(np.searchsorted(before, levels, side="right") - 1, steps - 1)
-    return Returns(before, shortcuts.astype(np.int64))
+    return Shape(before, shortcuts.astype(np.int64))
+
+
+def sight_of(scene: Scene, grid: Grid) -> Sight:
+    rows, columns = scene.depth_m.shape
+    cells = np.zeros((rows + 2, columns + 2, TAIL_DECAY + 1))
+    cells[..., AMBIENT] = np.pad(np.maximum(scene.ambient_per_ns, 0.0), 1, "edge") / 1e3
+    first, second = np.isfinite(scene.depth_m), np.isfinite(scene.second_depth_m)
+    for field, present, values in (
+        (DELAY, first, scene.depth_m * PS_PER_M),
+        (SIGNAL, first, scene.signal_per_pulse),
+        (TAIL, first, scene.tail_per_pulse),
+        (TAIL_DECAY, first, np.maximum(scene.tail_decay_ns * 1e3, 1e-3)),
+        (SECOND_DELAY, second, scene.second_depth_m * PS_PER_M),
+        (SECOND_SIGNAL, second, scene.second_signal_per_pulse),
+    ):
+        cells[1:-1, 1:-1, field] = np.where(present, values, 0.0)
+    (down, across), (row_under, column_under) = grid.fractions(), grid.nearest((rows, columns))
+    return Sight(
+        _borders_deg(columns, across, column_under, grid.fov_x_deg) + grid.centre_x_deg,
+        _borders_deg(rows, down, row_under, grid.fov_y_deg) - grid.centre_y_deg,
+        cells,
+        np.zeros(3),
+    )
+
+
+def with_target(sight: Sight, grid: Grid, distance_m: float, signal_per_pulse: float) -> Sight:
+    """Behind a plane that faces the beam at the frame's centre."""
+    cells = np.zeros_like(sight.cells)
+    cells[..., AMBIENT] = sight.cells[..., AMBIENT]
+    cells[..., DELAY], cells[..., SIGNAL] = distance_m * PS_PER_M, signal_per_pulse
+    a, b = math.radians(grid.centre_x_deg), math.radians(grid.centre_y_deg)
+    normal = np.array([math.sin(a), math.cos(a) * math.sin(b), math.cos(a) * math.cos(b)])
+    return sight._replace(cells=cells, normal=normal)
+
+
+def _borders_deg(elements: int, centres: Floats, under: Ints, fov_deg: float) -> Floats:
+    """From the frame's centre. `under` is the element at each pixel's centre."""
+    borders = np.arange(elements + 1) / elements
+    # A pixel's centre often lies on the border of two elements. The last trace of mirror lag
+    # must not choose between them, or the scene would differ from the ideal rig's.
+    aim = min(_AIM_DEG / fov_deg, np.diff(centres).min(initial=1.0) / 2)
+    np.minimum.at(borders, under, centres - aim)
+    np.maximum.at(borders, under + 1, centres + aim)
+    borders = np.concatenate([[-_FAR_DEG], np.sort(borders), [_FAR_DEG]])
+    return np.asarray((borders - 0.5) * fov_deg)

@@ -42,7 +42,7 @@ class Truth:
             "start_stop_ms": (0.6, draw(0.4, 1.5)),
             "serial_latency_ms": (0.3, draw(0.1, 1.0)),
             "scanner_latency_ms": (1.0, draw(0.5, 3.0)),
-            "mirror_lag_us": (80.0, draw(50, 120)),
+            "mirror_lag_us": (config.scanner.lag_us, draw(150, 260)),
         }
         values = {}
         for name, (nominal, drawn) in nominal_and_drawn.items():

@@ -261,7 +261,7 @@ def test_a_missing_ni_package_is_explained(monkeypatch):
 
 def test_outputs_held_by_another_program_are_explained(bench):
     rig = bench(NI, opened=False)
-    with contextlib.closing(rig.emulators.ni.new_task()) as other:
+    with contextlib.closing(rig.emulators.daqmx.Task()) as other:
         other.start()
         with pytest.raises(DeviceError, match="reserved"):
             rig.scanner.open()

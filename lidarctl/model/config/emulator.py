@@ -9,8 +9,11 @@ from lidarctl.model.config.section import Section
 FaultKind: TypeAlias = Literal[
     "usb-error", "fifo-overrun", "lost-sync", "garbled-reply", "late-reply", "missing-reply",
     "dropped-link", "tcspc-unplugged", "delayer-unplugged", "detector-unplugged",
-    "scanner-unplugged",
+    "scanner-unplugged", "underflow", "lost-marker", "doubled-marker",
 ]  # fmt: skip
+CardKind: TypeAlias = Literal[
+    "x-pcie", "x-usb", "counter-markers", "no-markers", "on-demand", "unipolar"
+]
 
 
 class EmulatorSettings(Section):
@@ -102,11 +105,26 @@ class EmulatorSettings(Section):
     scanner_latency_ms: float | None = Field(
         None, ge=0, le=1000, description="One update of the generator or NI card. auto: 1."
     )
-    mirror_lag_us: float | None = Field(
-        None, ge=0, le=1e6, description="Time constant of the mirrors. auto: 80."
+    card: CardKind = Field("x-pcie", description="Which NI card answers; the first two can sweep.")
+    card_restart_ms: float | None = Field(
+        None, ge=0, le=1000, description="Restart of its committed tasks. auto: 2, or 20 on USB."
     )
+    card_clock_ppm: float = Field(
+        50, ge=-1000, le=1000, description="How much faster its clock runs than the PicoHarp's."
+    )
+    marker_wired: bool = Field(True, description="The marker line reaches the PicoHarp.")
+    mirror_lag_us: float | None = Field(
+        None, ge=0, le=1e6, description="Lag of the mirrors at steady speed. auto: scanner.lag_us."
+    )
+    mirror_damping: float = Field(0.7, ge=0.2, le=3, description="Damping ratio of their servos.")
     mirror_speed_deg_per_ms: float = Field(
-        4, gt=0, le=1e6, description="Fastest optical sweep of the mirrors."
+        4, gt=0, le=1e6, description="Optical speed at which they jump, and the most they bear."
+    )
+    mirror_acceleration_deg_per_ms2: float = Field(
+        6.7, gt=0, le=1e6, description="The most that they bear in a waveform."
+    )
+    mirror_turns_per_s: float = Field(
+        1000, gt=0, le=1e6, description="The most reversals that they bear in a waveform."
     )
 
     fault: FaultKind | None = Field(None, description="A fault to inject. auto: none.")

@@ -171,6 +171,18 @@ class ScannerSettings(_DeviceSettings):
     lag_us: float = Field(
         200, ge=0, le=5000, description="Sweeps: how long the mirrors trail, until calibrated."
     )
+    marker_line: str = Field(
+        "port0/line0", description="Sweeps: the NI card's line that goes to the marker input."
+    )
+    max_speed_deg_per_ms: float = Field(
+        4, ge=0.1, le=16, description="Sweeps: highest optical speed of either mirror."
+    )
+    max_acceleration_deg_per_ms2: float = Field(
+        6.7, ge=0.01, le=13.4, description="Sweeps: highest optical acceleration."
+    )
+    max_turns_per_s: float = Field(
+        1000, ge=10, le=2000, description="Sweeps: most reversals of either mirror."
+    )
     timeout_ms: float = Field(
         2000, ge=10, le=60_000, description="Longest wait for the generator or the NI card."
     )

@@ -1,17 +1,21 @@
 """Emulated instruments for tests."""
 
 import contextlib
+import itertools
 
 import numpy as np
 
+from drivers.galvo.waveforms import glide
 from lidarctl.model.config import Config
 from lidarctl.model.pulse import Pulse
+from lidarctl.model.sweeps import Waveform
 from sim_devices.emulators import build_instruments
 from sim_devices.scenes.scene import Scene
 
 SERIAL_SPAD = {"detector.backend": "mpd-serial"}
 RIGOL = {"emulator.generator": "rigol"}
 NI = {"scanner.backend": "nidaqmx"}
+SWEEP = {"acquisition.motion": "sweep"}
 HISTOGRAMS = {"tcspc.mode": "histogram"}
 CLEAN = {
     "emulator.afterpulse_probability": 0,
@@ -50,3 +54,22 @@ def closing_rigs():
             return instruments
 
         yield make
+
+
+def route(sweeper, *stops_deg, marks=()):
+    """A waveform from where the mirrors are, by way of these places."""
+    places = [sweeper.position_deg, *stops_deg]
+    legs = [glide(a, b, sweeper.limits) for a, b in itertools.pairwise(places)]
+    x_deg, y_deg = np.hstack([(leg.x_deg, leg.y_deg) for leg in legs])
+    return Waveform(x_deg, y_deg, np.array(marks, np.int64))
+
+
+def wait_for(rig, poll_s=1e-4):
+    while not rig.scanner.sweeper().finished():
+        rig.clock.sleep(poll_s)
+
+
+def play(rig, waveform, poll_s=1e-4):
+    rig.scanner.sweeper().load(waveform)
+    rig.scanner.sweeper().start()
+    wait_for(rig, poll_s)

@@ -1,0 +1,145 @@
+"""Clocked output on an NI card: both voltages, and a marker line on the same clock.
+
+A restart is ten times quicker while the tasks stay committed, and they do so only at one length.
+So every waveform is padded to that length with its last sample, and the padding is cut short.
+"""
+
+import contextlib
+import warnings
+from typing import Any
+
+import numpy as np
+
+from drivers.galvo.ni import UNDERFLOWS, NiCard
+from lidarctl.model.arrays import Floats, Ints
+from lidarctl.model.errors import InputError
+
+TASK_SAMPLES = 40_000
+_RATE_HZ = 100_000.0
+_UNSUPPORTED = (-200197, -200452)
+_ADVICE = "Use --motion step, or a card with clocked digital lines, such as an X Series."
+
+
+class ClockedOutput:
+    """Creating it asks the card what it can do, and raises `InputError` if that is too little."""
+
+    def __init__(self, card: NiCard, marker_line: str) -> None:
+        self._card = card
+        self._device, other = (name.strip("/").partition("/")[0] for name in card.channels)
+        if other.lower() != self._device.lower():
+            raise InputError(
+                "Sweeping needs scanner.x_channel and scanner.y_channel on one card, as they "
+                "share its clock."
+            )
+        line = marker_line.strip("/ ")
+        self.marker_pin = line if line.count("/") > 1 else f"{self._device}/{line}"
+        self._analog: Any = None
+        self._digital: Any = None
+        self._volts, self._levels = np.zeros((2, TASK_SAMPLES)), np.zeros(TASK_SAMPLES, bool)
+        with card.explaining():
+            device = card.daqmx.system.Device(self._device)
+            self._check_abilities(device)
+            self.restarts_quickly = device.bus_type != card.daqmx.constants.BusType.USB
+            self._rate_hz = min(_RATE_HZ, device.ao_max_rate, device.do_max_rate)
+            with contextlib.closing(card.new_task()) as probe:
+                card.add_outputs(probe)
+                self._set_clock(probe)
+                self.sample_s = 1 / float(probe.timing.samp_clk_rate)
+
+    @property
+    def committed(self) -> bool:
+        return self._analog is not None
+
+    def load(self, x_v: Floats, y_v: Floats, marks: Ints) -> None:
+        """End what is in play, write both tasks, and leave the markers waiting for the clock."""
+        for padded, volts in zip(self._volts, (x_v, y_v), strict=True):
+            padded[: len(volts)], padded[len(volts) :] = volts, volts[-1]
+        self._levels[:] = False
+        self._levels[marks] = True
+        try:
+            with self._card.explaining():
+                if self.committed:
+                    self._stop()
+                else:
+                    self._commit()
+                self._analog.write(self._volts, auto_start=False, timeout=self._card.timeout_s)
+                self._digital.write(self._levels, auto_start=False, timeout=self._card.timeout_s)
+                self._digital.start()
+        except BaseException:
+            self.close()
+            raise
+
+    def start(self) -> None:
+        with self._card.explaining():
+            self._analog.start()
+
+    def samples_sent(self) -> int:
+        with self._card.explaining():
+            return int(self._analog.out_stream.total_samp_per_chan_generated)
+
+    def check(self) -> None:
+        """Raise any fault that has stopped the output."""
+        with self._card.explaining():
+            self._analog.is_task_done()
+
+    def close(self) -> None:
+        """Stop, and free the outputs, which hold their voltages."""
+        tasks, self._analog, self._digital = (self._analog, self._digital), None, None
+        for task in tasks:
+            self._card.discard(task)
+
+    def _check_abilities(self, device: Any) -> None:
+        model = f"The NI {device.product_type}"
+        if not self._offers(device, "ao_samp_clk_supported"):
+            raise InputError(f"{model} has no clock for its analog outputs. {_ADVICE}")
+        lines = [
+            line.name for line in device.do_lines if self._offers(line, "do_samp_clk_supported")
+        ]
+        if not lines:
+            counters = ", and its counters give only even pulse trains"
+            raise InputError(
+                f"{model} cannot send markers: it has no clocked digital line"
+                f"{counters if len(device.co_physical_chans) else ''}. {_ADVICE}"
+            )
+        if self.marker_pin.lower() not in map(str.lower, lines):
+            raise InputError(
+                f"scanner.marker_line: {self.marker_pin} is no clocked line of the card that "
+                f"drives the mirrors. Choose from {lines[0]} to {lines[-1]}."
+            )
+
+    def _offers(self, part: Any, ability: str) -> bool:
+        try:
+            return bool(getattr(part, ability))
+        except self._card.daqmx.errors.DaqError as error:
+            if error.error_code not in _UNSUPPORTED:
+                raise
+            return False
+
+    def _set_clock(self, task: Any, source: str = "") -> None:
+        finite = self._card.daqmx.constants.AcquisitionType.FINITE
+        task.timing.cfg_samp_clk_timing(
+            self._rate_hz, source=source, sample_mode=finite, samps_per_chan=TASK_SAMPLES
+        )
+        task.out_stream.output_buf_size = TASK_SAMPLES
+
+    def _commit(self) -> None:
+        card = self._card
+        # nidaqmx warns whenever a finite task is stopped early.
+        warnings.filterwarnings("ignore", r"\s*Warning 200010", card.daqmx.errors.DaqWarning)
+        card.close()
+        self._analog = card.new_task()
+        card.add_outputs(self._analog)
+        self._set_clock(self._analog)
+        self._digital = card.new_task()
+        self._digital.do_channels.add_do_chan(self.marker_pin)
+        self._set_clock(self._digital, f"/{self._device}/ao/SampleClock")
+        for task in (self._analog, self._digital):
+            task.control(card.daqmx.constants.TaskMode.TASK_COMMIT)
+
+    def _stop(self) -> None:
+        for task in (self._analog, self._digital):
+            try:
+                task.stop()
+            except self._card.daqmx.errors.DaqError as error:
+                if error.error_code not in UNDERFLOWS:  # Only the padding was left to play.
+                    raise

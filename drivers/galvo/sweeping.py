@@ -1,0 +1,192 @@
+"""Galvos on an NI card, which step on demand and, where the card allows, play waveforms."""
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+
+from drivers.galvo import waveforms
+from drivers.galvo.mirrors import REST_V, Galvo, Volts
+from drivers.galvo.ni import NiCard
+from drivers.galvo.ni_clocked import TASK_SAMPLES, ClockedOutput
+from lidarctl.model.arrays import Floats
+from lidarctl.model.clock import Clock
+from lidarctl.model.config.instruments import ScannerSettings
+from lidarctl.model.errors import DeviceError, StateError, TransientDeviceError
+from lidarctl.model.sweeps import Sweeper, SweepLimits, Waveform
+
+_POLL_S, _CLOCK_MARGIN_S = 1e-4, 1e-3
+
+
+class _Course(NamedTuple):
+    x_v: Floats
+    y_v: Floats
+
+    def at(self, sample: int) -> Volts:
+        return float(self.x_v[sample]), float(self.y_v[sample])
+
+
+class CardGalvo(Galvo, Sweeper):
+    """After a waveform the clocked tasks keep the outputs, until the mirrors are parked."""
+
+    def __init__(self, settings: ScannerSettings, clock: Clock, card: NiCard) -> None:
+        super().__init__(settings, clock, card)
+        self._card = card
+        self._clocked: ClockedOutput | None = None
+        self._loaded: _Course | None = None
+        self._playing: _Course | None = None
+        """Until it is known where it has left the mirrors."""
+        self._ends_s = 0.0
+        self._signs = (-1 if settings.invert_x else 1, -1 if settings.invert_y else 1)
+        self._offsets_v = (settings.x_offset_v, settings.y_offset_v)
+
+    def sweeper(self) -> Sweeper:
+        self._output()
+        return self
+
+    @property
+    def limits(self) -> SweepLimits:
+        return SweepLimits(
+            sample_s=self._output().sample_s,
+            speed_deg_per_s=self._settings.max_speed_deg_per_ms * 1e3,
+            acceleration_deg_per_s2=self._settings.max_acceleration_deg_per_ms2 * 1e6,
+            turns_per_s=self._settings.max_turns_per_s,
+            most_samples=TASK_SAMPLES,
+        )
+
+    @property
+    def marker_pin(self) -> str:
+        return self._output().marker_pin
+
+    @property
+    def position_deg(self) -> tuple[float, float]:
+        return self._to_degrees(self._volts or REST_V)
+
+    def open(self) -> None:
+        if self._card.was_unplugged and not self._is_open:
+            self._volts = None
+        super().open()
+
+    def park(self) -> None:
+        self._require_open()
+        self.halt()
+        self._end_clocking()
+        super().park()
+
+    def load(self, waveform: Waveform) -> None:
+        self._require_open()
+        if not self.finished():
+            raise StateError("A waveform is still in play. Wait for its end, or halt it.")
+        waveforms.check(waveform, self.limits, self.position_deg)
+        for extreme in (np.min, np.max):
+            self.check_reach(float(extreme(waveform.x_deg)), float(extreme(waveform.y_deg)))
+        self.halt()
+        if not self._confirmed:
+            self._write(self._volts or REST_V)
+        scale, signs, offsets_v = self._volts_per_optical_deg, self._signs, self._offsets_v
+        course = _Course(
+            waveform.x_deg * (signs[0] * scale) + offsets_v[0],
+            waveform.y_deg * (signs[1] * scale) + offsets_v[1],
+        )
+        self._output().load(*course, waveform.marks)
+        self._loaded = course
+        self.wait_settled()
+
+    def start(self) -> None:
+        if self._loaded is None:
+            raise StateError("There is no waveform to start. Load one first.")
+        course, output = self._loaded, self._output()
+        self._loaded, self._playing, self._volts = None, course, course.at(-1)
+        try:
+            output.start()
+        finally:
+            self._ends_s = self._clock.now_s() + len(course.x_v) * output.sample_s
+
+    def finished(self) -> bool:
+        if self._playing is None:
+            return True
+        output = self._output()
+        overdue = self._clock.now_s() > self._ends_s + self._card.timeout_s
+        if output.committed:
+            if output.samples_sent() >= len(self._playing.x_v):
+                self._playing = None
+                self._next_point_s = self._ends_s + 1 / self._settings.max_rate_hz
+                return True
+            output.check()
+        if overdue or not output.committed:
+            raise TransientDeviceError(
+                f"{self._card.identity} stopped in a sweep. Check its cable."
+            )
+        return False
+
+    def halt(self) -> None:
+        if self._loaded is not None:
+            self._end_clocking()  # Only a task that has run takes a new waveform.
+        if self._playing is None:
+            return
+        if self._opened_blind:  # Its count would be stale by the time that it had stopped.
+            self._clock.sleep(self._ends_s + _CLOCK_MARGIN_S - self._clock.now_s())
+        course, output, sent = self._playing, self._output(), None
+        with contextlib.suppress(TransientDeviceError):
+            if self.finished():
+                return
+        if self._opened_blind and output.committed:
+            with contextlib.suppress(TransientDeviceError):
+                sent = output.samples_sent()
+        output.close()
+        self._next_point_s = self._clock.now_s() + 1 / self._settings.max_rate_hz
+        if held := self._card.read_back():
+            x_v, y_v = np.clip(held, -self._limit_v, self._limit_v)  # The reading has noise.
+            self._volts = float(x_v), float(y_v)
+        elif sent is not None:
+            self._volts = course.at(min(max(sent, 1), len(course.x_v)) - 1)
+        else:
+            self._jump_to_rest()
+        self._playing, self._settled_s = None, self._next_point_s
+
+    def _output(self) -> ClockedOutput:
+        if self._clocked is None:
+            self._clocked = ClockedOutput(self._card, self._settings.marker_line)
+        return self._clocked
+
+    def _end_clocking(self) -> None:
+        self._loaded = None
+        if self._clocked:
+            self._clocked.close()
+
+    def _disconnect(self) -> None:
+        try:
+            self.halt()
+        except DeviceError:
+            self._playing = self._volts = None
+        finally:
+            self._end_clocking()
+            super()._disconnect()
+
+    def _move(self, target: Volts) -> None:
+        self._require_open()
+        self.halt()
+        output = self._clocked
+        if output and output.committed and output.restarts_quickly:
+            path = waveforms.glide(self.position_deg, self._to_degrees(target), self.limits)
+            if len(path.x_deg) <= TASK_SAMPLES:
+                if target != self._volts:
+                    self._play(path)
+                return
+        self._end_clocking()
+        self._ramp(target)
+
+    def _play(self, waveform: Waveform) -> None:
+        self.load(waveform)
+        self.start()
+        self._clock.sleep(self._ends_s - self._clock.now_s())
+        while not self.finished():
+            self._clock.sleep(_POLL_S)
+        self._settled_s = self._ends_s + self._settings.settle_ms / 1e3
+
+    def _to_degrees(self, volts: Volts) -> tuple[float, float]:
+        x_deg, y_deg = (
+            sign * (axis_v - offset_v) / self._volts_per_optical_deg
+            for axis_v, sign, offset_v in zip(volts, self._signs, self._offsets_v, strict=True)
+        )
+        return x_deg, y_deg
