@@ -11,6 +11,7 @@ from calibration.outcome import Outcome, Plot, Series, StepSkipped, rounded
 from lidarctl.inference.model import build_model
 from lidarctl.model.arrays import Floats
 from lidarctl.model.config import settled
+from lidarctl.model.durations import duration
 
 _DEFAULT_STOP_BELOW = 0.005
 _ASSUMED_SIGNAL = 0.01
@@ -38,21 +39,32 @@ def advise(bench: Bench) -> Outcome:
     if choice:
         attenuation = (
             f"a filter that passes {transmission:.0%} (OD {-math.log10(transmission):.1f}) would "
-            f"make it {_duration(best_ms[choice])} a pixel, with {_faster(dimmed[choice])}"
+            f"make it {duration(best_ms[choice] / 1e3, digits=2)} a pixel, "
+            f"with {_faster(dimmed[choice])}"
         )
+    settings = {
+        "acquisition.motion": "step",
+        "acquisition.gating": gating,
+        "prior.kind": config.prior.kind,
+        "acquisition.stop_below": forecast.stop_below,
+        "acquisition.exposure_us": rounded(max(3e5, 5e3 * pace.pixel_ms), 1),
+        "acquisition.block_ms": pace.block_ms if gating == "free-running" else "auto",
+    }
     lines = {
-        "Gating": f"use {gating}: {_duration(pace.pixel_ms)} a pixel, against "
-        f"{_duration(paces[other].pixel_ms)} with {other}",
+        "Gating": f"use {gating}: {duration(pace.pixel_ms / 1e3, digits=2)} a pixel, against "
+        f"{duration(paces[other].pixel_ms / 1e3, digits=2)} with {other}",
         "Blocks": f"set acquisition.block_ms = {pace.block_ms}"
         if gating == "free-running"
         else f"about {pace.block_ms} ms; leave acquisition.block_ms at auto, as search varies it",
-        "Frame": f"{_duration(pace.pixel_ms * pixels)} for {config.scan.rows} × "
+        "Frame": f"{duration(pace.pixel_ms * pixels / 1e3, digits=2)} for {config.scan.rows} × "
         f"{config.scan.columns} pixels",
+        "Settings": ", ".join(f"{key} = {value}" for key, value in settings.items()),
         "Attenuation": attenuation,
         "Assuming": f"{signal:.2g} photons a pulse ({origin}), the {config.prior.kind} prior, "
         f"stopping below {forecast.stop_below:g}",
     }
     details = {
+        "settings": settings,
         "gating": gating,
         "block_ms": pace.block_ms,
         "pixel_ms": rounded(pace.pixel_ms, 3),
@@ -80,8 +92,8 @@ def advise(bench: Bench) -> Outcome:
     cap_ms = settled(config.acquisition.exposure_us) / 1e3
     if config.acquisition.stop_below and pace.pixel_ms > 3 * cap_ms + 10:
         warnings.append(
-            f"Pixels will reach the cap of {_duration(cap_ms)} before they are sure. Raise "
-            "acquisition.exposure_us."
+            f"Pixels will reach the cap of {duration(cap_ms / 1e3, digits=2)} before they are "
+            "sure. Raise acquisition.exposure_us."
         )
     return Outcome({}, details, lines, plots, warnings)
 
@@ -130,11 +142,3 @@ def _faster(paces: dict[str, Pace]) -> str:
 def _plot(title: str, x_label: str, x: Floats, paces: list[dict[str, Pace]]) -> Plot:
     series = [Series(mode, x, np.array([p[mode].pixel_ms for p in paces])) for mode in paces[0]]
     return Plot(title, x_label, "Time a pixel (ms)", series, log=True)
-
-
-def _duration(time_ms: float) -> str:
-    """To two digits, which is more than the forecast is good for."""
-    for least_ms, unit_ms, unit in ((5.4e6, 3.6e6, "h"), (1.2e5, 6e4, "min"), (1e3, 1e3, "s")):
-        if time_ms >= least_ms:
-            return f"{rounded(time_ms / unit_ms, 2):g} {unit}"
-    return f"{rounded(time_ms, 2):g} ms"

@@ -6,10 +6,10 @@ from calibration.bench import Bench
 from calibration.options import Options
 from calibration.outcome import Outcome, StepSkipped, Watcher
 from calibration.steps import STEPS
-from lidarctl.acquisition.connection import ROLES
+from lidarctl.acquisition.connection import ROLES, Instruments
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.instrument_rig import InstrumentRig
-from lidarctl.acquisition.rig import create_rig
+from lidarctl.acquisition.rig import RigContext, rig_in_context
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator, Request
 from lidarctl.model.errors import InputError
@@ -21,12 +21,19 @@ class Session:
     """Creating one touches no hardware. Use it from one thread, and `close` it on every way out.
 
     With no operator, a step that needs a person at real instruments raises `StepSkipped`.
+    `instruments` are those of a held connection; otherwise it makes its own.
     """
 
-    def __init__(self, config: Config, operator: Operator | None = None) -> None:
+    def __init__(
+        self,
+        config: Config,
+        operator: Operator | None = None,
+        instruments: Instruments | None = None,
+    ) -> None:
         rig = None
         if config.rig.kind != "ideal":
-            rig = create_rig(config.updated({"rig.calibration": None}), operator or self._nobody)
+            context = RigContext(operator=operator or self._nobody, instruments=instruments)
+            rig = rig_in_context(config.updated({"rig.calibration": None}), context)
         if not isinstance(rig, InstrumentRig):
             raise InputError(
                 f"The {config.rig.kind} rig has no instruments to calibrate. Use --rig emulated to "

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from lidarctl.model.config.emulator import FaultKind
 from lidarctl.model.errors import InputError
 
-KINDS: tuple[FaultKind, ...] = typing.get_args(FaultKind)
+SWEEP_KINDS: tuple[FaultKind, ...] = ("underflow", "lost-marker", "doubled-marker")
+KINDS: tuple[FaultKind, ...] = tuple(k for k in typing.get_args(FaultKind) if k not in SWEEP_KINDS)
+"""Those that can strike any scan, and not only a sweep."""
 
 
 @dataclass
@@ -32,8 +34,8 @@ class Faults:
 
     def inject(self, kind: FaultKind, after_calls: int = 0, times: int | None = 1) -> None:
         """Let `after_calls` calls pass from now, then strike `times` in a row; None is all."""
-        if kind not in KINDS:
-            raise InputError(f"There is no fault '{kind}'. Choose from {', '.join(KINDS)}.")
+        if kind not in (known := KINDS + SWEEP_KINDS):
+            raise InputError(f"There is no fault '{kind}'. Choose from {', '.join(known)}.")
         if after_calls < 0 or (times is not None and times < 1):
             raise InputError("A fault needs after_calls of 0 or more, and times of 1 or more.")
         self._plans[kind] = _Plan(after_calls, times)

@@ -45,7 +45,8 @@ def fold(pulse: Pulse, period_s: float) -> Shape:
     step_s = period_s / steps
     first = math.floor(pulse.start_s / step_s)
     edges = first + np.arange(math.ceil(len(pulse.shares) * pulse.step_s / step_s) + 2)
-    shares = np.bincount(edges[:-1] % steps, np.diff(pulse.share_before(edges * step_s)), steps)
+    arriving = np.diff(pulse.share_before(edges.astype(np.float64) * step_s))
+    shares = np.bincount(edges[:-1] % steps, arriving, steps)
     before = np.concatenate([[0.0], np.cumsum(shares)])
     before /= before[-1]
     levels = np.arange(_SHORTCUTS + 1) / _SHORTCUTS

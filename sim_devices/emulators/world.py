@@ -12,6 +12,7 @@ from lidarctl.model.clock import Clock
 from lidarctl.model.config import Config, settled
 from lidarctl.model.devices import DetectorMode, Request
 from lidarctl.model.errors import InputError
+from lidarctl.model.geometry import Grid
 from lidarctl.model.pulse import Pulse
 from sim_devices.emulators.mirrors import Mirrors
 from sim_devices.emulators.returns import AMBIENT, sight_of, with_target
@@ -23,19 +24,12 @@ class World:
     """The hidden truth. Emulators change it; tests may read it, and change the light."""
 
     def __init__(self, config: Config, scene: Scene, pulse: Pulse, clock: Clock) -> None:
-        if scene.transients is not None:
-            raise InputError(
-                "scene.source: recorded transients are replayed by the ideal rig alone. "
-                "Use --rig ideal, or a scene with depths."
-            )
-        self.settings, self.scene, self.clock = config.emulator, scene, clock
+        self.settings, self.clock = config.emulator, clock
         self.truth = truth = Truth.of(config)
         self.rate_hz = config.laser.rate_mhz * 1e6 * (1 + truth.rate_error_ppm / 1e6)
         stretch = truth.pulse_stretch
         self.pulse = Pulse(pulse.shares, pulse.step_s * stretch, pulse.start_s * stretch)
         self.mirrors = Mirrors(config, truth.mirror_lag_us / 1e6, clock)
-        self._grid = config.grid()
-        self.sight = self._open_sight = sight_of(scene, self._grid)
         self.marks_s: Floats = np.empty(0)
         """When the marker input rises during the latest waveform."""
         self.marker_input = config.tcspc.marker_input
@@ -61,6 +55,18 @@ class World:
         """Photons are made lazily, so those that are due must be made before anything changes."""
         self.lock = threading.RLock()
         """Held while photons are made or the world changes, and never across a sleep."""
+        self.show(scene, config.grid())
+
+    def show(self, scene: Scene, grid: Grid) -> None:
+        """Fill the frame of this grid with a scene, and take away any target."""
+        if scene.transients is not None:
+            raise InputError(
+                "scene.source: recorded transients are replayed by the ideal rig alone. "
+                "Use --rig ideal, or a scene with depths."
+            )
+        with self.changing():
+            self.scene, self._grid, self.target_m = scene, grid, None
+            self.sight = self._open_sight = sight_of(scene, grid)
 
     @property
     def gate_opens_ps(self) -> float:

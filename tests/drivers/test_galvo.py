@@ -106,7 +106,9 @@ def test_limits_hold_on_any_path_and_the_beam_arrives(source, path):
         for angles_deg in path:
             rig.scanner.move_to(*angles_deg)
         rig.scanner.wait_settled()
-        assert rig.world.mirrors.angles_deg == pytest.approx(path[-1], abs=0.005)
+        assert rig.world.mirrors.angles_deg == pytest.approx(path[-1], abs=0.04)  # The overshoot.
+        rig.clock.sleep(1e-3)
+        assert rig.world.mirrors.angles_deg == pytest.approx(path[-1], abs=0.001)
         rig.close()
         assert rig.world.mirrors.volts == [0, 0]
         assert_within_limits(rig.world.mirrors)

@@ -16,7 +16,6 @@ ROLES = {
     "late-reply": ["delayer", "detector"],
     "missing-reply": ["delayer", "detector"],
     "dropped-link": ["scanner"],
-    **{kind: [] for kind in ("underflow", "lost-marker", "doubled-marker")},  # In sweeps alone.
 }
 CASES = [(kind, role) for kind in KINDS for role in ROLES.get(kind, [kind.split("-")[0]])]
 
