@@ -12,22 +12,22 @@ from typing import Any
 import numpy as np
 
 from lidarctl.model.config import Config
-from lidarctl.model.errors import InputError, RunError
+from lidarctl.model.errors import InputError
 from lidarctl.model.pulse import Pulse
 from lidarctl.model.timing import METRES_PER_SECOND
 from lidarctl.reconstruction.binning import Histograms, choose_axis
 from lidarctl.reconstruction.counted import evenly_exposed
-from lidarctl.reconstruction.estimation import estimate
+from lidarctl.reconstruction.estimation import estimate_run
 from lidarctl.reconstruction.evidence import Evidence, describing, of_recording, of_run
 from lidarctl.reconstruction.pulse_fit import fit_pulse
-from lidarctl.reconstruction.spatial import spatial_guide
-from lidarctl.storage.files import require_new, unused_path
+from lidarctl.storage.config_file import input_files
+from lidarctl.storage.files import bare_name, require_new, unused_path, writing
 from lidarctl.storage.flags import PathLike, configure
 from lidarctl.storage.formats.reading import format_of, read_recording
 from lidarctl.storage.formats.recording import Selection
 from lidarctl.storage.prior_file import read_guide
 from lidarctl.storage.pulse_file import configured_pulse
-from lidarctl.storage.runs.contents import Account, Header, Source
+from lidarctl.storage.runs.contents import Account, Header, Source, notice
 from lidarctl.storage.runs.hdf5 import EvenlyArmed, write_run
 from lidarctl.storage.runs.journal import journal_path
 from lidarctl.storage.runs.stored import StoredRun
@@ -63,8 +63,10 @@ def reconstruct_into(
     _require_positive(bin_ps=bin_ps, unit_ps=unit_ps, period_ns=period_ns, cycles=cycles)
     _require_positive(dead_time_ns=dead_time_ns or None)
     earlier = StoredRun.open(path) if format_of(path) == "run" else None
-    out = _output(path, out, overwrite)
     config, kind = _configured(earlier, changes, options.prior)
+    out = _output(
+        path, out, overwrite, [*input_files(config), *(earlier.files() if earlier else [])]
+    )
     rng, time_zero_s = np.random.default_rng(config.scan.seed), config.rig.time_zero_ps / 1e12
 
     if earlier:
@@ -75,6 +77,7 @@ def reconstruct_into(
                 f"{path} is a run, with its own time axis and cycles. Change only its estimator, "
                 "prior, pulse or settings."
             )
+        earlier.require_pixels()
         evidence = of_run(earlier)
         if "rig.time_zero_ps" in changes:
             cropped_s = earlier.timing.time_zero_s - earlier.config.rig.time_zero_ps / 1e12
@@ -106,24 +109,18 @@ def reconstruct_into(
     if not earlier and "inference.tolerance_mm" not in changes:
         config = _with_reachable_tolerance(config, pulse, evidence)
     header = _header(path, config, changes, earlier, evidence, pulse, pulse_origin, kind)
-    shape = evidence.taken.shape
-    guide = spatial_guide(photons(), shape, evidence.timing, pulse) if kind == "spatial" else None
-    header, pixels = estimate(header, evidence, guide)
+    header, pixels, notices = estimate_run(header, evidence, photons)
 
     account = Account("finished", float(pixels["exposure_s"].sum()), time.perf_counter() - began_s)
+    account.notices = [notice("warning", message) for message in notices]
     if earlier:
         account.rig_time_s, account.devices = earlier.account.rig_time_s, earlier.account.devices
         account.status = "finished" if earlier.scanned.all() else "stopped"
     armed = np.where(
         np.arange(evidence.timing.bins) < evidence.timing.window[0], 0, evidence.cycles
     )
-    try:
+    with writing(out):
         write_run(out, header, account, pixels, evidence.counts or EvenlyArmed(photons(), armed))
-    except OSError as error:
-        raise RunError(
-            f"Cannot write {out}: {error.strerror or error}. "
-            "Free some space, or choose another --out."
-        ) from error
     return out
 
 
@@ -133,13 +130,13 @@ def _require_positive(**options: float | None) -> None:
             raise InputError(f"--{name.replace('_', '-')} must be a positive number, not {value}.")
 
 
-def _output(path: Path, out: PathLike | None, overwrite: bool) -> Path:
+def _output(path: Path, out: PathLike | None, overwrite: bool, inputs: list[Path]) -> Path:
     """By default in the current folder, as data often lies in a read-only one."""
-    default = Path(f"{path.stem}-reconstructed.h5")
+    default = Path(f"{bare_name(path)}-reconstructed.h5")
     out = Path(out) if out is not None else default if overwrite else unused_path(default)
     if out.exists() and out.samefile(path):
         raise InputError(f"{out} is the file being read. Choose another --out.")
-    require_new(out, overwrite)
+    require_new(out, overwrite, [path, *inputs])
     if out.exists() and journal_path(out).exists():
         raise InputError(
             f"{out} is a scan in progress, or waits to be resumed. Choose another name."
@@ -243,7 +240,7 @@ def _header(
         origins["field_of_view"] = "option"
     origins.setdefault("field_of_view", "file" if old else "assumed")
     source = Source(
-        file=str(path),
+        file=str(path.absolute()),
         kind=evidence.kind,
         photons=evidence.total_photons,
         cycles=evidence.cycles,

@@ -25,8 +25,7 @@ _SUM_SLACK = 1e-3
 def replay_run(path: Path, config: Config) -> Scene:
     """Each pixel's fitted surface and ambient, plus whatever else its counts clearly show."""
     run, timing = StoredRun.open(path), config.timing()
-    if not run.scanned.any():
-        raise InputError(f"{path} has no scanned pixel to replay. Resume it first.")
+    run.require_pixels()
     excess = _empty_cube(path, run.table.shape, timing)
     ambient_per_ns = np.where(run.scanned, run.ambient_per_ns, np.nanmedian(run.ambient_per_ns))
     found = run.scanned & (run.confidence > 0.5)

@@ -18,7 +18,8 @@ def info(
     """Say what a file holds."""
     from lidarctl.api.run import open_run
     from lidarctl.storage.formats import reading
-    from ui.cli.summary import describe, print_lines
+    from lidarctl.storage.runs.description import describe
+    from ui.cli.summary import print_lines
 
     facts = reading.info(file, variable=variable, time_axis=time_axis)
     if as_json:
@@ -29,16 +30,17 @@ def info(
         return
     run = open_run(file)
     shown = ("file", "created", "photons", "bins", "bin_width_s", "period_s", "calibrated")
+    optional = ("name", "notes", "parent", "devices", "raw_blocks")
     lines = dict(_line(name, facts[name]) for name in shown) | describe(run)
-    lines |= dict(_line(name, facts[name]) for name in ("devices", "raw_blocks") if facts[name])
+    lines |= dict(_line(name, facts[name]) for name in optional if facts.get(name))
     lines |= {f"Notice {n}": message for n, message in enumerate(facts["notices"], 1)}
-    if run.status != "finished" and not run.header.source:
+    if run.status != "finished" and not (run.header.source or run.journal_missing):
         lines["Continue"] = f'lidarctl resume "{file}"'
     print_lines(lines)
 
 
 def _line(name: str, value: Any) -> tuple[str, str]:
-    from ui.cli.summary import duration
+    from lidarctl.model.durations import duration
 
     stem, _, unit = name.replace("_per_", " per ").rpartition("_")
     if unit not in ("s", "ms", "ns", "ps", "hz"):
