@@ -5,7 +5,7 @@ import logging
 from collections.abc import Iterator
 from typing import TypeVar
 
-from lidarctl.model.errors import DeviceError, InputError
+from lidarctl.model.errors import DeviceError, InputError, TransientDeviceError
 
 log = logging.getLogger("drivers")
 
@@ -23,6 +23,11 @@ def opened(connection: Value | None, name: str) -> Value:
     if connection is None:
         raise DeviceError(f"The {name} is not open. Open it first.")
     return connection
+
+
+def open_fault(message: str, was_open: bool) -> DeviceError:
+    """A device that has been open may be on its way back, as after a USB reset."""
+    return (TransientDeviceError if was_open else DeviceError)(message)
 
 
 @contextlib.contextmanager

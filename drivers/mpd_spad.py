@@ -5,6 +5,7 @@ MPD publishes no protocol. This sends only the four requests that one laboratory
 """
 
 import re
+from collections.abc import Callable
 
 from drivers.common import required
 from drivers.manual_spad import DeclaredSpad
@@ -20,7 +21,7 @@ __all__: list[str] = []
 _MODE_REQUESTS = {"free-running": "TS0;FR;AD#", "gated": "TS0;GM;AD#"}
 _STATUS_REQUEST = "AQ;DC#"
 _NEEDED_FIELDS = {"VPOL", "FR", "ERR", "TO"}
-# A reply's last `#` is sometimes missing, so only silence ends it.
+# A reply's last `#` is sometimes missing, so silence ends it, once it has what is needed.
 _SILENCE_S = 0.1
 _FIELD = re.compile(r"([A-Z]+)[ :=]*(-?[0-9]{1,12})")
 
@@ -58,7 +59,8 @@ class MpdSpad(DeclaredSpad):
         self._link.open()
         try:
             self.status()  # Nothing is set on a device that is not the SPAD.
-            numbers = re.search("[0-9]+", self._ask(f"TO{self._wanted_width_ps};AD#"))
+            reply = self._ask(f"TO{self._wanted_width_ps};AD#", re.compile("[0-9][^0-9]").search)
+            numbers = re.search("[0-9]+", reply)
             width_ps = self.status()["TO"]
             if not numbers or numbers[0].lstrip("0") != str(width_ps):
                 raise self._link.fault("did not confirm its gate width")
@@ -84,26 +86,37 @@ class MpdSpad(DeclaredSpad):
         return ["This driver is experimental. Check mode and gate width in MPD's program once."]
 
     def status(self) -> dict[str, int]:
-        fields = parse_status(self._ask(_STATUS_REQUEST))
-        if missing := _NEEDED_FIELDS - fields.keys():
+        def lacking(reply: str) -> set[str]:
+            return _NEEDED_FIELDS - parse_status(reply).keys()
+
+        for _ in range(2):  # The late end of the reply before can run into the first field.
+            reply = self._ask(_STATUS_REQUEST, lambda reply: not lacking(reply))
+            if not (missing := lacking(reply)):
+                break
+        else:
             raise self._link.fault(f"sent a status without {', '.join(sorted(missing))}")
+        fields = parse_status(reply)
         if fields["ERR"]:
             raise DeviceError(f"The SPAD reports error {fields['ERR']}. Look in MPD's program.")
         if not fields["VPOL"]:
             raise DeviceError("The SPAD is switched off. Switch it on in MPD's program.")
         return fields
 
-    def _ask(self, request: str) -> str:
+    def _ask(self, request: str, is_whole: Callable[[str], object] = bool) -> str:
         self._link.read_waiting()
         self._link.write(request)
-        deadline_s = self._clock.now_s() + self._timeout_s
-        received = self._link.read(deadline_s)
-        if not received:
-            raise self._link.fault(f"did not answer {request} in {self._timeout_s:g} s")
-        while more := self._link.read(self._clock.now_s() + _SILENCE_S):
-            received += more
+        deadline_s, received = self._clock.now_s() + self._timeout_s, ""
+        while True:
+            reply = received.removeprefix(request)  # Whether it echoes is unknown.
+            quiet_s = self._clock.now_s() + _SILENCE_S
+            more = self._link.read(quiet_s if is_whole(reply) else max(quiet_s, deadline_s))
+            if not more:
+                break
+            received += more.decode("latin-1")
             if self._clock.now_s() > deadline_s + self._timeout_s + _SILENCE_S:
                 raise self._link.fault("does not stop sending")
-        if not re.fullmatch(rb"[ -~\s]*", received):
+        if not received:
+            raise self._link.fault(f"did not answer {request} in {self._timeout_s:g} s")
+        if not re.fullmatch(r"[ -~\s]*", received, re.ASCII):
             raise self._link.fault(f"sent a garbled reply to {request}")
-        return received.decode("ascii").removeprefix(request)  # Whether it echoes is unknown.
+        return reply

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 
 import serial
 
-from drivers.common import opened
+from drivers.common import open_fault, opened
 from lidarctl.model.clock import Clock
-from lidarctl.model.errors import DeviceError, TransientDeviceError
+from lidarctl.model.errors import TransientDeviceError
 
 PortMaker = Callable[[str], serial.SerialBase]
 """Makes a port that is not yet open."""
@@ -27,6 +27,7 @@ class SerialLink:
     def __init__(self, role: str, name: str, clock: Clock, make_port: PortMaker) -> None:
         self._role, self._name, self._clock, self._make_port = role, name, clock, make_port
         self._port: serial.SerialBase | None = None
+        self._was_open = False
 
     @property
     def is_open(self) -> bool:
@@ -38,10 +39,9 @@ class SerialLink:
             port.baudrate, port.timeout, port.write_timeout = 115_200, _READ_SLICE_S, 1.0
             port.open()  # type: ignore[attr-defined]  # Every subclass has it.
         except (OSError, ValueError) as error:
-            raise DeviceError(
-                f"The {self._role}'s port {self._name} {self._why_not_open(error)}"
-            ) from error
-        self._port = port
+            message = f"The {self._role}'s port {self._name} {self._why_not_open(error)}"
+            raise open_fault(message, self._was_open) from error
+        self._port, self._was_open = port, True
 
     def _why_not_open(self, error: Exception) -> str:
         number = getattr(error, "errno", None)

@@ -6,6 +6,7 @@
 import re
 from dataclasses import dataclass
 
+from drivers.common import log
 from drivers.galvo.mirrors import VoltageSource, Volts
 from drivers.galvo.visa import Connector, VisaLink
 from lidarctl.model.config.instruments import ScannerSettings
@@ -13,6 +14,7 @@ from lidarctl.model.errors import DeviceError, InputError
 
 _SOURCE_OHMS, _HIGH_Z_OHMS = 50.0, 1e30
 _READ_BACK_TOLERANCE_V = 0.005
+_COMMAND_ERRORS = range(-199, -99)  # By the SCPI standard.
 
 
 @dataclass(frozen=True)
@@ -22,13 +24,17 @@ class Dialect:
     select_dc: str
     """Must leave the output at `volts`, which is where it is."""
     on: str
+    off: str
+    tracking: str
     joins_commands: bool
 
 
 _DIALECTS = {
-    "keysight": Dialect(r"335[0-9][02][AB]", "", "SOUR{n}:FUNC DC", "1", True),
+    "keysight": Dialect(r"335[0-9][02][AB]", "", "SOUR{n}:FUNC DC", "1", "0", "TRAC", True),
     # The first two numbers are dummies. Whether it takes several commands a line is unknown.
-    "rigol": Dialect(r"DG10[0-9]2Z", ":", "SOUR{n}:APPL:DC 1,1,{volts:.5f}", "ON", False),
+    "rigol": Dialect(
+        r"DG10[0-9]2Z", ":", "SOUR{n}:APPL:DC 1,1,{volts:.5f}", "ON", "OFF", "TRACK", False
+    ),
 }
 
 
@@ -41,6 +47,7 @@ class Generator(VoltageSource):
                 "scanner.x_channel and scanner.y_channel: a generator's are 1 and 2, in either "
                 f"order, not {' and '.join(self._channels)}."
             )
+        self._limit_v = settings.limit_v
         self.identity = "a generator"
         self._dialect = _DIALECTS["keysight"]
         self._gains = dict.fromkeys(self._channels, 1.0)
@@ -51,6 +58,7 @@ class Generator(VoltageSource):
     def open(self) -> Volts:
         self._link.open()
         self._identify()
+        self._end_tracking()
         self._proven_v = dict.fromkeys(self._channels, (0.0, 0.0))
         x_v, y_v = map(self._take_over, self._channels)
         return x_v, y_v
@@ -71,10 +79,8 @@ class Generator(VoltageSource):
             raise DeviceError(
                 f"The generator refused its set-up: {error}. Check scanner.generator."
             )
-        self._command(*(f"OUTP{n} {self._dialect.on}" for n in self._channels))
-        for n in self._channels:
-            if not self._is_on(n):
-                raise DeviceError(f"The generator's output {n} stays off. Look for an overload.")
+        self._hold_range()
+        self._switch_outputs(on=True)
 
     def write(self, volts: Volts) -> None:
         levels = {n: v / self._gains[n] for n, v in zip(self._channels, volts, strict=True)}
@@ -103,9 +109,57 @@ class Generator(VoltageSource):
             )
         self._dialect, self.identity = _DIALECTS[name], " ".join(fields[:3])
 
+    def _end_tracking(self) -> None:
+        """A channel that tracks copies the other, so that both mirrors would move as one."""
+        for n in self._channels:
+            header = f"SOUR{n}:{self._dialect.tracking}"
+            if not self._knows(f"{header} OFF"):
+                log.warning("Make sure by hand that the generator's channels do not track.")
+                return
+            if self._ask(f"{header}?").upper() not in ("0", "OFF"):
+                raise DeviceError(
+                    f"The generator's channel {n} goes on tracking. Turn tracking off on its panel."
+                )
+
+    def _hold_range(self) -> None:
+        """A change of range in mid-scan could kick a mirror.
+
+        No command names a range. The one that the generator chooses for the largest voltage is
+        held, with the outputs off meanwhile.
+        """
+        headers = {n: f"SOUR{n}:VOLT:RANG:AUTO" for n in self._channels}
+        self._switch_outputs(on=False)
+        held = all(self._knows(f"{header} ON") for header in headers.values())
+        if held:
+            for n, header in headers.items():
+                self._command(
+                    f"SOUR{n}:VOLT:OFFS {self._limit_v:.5f}",
+                    f"{header} OFF",
+                    f"SOUR{n}:VOLT:OFFS 0",
+                )
+                self._check_level(n, 0.0)
+                held &= not self._is_on(header)
+            self._link.ask("*CLS", "*OPC?")  # It may have clamped the level, which does no harm.
+        if not held:
+            log.warning("The generator does not hold its range, so a change may kick the mirrors.")
+
+    def _switch_outputs(self, on: bool) -> None:
+        word = self._dialect.on if on else self._dialect.off
+        self._command(*(f"OUTP{n} {word}" for n in self._channels))
+        for n in self._channels:
+            if self._is_on(f"OUTP{n}") != on:
+                fault = "off. Look for an overload" if on else "on. Turn it off on its panel"
+                raise DeviceError(f"The generator's output {n} stays {fault}.")
+
+    def _knows(self, command: str) -> bool:
+        """Send a command that another make may lack, and whose query would then go unanswered."""
+        root = self._dialect.root
+        code = self._link.number(root + command, f"{root}SYST:ERR?")
+        return code not in _COMMAND_ERRORS
+
     def _take_over(self, n: str) -> float:
         """Make a channel a DC source without moving its mirror, and return its true voltage."""
-        on, ohms = self._is_on(n), self._number(f"OUTP{n}:LOAD?")
+        on, ohms = self._is_on(f"OUTP{n}"), self._number(f"OUTP{n}:LOAD?")
         if ohms <= 0:
             raise self._link.fault(f"reports a load of {ohms:g} Ω")
         self._gains[n] = 1 + _SOURCE_OHMS / ohms
@@ -113,10 +167,10 @@ class Generator(VoltageSource):
         self._command(self._dialect.select_dc.format(n=n, volts=level))
         return level * self._gains[n]
 
-    def _is_on(self, n: str) -> bool:
-        reply = self._ask(f"OUTP{n}?").upper()
+    def _is_on(self, header: str) -> bool:
+        reply = self._ask(f"{header}?").upper()
         if reply not in ("0", "1", "OFF", "ON"):
-            raise self._link.fault(f"answered OUTP{n}? with {reply!a}")
+            raise self._link.fault(f"answered {header}? with {reply!a}")
         return reply in ("1", "ON")
 
     def _check_level(self, n: str, wanted_v: float) -> None:

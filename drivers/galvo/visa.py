@@ -2,12 +2,13 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
-from drivers.common import opened, required
+from drivers.common import open_fault, opened, required
 from lidarctl.model.config.instruments import ScannerSettings
-from lidarctl.model.errors import DeviceError, TransientDeviceError
+from lidarctl.model.errors import TransientDeviceError
 
 Connector = Callable[[ScannerSettings], Any]
 """Returns an open, message-based pyvisa resource."""
@@ -21,6 +22,15 @@ def open_resource(settings: ScannerSettings) -> Any:
     return manager.open_resource(str(settings.address), open_timeout=round(settings.timeout_ms))
 
 
+def _how_to_open(error: Exception) -> str:
+    if re.search("pyusb|libusb|no backend", str(error), re.IGNORECASE):
+        return (
+            "USB needs a vendor's VISA (Keysight IO Libraries or NI-VISA), or else libusb. Install "
+            "one, or connect the generator by LAN."
+        )
+    return "Check its power, its cable, scanner.address and scanner.visa_library."
+
+
 class VisaLink:
     def __init__(self, settings: ScannerSettings, connect: Connector) -> None:
         self._settings, self._connect = settings, connect
@@ -31,7 +41,7 @@ class VisaLink:
         )
         self._is_socket = self._address.upper().endswith("::SOCKET")
         self._resource: Any = None
-        self._in_step = True
+        self._in_step, self._was_open = True, False
 
     def open(self) -> None:
         try:
@@ -42,11 +52,9 @@ class VisaLink:
                 resource.clear()  # Unlike a socket, these keep an unread reply across connections.
         except Exception as error:  # pyvisa-py raises even the base class.
             self.close()
-            raise DeviceError(
-                f"The generator at {self._address} could not be opened ({error}). Check its "
-                "power, its cable, scanner.address and scanner.visa_library."
-            ) from error
-        self._in_step = True
+            message = f"The generator at {self._address} could not be opened ({error}). "
+            raise open_fault(message + _how_to_open(error), self._was_open) from error
+        self._in_step = self._was_open = True
 
     def close(self) -> None:
         resource, self._resource = self._resource, None

@@ -12,6 +12,7 @@ _IDENTITIES = {
 }
 _CHANNEL_COMMAND = re.compile(r":?(OUTP|SOUR)([12])((?::[A-Z]+)*)(\?| .+)")
 _ERROR_QUEUE = 20
+_RANGES_V = (0.1, 1.0, 10.0)  # Not published. These stand for any.
 
 
 @dataclass
@@ -22,6 +23,10 @@ class Output:
     dc: bool = False
     load_ohms: float = 50.0
     offset_v: float = 0.0
+    auto_range: bool = True
+    range_v: float = _RANGES_V[0]
+    tracked: str = "OFF"
+    """ON or INV if the other channel copies this one."""
 
     @property
     def gain(self) -> float:
@@ -38,6 +43,8 @@ class GeneratorUnit:
         self.errors: list[str] = []
         self.sent_a_waveform = False
         """Whether an output was ever on while not set to DC."""
+        self.glitches = 0
+        """How often an output changed its range while it was on."""
 
     def answer(self, line: str) -> str | None:
         commands = line.strip().upper().split(";")
@@ -65,7 +72,16 @@ class GeneratorUnit:
     def drive_mirrors(self) -> None:
         for channel, output in self.outputs.items():
             self.sent_a_waveform |= output.on and not output.dc
-            volts = output.offset_v * output.gain if output.on else 0.0
+            other = self.outputs[3 - channel]
+            if other.tracked != "OFF":
+                output.offset_v = other.offset_v * (-1 if other.tracked == "INV" else 1)
+            volts = output.offset_v * output.gain
+            if output.auto_range:
+                range_v = next((r for r in _RANGES_V if abs(volts) <= r), _RANGES_V[-1])
+                self.glitches += output.on and range_v != output.range_v
+                output.range_v = range_v
+            # What a held range does beyond its end is unknown. At worst it clips without a word.
+            volts = min(max(volts, -output.range_v), output.range_v) if output.on else 0.0
             self._world.drive_mirror(int(channel != self._x_channel), volts)
 
     def _carry_out(self, command: str) -> str | None:
@@ -85,6 +101,7 @@ class GeneratorUnit:
             raise ValueError(command)
         output, header = self.outputs[int(parts[2])], parts[1] + parts[3]
         header = "OUTP:LOAD" if self._rigol and header == "OUTP:IMP" else header
+        header = "SOUR:TRACK" if not self._rigol and header == "SOUR:TRAC" else header
         if parts[4] == "?":
             return self._query(output, header)
         self._set(output, header, parts[4].strip())
@@ -92,8 +109,11 @@ class GeneratorUnit:
         return None
 
     def _query(self, output: Output, header: str) -> str:
-        if header == "OUTP":
-            return (("OFF", "ON") if self._rigol else ("0", "1"))[output.on]
+        switches = {"OUTP": output.on, "SOUR:VOLT:RANG:AUTO": output.auto_range}
+        if header in switches:
+            return (("OFF", "ON") if self._rigol else ("0", "1"))[switches[header]]
+        if header == "SOUR:TRACK":
+            return output.tracked
         values = {"OUTP:LOAD": min(output.load_ohms, 9.9e37), "SOUR:VOLT:OFFS": output.offset_v}
         if header not in values:
             raise ValueError(header)
@@ -102,6 +122,10 @@ class GeneratorUnit:
     def _set(self, output: Output, header: str, value: str) -> None:
         if header == "OUTP" and value in ("0", "1", "OFF", "ON"):
             output.on = value in ("1", "ON")
+        elif header == "SOUR:VOLT:RANG:AUTO" and value in ("0", "1", "OFF", "ON"):
+            output.auto_range = value in ("1", "ON")
+        elif header == "SOUR:TRACK" and value in ("OFF", "ON", "INV"):
+            output.tracked = value
         elif header == "OUTP:LOAD":
             self._set_load(output, float(value))
         elif header == "SOUR:VOLT:OFFS":

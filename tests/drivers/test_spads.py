@@ -1,3 +1,5 @@
+from unittest import mock
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -6,6 +8,7 @@ from drivers import manual_spad, mpd_spad
 from lidarctl.model.config import Config
 from lidarctl.model.devices import DeviceContext
 from lidarctl.model.errors import Cancelled, DeviceError, InputError, TransientDeviceError
+from sim_devices.emulators.serial_port import Cable
 from tests.drivers.transcripts import Transcript
 from tests.sim_devices.emulators.rigs import SERIAL_SPAD
 
@@ -112,3 +115,20 @@ def test_a_module_that_is_not_ready_is_refused(bench, name, value, text):
     with pytest.raises(DeviceError, match=f"{text}.*MPD's program"):
         rig.detector.open()
     assert not rig.world.connected
+
+
+@pytest.mark.parametrize("at", [1, 3, 7, 20, -3])
+def test_a_pause_in_each_reply_loses_nothing(bench, at):
+    rig = bench(SERIAL_SPAD, opened=False)
+    queue = Cable._queue
+
+    def in_two_parts(cable, data, wait_s):
+        queue(cable, data[:at], wait_s)
+        queue(cable, data[at:], 0.15)
+
+    with mock.patch.object(Cable, "_queue", in_two_parts):
+        rig.detector.open()
+        for mode in ("free-running", "gated"):
+            rig.detector.set_mode(mode)
+            assert rig.world.mode == mode
+    assert rig.detector.gate_width_s == 48e-9

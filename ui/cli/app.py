@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from lidarctl.model.errors import Cancelled, InputError, LidarError
+from ui.cli.console import spell_out_missing_signs
 
 _COMMANDS = (
     *("scan", "resume", "gui", "init", "doctor", "calibrate"),
@@ -68,9 +69,7 @@ def run(arguments: list[str]) -> int:
 
 
 def main() -> None:
-    for stream in (sys.stdout, sys.stderr):  # A legacy Windows code page lacks σ and the like.
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")
+    spell_out_missing_signs()
     # Importing and compiling make millions of lasting objects, which collections only rescan.
     gc.set_threshold(200_000, 20, 100)
     status = run(sys.argv[1:])

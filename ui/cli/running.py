@@ -14,6 +14,7 @@ from lidarctl.api.controller import ScanController
 from lidarctl.model.devices import Operator
 from lidarctl.model.durations import duration
 from ui.cli import options
+from ui.cli.console import closing_as_interrupt
 from ui.cli.summary import report
 
 # SIGHUP is a closed terminal, SIGBREAK is Ctrl+Break on Windows.
@@ -35,7 +36,7 @@ def operator_for(unattended: bool) -> Operator:
 
 @contextlib.contextmanager
 def on_stop_signals(handle: Callable[[], None]) -> Iterator[None]:
-    """Call `handle` on the main thread for Ctrl+C and its kin, unless they are being ignored."""
+    """Call `handle` on the main thread for Ctrl+C, a closed console and their kin."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -45,7 +46,8 @@ def on_stop_signals(handle: Callable[[], None]) -> Iterator[None]:
         if number == signal.SIGINT or signal.getsignal(number) is not signal.SIG_IGN
     }
     try:
-        yield
+        with closing_as_interrupt():
+            yield
     finally:
         for number, handler in earlier.items():
             signal.signal(number, handler)
