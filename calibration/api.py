@@ -9,6 +9,7 @@ from calibration.outcome import Outcome, StepFailed, StepSkipped
 from calibration.report import fresh_path, save_with_report
 from calibration.session import Session
 from calibration.steps import choose_steps
+from lidarctl.acquisition.connection import Instruments
 from lidarctl.acquisition.control import Control
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator
@@ -32,10 +33,12 @@ class Job:
     operator: Operator | None = None
     config_file: Path | None = None
     """Where `config` was read from, so that it is not written over."""
+    instruments: Instruments | None = None
+    """A connection's open instruments, which stay open."""
 
     def __post_init__(self) -> None:
         self.names = choose_steps(self.steps)
-        self.session = Session(self.config, self.operator)
+        self.session = Session(self.config, self.operator, self.instruments)
         self.failed: dict[str, str] = {}
         self.skipped: dict[str, str] = {}
         self.path: Path | None = None
@@ -119,11 +122,25 @@ def calibrate(
     block_laser: bool = False,
     map_side: int = Options.map_side,
     signal_per_pulse: float | None = None,
+    instruments: Instruments | None = None,
 ) -> Calibration:
     """Measure, save and return a calibration, as `lidarctl calibrate` does.
 
-    With no operator, steps that need a person at real instruments are left out. If a step fails,
-    the others are saved and `RunError` is raised.
+    If a step fails, the others are saved and `RunError` is raised.
+
+    Args:
+        config: The rig's settings, or their file.
+        out: The file to write. By default `update`, or one named after the time.
+        steps: Only these of dark, dead-time, ambient, pulse, gate, overheads and advice.
+        update: A calibration whose other steps are kept.
+        overwrite: Whether `out` may be replaced.
+        operator: Is asked for what a person must do. Without one, such steps are left out on real
+            instruments.
+        target_m: The distance of the flat target.
+        block_laser: Whether ambient light is measured with the beam blocked.
+        map_side: Points a side of the ambient map; 0 for none.
+        signal_per_pulse: The signal to advise for. By default the one that is seen.
+        instruments: A connection's open instruments, which stay open.
     """
     job = Job(
         configure(config),
@@ -134,6 +151,7 @@ def calibrate(
         overwrite,
         operator,
         None if isinstance(config, Config) else Path(config),
+        instruments,
     )
     job.run()
     job.check()
