@@ -132,11 +132,8 @@ class Generator(VoltageSource):
         held = all(self._knows(f"{header} ON") for header in headers.values())
         if held:
             for n, header in headers.items():
-                self._command(
-                    f"SOUR{n}:VOLT:OFFS {self._limit_v:.5f}",
-                    f"{header} OFF",
-                    f"SOUR{n}:VOLT:OFFS 0",
-                )
+                level = f"SOUR{n}:VOLT:OFFS"
+                self._command(f"{level} {self._limit_v:.5f}", f"{header} OFF", f"{level} 0")
                 self._check_level(n, 0.0)
                 held &= not self._is_on(header)
             self._link.ask("*CLS", "*OPC?")  # It may have clamped the level, which does no harm.

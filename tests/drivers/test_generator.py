@@ -95,6 +95,6 @@ def test_a_missing_port_is_a_passing_fault_only_if_it_has_been_open(bench, role)
 @pytest.mark.parametrize("reason", ["Please install PyUSB to use this", "No backend available"])
 def test_usb_without_its_library_is_not_blamed_on_the_cable(reason):
     link = VisaLink(ScannerSettings(address="USB0::1::2::3::INSTR"), refusing(ValueError(reason)))
-    with pytest.raises(DeviceError, match="vendor's VISA .* or else libusb") as caught:
+    with pytest.raises(DeviceError, match=r"vendor's VISA .* or else libusb") as caught:
         link.open()
     assert caught.type is DeviceError

@@ -18,7 +18,9 @@ _SPELLED = {
 
 
 def _kernel32() -> Any:
-    return ctypes.WinDLL("kernel32") if sys.platform == "win32" else None
+    if sys.platform == "win32":
+        return ctypes.WinDLL("kernel32")
+    return None
 
 
 @contextlib.contextmanager
