@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 from lidarctl.model.backends import load_backend
 from lidarctl.model.clock import Clock, WallClock
@@ -16,11 +17,13 @@ from lidarctl.model.devices import (
     Scanner,
     Tcspc,
 )
-from lidarctl.model.errors import InputError, TransientDeviceError
+from lidarctl.model.errors import DeviceError, InputError, LidarError, TransientDeviceError
 
 log = logging.getLogger(__name__)
 
 ROLES = ("tcspc", "delayer", "detector", "scanner")
+_PATIENCE_S = 3.0  # A USB device that has dropped out takes about this long to come back.
+_RETRY_WAIT_S = 0.25
 
 # A driver stops at the first setting that it lacks. This lets a user hear of them all at once.
 _SPAD_TIMES = {
@@ -49,6 +52,22 @@ def missing_settings(config: Config) -> dict[str, str]:
     }
 
 
+@dataclass(frozen=True)
+class SafeState:
+    """What the devices confirmed when they were last told to rest."""
+
+    confirmed: tuple[str, ...] = ()
+    """Roles: the tcspc has stopped, the delayer's gate is off, the scanner is parked. A device
+    that was not open is in neither list."""
+    problems: tuple[str, ...] = ()
+    """What could not be done, and so may still be on."""
+
+    @property
+    def parked(self) -> bool:
+        """Whether the gate is known to be off, and the mirrors to be at rest."""
+        return {"delayer", "scanner"} <= set(self.confirmed)
+
+
 @dataclass
 class Instruments:
     """A TCSPC, a delayer, a detector and a scanner on one clock."""
@@ -59,6 +78,9 @@ class Instruments:
     scanner: Scanner
     clock: Clock
     operator: Operator
+    held: bool = field(default=False, init=False)
+    """While set, `close` reaches the safe state but keeps the devices open."""
+    safe_state: SafeState = field(default_factory=SafeState, init=False)
     _opened: list[str] = field(default_factory=list, init=False)
 
     @classmethod
@@ -87,24 +109,30 @@ class Instruments:
 
     def open(self) -> None:
         """Open every device; if one fails, leave the others safe and released."""
+        self.safe_state = SafeState()
         try:
             for role in ROLES:
                 self.open_device(role)
-        except BaseException:
-            self.close()
+        except BaseException as error:
+            if problems := self._release():
+                still_on = f"{' '.join(problems)} Check the instruments by hand."
+                if isinstance(error, LidarError):
+                    error.args = (f"{error} {still_on}",)
+                else:
+                    error.add_note(still_on)
             raise
 
     def is_open(self, role: str) -> bool:
         return role in self._opened
 
     def open_device(self, role: str) -> None:
-        """Open one device, with a second try after a passing fault."""
+        """Open one device. After a passing fault, keep trying for a few seconds."""
         if self.is_open(role):
             return
         try:
             self.device(role).open()
         except TransientDeviceError:
-            self.device(role).open()
+            self._persist(self.device(role).open)
         self._opened.append(role)
 
     def close_device(self, role: str) -> list[str]:
@@ -112,44 +140,81 @@ class Instruments:
         if not self.is_open(role):
             return []
         self._opened.remove(role)
-        return _attempt(f"release the {role}", self.device(role).close)
+        error = _failure_of(self.device(role).close)
+        return [_problem(f"release the {role}", error)] if error else []
 
     def make_safe(self) -> list[str]:
         """Stop the measurement, turn the gate off and park. Returns what could not be done."""
-        steps: list[tuple[str, str, Callable[[], None]]] = [
-            ("tcspc", "stop the measurement", self.tcspc.stop),
-            ("delayer", "turn the gate output off", lambda: self.delayer.set_output(False)),
-            ("scanner", "park the mirrors", self.scanner.park),
-        ]
-        return [
-            problem
-            for role, what, step in steps
-            if role in self._opened
-            for problem in _attempt(what, step, self.device(role).recover)
-        ]
+        if not self._opened:
+            return []
+        steps: dict[str, tuple[str, Callable[[], None]]] = {
+            "tcspc": ("stop the measurement", self.tcspc.stop),
+            "delayer": ("turn the gate output off", lambda: self.delayer.set_output(False)),
+            "scanner": ("park the mirrors", self.scanner.park),
+        }
 
-    def close(self) -> list[str]:
-        """The safe state, on every way out: `make_safe`, then release each device."""
-        problems = self.make_safe()
-        for role in self._opened[::-1]:
-            problems += self.close_device(role)
+        def again(role: str) -> None:
+            self.device(role).recover()
+            steps[role][1]()
+
+        # All are tried once first, so that waiting for one keeps no other on.
+        errors = {role: _failure_of(steps[role][1]) for role in steps if self.is_open(role)}
+        for role in ("delayer", "scanner", "tcspc"):
+            if errors.get(role):
+                errors[role] = _failure_of(partial(self._persist, partial(again, role)))
+        problems = [_problem(steps[role][0], error) for role, error in errors.items() if error]
+        confirmed = tuple(role for role, error in errors.items() if not error)
+        self.safe_state = SafeState(confirmed, tuple(problems))
         return problems
 
+    def park(self) -> SafeState:
+        """Reach the safe state from any other, opening the scanner and delayer if need be."""
+        self.safe_state, problems = SafeState(), []
+        for role in ("scanner", "delayer"):  # One that is missing must not stop the other.
+            try:
+                self.open_device(role)
+            except LidarError as error:
+                problems.append(_problem(f"reach the {role}", error))
+        problems += self.make_safe()
+        self.safe_state = SafeState(self.safe_state.confirmed, tuple(problems))
+        return self.safe_state
 
-def _attempt(
-    what: str, step: Callable[[], None], recover: Callable[[], None] | None = None
-) -> list[str]:
+    def close(self) -> list[str]:
+        """The safe state, on every way out: `make_safe`, then release each device unless `held`."""
+        if not self.held:
+            return self._release()
+        if problems := self.make_safe():  # The next `open` begins afresh.
+            problems += self._close_devices()
+        return problems
+
+    def _release(self) -> list[str]:
+        return self.make_safe() + self._close_devices()
+
+    def _close_devices(self) -> list[str]:
+        return [problem for role in self._opened[::-1] for problem in self.close_device(role)]
+
+    def _persist(self, step: Callable[[], None]) -> None:
+        """Repeat a step until it succeeds, or until patience runs out."""
+        until_s = self.clock.now_s() + _PATIENCE_S
+        while True:
+            try:
+                return step()
+            except DeviceError:
+                if self.clock.now_s() >= until_s:
+                    raise
+            self.clock.sleep(_RETRY_WAIT_S)
+
+
+def _failure_of(step: Callable[[], None]) -> BaseException | None:
     """Run one step of the safe state so that nothing, not even Ctrl+C, skips the next."""
     try:
-        try:
-            step()
-        except (Exception, KeyboardInterrupt):
-            if recover is None:
-                raise
-            recover()
-            step()
+        step()
     except (Exception, KeyboardInterrupt) as error:
-        problem = f"Could not {what}: {error}"
-        log.warning(problem)
-        return [problem]
-    return []
+        return error
+    return None
+
+
+def _problem(what: str, error: BaseException) -> str:
+    problem = f"Could not {what}: {str(error) or type(error).__name__}"
+    log.warning(problem)
+    return problem

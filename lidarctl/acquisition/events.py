@@ -3,6 +3,7 @@
 import enum
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TypeAlias
 
 from lidarctl.inference.view import PixelView
@@ -66,4 +67,14 @@ class Progress:
     remaining_s: float | None
 
 
-Event: TypeAlias = StateChanged | Notice | PixelsDone | Progress | PixelView
+@dataclass(frozen=True)
+class FrameDone:
+    """A frame of a repeated scan is whole, and saved."""
+
+    number: int
+    """From 1."""
+    frames: int
+    path: Path
+
+
+Event: TypeAlias = StateChanged | Notice | PixelsDone | Progress | PixelView | FrameDone

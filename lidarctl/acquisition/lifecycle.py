@@ -3,10 +3,14 @@
 import logging
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
+from lidarctl.acquisition.connection import SafeState
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.events import Event, Notice, State, StateChanged
+from lidarctl.acquisition.keeper import Keeper
 from lidarctl.acquisition.rig import Rig
 from lidarctl.model.errors import Cancelled, StateError
 
@@ -18,20 +22,26 @@ Listener = Callable[[Event], None]
 class Lifecycle(ABC):
     """Runs once. `pause`, `proceed` and `stop` may come from any thread, listeners included.
 
-    Each returns whether it applied in the state of the moment. Listeners are called on whichever
-    thread the event arose, and should return quickly; one that raises fails the run.
+    Each returns whether it applied in the state of the moment. Listeners are called under no lock,
+    on the thread of the scan or of a command, and should return quickly; one that raises fails the
+    run. Each hears every state in order, though `state` may have moved on by then.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, connection: Keeper | None = None) -> None:
         self.error: BaseException | None = None
         """Why it failed."""
+        self.safe_state = SafeState()
+        """What the instruments confirmed at the end."""
+        self._keeper, self._owns_instruments = connection or Keeper(), connection is None
         self._state = State.IDLE
         self._listeners: list[Listener] = []
-        self._lock = threading.RLock()
+        self._lock = threading.Condition()
+        self._untold: deque[State] = deque()
+        self._teller: threading.Thread | None = None
+        """The one thread that is telling listeners of states."""
         self._control = Control(self._emit)
         self._pause_when_ready = False
         self._interrupted = False
-        self._ended = threading.Event()
         self._rig: Rig | None = None
 
     @property
@@ -39,7 +49,12 @@ class Lifecycle(ABC):
         return self._state
 
     def subscribe(self, listener: Listener, pixel_views: bool = False) -> None:
-        """With `pixel_views`, listeners also see the pixel in progress, 30 times a second."""
+        """Have a function called with each event.
+
+        Args:
+            listener: Takes the event.
+            pixel_views: Also send the pixel in progress, 30 times a second.
+        """
         self._listeners.append(listener)
         self._control.send_views |= pixel_views
 
@@ -49,17 +64,28 @@ class Lifecycle(ABC):
         threading.Thread(target=self._live, name="scan").start()
 
     def wait(self, timeout_s: float | None = None) -> bool:
-        """Whether it has ended, with the rig safe and the run saved."""
+        """Whether it has ended, with the rig safe, the run saved and the listeners told.
+
+        Args:
+            timeout_s: The longest wait. By default there is no limit.
+        """
+
+        def over() -> bool:
+            told = not self._untold and self._teller is None
+            return self._state.ended and (told or self._teller is threading.current_thread())
+
         if self._state is State.IDLE:
             raise StateError("There is nothing to wait for: start it first.")
-        if timeout_s is not None:
-            return self._ended.wait(timeout_s)
-        while not self._ended.wait(0.2):  # In steps, or Windows would ignore Ctrl+C.
-            pass
+        with self._lock:
+            if timeout_s is not None:
+                return self._lock.wait_for(over, timeout_s)
+            while not self._lock.wait_for(over, 0.2):  # In steps, or Windows would ignore Ctrl+C.
+                pass
         return True
 
     def pause(self) -> bool:
-        with self._lock:
+        """Hold still, also inside a pixel."""
+        with self._changing():
             if self._state is State.PREPARING and not self._pause_when_ready:
                 self._pause_when_ready = True
                 return True
@@ -67,7 +93,7 @@ class Lifecycle(ABC):
 
     def proceed(self) -> bool:
         """Carry on after `pause`."""
-        with self._lock:
+        with self._changing():
             if self._state is State.PREPARING and self._pause_when_ready:
                 self._pause_when_ready = False
                 return True
@@ -75,30 +101,53 @@ class Lifecycle(ABC):
 
     def stop(self) -> bool:
         """End within the current pixel, keeping the finished ones."""
-        with self._lock:
+        with self._changing():
             if self._state is State.STOPPING or self._state.ended:
                 return False
             self._control.request_stop()
-            if self._state is State.IDLE:
-                self._enter(State.STOPPED)
-                self._ended.set()
-            else:
-                self._enter(State.STOPPING)
+            self._enter(State.STOPPED if self._state is State.IDLE else State.STOPPING)
             return True
+
+    @contextmanager
+    def _changing(self) -> Iterator[None]:
+        """Hold the lock, and afterwards tell the listeners of any new states."""
+        with self._lock:
+            yield
+            if self._teller or not self._untold:
+                return
+            self._teller = threading.current_thread()
+        try:
+            while state := self._next_untold():
+                self._emit(StateChanged(state))
+        except BaseException:  # Ctrl+C between two listeners.
+            with self._lock:
+                self._teller = None
+            raise
+
+    def _next_untold(self) -> State | None:
+        with self._lock:
+            if self._untold:
+                return self._untold.popleft()
+            self._teller = None
+            self._lock.notify_all()
+            return None
 
     def _switch(self, old: State, new: State) -> bool:
-        with self._lock:
-            if self._state is not old:
-                return False
-            self._control.set_paused(new is State.PAUSED)
-            self._enter(new)
-            return True
+        if self._state is not old:
+            return False
+        self._control.set_paused(new is State.PAUSED)
+        self._enter(new)
+        return True
 
     def _enter(self, state: State) -> None:
-        with self._lock:
-            if state is not self._state:
-                self._state = state
-                self._emit(StateChanged(state))
+        """Only while `_changing`."""
+        if state is not self._state:
+            self._state = state
+            self._untold.append(state)
+
+    def _announce(self, state: State) -> None:
+        with self._changing():
+            self._enter(state)
 
     def _emit(self, event: Event) -> None:
         for listener in tuple(self._listeners):
@@ -113,16 +162,17 @@ class Lifecycle(ABC):
                 self._control.request_stop()
 
     def _leave_idle(self) -> None:
-        with self._lock:
+        with self._changing():
             if self._state is not State.IDLE:
                 raise StateError(f"Cannot start: it is {self._state.value}. Make a new controller.")
+            self._keeper.claim()
             self._enter(State.PREPARING)
 
     def _live(self) -> None:
         outcome = State.FINISHED
         try:
             self._prepare()
-            with self._lock:
+            with self._changing():
                 self._switch(
                     State.PREPARING, State.PAUSED if self._pause_when_ready else State.RUNNING
                 )
@@ -134,19 +184,22 @@ class Lifecycle(ABC):
             self.error = error
         for step in (
             self._control.request_stop,
-            lambda: self._enter(State.STOPPING),
-            self._close_rig,
+            lambda: self._announce(State.STOPPING),
+            lambda: self._close_rig(release=self._owns_instruments),
             lambda: self._save(State.FAILED if self.error else outcome),
-            lambda: self._enter(State.FAILED if self.error else outcome),
+            self._keeper.unclaim,
+            lambda: self._announce(State.FAILED if self.error else outcome),
         ):
             try:
                 step()
             except BaseException as error:  # Not even a second Ctrl+C skips the next step.
                 self.error = self.error or error
-        self._ended.set()
 
-    def _close_rig(self) -> None:
-        for problem in self._rig.close() if self._rig else ():
+    def _close_rig(self, release: bool = False) -> None:
+        """Reach the safe state. The instruments stay open for another rig unless `release`."""
+        rig, self._rig = self._rig, None
+        self.safe_state = self._keeper.rest(rig, release)
+        for problem in self.safe_state.problems:
             self._emit(Notice(f"{problem} Check the instrument by hand."))
 
     @abstractmethod

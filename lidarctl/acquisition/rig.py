@@ -130,8 +130,17 @@ class Rig(ABC):
 
 def create_rig(config: Config, operator: Operator = nobody) -> Rig:
     """The rig that a configuration names, with its calibration; not yet open."""
+    return rig_in_context(config, RigContext(calibration_of(config), operator))
+
+
+def instruments_of(rig: Rig) -> Instruments | None:
+    """The ideal rig has none."""
+    return getattr(rig, "instruments", None)
+
+
+def calibration_of(config: Config) -> Calibration | None:
     path = config.rig.calibration
-    return rig_in_context(config, RigContext(Calibration.load(path) if path else None, operator))
+    return Calibration.load(path) if path else None
 
 
 def rig_in_context(config: Config, context: RigContext) -> Rig:
@@ -139,7 +148,10 @@ def rig_in_context(config: Config, context: RigContext) -> Rig:
     return rig
 
 
-def header_of(rig: Rig) -> Header:
+def header_of(rig: Rig, guide: Mapping[str, Array] | None = None) -> Header:
+    """`guide` stands in for what `prior.file` holds."""
+    if guide is None:
+        guide = read_guide(rig.config.prior, rig.config.grid())
     return Header(
         rig.config,
         rig.timing,
@@ -147,6 +159,6 @@ def header_of(rig: Rig) -> Header:
         rig.label,
         rig.simulated,
         rig.calibration,
-        rig.inputs() | read_guide(rig.config.prior),
+        {**rig.inputs(), **guide},
         rig.truth_depth_m(),
     )

@@ -1,52 +1,186 @@
 """Staring at one pixel, to watch the method work or to align the optics."""
 
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
 import numpy as np
 
 from lidarctl.acquisition.control import PixelAbandoned
+from lidarctl.acquisition.events import Event, Notice
+from lidarctl.acquisition.keeper import Keeper
 from lidarctl.acquisition.lifecycle import Lifecycle
-from lidarctl.acquisition.rig import Rig, Task, create_rig, header_of, nobody
+from lidarctl.acquisition.rig import (
+    Rig,
+    RigContext,
+    Task,
+    calibration_of,
+    header_of,
+    instruments_of,
+    nobody,
+)
 from lidarctl.inference.belief import unscanned
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator
-from lidarctl.model.errors import InputError
+from lidarctl.model.errors import InputError, StateError
 
 _RESTART_AFTER_S = 60.0
+_SPOT = 1e-6  # Of the frame.
+
+HandGate = float | Literal["free-running"] | None
+
+
+@dataclass(frozen=True)
+class _Wish:
+    config: Config
+    place: tuple[int, int]
+    angles_deg: tuple[float, float] | None = None
+    gate: HandGate = None
 
 
 class Stare(Lifecycle):
-    """Sends `PixelView`s of one pixel, under a uniform prior, until stopped. Saves nothing."""
+    """Sends `PixelView`s of one pixel, under a uniform prior, until stopped. Saves nothing.
+
+    `aim`, `point`, `set_gate` and `change` may come from any thread. Each begins the counts afresh
+    with the instruments kept open. The first three raise `InputError` if it cannot be done.
+    """
 
     def __init__(
-        self, config: Config | Rig, row: int, column: int, *, operator: Operator = nobody
+        self,
+        config: Config | Rig,
+        row: int,
+        column: int,
+        *,
+        operator: Operator = nobody,
+        connection: Keeper | None = None,
     ) -> None:
-        super().__init__()
-        self._source, self._operator, self._place = config, operator, (row, column)
+        super().__init__(connection)
+        self._source, self._operator = config, operator
+        self._wish = _Wish(config.config if isinstance(config, Rig) else config, (row, column))
+        self._frame: Rig | None = None
+        """The rig of the whole frame, which rigs for other angles and gates are made from."""
+        self._frame_config = self._wish.config
+        self._said: set[Notice] = set()
         self._control.send_views = True
 
     def aim(self, row: int, column: int) -> None:
-        """Begin afresh on a pixel, which may be the same one."""
-        self._place = row, column
+        """Look at a pixel of the frame, which may be the same one."""
+        self._ask(place=(row, column), angles_deg=None)
+
+    def point(self, x_deg: float, y_deg: float) -> None:
+        """Look along optical angles, x to the right and y up. Views say row 0, column 0."""
+        if self._frame is None:
+            raise StateError("Start the stare before pointing it.")
+        self._ask(angles_deg=(x_deg, y_deg))
+
+    def set_gate(self, gate: HandGate) -> None:
+        """Hold the gate open from a range in metres, or run freely. None is the policy's choice."""
+        if not (gate in (None, "free-running") or math.isfinite(float(gate or 0))):
+            raise InputError(f"A gate cannot open at {gate}. Give a range in metres.")
+        self._ask(gate=gate)
+
+    def change(self, config: Config) -> None:
+        """Go on with other settings. Those of a device make the instruments open again."""
+        self._ask(config=config)
+
+    def _ask(self, **changes: Any) -> None:
+        with self._lock:
+            wish = dataclasses.replace(self._wish, **changes)
+            if self._frame and "config" not in changes:
+                _narrowed(self._frame, wish)
+            self._wish = wish
         self._control.abandon_pixel()
 
+    def _emit(self, event: Event) -> None:
+        if isinstance(event, Notice) and event.kind != "fault":
+            if event in self._said:  # Each new rig would say it all again.
+                return
+            self._said.add(event)
+        super()._emit(event)
+
     def _prepare(self) -> None:
-        source = self._source
-        self._rig = source if isinstance(source, Rig) else create_rig(source, self._operator)
-        self._method = method = header_of(self._rig).method()
-        self._rig.open(self._control)
-        self._rig.warm_up(method.model, method.uniform_priors(), method.policy)
+        if isinstance(self._source, Rig):
+            self._frame = self._keeper.keep(self._source)
+        self._set_up(self._wish)
+
+    def _set_up(self, wish: _Wish) -> Rig:
+        if self._frame is None or wish.config != self._frame_config:
+            self._close_any_rig()
+            context = RigContext(calibration_of(wish.config), self._operator)
+            self._frame, self._frame_config = self._keeper.rig(wish.config, context), wish.config
+        rig = frame = self._frame
+        config = _narrowed(frame, wish)
+        if self._rig and self._rig.config == config:
+            return self._rig
+        self._close_any_rig()
+        if config != frame.config:
+            context = RigContext(frame.calibration, self._operator, frame.inputs())
+            rig = self._keeper.rig(config, dataclasses.replace(context, gating=frame.gating))
+        self._rig = rig
+        self._method = method = header_of(rig, {}).method()
+        try:
+            rig.open(self._control)
+        except PixelAbandoned:
+            self._close_rig()
+            return self._set_up(self._wish)
+        rig.warm_up(method.model, method.uniform_priors(), method.policy)
+        return rig
+
+    def _close_any_rig(self) -> None:
+        if self._rig:
+            self._close_rig()
 
     def _acquire(self) -> None:
-        assert self._rig
-        method, shape = self._method, self._rig.config.grid().shape
-        policy = method.policy._replace(exposure_s=_RESTART_AFTER_S, stop_below=0.0)
+        visits = 0
         while True:
-            if not all(0 <= index < size for index, size in zip(self._place, shape, strict=True)):
-                raise InputError(f"There is no pixel {self._place} in {shape[0]} × {shape[1]}.")
-            policy = policy._replace(seed=(policy.seed + 1) % 2**63)
-            places = np.array([self._place], np.int64)
-            task = Task(method.model, method.uniform_priors(), policy, unscanned(shape), places)
+            wish, visits = self._wish, visits + 1
+            rig, method = self._set_up(wish), self._method
+            if wish is not self._wish:
+                continue
+            policy = method.policy._replace(
+                exposure_s=_RESTART_AFTER_S,
+                stop_below=0.0,
+                seed=(method.policy.seed + visits) % 2**63,
+            )
+            places = np.array([(0, 0) if wish.angles_deg else wish.place], np.int64)
+            pixels = unscanned(rig.config.grid().shape)
+            task = Task(method.model, method.uniform_priors(), policy, pixels, places)
             try:
-                for _ in self._rig.acquire(task, self._control):
+                for _ in rig.acquire(task, self._control):
                     pass
             except PixelAbandoned:
                 continue
+
+
+def _narrowed(frame: Rig, wish: _Wish) -> Config:
+    """The frame's configuration with the wished direction and gate."""
+    changes: dict[str, Any] = {}
+    rows, columns = frame.config.grid().shape
+    if wish.angles_deg:
+        changes |= _one_pixel_at(frame, *wish.angles_deg)
+    elif not (0 <= wish.place[0] < rows and 0 <= wish.place[1] < columns):
+        raise InputError(f"There is no pixel {wish.place} in {rows} × {columns}.")
+    if isinstance(wish.gate, str):
+        changes["acquisition.gating"] = wish.gate
+    elif wish.gate is not None:
+        opens_ns = frame.timing.position(float(wish.gate)) * frame.timing.bin_width_s * 1e9
+        changes |= {"acquisition.gating": "fixed", "acquisition.fixed_gate_ns": opens_ns}
+    return frame.config.updated(changes)
+
+
+def _one_pixel_at(frame: Rig, x_deg: float, y_deg: float) -> dict[str, Any]:
+    if instruments := instruments_of(frame):
+        instruments.scanner.check_reach(x_deg, y_deg)
+    down, across = frame.config.grid().place(x_deg, y_deg)
+    changes: dict[str, Any] = {"scan.rows": 1, "scan.columns": 1}
+    if not frame.simulated:
+        centre = {"scan.centre_x_deg": x_deg, "scan.centre_y_deg": y_deg}
+        return changes | centre | {"scan.region": (0, 0, 1, 1)}
+    if not (0 <= down <= 1 and 0 <= across <= 1):  # Moving the frame would move the scene too.
+        raise InputError(
+            f"A simulated scene ends with the frame, and ({x_deg:g}°, {y_deg:g}°) lies outside. "
+            "Widen scan.fov_x_deg or scan.fov_y_deg."
+        )
+    spot = np.clip([down - _SPOT, across - _SPOT, down + _SPOT, across + _SPOT], 0, 1)
+    return changes | {"scan.region": spot.tolist()}

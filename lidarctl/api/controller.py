@@ -1,29 +1,56 @@
 """The scan controller, which the GUI, the command line and scripts all drive."""
 
 import os
+from collections.abc import Mapping
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
-from lidarctl.acquisition.events import Event, Notice, Progress, State
+from lidarctl.acquisition.events import Event, FrameDone, Notice, Progress, State
+from lidarctl.acquisition.keeper import Keeper
 from lidarctl.acquisition.lifecycle import Lifecycle
 from lidarctl.acquisition.plan import remaining_tasks
-from lidarctl.acquisition.rig import Rig, RigContext, create_rig, header_of, nobody, rig_in_context
+from lidarctl.acquisition.rig import Rig, RigContext, calibration_of, header_of, nobody
+from lidarctl.api.resuming import config_to_resume, describe, differences
 from lidarctl.api.run import Run
 from lidarctl.model.config import Config
+from lidarctl.model.config.prior import PriorSettings
 from lidarctl.model.devices import Operator
 from lidarctl.model.errors import Cancelled, InputError
 from lidarctl.storage.calibration_file import device_differences
+from lidarctl.storage.config_file import anchored
 from lidarctl.storage.files import require_new, unused_path
+from lidarctl.storage.flags import PathLike, configure
+from lidarctl.storage.runs.contents import Header
 from lidarctl.storage.runs.hdf5 import read_run
 from lidarctl.storage.runs.writer import RunWriter
+
+_MOST_FRAMES = 100_000
 
 
 def fresh_run_path(folder: Path = Path(), stem: str = "scan") -> Path:
     return unused_path(folder / f"{stem}-{datetime.now():%Y%m%d-%H%M%S}.h5")
 
 
+def frame_paths(out: Path, frames: int) -> list[Path]:
+    """`out` itself for one frame; else name-001.h5, name-002.h5 and so on."""
+    if frames == 1:
+        return [out]
+    stem, digits = out.name.removesuffix(".h5"), max(len(str(frames)), 3)
+    return [out.with_name(f"{stem}-{number:0{digits}}.h5") for number in range(1, frames + 1)]
+
+
 class ScanController(Lifecycle):
-    """One scan into one run file. Nothing is read, written or moved before `run` or `start`."""
+    """A scan into a run file. Nothing is read, written or moved before `run` or `start`.
+
+    Args:
+        config: The settings. By default, those of `lidarctl scan` with no flags.
+        out: The run file. By default it is named after the time.
+        operator: Called when a person must do something at the bench; returns once it is done.
+        overwrite: Replace a run that is there.
+        repeat: Frames to take, each with the last as its prior, into name-001.h5 and so on.
+        connection: Instruments that are open already, and stay open.
+    """
 
     def __init__(
         self,
@@ -32,30 +59,55 @@ class ScanController(Lifecycle):
         *,
         operator: Operator = nobody,
         overwrite: bool = False,
+        repeat: int = 1,
+        connection: Keeper | None = None,
     ) -> None:
-        super().__init__()
-        self.path = fresh_run_path() if out is None else Path(out)
+        super().__init__(connection)
+        if repeat not in range(1, _MOST_FRAMES + 1):
+            raise InputError(f"repeat: give from 1 to {_MOST_FRAMES} frames, not {repeat!r}.")
+        self._paths = frame_paths(fresh_run_path() if out is None else Path(out), int(repeat))
+        self.path = self._paths[0]
+        """Of the frame being taken."""
         self.result: Run | None = None
-        """The run so far, from when the rig is open."""
+        """That frame so far, from when the rig is open."""
+        self.frames: list[Path] = []
+        """The frames that are whole."""
         self._source = config or Config()
         self._operator = operator
         self._overwrite = overwrite
-        self._resuming = False
+        self._changes: tuple[Config | None, Mapping[str, Any]] | None = None
+        """When resuming: the configuration and the settings to go on with."""
         self._writer: RunWriter[Run] | None = None
 
     @classmethod
     def resuming(
-        cls, path: str | os.PathLike[str], *, operator: Operator = nobody
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        operator: Operator = nobody,
+        config: Config | PathLike | None = None,
+        settings: Mapping[str, Any] | None = None,
+        connection: Keeper | None = None,
     ) -> "ScanController":
-        """A controller that completes a run, with the run's own settings, scene and calibration."""
-        controller = cls(None, path, operator=operator)
-        controller._resuming = True
+        """A controller that completes a run, with the run's own settings, scene and calibration.
+
+        Args:
+            path: The run file.
+            operator: As for a new controller.
+            config: A configuration with other ports, addresses, libraries, timeouts or retries.
+                Any other key that is neither at its default nor as in the run is refused.
+            settings: Such changes by key, as in `{"delayer.port": "COM5"}`.
+            connection: As for a new controller.
+        """
+        controller = cls(None, path, operator=operator, connection=connection)
+        controller._changes = None if config is None else configure(config), settings or {}
         return controller
 
     def run(self) -> Run:
         """Scan on this thread. A stop returns the partial run; a failure is raised after saving."""
         self._leave_idle()
         self._live()
+        self.wait()
         if self._interrupted:
             raise KeyboardInterrupt
         if self.error:
@@ -70,25 +122,36 @@ class ScanController(Lifecycle):
         super()._emit(event)
 
     def _prepare(self) -> None:
-        if self._resuming:
-            header, *_ = read_run(self.path)  # The writer reads the journal, under its lock.
-            if header.config.rig.kind == "recording":
-                raise InputError(f"{self.path} was reconstructed from a file: nothing to resume.")
-            context = RigContext(header.calibration, self._operator, header.inputs)
-            rig = rig_in_context(header.config, context)
+        if self._changes:
+            self._prepare_to_resume(*self._changes)
+            return
+        for path in self._paths:
+            require_new(path, self._overwrite)
+        if isinstance(source := self._source, Rig):
+            rig = self._keeper.keep(source)
         else:
-            require_new(self.path, self._overwrite)
-            source = self._source
-            rig = source if isinstance(source, Rig) else create_rig(source, self._operator)
-            header = header_of(rig)
+            rig = self._keeper.rig(source, RigContext(calibration_of(source), self._operator))
+        self._begin(rig, header_of(rig), self.path)
+
+    def _prepare_to_resume(self, lab: Config | None, settings: Mapping[str, Any]) -> None:
+        header, *_ = read_run(self.path)  # The writer reads the journal, under its lock.
+        if header.config.rig.kind == "recording":
+            raise InputError(f"{self.path} was reconstructed from a file: nothing to resume.")
+        config = config_to_resume(header.config, lab, settings)
+        context = RigContext(header.calibration, self._operator, header.inputs)
+        self._begin(self._keeper.rig(config, context), header, self.path)
+        if changed := differences(header.config, config):
+            self._control.notify(f"Resumed with {describe(changed)}.", "info")
+
+    def _begin(self, rig: Rig, header: Header, path: Path) -> None:
         self._rig, self._method = rig, header.method()
-        writer = RunWriter(Run, self.path, None if self._resuming else header, self._overwrite)
+        writer = RunWriter(Run, path, None if self._changes else header, self._overwrite)
         self._writer, earlier = writer, writer.run.account
         self._control.checkpoint()
         rig.open(self._control)
-        if differences := device_differences(rig.identities(), earlier.devices):
+        if others := device_differences(rig.identities(), earlier.devices):
             raise InputError(
-                f"{self.path} was taken on another rig: {'; '.join(differences)}. "
+                f"{path} was taken on another rig: {'; '.join(others)}. "
                 "Connect the same instruments, or start a new scan."
             )
         if 0 < self._method.model.tolerance_bins < 0.5:
@@ -99,10 +162,30 @@ class ScanController(Lifecycle):
         rig.warm_up(self._method.model, self._method.uniform_priors(), self._method.policy)
         writer.begin_scanning(rig.identities())
         if rig.config.acquisition.keep_raw:
-            rig.keep_raw(self.path)
-        self.result = writer.run
+            rig.keep_raw(path)
+        self.path, self.result = path, writer.run
 
     def _acquire(self) -> None:
+        self._take_frame()
+        for path in self._paths[1:]:
+            self._begin_next_frame(path)
+            self._take_frame()
+
+    def _begin_next_frame(self, path: Path) -> None:
+        last = self._rig
+        assert last
+        self._close_rig()
+        self._save(State.FINISHED)
+        self._control.checkpoint()
+        map_keys = set(PriorSettings.model_fields) - {"kind", "flatness_sigma_mm", "floor"}
+        changes = {f"prior.{name}": getattr(PriorSettings(), name) for name in map_keys}
+        changes |= {"prior.file": self.path, "scan.seed": (last.config.scan.seed + 1) % 2**63}
+        config = anchored(last.config.updated(changes), Path.cwd())
+        context = RigContext(last.calibration, self._operator, last.inputs(), gating=last.gating)
+        rig = self._keeper.rig(config, context)
+        self._begin(rig, header_of(rig), path)
+
+    def _take_frame(self) -> None:
         assert self._rig and self._writer
         run, control = self._writer.run, self._control
         account, total, done = run.account, run.table.size, int(run.scanned.sum())
@@ -143,3 +226,7 @@ class ScanController(Lifecycle):
                 writer.note("error", str(self.error) or repr(self.error))
             was_finished = writer.run.status == State.FINISHED.value
             writer.close(State.FINISHED.value if was_finished else outcome.value)
+            if outcome is State.FINISHED:
+                self.frames.append(self.path)
+                if len(self._paths) > 1:
+                    self._emit(FrameDone(len(self.frames), len(self._paths), self.path))

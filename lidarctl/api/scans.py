@@ -1,5 +1,6 @@
 """Scans in one call."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from lidarctl.acquisition.rig import nobody
@@ -23,6 +24,12 @@ def scan(
     return ScanController(chosen, out, operator=operator, overwrite=overwrite).run()
 
 
-def resume(path: PathLike, *, operator: Operator = nobody) -> Run:
+def resume(
+    path: PathLike,
+    *,
+    operator: Operator = nobody,
+    config: Config | PathLike | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> Run:
     """Complete a run that was stopped, failed or was killed."""
-    return ScanController.resuming(path, operator=operator).run()
+    return ScanController.resuming(path, operator=operator, config=config, settings=settings).run()

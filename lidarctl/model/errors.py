@@ -27,3 +27,7 @@ class TransientDeviceError(DeviceError):
 
 class Cancelled(LidarError):
     """The operator stopped the work."""
+
+
+class LidarWarning(UserWarning):
+    """A result may be poor or wrong. The command line prints the same text."""

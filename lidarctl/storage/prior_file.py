@@ -8,7 +8,10 @@ from lidarctl.inference.guide import METRES_PER_UNIT
 from lidarctl.model.arrays import Array
 from lidarctl.model.config.prior import PriorSettings
 from lidarctl.model.errors import InputError
+from lidarctl.model.geometry import Grid
 from lidarctl.storage.files import as_image, read_arrays, require_file
+from lidarctl.storage.runs.hdf5 import is_run
+from lidarctl.storage.runs.stored import StoredRun
 
 _MAX_MAP_PIXELS = 1 << 26
 
@@ -45,10 +48,18 @@ def _only(arrays: dict[str, Array], preferred: str, path: Path) -> Array:
     return arrays.get(preferred, next(iter(arrays.values())))
 
 
-def read_guide(settings: PriorSettings) -> dict[str, Array]:
+def _from_run(run: StoredRun, grid: Grid) -> dict[str, Array]:
+    """An earlier run's sure depths, at the angles of this scan's pixels."""
+    depth_m = np.where(run.confidence > 0.9, run.depth_m, np.nan)
+    return {"prior/depth": depth_m, "prior/sigma": np.full(depth_m.shape, 0.02)}
+
+
+def read_guide(settings: PriorSettings, grid: Grid | None = None) -> dict[str, Array]:
     """A run's inputs for `prior.file`: its depths, and its uncertainties if it states any."""
     if not (path := settings.file):
         return {}
+    if grid and is_run(path):
+        return _from_run(StoredRun.open(path), grid)
     arrays = _read(path)
     raw = _only(arrays, "depth_m", path)
     if settings.unit is None and "depth_m" not in arrays:

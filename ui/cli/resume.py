@@ -3,19 +3,28 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
 from ui.cli import options
 
 
 def resume(
     run: Annotated[Path, Argument(metavar="RUN.h5", help="A stopped, failed or killed run.")],
+    config: Annotated[
+        Path | None,
+        Argument(metavar="CONFIG.toml", help="Other ports, addresses, timeouts or retries."),
+    ] = None,
+    assignments: Annotated[
+        list[str] | None,
+        Option("--set", metavar="SECTION.KEY=VALUE", help="Change one of those; repeatable."),
+    ] = None,
     yes: options.Unattended = False,
     as_json: options.AsJson = False,
 ) -> None:
     """Complete a run, with its own settings, scene and calibration."""
     from lidarctl.api.controller import ScanController
     from lidarctl.api.run import open_run
+    from lidarctl.storage.config_file import parse_assignments
     from ui.cli.running import operator_for, run_to_the_end
     from ui.cli.summary import report
 
@@ -23,5 +32,10 @@ def resume(
         options.say(f"{run} is complete already.")
         report(earlier, as_json)
         return
-    controller = ScanController.resuming(run, operator=operator_for(yes))
+    controller = ScanController.resuming(
+        run,
+        operator=operator_for(yes),
+        config=config,
+        settings=parse_assignments(assignments or []),
+    )
     run_to_the_end(controller, as_json, replace_picture=True)

@@ -33,6 +33,55 @@ def test_a_device_that_is_gone_does_not_keep_the_others_from_safety():
     assert (rig.world.mirrors.volts, rig.world.connected) == ([0, 0], set())
 
 
+def test_a_device_that_comes_back_is_made_safe_after_all():
+    rig = busy_rig()
+    rig.faults.inject("delayer-unplugged", times=5)
+    assert rig.close() == []
+    assert rig.faults.struck["delayer-unplugged"] == 5
+    assert not rig.world.gate_output
+    assert rig.safe_state.parked
+
+
+def test_waiting_for_a_device_is_bounded_and_delays_no_other(monkeypatch):
+    rig, parked_s = busy_rig(), []
+    monkeypatch.setattr(rig.scanner, "park", lambda: parked_s.append(rig.clock.now_s()))
+    rig.faults.inject("tcspc-unplugged", times=None)
+    began_s = rig.clock.now_s()
+    assert len(rig.make_safe()) == 1
+    assert parked_s[0] - began_s < 0.5 < 3 <= rig.clock.now_s() - began_s < 5
+    assert rig.safe_state.confirmed == ("delayer", "scanner")
+
+
+def test_opening_outlasts_several_passing_faults():
+    rig = build()
+    rig.faults.inject("garbled-reply", times=6)
+    rig.open()
+    assert len(rig.identities()) == 4
+    assert rig.close() == []
+
+
+def test_a_failed_open_says_what_is_still_on(monkeypatch):
+    rig = build()
+
+    def pull_both_plugs():
+        rig.faults.inject("delayer-unplugged", times=None)
+        raise DeviceError("No generator.")
+
+    monkeypatch.setattr(rig.scanner, "open", pull_both_plugs)
+    with pytest.raises(DeviceError, match=r"No generator\. Could not turn the gate output off"):
+        rig.open()
+    assert rig.safe_state.confirmed == ("tcspc",)
+
+
+def test_parking_reaches_what_it_can():
+    rig = build()
+    rig.faults.inject("scanner-unplugged", times=None)
+    state = rig.park()
+    assert (state.confirmed, state.parked) == (("delayer",), False)
+    assert "Could not reach the scanner" in state.problems[0]
+    rig.close()
+
+
 def test_ctrl_c_during_one_step_skips_no_other(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt

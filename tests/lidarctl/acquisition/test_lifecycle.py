@@ -2,6 +2,7 @@
 
 import queue
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -9,7 +10,6 @@ import pytest
 import lidarctl
 from lidarctl import PixelsDone, PixelView, ScanController, State, StateChanged, StateError
 from lidarctl.acquisition.rig import create_rig
-from lidarctl.acquisition.stare import Stare
 
 PREPARING, RUNNING, PAUSED, STOPPING = State.PREPARING, State.RUNNING, State.PAUSED, State.STOPPING
 FINISHED, STOPPED, FAILED = State.FINISHED, State.STOPPED, State.FAILED
@@ -59,7 +59,7 @@ def test_a_command_in_a_state(tmp_path, state, command):
             answers.append(give(controller, command))
         elif event.state is RUNNING and PAUSED not in states and state in (PAUSED, STOPPED):
             (controller.pause if state is PAUSED else controller.stop)()
-        if controller.state is PAUSED:
+        if event.state is PAUSED:
             controller.proceed()
 
     controller.subscribe(listen)
@@ -161,23 +161,31 @@ def test_a_rig_that_fails_to_close_still_has_its_run_saved(tmp_path, monkeypatch
     assert lidarctl.open_run(tmp_path / "r.h5").scanned.all()
 
 
-@pytest.mark.parametrize("rig", RIGS)
-def test_a_stare_can_be_aimed_elsewhere(tmp_path, rig):
-    np.save(tmp_path / "s.npy", [[1.0, 4.0]])
-    stare, views = (
-        Stare(lidarctl.configure(rig=rig, scene=tmp_path / "s.npy"), 0, 0),
-        queue.SimpleQueue(),
+def test_a_listener_may_wait_for_a_thread_that_gives_a_command(tmp_path):
+    controller, heard = make(tmp_path), []
+
+    def wait_for_a_stop(event):
+        if event == StateChanged(RUNNING):
+            other = threading.Thread(target=controller.stop)
+            other.start()
+            other.join(20)
+            assert not other.is_alive()
+
+    controller.subscribe(wait_for_a_stop)
+    controller.subscribe(
+        lambda event: isinstance(event, StateChanged) and heard.append(event.state)
     )
-    stare.subscribe(lambda event: isinstance(event, PixelView) and views.put(event))
-    stare.start()
-    try:
-        for column, depth_m in enumerate([1.0, 4.0]):
-            stare.aim(0, column)
-            view = next(
-                v for v in iter(views.get, None) if v.column == column and v.confidence > 0.9999
-            )
-            assert view.depth_m == pytest.approx(depth_m, abs=0.045)
-    finally:
-        stare.stop()
-        stare.wait()
-    assert stare.state is STOPPED
+    controller.run()
+    assert heard == [PREPARING, RUNNING, STOPPING, STOPPED]
+
+
+@pytest.mark.parametrize("fault", [None, "delayer-unplugged"])
+def test_the_controller_says_what_the_devices_confirmed(tmp_path, fault):
+    settings = {"emulator.fault": fault, "emulator.fault_times": 0}
+    controller = make(tmp_path, "emulated", settings=settings | {"emulator.fault_after_calls": 16})
+    controller.start()
+    controller.wait()
+    assert controller.safe_state.parked == (not fault)
+    assert any("gate output" in problem for problem in controller.safe_state.problems) == bool(
+        fault
+    )
