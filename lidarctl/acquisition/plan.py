@@ -44,7 +44,9 @@ def remaining_tasks(run: StoredRun, method: Method, control: Control) -> Iterato
                 stop_on_entropy=False,
             )
             counts = run.counts(row, slice(column, column + 1))[0]
-            yield Task(model, priors, again, pixels, np.array([[row, column]]), 0, counts)
+            yield Task(
+                model, priors, again, pixels, np.array([[row, column]]), 0, counts, second_pass=True
+            )
 
 
 def _doubt(pixels: Array) -> Floats:

@@ -65,6 +65,8 @@ class Task:
     first_order: int = 0
     earlier_counts: Counts | None = None
     """For a second visit to a single pixel: the counts to add to."""
+    second_pass: bool = False
+    """Whether its time counts against `acquisition.second_pass_ms`."""
 
     def order(self, index: int) -> int:
         """The `order` of `start_visit`."""

@@ -206,7 +206,7 @@ class ScanController(Lifecycle):
                 elapsed_s = control.active_s() - began_s
                 changes = {
                     "rig_time_s": account.rig_time_s + batch.rig_time_s,
-                    "second_pass_s": account.second_pass_s + again * batch.rig_time_s,
+                    "second_pass_s": account.second_pass_s + task.second_pass * batch.rig_time_s,
                     "acquire_s": earlier_s + elapsed_s,
                 }
                 blocks = {"blocks": batch.blocks} if batch.blocks else {}

@@ -60,7 +60,10 @@ def configure(
     changes = {key: value for key, value in flags.items() if value is not None}
     if prior:
         changes |= _prior_changes([prior] if isinstance(prior, str | os.PathLike) else prior)
-    return anchored(config.updated({**(settings or {}), **changes}), Path.cwd())
+    changes = {**(settings or {}), **changes}
+    if "scan.region" in changes and config.scan.rows and config.scan.columns:
+        changes.setdefault("scan.fov_y_deg", config.grid().fov_y_deg)  # The frame stays.
+    return anchored(config.updated(changes), Path.cwd())
 
 
 def _prior_changes(priors: Sequence[PathLike]) -> dict[str, Any]:

@@ -9,37 +9,14 @@ from lidarctl.model.arrays import Array
 from lidarctl.model.config.prior import PriorSettings
 from lidarctl.model.errors import InputError
 from lidarctl.model.geometry import Grid
-from lidarctl.storage.files import as_image, read_arrays, require_file
+from lidarctl.storage.files import as_image, read_arrays
+from lidarctl.storage.pictures import is_picture, read_picture
 from lidarctl.storage.runs.hdf5 import is_run
 from lidarctl.storage.runs.stored import StoredRun
 
-_MAX_MAP_PIXELS = 1 << 26
-
-
-def _read_picture(path: Path) -> Array:
-    # Imported here, as they would slow the start of every scan.
-    import tifffile
-    from PIL import Image
-
-    require_file(path)
-    try:
-        if path.suffix.lower() == ".png":
-            with Image.open(path) as picture:
-                if picture.width * picture.height <= _MAX_MAP_PIXELS and picture.mode != "P":
-                    return np.asarray(picture)
-        else:
-            with tifffile.TiffFile(path) as tiff:
-                if tiff.series[0].size <= _MAX_MAP_PIXELS:
-                    return tiff.asarray()
-    except (OSError, ValueError, IndexError, SyntaxError, Image.DecompressionBombError) as error:
-        raise InputError(f"{path} is damaged, or not the picture it claims ({error}).") from error
-    raise InputError(f"{path} must be a greyscale picture of at most {_MAX_MAP_PIXELS:,} pixels.")
-
 
 def _read(path: Path) -> dict[str, Array]:
-    if path.suffix.lower() in (".png", ".tif", ".tiff"):
-        return {"": _read_picture(path)}
-    return read_arrays(path)
+    return {"": read_picture(path)} if is_picture(path) else read_arrays(path)
 
 
 def _only(arrays: dict[str, Array], preferred: str, path: Path) -> Array:

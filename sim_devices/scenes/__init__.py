@@ -40,7 +40,7 @@ def load_scene(config: Config, context: RigContext) -> tuple[Scene, Config]:
             f"{source} is {rows} × {columns}, over the limit of {MAX_SIDE_PIXELS} pixels a side. "
             "Pass a smaller --size."
         )
-    return scene, config.updated({"scan.rows": rows, "scan.columns": columns})
+    return scene, config.framing(scene.depth_m.shape)
 
 
 def scene_inputs(scene: Scene) -> dict[str, Array]:
@@ -48,8 +48,17 @@ def scene_inputs(scene: Scene) -> dict[str, Array]:
 
 
 def warn_of_aliasing(scene: Scene, timing: Timing, control: Control) -> None:
-    if (scene.depth_m >= timing.range_m).any():
+    if timing.window_m:
+        near_m, far_m = timing.window_m
+        outside = scene.depth_m[(scene.depth_m < near_m) | (scene.depth_m > far_m)]
+        if ((outside - near_m) % timing.range_m <= far_m - near_m).any():
+            control.notify(
+                "Parts of the scene lie whole periods outside inference.range_m, and will appear "
+                "inside it."
+            )
+    elif (scene.depth_m >= timing.range_m).any():
         control.notify(
             f"The scene reaches {np.nanmax(scene.depth_m):.3g} m, but depths wrap round at "
-            f"{timing.range_m:.3g} m. Check that it is in metres, or lower laser.rate_mhz."
+            f"{timing.range_m:.3g} m. Check that it is in metres, give --range-m NEAR:FAR, or "
+            "lower laser.rate_mhz."
         )
