@@ -7,6 +7,7 @@ from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.config import Config
 from lidarctl.storage.pulse_file import configured_pulse
 from sim_devices.emulators import build_instruments
+from sim_devices.emulators.instruments import EmulatedInstruments
 from sim_devices.scenes import load_scene, scene_inputs, warn_of_aliasing
 
 
@@ -22,8 +23,11 @@ class EmulatedRig(InstrumentRig):
             config.resolved(), self._scene, pulse
         )
         super().__init__(config, context, instruments)
+        self._shared = context.instruments is not None
 
     def open(self, control: Control) -> None:
+        if self._shared and isinstance(self.instruments, EmulatedInstruments):
+            self.instruments.world.show(self._scene, self.config.grid())
         super().open(control)
         warn_of_aliasing(self._scene, self.timing, control)
 

@@ -1,7 +1,7 @@
 """The scan controller, which the GUI, the command line and scripts all drive."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -18,12 +18,12 @@ from lidarctl.model.config.prior import PriorSettings
 from lidarctl.model.devices import Operator
 from lidarctl.model.errors import Cancelled, InputError
 from lidarctl.storage.calibration_file import device_differences
-from lidarctl.storage.config_file import anchored
-from lidarctl.storage.files import require_new, unused_path
+from lidarctl.storage.config_file import anchored, input_files
+from lidarctl.storage.files import require_new, side_file, unused_path
 from lidarctl.storage.flags import PathLike, configure
-from lidarctl.storage.runs.contents import Header
+from lidarctl.storage.runs.contents import Header, Labels
 from lidarctl.storage.runs.hdf5 import read_run
-from lidarctl.storage.runs.writer import RunWriter
+from lidarctl.storage.runs.writer import RunWriter, check_run_size
 
 _MOST_FRAMES = 100_000
 
@@ -36,8 +36,8 @@ def frame_paths(out: Path, frames: int) -> list[Path]:
     """`out` itself for one frame; else name-001.h5, name-002.h5 and so on."""
     if frames == 1:
         return [out]
-    stem, digits = out.name.removesuffix(".h5"), max(len(str(frames)), 3)
-    return [out.with_name(f"{stem}-{number:0{digits}}.h5") for number in range(1, frames + 1)]
+    digits = max(len(str(frames)), 3)
+    return [side_file(out, f"-{number:0{digits}}.h5") for number in range(1, frames + 1)]
 
 
 class ScanController(Lifecycle):
@@ -50,6 +50,8 @@ class ScanController(Lifecycle):
         overwrite: Replace a run that is there.
         repeat: Frames to take, each with the last as its prior, into name-001.h5 and so on.
         connection: Instruments that are open already, and stay open.
+        inputs: Files besides those that the settings name, which must never be written over.
+        labels: The run's name, notes and parent.
     """
 
     def __init__(
@@ -61,6 +63,8 @@ class ScanController(Lifecycle):
         overwrite: bool = False,
         repeat: int = 1,
         connection: Keeper | None = None,
+        inputs: Iterable[PathLike | None] = (),
+        labels: Labels | None = None,
     ) -> None:
         super().__init__(connection)
         if repeat not in range(1, _MOST_FRAMES + 1):
@@ -73,6 +77,8 @@ class ScanController(Lifecycle):
         self.frames: list[Path] = []
         """The frames that are whole."""
         self._source = config or Config()
+        self.inputs = [Path(path).absolute() for path in inputs if path]
+        self._labels, self._named = labels, out is not None
         self._operator = operator
         self._overwrite = overwrite
         self._changes: tuple[Config | None, Mapping[str, Any]] | None = None
@@ -125,11 +131,16 @@ class ScanController(Lifecycle):
         if self._changes:
             self._prepare_to_resume(*self._changes)
             return
-        for path in self._paths:
-            require_new(path, self._overwrite)
-        if isinstance(source := self._source, Rig):
+        source = self._source
+        config = source.config if isinstance(source, Rig) else source
+        for path in self._paths if self._named else ():
+            require_new(path, self._overwrite, [*self.inputs, *input_files(config)])
+        if isinstance(source, Rig):
             rig = self._keeper.keep(source)
         else:
+            check_run_size(
+                (config.scan.rows or 1) * (config.scan.columns or 1), config.timing().bins
+            )
             rig = self._keeper.rig(source, RigContext(calibration_of(source), self._operator))
         self._begin(rig, header_of(rig), self.path)
 
@@ -145,8 +156,16 @@ class ScanController(Lifecycle):
 
     def _begin(self, rig: Rig, header: Header, path: Path) -> None:
         self._rig, self._method = rig, header.method()
-        writer = RunWriter(Run, path, None if self._changes else header, self._overwrite)
-        self._writer, earlier = writer, writer.run.account
+        writer = RunWriter(
+            Run,
+            path,
+            None if self._changes else header,
+            self._overwrite,
+            inputs=self.inputs,
+            next_free=not self._named,
+        )
+        self._writer, earlier, path = writer, writer.run.account, writer.run.path
+        earlier.labels = self._labels or earlier.labels
         self._control.checkpoint()
         rig.open(self._control)
         if others := device_differences(rig.identities(), earlier.devices):
@@ -226,7 +245,9 @@ class ScanController(Lifecycle):
                 writer.note("error", str(self.error) or repr(self.error))
             was_finished = writer.run.status == State.FINISHED.value
             writer.close(State.FINISHED.value if was_finished else outcome.value)
-            if outcome is State.FINISHED:
+            if not writer.kept and self.result is writer.run:  # What it was to replace is intact.
+                self.result = None
+            elif outcome is State.FINISHED:
                 self.frames.append(self.path)
                 if len(self._paths) > 1:
                     self._emit(FrameDone(len(self.frames), len(self._paths), self.path))

@@ -21,7 +21,8 @@ def scan(
 ) -> Run:
     """Scan, save and return a run. Further keywords are those of `configure`."""
     chosen = configure(config, **flags)
-    return ScanController(chosen, out, operator=operator, overwrite=overwrite).run()
+    inputs = [] if isinstance(config, Config) else [config]
+    return ScanController(chosen, out, operator=operator, overwrite=overwrite, inputs=inputs).run()
 
 
 def resume(

@@ -54,7 +54,8 @@ def scan(
         list[str] | None,
         Option(
             metavar="KIND|FILE",
-            help="uniform, flatness, neighbours, or a depth map. Give two to combine them.",
+            help="uniform, flatness, neighbours, a depth map, an earlier run or a photo. "
+            "Give a kind and a file to combine them.",
         ),
     ] = None,
     calibration: Annotated[
@@ -65,6 +66,9 @@ def scan(
     out: Annotated[
         Path | None, Option(metavar="RUN.h5", help="By default, named after the time.")
     ] = None,
+    repeat: Annotated[
+        int, Option(metavar="N", help="Take N frames, RUN-001.h5 and on; each guides the next.")
+    ] = 1,
     overwrite: options.Overwrite = False,
     yes: options.Unattended = False,
     as_json: options.AsJson = False,
@@ -96,5 +100,7 @@ def scan(
     from lidarctl.api.controller import ScanController
     from ui.cli.running import operator_for, run_to_the_end
 
-    controller = ScanController(chosen, out, operator=operator_for(yes), overwrite=overwrite)
+    controller = ScanController(
+        chosen, out, operator=operator_for(yes), overwrite=overwrite, repeat=repeat, inputs=[config]
+    )
     run_to_the_end(controller, as_json, replace_picture=overwrite)

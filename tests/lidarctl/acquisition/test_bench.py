@@ -45,11 +45,11 @@ def test_a_device_that_comes_back_is_made_safe_after_all():
 def test_waiting_for_a_device_is_bounded_and_delays_no_other(monkeypatch):
     rig, parked_s = busy_rig(), []
     monkeypatch.setattr(rig.scanner, "park", lambda: parked_s.append(rig.clock.now_s()))
-    rig.faults.inject("tcspc-unplugged", times=None)
+    rig.faults.inject("delayer-unplugged", times=None)
     began_s = rig.clock.now_s()
     assert len(rig.make_safe()) == 1
     assert parked_s[0] - began_s < 0.5 < 3 <= rig.clock.now_s() - began_s < 5
-    assert rig.safe_state.confirmed == ("delayer", "scanner")
+    assert rig.safe_state.confirmed == ("tcspc", "scanner")
 
 
 def test_opening_outlasts_several_passing_faults():

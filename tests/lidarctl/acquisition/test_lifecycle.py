@@ -182,7 +182,7 @@ def test_a_listener_may_wait_for_a_thread_that_gives_a_command(tmp_path):
 @pytest.mark.parametrize("fault", [None, "delayer-unplugged"])
 def test_the_controller_says_what_the_devices_confirmed(tmp_path, fault):
     settings = {"emulator.fault": fault, "emulator.fault_times": 0}
-    controller = make(tmp_path, "emulated", settings=settings | {"emulator.fault_after_calls": 16})
+    controller = make(tmp_path, "emulated", settings=settings | {"emulator.fault_after_calls": 21})
     controller.start()
     controller.wait()
     assert controller.safe_state.parked == (not fault)

@@ -20,10 +20,12 @@ def staring(tmp_path, rig):
     stare, events = Stare(config, 0, 0), queue.SimpleQueue()
 
     def until(test):
-        while (event := events.get()) != StateChanged(State.FAILED):
+        for _ in range(300):
+            if (event := events.get()) == StateChanged(State.FAILED):
+                raise stare.error
             if isinstance(event, PixelView) and test(event):
                 return event
-        raise stare.error
+        pytest.fail("No view was as expected.")
 
     stare.subscribe(events.put)
     stare.start()
