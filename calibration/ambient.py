@@ -10,8 +10,9 @@ from calibration.ambient_level import Level
 from calibration.ambient_map import AmbientMap
 from calibration.bench import Bench
 from calibration.outcome import Outcome, Plot, Series, StepFailed, rounded
-from calibration.photons import Scatter, flux, guard_s, scatter
+from calibration.photons import Scatter, guard_s, scatter
 from lidarctl.inference.counting import Gate
+from lidarctl.inference.estimate import coates
 from lidarctl.inference.plausibility import photons_in
 from lidarctl.model.arrays import Ints
 from lidarctl.model.devices import Histogram
@@ -87,13 +88,13 @@ class _Watch:
     def plots(self) -> list[Plot]:
         level, timing, counts = self.level(), self._bench.timing, self.counts
         bin_ns, times_s = timing.bin_width_s * 1e9, np.array(self.times_s) - self.times_s[0]
-        slices_per_ns = flux(*self.by_slice(level)) / bin_ns
+        slices_per_ns = coates(*self.by_slice(level)) / bin_ns
         in_time = [
             Series(f"each {self._slice_ms} ms", times_s, slices_per_ns, "points"),
             Series("mean", times_s, np.full(len(times_s), level.per_ns), "guide"),
         ]
         # A bin that was seldom armed would fill the plot with its noise.
-        per_ns = np.where(counts[1] > counts[1].max() / 30, flux(*counts) / bin_ns, np.nan)
+        per_ns = np.where(counts[1] > counts[1].max() / 30, coates(*counts) / bin_ns, np.nan)
         after_ns = (np.arange(timing.bins) + 0.5) * bin_ns
         in_period = [Series("used", after_ns, np.where(level.clear, per_ns, np.nan))]
         if level.signal_per_pulse:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.photons import find_returns, flux, poisson_interval, widened
+from calibration.photons import find_returns, poisson_interval, widened
+from lidarctl.inference.estimate import coates
 from lidarctl.model.arrays import Array, Ints
 from lidarctl.model.timing import Timing
 
@@ -31,7 +32,7 @@ class Level:
             clear &= ~widened(returns.excess > 0, math.ceil(_MARGIN_S / width_s))
             signal = float(returns.excess.sum())
         photons, armed = counts[:, clear].sum(axis=1)
-        per_ns = float(np.nan_to_num(flux(photons, armed))) / width_s / 1e9
+        per_ns = float(np.nan_to_num(coates(photons, armed))) / width_s / 1e9
         return cls(per_ns, int(photons), clear, signal)
 
     def interval_per_ns(self, widening: float = 1.0) -> tuple[float, float]:

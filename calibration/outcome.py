@@ -19,6 +19,10 @@ class StepSkipped(RunError):
     """The step needs a person, a setting or an earlier result that is not there."""
 
 
+class StepNeedless(StepSkipped):
+    """This rig has no use for the step, so a calibration is whole without it."""
+
+
 @dataclass(frozen=True, eq=False)
 class Series:
     label: str

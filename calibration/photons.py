@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
+from lidarctl.inference.estimate import coates
 from lidarctl.model.arrays import Array, Floats, Ints
 from lidarctl.model.devices import Histogram, TimeTags
 
@@ -37,13 +38,6 @@ def guard_s(
     # A gated detector also waits for the next gate, which takes up to a period.
     wanted_s = np.quantile(gaps, 1 - kept) - period_s * gated
     return float(np.clip(wanted_s, gaps.min(), gaps.min() + _AFTERPULSES_END_S))
-
-
-def flux(detections: Array | float, armed: Array | float) -> Floats:
-    """Coates' estimate of photons a bin; NaN where the detector was never armed."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        chance = np.minimum(detections, np.asarray(armed) - 0.5).clip(0) / armed
-    return np.asarray(-np.log1p(-chance))
 
 
 def poisson_interval(count: int) -> tuple[float, float]:
@@ -99,7 +93,7 @@ def find_returns(counts: Ints, widths: Sequence[int], floor: float = 0.0) -> Ret
             seen, tries = _sums(detections * clear, width), _sums(armed * clear, width)
             # The square root makes Poisson noise even, also where counts are few.
             sigmas = 2 * (np.sqrt(seen + 0.375) - np.sqrt(tries * chance + 0.375))
-            above = np.nan_to_num(flux(seen, tries)) - level
+            above = np.nan_to_num(coates(seen, tries)) - level
             skirts = (sigmas > _SKIRT_SIGMAS) & (above > floor)
             found = _connected(skirts & (sigmas > _SEED_SIGMAS), skirts) & clear
             excess[found] = above[found]

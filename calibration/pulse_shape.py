@@ -9,7 +9,8 @@ from scipy import ndimage, signal
 from calibration.bench import Bench
 from calibration.options import DEFAULT_TARGET_M
 from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, rounded
-from calibration.photons import find_returns, flux, guard_s
+from calibration.photons import find_returns, guard_s
+from lidarctl.inference.estimate import coates
 from lidarctl.inference.plausibility import photons_in
 from lidarctl.model.arrays import Floats, Ints
 from lidarctl.model.devices import Histogram
@@ -37,7 +38,7 @@ class _Return:
         self.shift = bins // 4 - int(rough.excess.argmax())
         self.counts = np.roll(counts, self.shift, axis=1)
         self.level = rough.level
-        transient = np.nan_to_num(flux(*self.counts))
+        transient = np.nan_to_num(coates(*self.counts))
         self.excess = transient - rough.level
         self.noise = np.sqrt(np.maximum(transient, rough.level) / np.maximum(self.counts[1], 1))
         if (found := np.roll(rough.excess, self.shift)).any():

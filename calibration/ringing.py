@@ -7,8 +7,9 @@ import numpy as np
 
 from calibration.bench import Bench
 from calibration.outcome import Plot, Series
-from calibration.photons import flux, guard_s
+from calibration.photons import guard_s
 from lidarctl.inference.counting import Gate
+from lidarctl.inference.estimate import coates
 from lidarctl.model.arrays import Floats
 from lidarctl.model.timing import Timing
 
@@ -64,7 +65,7 @@ class Sensitivity:
         self._seen, armed = (detections * steady).sum(axis=0), (armed * steady).sum(axis=0)
         seen, tries = self._seen[self._plateau].sum(), armed[self._plateau].sum()
         self._expected = armed * max(seen, 1) / max(tries, 1)
-        self._relative = flux(self._seen, armed) / flux(max(seen, 1), max(tries, 2))
+        self._relative = coates(self._seen, armed) / coates(seen.clip(1), tries.clip(2))
         ringing = (self._times_s > 0) & (self._times_s < self._settled_s)
         self._photons_a_cell = float(self._expected[ringing].mean())
 

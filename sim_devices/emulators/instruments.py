@@ -7,13 +7,14 @@ from drivers import galvo, manual_spad, mpd_delayer, mpd_spad, picoharp
 from lidarctl.acquisition.connection import Instruments
 from lidarctl.model.clock import Clock, VirtualClock
 from lidarctl.model.config import Config
-from lidarctl.model.devices import DeviceContext
+from lidarctl.model.devices import DeviceContext, Scanner
 from lidarctl.model.errors import InputError
 from lidarctl.model.pulse import Pulse
 from sim_devices.emulators import daqmx, ni
 from sim_devices.emulators.delayer import DelayerUnit
 from sim_devices.emulators.faults import Faults
 from sim_devices.emulators.generator import GeneratorUnit
+from sim_devices.emulators.patch_panel import PatchedScanner
 from sim_devices.emulators.phlib import Functions, Library
 from sim_devices.emulators.scpi_server import ScpiServer
 from sim_devices.emulators.serial_port import Cable
@@ -84,15 +85,25 @@ def build_instruments(
         detector=manual_spad.create(config, context)
         if config.detector.backend == "manual"
         else mpd_spad.create(config, context, emulators.spad_cable.make_port),
-        scanner=galvo.create_scpi(config, context, emulators.server.connect)
-        if config.scanner.backend == "scpi"
-        else galvo.create_nidaqmx(config, context, package=emulators.daqmx),
+        scanner=_scanner(config, context, emulators),
         clock=context.clock,
         operator=context.operator,
         world=world,
         faults=faults,
         emulators=emulators,
     )
+
+
+def _scanner(config: Config, context: DeviceContext, emulators: Emulators) -> Scanner:
+    channels = {"scanner.x_channel": ni.OUTPUTS[0], "scanner.y_channel": ni.OUTPUTS[1]}
+    card = galvo.create_nidaqmx(config.updated(channels), context, package=emulators.daqmx)
+    if config.scanner.backend == "nidaqmx":
+        return card
+    generator = galvo.create_scpi(config, context, emulators.server.connect)
+    if config.emulator.generator or config.scanner.generator:
+        return generator
+    sweeping = config.acquisition.motion == "sweep"
+    return PatchedScanner(generator, card, emulators.server, emulators.generator, sweeping)
 
 
 def _rewired(config: Config) -> Config:
@@ -102,6 +113,7 @@ def _rewired(config: Config) -> Config:
         "delayer.port": "emulated",
         "detector.port": "emulated",
         "scanner.address": "TCPIP0::127.0.0.1::0::SOCKET",
+        "scanner.marker_line": "/".join(config.scanner.marker_line.split("/")[-2:]),
         "scanner.volts_per_degree": config.scanner.volts_per_degree or 0.5,
     }
     for role, known in _EMULATED_BACKENDS.items():
@@ -110,10 +122,4 @@ def _rewired(config: Config) -> Config:
             raise InputError(
                 f"{role}.backend: there is no emulator of '{backend}'. Choose {' or '.join(known)}."
             )
-    names_generator = config.emulator.generator or config.scanner.generator
-    if config.acquisition.motion == "sweep" and not names_generator:
-        changes["scanner.backend"] = "nidaqmx"
-    if changes["scanner.backend"] == "nidaqmx":
-        changes["scanner.marker_line"] = "/".join(config.scanner.marker_line.split("/")[-2:])
-        changes["scanner.x_channel"], changes["scanner.y_channel"] = ni.OUTPUTS
     return config.updated(changes)

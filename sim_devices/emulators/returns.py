@@ -87,6 +87,17 @@ def with_target(sight: Sight, grid: Grid, distance_m: float, signal_per_pulse: f
     return sight._replace(cells=cells, normal=normal)
 
 
+def with_edge(sight: Sight, edge_deg: float, distance_m: float, signal_per_pulse: float) -> Sight:
+    """Behind a board that covers all to the left of an upright edge."""
+    column = int(sight.x_borders_deg.searchsorted(edge_deg))
+    cells = np.insert(sight.cells, column, sight.cells[:, column - 1], axis=1)
+    board = cells[:, :column]
+    board[..., DELAY:] = 0
+    board[..., DELAY], board[..., SIGNAL] = distance_m * PS_PER_M, signal_per_pulse
+    borders_deg = np.insert(sight.x_borders_deg, column, edge_deg)
+    return sight._replace(x_borders_deg=borders_deg, cells=np.ascontiguousarray(cells))
+
+
 def _borders_deg(elements: int, centres: Floats, under: Ints, fov_deg: float) -> Floats:
     """From the frame's centre. `under` is the element at each pixel's centre."""
     borders = np.arange(elements + 1) / elements

@@ -15,9 +15,11 @@ from lidarctl.model.errors import InputError
 from lidarctl.model.geometry import Grid
 from lidarctl.model.pulse import Pulse
 from sim_devices.emulators.mirrors import Mirrors
-from sim_devices.emulators.returns import AMBIENT, sight_of, with_target
+from sim_devices.emulators.returns import AMBIENT, sight_of, with_edge, with_target
 from sim_devices.emulators.truth import Truth
 from sim_devices.scenes.scene import Scene
+
+_EDGE_M, _EDGE_OFF_CENTRE = 0.83, 0.02  # The latter of the frame: nobody places it exactly.
 
 
 class World:
@@ -119,5 +121,10 @@ class World:
                     raise InputError("A target needs a distance_m of 0 or more.")
                 self.target_m, signal = request.distance_m, self.settings.target_signal_per_pulse
                 self.sight = with_target(self._open_sight, self._grid, self.target_m, signal)
+            case "place-edge":
+                off_deg = min(_EDGE_OFF_CENTRE * self._grid.fov_x_deg, 0.5)
+                self.target_m, signal = _EDGE_M, self.settings.target_signal_per_pulse
+                edge_deg = self._grid.centre_x_deg + off_deg
+                self.sight = with_edge(self._open_sight, edge_deg, _EDGE_M, signal)
             case "remove-target":
                 self.target_m, self.sight = None, self._open_sight

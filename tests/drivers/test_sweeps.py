@@ -74,7 +74,7 @@ def test_a_move_between_waveforms_keeps_the_tasks_committed(scanner_of):
 @pytest.mark.parametrize(
     ("changes", "reason"),
     [
-        ({}, "function generator"),
+        ({"scanner.generator": "keysight"}, "function generator"),
         (SWEEP | {"emulator.generator": "rigol"}, "function generator"),
         (SWEEP | {"emulator.card": "on-demand"}, "no clock"),
         (SWEEP | {"emulator.card": "no-markers"}, r"no clocked digital line\."),
