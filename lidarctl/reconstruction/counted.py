@@ -12,10 +12,13 @@ from lidarctl.inference.estimate import finish_pixel
 from lidarctl.inference.method import Method
 from lidarctl.inference.pixel import start_visit, store_visit
 from lidarctl.inference.priors import Priors
+from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Array, Counts, Floats, Ints
+from lidarctl.model.timing import Timing
 from lidarctl.reconstruction.binning import Histograms, stacked
 from lidarctl.storage.runs.contents import Header, RecordedTiming
 
+_SHARES = "spatial/shares"
 RowOfCounts = Callable[[int], Counts]
 """`[column, detections | armed | gates, bin]`."""
 
@@ -54,7 +57,37 @@ def evenly_exposed(
     return stacked(parts)
 
 
-def method_for(header: Header) -> Method:
+def with_guide(header: Header, timing: Timing, guide: Floats) -> Header:
+    """A spatial prior on this axis as a scan's estimator takes it: a depth map, and each pixel's
+    floor and prior of no return."""
+    centre, sigma, weight, sky = np.moveaxis(guide.reshape(*header.config.grid().shape, -1), -1, 0)
+    no_return = (1 - weight) * sky
+    floor = 1 - weight / (1 - no_return)
+    inputs = {
+        "prior/depth": np.where(weight > 0, timing.depth_m(centre), np.nan),
+        "prior/sigma": sigma * timing.bin_m,
+        _SHARES: np.stack([floor.clip(1e-4, 1), no_return.clip(0, 0.99)], axis=-1),
+    }
+    alignment = {
+        "prior.unit": "m",
+        "prior.along": "ray",
+        "prior.covers": header.config.scan.region,
+        "prior.sigma_m": None,
+    }
+    config = header.config.updated(alignment)
+    return dataclasses.replace(header, config=config, inputs=header.inputs | inputs)
+
+
+def view_counted(header: Header, pixels: Array, row: int, column: int, counts: Counts) -> PixelView:
+    """A stored pixel, with its prior and posterior worked out again."""
+    if _SHARES in header.inputs:
+        floor, no_return = header.inputs[_SHARES][row, column].tolist()
+        own = header.config.updated({"prior.floor": floor, "inference.no_return_prior": no_return})
+        header = dataclasses.replace(header, config=own)
+    return _method_for(header).view(pixels, row, column, counts)
+
+
+def _method_for(header: Header) -> Method:
     """A recording has no policy or exposure cap, so those that `Method` needs are stood in for."""
     assert header.source
     if header.config.acquisition.exposure_us is None:
@@ -70,15 +103,21 @@ def method_for(header: Header) -> Method:
 
 def estimate_counted(header: Header, counts: RowOfCounts, earlier: Array) -> Array:
     """Visit the scanned pixels of `earlier` in its order, keeping their exposures and cycles."""
-    method, pixels = method_for(header), unscanned(earlier.shape)
+    method, pixels = _method_for(header), unscanned(earlier.shape)
     model, counts = method.model, functools.lru_cache(1)(counts)
     belief, results = new_belief(model), unscanned((1,))
     left, order = earlier["visits"] > 0, 0
 
     def visit(places: Ints, priors: Priors) -> None:
-        nonlocal order
+        nonlocal order, model
         for row, column in places.tolist():
             where, before = (pixels, row, column, order), earlier[row, column]
+            if _SHARES in header.inputs:
+                floor, no_return = header.inputs[_SHARES][row, column].tolist()
+                priors, model = (
+                    priors._replace(floor=floor),
+                    model._replace(no_return_prior=no_return),
+                )
             start_visit(model, priors, belief, *where, 0, counts(row)[column])
             belief.state["cycles"] = before["cycles"]
             finish_pixel(model, belief, results, 0)

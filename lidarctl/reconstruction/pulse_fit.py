@@ -12,7 +12,6 @@ from lidarctl.model.arrays import Floats
 from lidarctl.model.pulse import Pulse
 from lidarctl.reconstruction.binning import Histograms, pooled
 from lidarctl.reconstruction.low_flux import LowFlux, sample_of
-from lidarctl.reconstruction.low_flux_kernels import CONFIDENCE, POSITION
 from lidarctl.storage.runs.contents import RecordedTiming
 
 _RADII = (0, 1, 3)
@@ -68,8 +67,8 @@ def _restack(
     model = LowFlux(timing, pulse, max(width, 1.0), 0.1)
     model.learn_levels(others, rough=True)
     estimates = model.estimate(others)
-    sure = estimates[:, CONFIDENCE] > 0.8
-    peaks = np.floor(estimates[sure, POSITION]).astype(np.int64)
+    sure = estimates["confidence"] > 0.8
+    peaks = np.floor(estimates["position"][sure]).astype(np.int64)
     entries, observed = held_out[np.flatnonzero(sure)].tocoo(), timing.bins - timing.window[0]
     if not entries.data.sum():
         return None, 0.0

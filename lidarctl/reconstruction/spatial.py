@@ -1,10 +1,8 @@
 """An edge-preserving prior for each pixel, from the photons round it.
 
 Pooling finds each pixel's surface, votes settle which side of an edge it is on, and a
-total-variation fit refines the depths within each surface.
+total-variation fit refines the depths within each surface. `support` then says how far to trust it.
 """
-
-from collections.abc import Iterator
 
 import numpy as np
 from scipy import ndimage
@@ -13,7 +11,8 @@ from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.pulse import Pulse
 from lidarctl.reconstruction.binning import Histograms, pooled
 from lidarctl.reconstruction.low_flux import LowFlux, sample_of
-from lidarctl.reconstruction.low_flux_kernels import CONFIDENCE, POSITION
+from lidarctl.reconstruction.neighbourhood import apart, around
+from lidarctl.reconstruction.support import Surfaces, supported_guide
 from lidarctl.storage.runs.contents import RecordedTiming
 
 _RADII = (0, 1, 2, 3)
@@ -22,28 +21,23 @@ _ENTRIES_AT_ONCE = 1 << 23
 _NATS_PER_VOTE = 0.5
 _SMOOTHING = 1.0  # Weight of the total variation, in units of a typical pixel's precision.
 _PIXELS_AVERAGED = 8.0  # About how many pixels' worth of precision the fit then has.
-_MOST_WEIGHT = 0.998
 
 
 def spatial_guide(
     photons: Histograms, shape: tuple[int, int], timing: RecordedTiming, pulse: Pulse
 ) -> Floats:
-    """`[pixel, CENTRE | SIGMA | WEIGHT]` in bins; the weight is 0 where no surface was found."""
+    """`[pixel, CENTRE | SIGMA | WEIGHT | SKY]`; the weight is 0 where no surface was found."""
     jump = 1.5 * pulse.fwhm_s / timing.bin_width_s + 1
     model = LowFlux(timing, pulse, jump, 0.1)
     positions = _pool(model, photons, shape)
     found = np.isfinite(positions).ravel()
-    rough = np.stack([np.nan_to_num(positions).ravel(), np.full(len(found), jump / 3), 0.9 * found])
-    model.learn_levels(photons, rough.T)
+    rough = np.broadcast_arrays(np.nan_to_num(positions).ravel(), jump / 3, 0.9 * found, 0.1)
+    model.learn_levels(photons, np.stack(rough, axis=1))
     positions = _peel(model, photons, _vote(model, photons, positions, jump))
     for _ in range(2):
         positions = _vote(model, photons, positions, jump)
     positions, sigma = _smooth(model, photons, positions, jump)
-    present = sum(_around(np.ones(shape), 2, 0.0))
-    agreeing = _votes(timing, positions, positions, jump)
-    weight = np.minimum(agreeing / np.maximum(present, 1), _MOST_WEIGHT)
-    guide = np.stack([np.nan_to_num(positions), np.full(shape, sigma), weight], axis=-1)
-    return guide.reshape(-1, 3)
+    return supported_guide(model, photons, Surfaces(positions, sigma, jump))
 
 
 def _pool(model: LowFlux, photons: Histograms, shape: tuple[int, int]) -> Floats:
@@ -59,34 +53,18 @@ def _pool(model: LowFlux, photons: Histograms, shape: tuple[int, int]) -> Floats
         parts = len(pixels) * examples.nnz // (len(sample) * _ENTRIES_AT_ONCE) + 1
         for part in np.array_split(pixels, min(parts, len(pixels))):
             estimates = model.estimate(pooled(photons, shape, part, radius))
-            better = estimates[:, CONFIDENCE] > confidence[part]
-            positions[part[better]] = estimates[better, POSITION]
-            confidence[part[better]] = estimates[better, CONFIDENCE]
+            better = estimates["confidence"] > confidence[part]
+            positions[part[better]] = estimates["position"][better]
+            confidence[part[better]] = estimates["confidence"][better]
         pixels = pixels[confidence[pixels] < _SURE]
     return np.where(confidence > 0.8, positions, np.nan).reshape(shape)
-
-
-def _around(image: Floats, radius: int, outside: float = np.inf) -> Iterator[Floats]:
-    """The image as seen from each neighbour's place."""
-    framed, (rows, columns) = np.pad(image, radius, constant_values=outside), image.shape
-    for down in range(2 * radius + 1):
-        for across in range(2 * radius + 1):
-            if (down, across) != (radius, radius):
-                yield framed[down : down + rows, across : across + columns]
-
-
-def _apart(timing: RecordedTiming, difference: Floats) -> Floats:
-    """A difference of positions, the short way round the period."""
-    if timing.wraps:
-        return np.asarray(difference - timing.bins * np.round(difference / timing.bins))
-    return difference
 
 
 def _votes(timing: RecordedTiming, candidate: Floats, positions: Floats, jump: float) -> Array:
     """How many of its 24 neighbours lie on each candidate's surface."""
     votes = np.zeros(positions.shape, np.uint8)
-    for other in _around(positions, 2, np.nan):
-        votes += np.abs(_apart(timing, other - candidate)) < jump
+    for other in around(positions, 2):
+        votes += np.abs(apart(timing, other - candidate)) < jump
     return votes
 
 
@@ -95,23 +73,23 @@ def _vote(model: LowFlux, photons: Histograms, positions: Floats, jump: float) -
 
     def worth(candidate: Floats) -> Floats:
         votes = _votes(model.timing, candidate, positions, jump)
-        nats = model.fit_at(photons, candidate)[0] + _NATS_PER_VOTE * votes
+        nats = model.fit_at(photons, candidate)["log_ratio"] + _NATS_PER_VOTE * votes
         return np.asarray(np.where(np.isfinite(candidate), nats, -np.inf))
 
     # Only another surface may replace a pixel's own: picking among depths on it would add noise.
-    most = _NATS_PER_VOTE * np.asarray(sum(map(np.isnan, _around(positions, 2))))
+    most = _NATS_PER_VOTE * np.asarray(sum(map(np.isnan, around(positions, 2, np.inf))))
     own = worth(positions)
     best, most = np.where(own >= most, positions, np.nan), np.maximum(own, most)
-    for candidate in _around(positions, 1, np.nan):
+    for candidate in around(positions, 1):
         nats = worth(candidate)
-        better = (nats > most) & ~(np.abs(_apart(model.timing, candidate - best)) < jump / 2)
+        better = (nats > most) & ~(np.abs(apart(model.timing, candidate - best)) < jump / 2)
         best, most = np.where(better, candidate, best), np.where(better, nats, most)
     return best
 
 
 def _peel(model: LowFlux, photons: Histograms, positions: Floats) -> Floats:
     """Pooling spreads a surface into the sky. Take back the rim that its photons do not support."""
-    support = ndimage.gaussian_filter(model.fit_at(photons, positions)[0], 0.7)
+    support = ndimage.gaussian_filter(model.fit_at(photons, positions)["log_ratio"], 0.7)
     sky = ndimage.binary_opening(np.isnan(positions), np.ones((3, 3)))
     rim = ndimage.binary_dilation(sky, np.ones((3, 3)), _RADII[-1], support <= 0)
     return np.where(rim, np.nan, positions)
@@ -126,18 +104,19 @@ def _smooth(
     that. Returns the positions, and their typical uncertainty.
     """
     found, information = np.isfinite(positions), model.photon_information
-    signal = model.fit_at(photons, positions)[2]
+    signal = model.fit_at(photons, positions)["signal_photons"]
     if not signal.any():
         return positions, jump
     unit = float(1 / np.sqrt(information * signal[found].mean()))  # A typical pixel's error.
     steps = np.stack([np.diff(positions, axis=axis, append=np.nan) for axis in (0, 1)])
-    steps = _apart(model.timing, steps)
+    steps = apart(model.timing, steps)
     joined = np.abs(steps) < jump
     steps = np.where(joined, steps / unit, 0).astype(np.float32)
     shift, dual = np.zeros(positions.shape, np.float32), np.zeros_like(steps)
     primal_step, dual_step, limit = 0.1, 1.25, jump / 4 / unit
     for _ in range(10):
-        _, slope, signal = model.fit_at(photons, positions + shift * unit)
+        fits = model.fit_at(photons, positions + shift * unit)
+        slope, signal = fits["slope"], fits["signal_photons"]
         # Twice the expected curvature: one photon's likelihood is far from a parabola.
         weight = (2 * information * unit**2 * signal + 1e-6).astype(np.float32)
         target = shift + np.clip(slope * unit / weight, -limit, limit).astype(np.float32)

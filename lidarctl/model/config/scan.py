@@ -26,7 +26,7 @@ class RigSettings(Section):
     kind: BackendName = Field("ideal", description="ideal or emulated (both simulated), or real.")
     calibration: Path | None = Field(None, description="A file from lidarctl calibrate.")
     time_zero_ps: float = Field(
-        0, ge=-1e9, le=1e9, description="When a return from range 0 arrives, until calibrated."
+        0, ge=-1e10, le=1e10, description="When a return from range 0 arrives, until calibrated."
     )
     retries: int = Field(3, ge=0, le=100, description="Retakes of a block after passing faults.")
     threads: int | None = Field(

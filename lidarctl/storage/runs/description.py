@@ -5,6 +5,7 @@ from lidarctl.model.geometry import WHOLE_FRAME
 from lidarctl.storage.runs.contents import Source
 from lidarctl.storage.runs.stored import StoredRun
 
+_MOST_LISTED = 8
 _ORIGINS = {
     "file": "from the file",
     "option": "from an option",
@@ -43,8 +44,11 @@ def describe(run: StoredRun) -> dict[str, str]:
             f"{duration(summary['rig_time_s'])} on the rig, "
             f"{duration(summary['acquire_s'])} by the clock"
         )
-    if run.table.size == 1 and run.confidence.any():
-        lines["Depth"] = f"{run.depth_m.item():.4f} m, confidence {run.confidence.item():.3f}"
+    if run.table.size <= _MOST_LISTED:
+        for label, prefix in (("Depth", ""), ("Second", "second_")):
+            pairs = run.table[[f"{prefix}depth_m", f"{prefix}confidence"]].ravel().tolist()
+            if any(sure for _, sure in pairs):
+                lines[label] = "; ".join(f"{m:.4f} m, confidence {sure:.3f}" for m, sure in pairs)
     errors = summary.get("errors", {})
     if errors.get("wrong_share") is not None:
         lines["Errors"] = f"{errors['wrong_share']:.2%} of surface pixels off by over 45 mm"

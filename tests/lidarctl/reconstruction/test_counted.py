@@ -61,7 +61,7 @@ def test_a_partial_run_stays_partial(tmp_path, rebuild):
 def test_the_source_is_never_overwritten(scan):
     first = scan()
     before = first.path.read_bytes()
-    with pytest.raises(InputError, match="file being read"):
+    with pytest.raises(InputError, match=r"file being read|is an input"):
         lidarctl.reconstruct(first.path, first.path, overwrite=True)
     assert first.path.read_bytes() == before
 

@@ -47,25 +47,6 @@ def test_confidence_is_the_share_that_is_right(rates, rebuild):
         assert right[group].mean() == pytest.approx(run.confidence[group].mean(), abs=0.06)
 
 
-def test_a_stored_pixel_has_the_posterior_of_the_formula(rates, rebuild):
-    rng = np.random.default_rng(4)
-    cube = rng.poisson(rates(np.array([[1.0, 40.0]]), 100, 4, 6))
-    run = rebuild(cube, bin_ps=100, pulse_sigma_ps=200)
-    odds, weights = run.header.inputs["low_flux/levels"]
-    pulses = rates(np.arange(100) + 0.5, 100, 1, 0)
-    for column in range(2):
-        ratios = [
-            weight * np.prod((1 - share + share * 100 * pulses) ** cube[0, column], axis=1)
-            for share, weight in zip(odds / (1 + odds), weights, strict=True)
-        ]
-        mass = 0.9 / 100 * np.sum(ratios, axis=0)
-        view = run.pixel(0, column)
-        assert view.posterior == pytest.approx(mass / (mass.sum() + 0.1), abs=2e-3)
-        assert view.no_return == pytest.approx(0.1 / (mass.sum() + 0.1), rel=0.05)
-        shares = np.append(mass, 0.1) / (mass.sum() + 0.1)
-        assert view.entropy_bits == pytest.approx(-(shares * np.log2(shares)).sum(), abs=0.05)
-
-
 def test_what_the_file_did_not_say_is_not_claimed(rates, rebuild):
     cube = np.random.default_rng(5).poisson(rates(np.full((4, 5), 30.0), 64, 20, 5))
     cube[0, 0] = 0

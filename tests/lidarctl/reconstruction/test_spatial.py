@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
 BIN_M = 100e-12 * 299_792_458 / 2
 
@@ -44,3 +45,46 @@ def test_a_single_pixel_has_no_neighbours_to_lean_on(rates, rebuild):
     assert rebuild(histogram, bin_ps=100, prior="spatial").depth_m / BIN_M == pytest.approx(
         77, abs=0.5
     )
+
+
+@pytest.mark.parametrize(
+    ("options", "added_m"),
+    [
+        ({}, 0),
+        ({"settings": {"rig.time_zero_ps": -60_000_000}}, 8993.77),
+        ({"period_ns": 10_000, "range_m": (9700, 9800)}, 8993.77),
+    ],
+)
+def test_a_far_mast_stands_in_an_empty_sky(save_cells, rebuild, options, added_m):
+    rng, mast_ps = np.random.default_rng(4), 5_050_000 + 100 * np.arange(40)
+
+    def photons(row, column):
+        ambient = rng.uniform(5_000_000, 5_200_000, rng.poisson(0.2))
+        signal = rng.normal(mast_ps[row], 400, rng.poisson(15) * (15 <= column < 25))
+        return np.append(ambient, signal).astype(np.int32)
+
+    path = save_cells([[photons(row, column) for column in range(40)] for row in range(40)])
+    run = rebuild(path, unit_ps=1, bin_ps=500, prior="spatial", **options)
+    assert np.array_equal(np.argwhere(run.confidence >= 0.5)[:, 1], np.tile(range(15, 25), 40))
+    expected_m = np.tile(added_m + mast_ps[:, None] / 100 * BIN_M, 10)
+    assert run.depth_m[:, 15:25] == pytest.approx(expected_m, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("signal", "ambient", "cycles"), [(1, 0.2, None), (1, 5, None), (10, 300, None), (2, 2, 1000)]
+)
+def test_confidence_is_the_share_that_is_right(rates, rebuild, signal, ambient, cycles):
+    """On a rippled slope with poles and lone pixels before it, under a sky."""
+    rng = np.random.default_rng(5)
+    positions = 100 + 0.3 * np.arange(48)[:, None] + 2 * np.sin(np.arange(48))
+    positions[:14], positions[:, [9, 30, 31]] = np.nan, 40
+    positions[rng.random((48, 48)) < 0.005] = 170
+    cube = rng.poisson(rates(positions, 200, signal, ambient, 1.8))
+    run = rebuild(cube, bin_ps=100, pulse_sigma_ps=180, prior="spatial", cycles=cycles)
+    right = np.abs(run.depth_m - positions * BIN_M) <= 0.045
+    sure, kept = run.confidence > 0.99, run.confidence > 0.5
+    assert sure.sum() > 50
+    assert right[sure].mean() >= 0.99
+    assert right[kept].mean() == pytest.approx(run.confidence[kept].mean(), abs=0.035)
+    open_sky = ndimage.binary_erosion(np.isnan(positions), iterations=2, border_value=1)
+    assert kept[open_sky].mean() < 0.025

@@ -1,0 +1,152 @@
+"""How far a fitted surface may be trusted at each pixel, judged without that pixel's photons.
+
+A pixel is surely on a surface only if the photons to its left and right, above and below it all
+show that surface. How often such a pixel is on it, how far off it lies, and how much of the rest
+is sky, is learnt from the scan itself.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from lidarctl.model.arrays import Array, Floats
+from lidarctl.reconstruction.binning import Histograms
+from lidarctl.reconstruction.low_flux import LowFlux, mixture_shares, sample_of
+from lidarctl.reconstruction.neighbourhood import apart, around, steps_within
+
+_REACH = 3
+_MOST_NATS, _NATS_AGAINST = 3.0, 1.5  # Of one neighbour; and of one that lies on another surface.
+_USUAL_SIDES = np.array([0.1, 0.15, 0.15, 0.6])  # How often 1 to 4 sides show a surface.
+_MOST_WEIGHTS = np.array([0.0, 0.1, 0.5, 0.8, 0.998])  # Where 0 to 4 do.
+_LEAST_SHARE = 0.003
+_NEAR_SHAPE, _FAR_SHAPE = 4.0, 1.0  # Of the gamma distribution of a pixel's brightness.
+_MOST_COUNT_RATIO = 5.0  # Many photons may also come from a bright sky.
+_MISFITS = np.array([0.02, 0.06, 0.1, 0.14, 0.19, 0.25, 0.33])  # In jumps.
+_SAMPLE_PIXELS = 5000
+
+
+class Surfaces(NamedTuple):
+    """A fit to a whole scan, in bins."""
+
+    positions: Floats
+    """An image, NaN where no surface was found."""
+    sigma: float
+    """Their uncertainty where they are flat."""
+    jump: float
+    """The least step between neighbours that parts two surfaces."""
+
+
+class _Near(NamedTuple):
+    """Means over the touching neighbours that lie on each pixel's surface."""
+
+    offset: Floats
+    offset_squared: Floats
+    signal_photons: Floats
+    ambient_photons: Floats
+
+
+def supported_guide(model: LowFlux, photons: Histograms, surfaces: Surfaces) -> Floats:
+    """`[pixel, CENTRE | SIGMA | WEIGHT | SKY]`. The model has learnt its levels."""
+    positions, sigma, jump = surfaces
+    fits, totals = model.fit_at(photons, positions.ravel()), photons.sum(axis=1, dtype=np.float64)
+    signal = fits["signal_photons"]
+    near = _near(model, surfaces, signal, totals - signal)
+    by_count = np.ones((len(totals), 3))  # On the surface, a surface anywhere, and no return.
+    ratio = _count_ratio(totals, near.signal_photons, near.ambient_photons, _NEAR_SHAPE)
+    by_count[:, 0] = np.minimum(ratio, _MOST_COUNT_RATIO)
+    nats = model.log_ratio_at(photons, positions.ravel()) + np.log(by_count[:, 0])
+    sides = _sides_showing(model, surfaces, nats.reshape(positions.shape))
+    trust = _MOST_WEIGHTS @ sides
+    usual_signal, usual_photons = np.array([signal, totals]) @ trust / (trust.sum() + 1)
+    ratio = _count_ratio(totals, usual_signal, usual_photons - usual_signal, _FAR_SHAPE)
+    by_count[:, 1] = np.minimum(ratio, 1)
+
+    centre, sample = np.nan_to_num(positions).ravel(), sample_of(photons, _SAMPLE_PIXELS)
+    # Where the neighbours would put the surface, had the pixel's own photons not pulled at them.
+    foretold = centre + near.offset - np.clip(sigma**2 * fits["slope"], -jump / 4, jump / 4)
+    inner = sample[sides[4, sample] > 0.5]
+    misfit = _typical_misfit(model, photons[inner], foretold[inner], jump)
+    sigmas = np.sqrt(max(sigma, misfit) ** 2 + near.offset_squared)
+    own = photons[sample], foretold[sample], sigmas[sample]
+    nats = np.stack([_log_ratio(model, *own, 1), _log_ratio(model, *own, 0), 0 * sample], axis=1)
+    table = _shares_by_sides(special.softmax(nats, axis=1) * by_count[sample], sides[:, sample])
+    shares = sides.T @ table * np.minimum(by_count, 1)
+    weight, sky = shares[:, 0] / shares.sum(axis=1), shares[:, 2] / shares[:, 1:].sum(axis=1)
+    return np.stack([centre, sigmas, np.where(weight < 1e-6, 0, weight), sky], axis=1)
+
+
+def _near(model: LowFlux, surfaces: Surfaces, signal: Floats, ambient: Floats) -> _Near:
+    positions, shape = surfaces.positions, surfaces.positions.shape
+    sums, count = np.zeros((4, *shape)), np.zeros(shape)
+    images = positions, signal.reshape(shape), ambient.reshape(shape)
+    for other, *light in zip(*(around(image, 1) for image in images), strict=True):
+        offset = apart(model.timing, other - positions)
+        same = np.abs(offset) < surfaces.jump
+        sums, count = sums + np.where(same, [offset, offset**2, *light], 0), count + same
+    # A few neighbours often have no ambient photon at all.
+    ambient = (sums[3] + 4 * np.mean(ambient)) / (count + 4)
+    offset, squared, signal = (sums[:3] / np.maximum(count, 1)).reshape(3, -1)
+    return _Near(offset, squared, signal, ambient.ravel())
+
+
+def _count_ratio(photons: Floats, signal: Floats, ambient: Floats, shape: float) -> Floats:
+    """How much likelier a pixel's number of photons is with a surface than without.
+
+    The low-flux likelihood takes that number as given, so to it a dark sky says nothing.
+    """
+    dark = np.maximum(ambient, 1e-3)
+    nats = photons * np.log1p(signal / dark) - (photons + shape) * np.log1p(signal / (shape + dark))
+    return np.asarray(np.exp(nats.clip(-25, 25)))
+
+
+def _sides_showing(model: LowFlux, surfaces: Surfaces, nats: Floats) -> Floats:
+    """`[n, pixel]`: the chance that n of the four wedges round a pixel show its surface."""
+    positions = surfaces.positions
+    rings = np.zeros((4, _REACH, *positions.shape), np.float32)
+    others = around(positions, _REACH), around(nats.clip(-_MOST_NATS, _MOST_NATS), _REACH)
+    for (down, across), other, other_nats in zip(steps_within(_REACH), *others, strict=True):
+        same = np.abs(apart(model.timing, other - positions)) < surfaces.jump
+        said = np.where(same, other_nats, -_NATS_AGAINST * np.isfinite(other_nats))
+        ring = max(abs(down), abs(across))
+        wedges = np.flatnonzero(np.array([down, -down, across, -across]) == ring)
+        rings[wedges, ring - 1] += said / len(wedges)
+    # A surface may end after any ring.
+    ratios = np.exp(rings.cumsum(axis=1), dtype=np.float64).mean(axis=1).reshape(4, -1)
+    odds = np.zeros((5, positions.size))
+    for showing in itertools.product((False, True), repeat=4):
+        odds[sum(showing)] += ratios[list(showing)].prod(axis=0) / special.comb(4, sum(showing))
+    odds[1:] *= np.outer(_USUAL_SIDES, np.isfinite(positions))
+    # The surface was picked from so many to suit these very photons.
+    odds[0] = max(model.observed_bins / surfaces.jump, 1)
+    return np.asarray(odds / odds.sum(axis=0))
+
+
+def _log_ratio(
+    model: LowFlux, photons: Histograms, centre: Floats, sigma: Floats | float, weight: float
+) -> Floats:
+    """Of a surface with this prior, against no return."""
+    guide = np.stack(np.broadcast_arrays(centre, sigma, weight, 0), axis=1)
+    return np.asarray(model.estimate(photons, guide)["log_ratio"])
+
+
+def _typical_misfit(model: LowFlux, photons: Histograms, centre: Floats, jump: float) -> float:
+    """How far these pixels lie from their centres. It includes detail too fine for the fit."""
+    if not len(centre):
+        return jump / 4
+    nats = [_log_ratio(model, photons, centre, sigma, 0.99).sum() for sigma in jump * _MISFITS]
+    return float(jump * special.softmax(nats) @ _MISFITS)
+
+
+def _shares_by_sides(likelihoods: Floats, sides: Array) -> Floats:
+    """`[n, on the surface | a surface anywhere | no return]` among pixels with n sides showing."""
+    table, likeliest = np.empty((5, 3)), sides.argmax(axis=0)
+    for count, most in enumerate(_MOST_WEIGHTS):
+        beforehand = np.array([2 * most, 1 - most, 1 - most])
+        weight, anywhere, sky = mixture_shares(likelihoods[likeliest == count], beforehand, 300)
+        # At an edge the pixel's own photons chose its surface, and so seem to bear it out.
+        weight = min(weight, most)
+        sky = np.clip(sky / (sky + anywhere), _LEAST_SHARE, 1 - _LEAST_SHARE)
+        table[count] = weight, (1 - weight) * (1 - sky), (1 - weight) * sky
+    return table
