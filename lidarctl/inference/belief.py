@@ -8,7 +8,9 @@ from lidarctl.inference.model import SUBSTEPS, Model
 from lidarctl.inference.simd import LANES, aligned_zeros, padded
 from lidarctl.model.arrays import Array, Floats, Floats32, Ints
 
-MAX_LEVELS = 14
+MAX_LEVELS = 16
+SIGNAL, WEIGHT, SCRATCH, FLAT_CUT = range(4)
+FIRST, SECOND = range(2)
 DETECTIONS, ARMED, GATES = range(3)
 COUNT_NAMES = ("detections", "armed", "gates")
 
@@ -40,7 +42,6 @@ _STATE = np.dtype(
         ("ambient", "f8"),  # Photons a bin; 0 until there is an estimate.
         ("ambient_hint", "f8"),
         ("ambient_hint_photons", "f8"),
-        ("signal_hint", "f8"),
         ("no_return_prior", "f8"),
         ("no_return", "f8"),  # On the scale of `joint`.
         ("surface", "f8"),  # The sum of `joint`.
@@ -51,10 +52,23 @@ _STATE = np.dtype(
         ("live_to", "i8"),
         ("drawn_block", "i8"),
         ("worth_is_stale", "i8"),
-        ("survival", "f8"),  # The chance of no ambient photon in a bin.
+        ("loss", "f8"),  # The rate a bin at which a gate is taken to be lost to other light.
+        ("survival", "f8"),  # e^−loss.
+        ("bright", "i8"),  # Whether the levels go up to those of a retroreflector.
+        ("sought", "i8"),  # Whether the posterior is of the FIRST or the SECOND surface.
+        ("aside", "i8"),  # Every reason that occurs in `ignored`.
         ("cycles", "i8"),
         ("next_rebuild", "i8"),
         ("next_check", "i8"),
+    ]
+)
+
+_EXPECTED = np.dtype(
+    [
+        ("no_return", "f8"),
+        ("signal", "f8"),  # 0 if there is no hint.
+        ("flat", "f8"),  # The share of the depth prior that is spread evenly.
+        ("vouched", "f8"),  # How far the neighbours vouch for there being nothing, from 0 to 1.
     ]
 )
 
@@ -68,10 +82,17 @@ class Belief(NamedTuple):
     """`[DETECTIONS | ARMED | GATES, bin]`."""
     armed_steps: Ints
     """Differences of the armed counts that are not yet in `counts`."""
+    ignored: Array
+    """By bin: 0, or the reasons why its counts are left out."""
+    expected: Array
+    """`[FIRST | SECOND]`: what else is believed of each surface before any photon."""
+    depth_priors: Floats32
+    """`[FIRST | SECOND, bin]`, given that surface; each sums to 1."""
     prior: Floats32
-    """Given a surface; sums to 1."""
+    """That of the surface being sought, less the depths that are set aside."""
     levels: Floats
-    """`[0, k]` is signal level k, `[1, k]` its prior weight, `[2, k]` scratch."""
+    """`[SIGNAL | WEIGHT | SCRATCH | FLAT_CUT, level]`. A level's prior is its weight times the
+    depth prior less its cut."""
     ease: Floats32
     """How quickly each level can be told from ambient light, from 0 to 1."""
     joint: Floats32
@@ -96,8 +117,11 @@ def new_belief(model: Model) -> Belief:
         stream=np.zeros(1, np.uint64),
         counts=np.zeros((3, model.bins), np.int64),
         armed_steps=np.zeros(model.bins + 1, np.int64),
+        ignored=np.zeros(model.bins, np.uint8),
+        expected=np.zeros(2, _EXPECTED),
+        depth_priors=aligned_zeros(2 * depths).reshape(2, depths),
         prior=aligned_zeros(depths),
-        levels=np.zeros((3, MAX_LEVELS)),
+        levels=np.zeros((4, MAX_LEVELS)),
         ease=aligned_zeros(MAX_LEVELS),
         joint=aligned_zeros(depths * MAX_LEVELS),
         mass=aligned_zeros(sums),
@@ -105,7 +129,7 @@ def new_belief(model: Model) -> Belief:
         running=aligned_zeros(sums - depths),
         factors=aligned_zeros(MAX_LEVELS * 3 * (taps + 2 * LANES)),
         work=aligned_zeros(2 * (depths + taps) + (MAX_LEVELS + 4) * taps),
-        fine=np.zeros(SUBSTEPS * (taps + 2 * fit_reach(model) + 1)),
+        fine=np.zeros((SUBSTEPS + 2) * (taps + 2 * fit_reach(model) + 1)),
     )
 
 

@@ -34,7 +34,7 @@ class Method:
         inputs: Mapping[str, Array],
         ambient_per_ns: float | None,
     ) -> None:
-        self._config, self._timing = config, timing
+        self._config, self._timing = config, timing.within(config.inference.range_m)
         self.model = build_model(config, timing, pulse, ambient_per_ns)
         self.policy = build_policy(config, self.model, pulse)
         self._guide = None

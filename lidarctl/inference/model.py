@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lidarctl.model.arrays import Floats
+from lidarctl.inference.simd import aligned_zeros, padded
+from lidarctl.model.arrays import Floats, Floats32
 from lidarctl.model.config import Config, settled
 from lidarctl.model.errors import InputError
 from lidarctl.model.pulse import Pulse
@@ -13,6 +14,8 @@ from lidarctl.model.timing import Timing
 
 SUBSTEPS = 8
 """Positions tried within each bin by the sub-bin fit."""
+
+_USUAL_DOUBT = 0.005
 
 FIT_NONE, FIT_LIKELIHOOD, FIT_GAUSSIAN = range(3)
 _FITS = {"none": FIT_NONE, "likelihood": FIT_LIKELIHOOD, "gaussian": FIT_GAUSSIAN}
@@ -42,21 +45,21 @@ class Model(NamedTuple):
     fit: int
     negligible: float
     """The share of the posterior below which a part is not updated between rebuilds."""
+    near_m: float
+    far_m: float
+    """The range window, or the whole axis if there is none."""
+    allowed: Floats32
+    """By bin, 1 in the window and in a guard on either side, from which a return reaches it."""
+    allowed_bins: int
+    surfaces: int
+    doubt: float
+    """What is left of it when a surface counts as found, or as ruled out."""
 
 
-def build_model(
-    config: Config, timing: Timing, pulse: Pulse, ambient_per_ns: float | None = None
-) -> Model:
-    """The model for a resolved configuration."""
-    width_s = timing.bin_width_s
+def pulse_taps(pulse: Pulse, width_s: float) -> tuple[int, Floats, Floats]:
+    """A pulse in bins of this width: `Model.first_tap`, `taps` and `fine_taps`."""
     first_s, last_s = pulse.span_s(1e-3)
     first, last = math.floor(first_s / width_s), math.ceil(last_s / width_s)
-    if last - first + 1 > timing.bins // 2:
-        raise InputError(
-            f"The pulse lasts {(last_s - first_s) * 1e9:.3g} ns, over half of the "
-            f"{timing.period_s * 1e9:.3g} ns period. Check laser.pulse_sigma_ps, or remove the "
-            "background from laser.pulse_file."
-        )
 
     def binned(peak: float) -> Floats:
         shares = np.diff(pulse.share_before((np.arange(first, last + 2) - peak) * width_s))
@@ -64,13 +67,30 @@ def build_model(
 
     fine_taps = np.array([binned((q + 0.5) / SUBSTEPS) for q in range(SUBSTEPS)])
     # A pulse about as narrow as a bin looks very different off centre, so average over where it is.
-    taps = binned(0.5) if pulse.fwhm_s >= 2 * width_s else fine_taps.mean(axis=0)
+    return first, binned(0.5) if pulse.fwhm_s >= 2 * width_s else fine_taps.mean(axis=0), fine_taps
+
+
+def build_model(
+    config: Config, timing: Timing, pulse: Pulse, ambient_per_ns: float | None = None
+) -> Model:
+    """The model for a resolved configuration."""
+    timing, width_s = timing.within(config.inference.range_m), timing.bin_width_s
+    first, taps, fine_taps = pulse_taps(pulse, width_s)
+    if len(taps) > timing.bins // 2:
+        raise InputError(
+            f"The pulse lasts {(len(taps) - 1) * width_s * 1e9:.3g} ns, over half of the "
+            f"{timing.period_s * 1e9:.3g} ns period. Check laser.pulse_sigma_ps, or remove the "
+            "background from laser.pulse_file."
+        )
     cycle_s = timing.period_s + (config.detector.hold_off_ns or 0) / 1e9
+    near_m, far_m = timing.window_m or (timing.start_m, timing.start_m + timing.range_m)
+    allowed = _allowed_bins(timing, near_m, far_m, (first + len(taps), 1 - first))
+    stop_below = config.acquisition.stop_below
     return Model(
         bins=timing.bins,
         bin_width_s=width_s,
         bin_m=timing.bin_m,
-        zero_bins=timing.time_zero_s / width_s,
+        zero_bins=float(timing.position(0.0)),
         first_tap=first,
         taps=taps,
         fine_taps=fine_taps,
@@ -81,5 +101,26 @@ def build_model(
         ambient_hint=(ambient_per_ns or 0.0) * width_s * 1e9,
         coates=config.inference.estimator == "coates",
         fit=_FITS[settled(config.inference.refinement)],
-        negligible=min(1e-4, (config.acquisition.stop_below or 1) / 100),
+        negligible=min(1e-4, (stop_below or 1) / 100),
+        near_m=float(near_m),
+        far_m=float(far_m),
+        allowed=allowed,
+        allowed_bins=int(allowed.sum()),
+        surfaces=config.inference.surfaces,
+        doubt=(config.acquisition.stop_rule == "confidence" and stop_below) or _USUAL_DOUBT,
     )
+
+
+def _allowed_bins(timing: Timing, near_m: float, far_m: float, guards: tuple[int, int]) -> Floats32:
+    """The window's bins, with so many more before and after it."""
+    ranges_m, half_m = timing.bin_ranges_m(), timing.bin_m / 2
+    inside = (ranges_m >= near_m - half_m) & (ranges_m <= far_m + half_m)
+    if not inside.any():
+        raise InputError(
+            f"inference.range_m: nothing was recorded between {near_m:g} and {far_m:g} m. The "
+            f"bins reach from {ranges_m.min():.6g} to {ranges_m.max():.6g} m."
+        )
+    allowed = aligned_zeros(padded(timing.bins))
+    for shift in range(-guards[0], guards[1] + 1):
+        allowed[: timing.bins][np.roll(inside, shift)] = 1
+    return allowed

@@ -5,7 +5,7 @@ depend on how rough the neighbourhood is, and follow the scan by online expectat
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ _ROUGHNESS_CLASSES = 5
 _CONTEXTS = 2 * _ROUGHNESS_CLASSES
 _MEMORY_PIXELS = 400.0
 _TRUSTED = 0.5
+_LEAST_SIDE = 0.12  # A smaller share is not worth a survey.
 
 # Rows back and columns ahead, in the direction of travel. The first four touch the pixel.
 _OFFSETS = np.array(
@@ -42,6 +43,8 @@ class Mixture(NamedTuple):
     weights: Floats
     """Of the components, for the pixel last surveyed."""
     shares: Floats
+    sides: Floats
+    """`[above | below]`: the share of what is known that lies on each side."""
 
 
 def new_mixture(model: Model) -> Mixture:
@@ -63,6 +66,7 @@ def new_mixture(model: Model) -> Mixture:
         guesses=np.zeros((GUESSES, 2)),
         weights=np.zeros(OUTLIER + 1),
         shares=np.zeros(OUTLIER + 1),
+        sides=np.zeros(2),
     )
 
 
@@ -90,6 +94,34 @@ def heading(pixels: Array, row: int, column: int, before: int) -> int:
         order_of(pixels, row, column + 1, before),
     )
     return 1 if left > right or (left == right and column == 0) else -1
+
+
+@inline
+def _ahead(pixels: Array, row: int, column: int, before: int, turn: int) -> int:
+    """The way that a survey faces, with a scanned pixel behind it if there is one."""
+    ahead = heading(pixels, row, column, before)
+    return -ahead if turn < 0 and order_of(pixels, row, column + ahead, before) >= 0 else ahead
+
+
+@inner
+def weigh_sides(
+    mixture: Mixture, pixels: Array, row: int, column: int, before: int, all_round: bool
+) -> None:
+    """Set `mixture.sides`, so that a side that knows little does not dilute the other."""
+    sides = mixture.sides
+    sides[0], sides[1] = 1e-9, 0.0
+    for side in range(2 * all_round):
+        turn, known = 1 - 2 * side, 0.0
+        ahead = _ahead(pixels, row, column, before, turn)
+        for i in range(4):
+            r, c = row - turn * _OFFSETS[i, 0], column + ahead * _OFFSETS[i, 1]
+            if order_of(pixels, r, c, before) >= 0:
+                known += max(pixels[r, c].confidence, pixels[r, c].no_return)
+        sides[side] += known**3
+    total = sides[0] + sides[1]
+    above = sides[0] / total
+    sides[0] = 0.0 if above < _LEAST_SIDE else 1.0 if above > 1 - _LEAST_SIDE else above
+    sides[1] = 1 - sides[0]
 
 
 @inner
@@ -137,10 +169,10 @@ def survey(
 ) -> tuple[int, int]:
     """Set the guesses and their weights. Returns the context, and the neighbours with no return.
 
-    `turn` = -1 looks at the rows below instead, for a second pass.
+    `turn` = -1 looks at the rows below instead.
     """
     points, guesses, bins = mixture.points, mixture.guesses, model.bins
-    ahead, sky, seen = turn * heading(pixels, row, column, before), 0.0, 0
+    ahead, sky, seen = _ahead(pixels, row, column, before, turn), 0.0, 0
     for i in range(_POINTS):
         r, c = row - turn * _OFFSETS[i, 0], column + ahead * _OFFSETS[i, 1]
         points[i, 0] = points[i, 1] = 0.0
@@ -181,16 +213,27 @@ def survey(
 
 
 @inner
-def learn(model: Model, mixture: Mixture, pixels: Array, row: int, column: int) -> None:
+def learn(
+    model: Model, mixture: Mixture, pixels: Array, row: int, column: int, all_round: bool
+) -> None:
     """Credit the components that explain a finished pixel."""
-    pixel, shares = pixels[row, column], mixture.shares
+    pixel = pixels[row, column]
     before = int(np.int64(pixel.order))  # As 32 bits it would compile a second `survey`.
-    context, sky = survey(model, mixture, pixels, row, column, before, 1)
-    keep = 1 - 1 / _MEMORY_PIXELS
-    mixture.sky_tallies[sky, 0] = keep * mixture.sky_tallies[sky, 0] + 1 - pixel.no_return
-    mixture.sky_tallies[sky, 1] = keep * mixture.sky_tallies[sky, 1] + pixel.no_return
-    if not pixel.confidence > 0 or pixel.no_return > 0.5 or mixture.weights[OUTLIER] == 1:
-        return
+    weigh_sides(mixture, pixels, row, column, before, all_round)
+    for side in range(2):
+        share = mixture.sides[side]
+        if share > 0:
+            context, sky = survey(model, mixture, pixels, row, column, before, 1 - 2 * side)
+            keep, tallies = 1 - share / _MEMORY_PIXELS, mixture.sky_tallies
+            tallies[sky, 0] = keep * tallies[sky, 0] + share * (1 - pixel.no_return)
+            tallies[sky, 1] = keep * tallies[sky, 1] + share * pixel.no_return
+            if pixel.confidence > 0 and pixel.no_return <= 0.5 and mixture.weights[OUTLIER] < 1:
+                _credit(model, mixture, pixel, context, share)
+
+
+@inner
+def _credit(model: Model, mixture: Mixture, pixel: Any, context: int, share: float) -> None:
+    shares, keep = mixture.shares, 1 - share / _MEMORY_PIXELS
     for component in range(OUTLIER + 1):  # The small addition lets a forgotten component return.
         mixture.tallies[context, component] = keep * mixture.tallies[context, component] + 2e-4
     # Three points stand for the pixel's posterior. Its mean alone would teach too narrow widths.
@@ -204,6 +247,6 @@ def learn(model: Model, mixture: Mixture, pixels: Array, row: int, column: int) 
             density = math.exp(-0.5 * z * z) / (2.5066 * width) if abs(z) < 5 else 0.0
             shares[component] = mixture.weights[component] * density
             total += shares[component]
-        credit = pixel.confidence * (1 / 6 if node else 2 / 3) / total
+        credit = share * pixel.confidence * (1 / 6 if node else 2 / 3) / total
         for component in range(OUTLIER + 1):
             mixture.tallies[context, component] += credit * shares[component]

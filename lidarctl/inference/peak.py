@@ -52,6 +52,23 @@ def mass_near(model: Model, belief: Belief, position: float) -> float:
 
 
 @inner
+def sum_under_pulse(model: Model, values: Floats32, peak: int) -> float:
+    """Of the values within a pulse width of a bin."""
+    reach, total = min(int(2 * model.sigma_bins) + 1, model.bins // 4), 0.0
+    for d in range(peak - reach, peak + reach + 1):
+        simd.keep_rolled()
+        total += values[wrap(d, model.bins)]
+    return total
+
+
+@inline
+def share_under_pulse(model: Model, belief: Belief, peak: int) -> float:
+    """Probability of a surface within a pulse width of a bin, whatever the tolerance."""
+    everything = float(belief.state[0].surface + belief.state[0].no_return)
+    return min(sum_under_pulse(model, belief.mass, peak) / everything, 1.0)
+
+
+@inner
 def centre_of_peak(model: Model, belief: Belief, peak: int) -> float:
     """The posterior's mean position within the tolerance of a bin."""
     reach = int(half_window(model) + 0.49)

@@ -65,4 +65,4 @@ def store_visit(
     result.order = earlier.order if again else order
     pixels[row, column] = result
     if priors.kind == NEIGHBOURS and not again:
-        learn(model, priors.mixture, pixels, row, column)
+        learn(model, priors.mixture, pixels, row, column, priors.all_round)

@@ -39,6 +39,9 @@ class Policy(NamedTuple):
     stop_below: float
     stop_on_entropy: bool
     seed: int
+    stop_sigma_m: float
+    """Infinite without a goal for precision."""
+    second_doubt: float
 
 
 def build_policy(config: Config, model: Model, pulse: Pulse) -> Policy:
@@ -55,6 +58,8 @@ def build_policy(config: Config, model: Model, pulse: Pulse) -> Policy:
         stop_below=float(settled(acquisition.stop_below)),
         stop_on_entropy=acquisition.stop_rule == "entropy",
         seed=config.scan.seed,
+        stop_sigma_m=(acquisition.stop_sigma_mm or math.inf) / 1e3,
+        second_doubt=model.doubt,
     )
 
 
@@ -102,8 +107,8 @@ def _search(model: Model, belief: Belief, earliest: int, dead_bins: int) -> int:
     """
     bins, worth, depths, work = model.bins, belief.worth, len(belief.prior), belief.work
     state, blocks, sums = belief.state[0], depths // LANES, len(worth) - depths
-    ambient, survival = state.ambient, state.survival
-    cycle_bins = min(1 / ambient, bins) + dead_bins * min(ambient * bins, 1.0)
+    ambient, survival = state.loss, state.survival
+    cycle_bins = min(1 / ambient, bins) + dead_bins * min(state.ambient * bins, 1.0)
     lanes, half_block = simd.lane_numbers(0.0), ((survival * survival) ** 2) ** 2
     fresh = 1 - simd.first(simd.exp(simd.splat(-ambient * bins)))
     # With U the decayed sum up to the period's end, that over a whole period ahead of i is
@@ -160,25 +165,32 @@ def looks_done(model: Model, policy: Policy, belief: Belief) -> bool:
     state, depths = belief.state[0], len(belief.prior)
     everything = state.surface + state.no_return
     block = largest_of(belief.mass, depths, len(belief.mass))
-    if policy.stop_on_entropy:
+    doubt = policy.stop_below or model.doubt
+    if policy.stop_on_entropy and policy.stop_below:
         # Entropy is at least −log2 of the largest probability.
         if max(belief.mass[block], state.no_return) < everything * 2.0**-policy.stop_below:
             return False
         return entropy_bits(model, belief) < policy.stop_below
-    needed = (1 - policy.stop_below) * everything
+    needed = (1 - doubt) * everything
     if state.no_return >= needed:
         return True
     if belief.mass[block] * (math.ceil(2 * half_window(model) / LANES) + 1) < needed:
         return False
     start = (block - depths) * LANES
     centre = centre_of_peak(model, belief, largest_of(belief.mass, start, start + LANES))
-    return mass_near(model, belief, centre) >= 1 - policy.stop_below
+    return mass_near(model, belief, centre) >= 1 - doubt
 
 
 @kernel
 def is_done(policy: Policy, results: Array, index: int) -> bool:
     """Whether a `PIXEL` record meets the stopping rule, with a surface or with none."""
     result = results[index]
+    if not (
+        math.isnan(result.second_depth_m) or 1 - result.second_confidence < policy.second_doubt
+    ):
+        return False
+    if result.depth_sigma_m > policy.stop_sigma_m and result.no_return < 0.5:
+        return False
     if policy.stop_on_entropy:
         return bool(result.entropy_bits < policy.stop_below)
     return bool(1 - max(result.confidence, result.no_return) < policy.stop_below)

@@ -10,48 +10,24 @@ from typing import Any
 import numpy as np
 
 from lidarctl.inference import simd
-from lidarctl.inference.belief import ARMED, DETECTIONS, GATES, MAX_LEVELS, Belief
+from lidarctl.inference.belief import (
+    ARMED,
+    DETECTIONS,
+    FLAT_CUT,
+    GATES,
+    SCRATCH,
+    SIGNAL,
+    WEIGHT,
+    Belief,
+)
+from lidarctl.inference.levels import choose_levels
 from lidarctl.inference.model import Model
 from lidarctl.inference.simd import LANES, load, store
 from lidarctl.model.jit import inline, inner, kernel
 
-_STRONGEST_SIGNAL = 1.0  # A stronger return is found just as well; its level is fitted later.
-_COMMON_SIGNAL = 0.3
-_LEVEL_RATIO = 2.4
-_DETECTABLE_NATS = 16.0  # About what it takes to be sure of one depth among hundreds.
-_HINT_SHARE, _HINT_LOG_SIGMA = 0.93, 0.35
+_LEAST_LOSS = 4.0
+"""Photons a period. Beside a surface that is not sought, gates must not open early in the dark."""
 _TINY = 1e-24  # Keeps products clear of denormals, which can be a hundred times slower.
-
-
-@inner
-def _choose_levels(model: Model, belief: Belief) -> None:
-    """A geometric ladder from the weakest signal that the exposure cap could reveal."""
-    state, levels = belief.state[0], belief.levels
-    sharpness = 0.0
-    for share in model.taps:
-        sharpness += share * share
-    nats = _DETECTABLE_NATS / model.passes
-    weakest = min(math.sqrt(2 * state.ambient * nats / sharpness) + nats / 2, 0.25)
-    span = math.log(_STRONGEST_SIGNAL / weakest)
-    count = min(int(span / math.log(_LEVEL_RATIO) + 1.5), MAX_LEVELS)
-    step = span / (count - 1)
-    hint = 0.0
-    if state.signal_hint > 0:  # Slide the ladder until a rung is on the hint.
-        hint = min(max(math.log(state.signal_hint / weakest) / step, 0.0), count - 1.0)
-        weakest *= math.exp(step * (hint - round(hint)))
-    broad, near, ratio = 0.0, 0.0, math.exp(step)
-    for k in range(count):
-        levels[0, k] = weakest if k == 0 else levels[0, k - 1] * ratio
-        # Strong returns announce themselves at once, so they need little prior weight.
-        levels[1, k] = min(1.0, _COMMON_SIGNAL / levels[0, k])
-        levels[2, k] = math.exp(-0.5 * ((k - round(hint)) * step / _HINT_LOG_SIGMA) ** 2)
-        broad += levels[1, k]
-        near += levels[2, k]
-    share = _HINT_SHARE if state.signal_hint > 0 else 0.0
-    for k in range(count):
-        levels[1, k] = (1 - share) * levels[1, k] / broad + share * levels[2, k] / near
-        belief.ease[k] = levels[0, k] / (levels[0, k] + 2 * state.ambient / sharpness)
-    state.levels = count
 
 
 @inner
@@ -59,20 +35,23 @@ def _tabulate(model: Model, belief: Belief, log_gains: int) -> None:
     """Fill `factors`, and put each level's log gain for a detection in each tap into `work`."""
     state, factors, taps = belief.state[0], belief.factors, len(model.taps)
     length = taps + 2 * LANES
-    state.survival = math.exp(-state.ambient)
+    shaded = state.aside or model.allowed_bins < model.bins
+    state.loss = max(state.ambient, _LEAST_LOSS / model.bins if shaded else 0.0)
+    state.survival = math.exp(-state.loss)
     odds = 1 / math.expm1(state.ambient)
     for k in range(state.levels):
         opening, closing, detecting = 3 * k * length, (3 * k + 1) * length, (3 * k + 2) * length
         passed = 1.0
         for j in range(taps):
             simd.keep_rolled()
-            through, place = math.exp(-belief.levels[0, k] * model.taps[j]), LANES + taps - 1 - j
+            through = math.exp(-belief.levels[SIGNAL, k] * model.taps[j])
+            place = LANES + taps - 1 - j
             gain = 1 + (1 - through) * odds
             belief.work[log_gains + k * taps + j] = math.log(gain)
             factors[opening + place] = 1 / passed
             factors[closing + place] = passed
             factors[detecting + place] = passed * gain
-            passed *= through
+            passed = max(passed * through, _TINY)  # Its inverse must fit a float32.
         for row, after in ((opening, 1 / passed), (closing, passed), (detecting, passed)):
             store(factors, row, simd.splat(after))
             store(factors, row + LANES + taps, simd.splat(1.0))
@@ -137,15 +116,18 @@ def rebuild(model: Model, belief: Belief) -> None:
     shares = 2 * misses
     log_gains = shares + taps
     settle_counts(belief)
-    _choose_levels(model, belief)
+    choose_levels(model, belief)
     _tabulate(model, belief, log_gains)
     t, i = model.first_tap % model.bins, 0
     while i < misses:  # The counts, unrolled round the period so that every tap can be read.
         run = min(misses - i, model.bins - t)
         hits, armed = belief.counts[DETECTIONS, t : t + run], belief.counts[ARMED, t : t + run]
         hits_out, misses_out = work[i : i + run], work[misses + i : misses + i + run]
+        ignored = belief.ignored[t : t + run]
         for j in range(run):
-            hits_out[j], misses_out[j] = hits[j], armed[j] - hits[j]
+            counted = np.float32(ignored[j] == 0)
+            hits_out[j] = np.float32(hits[j]) * counted
+            misses_out[j] = np.float32(armed[j] - hits[j]) * counted
         t, i = 0, i + run
     for j in range(taps):
         work[shares + j] = model.taps[j]
@@ -153,6 +135,8 @@ def rebuild(model: Model, belief: Belief) -> None:
     count, peak = state.levels, simd.splat(-1e30)
     for d in range(0, depths, LANES):
         missed = simd.splat(0.0)
+        # A surface where none is sought must not set the scale, or all else would underflow.
+        barred = (load(model.allowed, d) - 1.0) * 1e30
         for j in range(taps):
             simd.keep_rolled()
             missed = missed + load(work, misses + d + j) * work[np.uintp(shares + j)]
@@ -167,7 +151,7 @@ def rebuild(model: Model, belief: Belief) -> None:
                 e = e + photons * work[np.uintp(at + 3 * taps)]
             for level in range(k, min(k + 4, count)):
                 simd.keep_rolled()
-                log_ratio = a - missed * belief.levels[0, level]
+                log_ratio = a - missed * belief.levels[SIGNAL, level] + barred
                 store(joint, d * count + level * LANES, log_ratio)
                 peak, a, b, c = simd.maximum(peak, log_ratio), b, c, e
 
@@ -175,15 +159,17 @@ def rebuild(model: Model, belief: Belief) -> None:
     for d in range(0, depths, LANES):
         store(belief.mass, d, simd.splat(0.0))
     for k in range(count):
-        weight, at_level = simd.splat(belief.levels[1, k]), simd.splat(0.0)
+        weight, at_level = simd.splat(belief.levels[WEIGHT, k]), simd.splat(0.0)
+        cut = simd.splat(belief.levels[FLAT_CUT, k])
         for d in range(0, depths, LANES):
             simd.keep_rolled()
             place = d * count + k * LANES
-            value = simd.exp(load(joint, place) - top) * weight * load(belief.prior, d)
+            prior = simd.maximum(load(belief.prior, d) - cut, load(belief.prior, d) * 1e-3)
+            value = simd.exp(load(joint, place) - top) * weight * prior
             store(joint, place, value)
             store(belief.mass, d, load(belief.mass, d) + value)
             at_level = at_level + value
-        belief.levels[2, k] = simd.total(at_level)
+        belief.levels[SCRATCH, k] = simd.total(at_level)
     for d in range(0, depths, LANES):
         simd.keep_rolled()
         set_block(belief, d // LANES, load(belief.mass, d))
@@ -191,9 +177,9 @@ def rebuild(model: Model, belief: Belief) -> None:
     odds = state.no_return_prior / (1 - state.no_return_prior)
     state.no_return = odds * math.exp(min(-float(top), 300.0))
     state.first_live, state.last_live, state.worth_is_stale = 0, count - 1, True
-    while belief.levels[2, state.first_live] < model.negligible * state.surface:
+    while belief.levels[SCRATCH, state.first_live] < model.negligible * state.surface:
         state.first_live += 1
-    while belief.levels[2, state.last_live] < model.negligible * state.surface:
+    while belief.levels[SCRATCH, state.last_live] < model.negligible * state.surface:
         state.last_live -= 1
     _find_live_depths(model, belief)
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lidarctl.inference.belief import ARMED, DETECTIONS, GATES, Belief, unscanned
-from lidarctl.inference.estimate import coates, finish_pixel
+from lidarctl.inference.estimate import finish_pixel
+from lidarctl.inference.fits import coates
 from lidarctl.inference.model import Model
 from lidarctl.model.arrays import Floats, Ints
 from lidarctl.model.timing import Timing
@@ -48,6 +49,8 @@ def view_of(
     results = unscanned((1,))
     finish_pixel(model, belief, results, 0)
     state, result = belief.state[0], results[0]
+    if model.surfaces == 2:  # The posterior may have turned to the second.
+        finish_pixel(model._replace(surfaces=1), belief, unscanned((1,)), 0)
     return PixelView(
         row=int(row),
         column=int(column),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lidarctl.inference.ambient import refresh
+from lidarctl.inference.aside import is_ignored
 from lidarctl.inference.belief import Belief, unscanned
 from lidarctl.inference.estimate import finish_pixel
 from lidarctl.inference.model import Model
@@ -71,7 +72,12 @@ def _expose(
     # Arming ends early enough for the last dead time to fit in the exposure.
     last_armed = int(policy.exposure_s / model.bin_width_s + 1e-6) - detector.dead_bins
     gate_bins = bins if policy.gating == FREE_RUNNING else detector.gate_bins
-    tracking = policy.gating >= THOMPSON or policy.stop_below > 0
+    adaptive = policy.gating >= THOMPSON
+    # Only `finish_pixel` turns the gate away from a surface that is found, or not wanted.
+    checking = policy.stop_below > 0 or (
+        adaptive and (model.surfaces == 2 or model.allowed_bins < bins)
+    )
+    tracking = adaptive or checking
     reason = _BUDGET_SPENT
     while state.cycles < last_cycle:
         if tracking and state.cycles >= state.next_rebuild:
@@ -90,10 +96,9 @@ def _expose(
         now = opens + end - gate + detected * (detector.dead_bins + 1)
         ready = wrap(wrap(end, bins) + detected * dead_phase, bins)
         if tracking and state.ambient > 0:
-            update(model, belief, gate, end, detected, policy.gating == SEARCH)
-            due = policy.stop_below > 0 and state.cycles >= state.next_check
-            if due and looks_done(model, policy, belief):
-                state.next_check = state.cycles + 3 + state.cycles // 32
+            counted = detected and not (state.aside and is_ignored(belief, end))
+            update(model, belief, gate, end, counted, policy.gating == SEARCH)
+            if checking and state.cycles >= state.next_check and looks_done(model, policy, belief):
                 reason = _LOOKS_DONE
                 break
     progress[ELAPSED_BINS] = now
@@ -131,6 +136,9 @@ def run_chunk(
             break
         finish_pixel(model, belief, chunk.results, index)
         if reason == _LOOKS_DONE and not is_done(policy, chunk.results, index):
+            # What a sure pixel still lacks, precision or a second surface, is slow to come.
+            sure = 1 - chunk.results[index].confidence < model.doubt
+            state.next_check = state.cycles + 3 + state.cycles // (12 if sure else 32)
             continue
         exposure_s = policy.exposure_s
         if reason == _LOOKS_DONE:

@@ -1,8 +1,8 @@
 """Settings of where the gate and the mirrors go, and of how counts become a depth."""
 
-from typing import Literal, Self, TypeAlias
+from typing import Literal, TypeAlias
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator
 
 from lidarctl.model.config.section import Section
 
@@ -61,13 +61,12 @@ class AcquisitionSettings(Section):
         False, description="Instruments: keep the T3 records as a .ptu beside the run."
     )
 
-    @model_validator(mode="after")
-    def _check_precision_goal(self) -> Self:
-        if self.stop_sigma_mm and self.stop_below == 0:
-            raise ValueError(
-                "stop_sigma_mm ends a pixel early, which stop_below = 0 forbids. Leave one out"
-            )
-        return self
+    @field_validator("stop_sigma_mm")
+    @classmethod
+    def _check_goal(cls, sigma_mm: float | None, others: ValidationInfo) -> float | None:
+        if sigma_mm and others.data.get("stop_below") == 0:
+            raise ValueError("it needs the stopping rule, which stop_below = 0 switches off")
+        return sigma_mm
 
 
 class InferenceSettings(Section):
