@@ -1,4 +1,4 @@
-"""The tasks that remain of a run: a sparse first pass, the image, and a second pass."""
+"""The tasks that remain of a run: a sparse first pass, the image, going back, a second pass."""
 
 from collections.abc import Iterator
 
@@ -6,13 +6,20 @@ import numpy as np
 
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.rig import Task
+from lidarctl.inference.findings import findings
 from lidarctl.inference.method import Method
 from lidarctl.inference.paths import full_path
-from lidarctl.model.arrays import Array, Floats, Ints
+from lidarctl.inference.policy import Policy
+from lidarctl.inference.priors import NEIGHBOURS
+from lidarctl.model.arrays import Array, Counts, Floats, Ints
+from lidarctl.model.config import settled
 from lidarctl.storage.runs.stored import StoredRun
 
 _DOUBT_CUT = 10.0  # A second visit goes on until the pixel's doubt is this many times smaller.
 _SETTLED_DOUBT = 1e-6
+_FOUND = 0.9
+MOST_PULSES = 2**32 - 2
+"""That a pixel may be lit for, as a run stores its counts in 32 bits."""
 
 
 def remaining_tasks(run: StoredRun, method: Method, control: Control) -> Iterator[Task]:
@@ -32,9 +39,61 @@ def remaining_tasks(run: StoredRun, method: Method, control: Control) -> Iterato
     path = full_path(run.grid.shape, run.config.scan.order == "serpentine")
     yield Task(model, priors, policy, pixels, *still_open(path))
 
+    def counts_of(row: int, column: int) -> Counts:
+        counts: Counts = run.counts(row, slice(column, column + 1))[0]
+        return counts
+
+    if priors.kind == NEIGHBOURS and not run.account.second_pass_s:
+        for row, column in _beside_new_surfaces(pixels, model.surfaces):
+            left_s = policy.exposure_s - pixels["exposure_s"][row, column]
+            if left_s > policy.exposure_s / 20:
+                again, place = policy._replace(exposure_s=left_s), np.array([[row, column]])
+                yield Task(model, priors, again, pixels, place, 0, counts_of(row, column))
+
+    for row, column, again in _second_pass(pixels, run, policy):
+        place, counts = np.array([[row, column]]), counts_of(row, column)
+        yield Task(model, priors, again, pixels, place, 0, counts, second_pass=True)
+
+    told = {notice["message"] for notice in run.account.notices}
+    for message, kind in findings(method, pixels, counts_of):
+        if message not in told:
+            control.notify(message, kind)
+
+
+def _around(image: Array) -> Array:
+    """`[row, column, 3, 3]`: each pixel's surroundings, with zeros beyond the image."""
+    return np.lib.stride_tricks.sliding_window_view(np.pad(image, 1), (3, 3))
+
+
+def _beside_new_surfaces(pixels: Array, surfaces: int) -> Iterator[tuple[int, int]]:
+    """Pixels that found fewer surfaces than a later neighbour, until no visit finds another."""
+
+    def found() -> Ints:
+        maps = ("confidence", "second_confidence")[:surfaces]
+        return np.asarray(sum(pixels[name] > _FOUND for name in maps))
+
+    def richer() -> Array:
+        return np.asarray(_around(found()) > found()[..., None, None])
+
+    if np.ptp(found()) == 0:
+        return
+    # Only their neighbours' word lets these stop short of the cap.
+    empty = (pixels["no_return"] > 0.5) | (np.isnan(pixels["second_depth_m"]) & (found() == 1))
+    turn = np.where(pixels["visits"] > 1, pixels.size, pixels["order"])
+    known = (richer() & (_around(turn) <= turn[..., None, None])).sum(axis=(2, 3))
+    while (due := empty & ((now := richer().sum(axis=(2, 3))) > known)).any():
+        known = np.maximum(known, now)
+        places = np.argwhere(due)[np.argsort(-pixels["order"][due])]
+        yield from map(tuple, places.tolist())
+
+
+def _second_pass(
+    pixels: Array, run: StoredRun, policy: Policy
+) -> Iterator[tuple[int, int, Policy]]:
+    """The row, column and policy of each visit, while the budget lasts."""
     budget_s = run.config.acquisition.second_pass_ms / 1e3
     while budget_s and len(places := _most_doubtful(pixels, run)):
-        for row, column in places:
+        for row, column in places.tolist():
             left_s = budget_s - run.account.second_pass_s
             if left_s < min(policy.exposure_s, 20 * run.timing.period_s):
                 return
@@ -43,10 +102,7 @@ def remaining_tasks(run: StoredRun, method: Method, control: Control) -> Iterato
                 stop_below=min(float(_doubt(pixels[row, column])) / _DOUBT_CUT, 0.005),
                 stop_on_entropy=False,
             )
-            counts = run.counts(row, slice(column, column + 1))[0]
-            yield Task(
-                model, priors, again, pixels, np.array([[row, column]]), 0, counts, second_pass=True
-            )
+            yield row, column, again
 
 
 def _doubt(pixels: Array) -> Floats:
@@ -68,6 +124,10 @@ def _most_doubtful(pixels: Array, run: StoredRun) -> Ints:
     disagreement = np.mean(misfits, axis=0) * np.isfinite(depth_m)
     doubt = _doubt(pixels)
     cost_s = pixels["exposure_s"] + pixels["exposure_s"].mean()
-    worth = np.where(doubt > _SETTLED_DOUBT, doubt * (1 + 30 * disagreement**2) / cost_s, 0)
+    after_s = pixels["exposure_s"] + settled(run.config.acquisition.exposure_us) / 1e6
+    fits = after_s < MOST_PULSES * run.timing.period_s
+    worth = np.where(
+        fits & (doubt > _SETTLED_DOUBT), doubt * (1 + 30 * disagreement**2) / cost_s, 0
+    )
     best = np.argsort(-worth, axis=None, kind="stable")[: max(worth.size // 50, 8)]
     return np.stack(np.unravel_index(best[worth.ravel()[best] > 0], worth.shape), axis=1)

@@ -39,8 +39,8 @@ def findings(method: Method, pixels: Array, counts_of: CountsOf) -> Iterator[tup
         share = np.mean(seconds["second_confidence"] > 0.95)
         if share >= max(_MANY, 3 / len(sure)):
             yield (
-                f"About {share:.0%} of the pixels show a second surface, as behind a net or a pane. "
-                "Ask for both with --surfaces 2, or choose one with --range-m NEAR:FAR.",
+                f"About {share:.0%} of the pixels show a second surface, as behind a net or a "
+                "pane. Ask for both with --surfaces 2, or choose one with --range-m NEAR:FAR.",
                 "warning",
             )
 

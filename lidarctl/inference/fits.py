@@ -121,11 +121,11 @@ def fit_likelihood(model: Model, belief: Belief, peak: int, signal: float) -> tu
         hits[j] = belief.counts[DETECTIONS, t] * counted
         misses[j] = signal * (belief.counts[ARMED, t] * counted - hits[j])
     for i in range(count):
-        base, q, score = np.uintp(i // SUBSTEPS), np.uintp(i % SUBSTEPS), 0.0
-        for j in range(np.uintp(taps)):
+        base, q, score = i // SUBSTEPS, i % SUBSTEPS, 0.0
+        for j in range(taps):
             keep_rolled()
-            score += hits[base + j] * fine[q * np.uintp(taps) + j]
-            score -= misses[base + j] * model.fine_taps[q, j]
+            score += hits[np.uintp(base + j)] * fine[np.uintp(q * taps + j)]
+            score -= misses[np.uintp(base + j)] * model.fine_taps[np.uintp(q), np.uintp(j)]
         fine[scores + i] = score
         if score > fine[scores + best]:
             best = i

@@ -10,6 +10,7 @@ import numpy as np
 
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.events import PixelsDone
+from lidarctl.acquisition.plan import MOST_PULSES
 from lidarctl.acquisition.rig import Rig, RigContext, Task
 from lidarctl.inference.belief import new_belief, unscanned
 from lidarctl.inference.model import Model
@@ -18,7 +19,7 @@ from lidarctl.inference.priors import UNIFORM, Priors
 from lidarctl.inference.view import view_of
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.config import Config, settled
-from lidarctl.model.errors import Cancelled
+from lidarctl.model.errors import Cancelled, InputError
 from sim_devices.ideal.loop import ELAPSED_BINS, FINISHED, Detector, new_chunk, run_chunk
 from sim_devices.ideal.physics import build_world, new_light
 from sim_devices.scenes import load_scene, scene_inputs, warn_of_aliasing
@@ -36,6 +37,13 @@ class IdealRig(Rig):
         self._scene, config = load_scene(config, context)
         super().__init__(config, context)
         config, timing = self.config, self.timing
+        if settled(config.acquisition.exposure_us) > (
+            most_us := MOST_PULSES * timing.period_s * 1e6
+        ):
+            raise InputError(
+                "acquisition.exposure_us: a pixel's counts would overflow. At this laser rate, "
+                f"give at most {int(most_us)}."
+            )
         self._world = build_world(self._scene, config.grid(), timing, self.configured_pulse)
         bin_ns = timing.bin_width_s * 1e9
         self._detector = Detector(
@@ -54,6 +62,8 @@ class IdealRig(Rig):
     def open(self, control: Control) -> None:
         if self.calibration:
             self.calibration.check_devices({})
+        if self.config.acquisition.motion == "sweep":
+            control.notify("The ideal rig has no mirrors to sweep, so it steps in no time.", "info")
         warn_of_aliasing(self._scene, self.timing, control)
 
     def close(self) -> list[str]:
