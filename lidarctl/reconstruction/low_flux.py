@@ -28,7 +28,6 @@ FEWEST_POOLED = 256
 _STRONGEST_ODDS = 30.0
 _LEVEL_RATIO, _ROUGH_LEVEL_RATIO = 3.0, 7.0
 _POOLED_SHARE = 0.8
-_MOST_NO_RETURN = 0.98
 _DETECTABLE_NATS = 6.0
 _PIXELS_AT_ONCE = 2048
 _SAMPLE_PIXELS, _SAMPLE_ENTRIES = 1500, 100_000
@@ -181,13 +180,6 @@ class LowFlux:
         # No return is as likely whatever the weights are.
         weights = mixture_shares(levels / even + estimates["no_return"][:, None], even)
         self.levels[1] = 0.95 * weights + 0.05 * even
-
-    def learn_no_return(self, photons: Histograms, least: float) -> None:
-        """Raise the prior of no return from `least` to the share that a sample suggests."""
-        self.no_return_prior = 0.5
-        no_return = self.estimate(photons[sample_of(photons)])["no_return"]
-        share = mixture_shares(np.stack([no_return, 1 - no_return], axis=1), np.ones(2))[0]
-        self.no_return_prior = max(min(share, _MOST_NO_RETURN), least)
 
     def estimate(self, photons: Histograms, guide: Floats | None = None) -> Array:
         """An `ESTIMATE` for each pixel."""

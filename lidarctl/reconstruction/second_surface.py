@@ -9,6 +9,7 @@ from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.pulse import Pulse
 from lidarctl.reconstruction.binning import Histograms
 from lidarctl.reconstruction.low_flux import FEWEST_POOLED, LowFlux
+from lidarctl.reconstruction.sky import sky_guide
 
 _LEAST_NO_SECOND = 0.5
 _FAINTEST_SHARE = 0.01  # Of the first's photons. Afterpulses and a pulse's tail reach as much.
@@ -40,8 +41,7 @@ class Peeler:
         if len(first) >= FEWEST_POOLED:
             model.learn_prior(rest)
         model.learn_levels(rest)
-        model.learn_no_return(rest, _LEAST_NO_SECOND)
-        second = model.estimate(rest)
+        second = model.estimate(rest, sky_guide(model, rest, _LEAST_NO_SECOND))
         real = second["signal_photons"] > _FAINTEST_SHARE * first["signal_photons"]
         second["confidence"] *= real
         second["position"][~real | (second["no_return"] > 0.99)] = np.nan

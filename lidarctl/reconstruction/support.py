@@ -15,13 +15,14 @@ from lidarctl.model.arrays import Array, Floats
 from lidarctl.reconstruction.binning import Histograms
 from lidarctl.reconstruction.low_flux import LowFlux, mixture_shares, sample_of
 from lidarctl.reconstruction.neighbourhood import apart, around, steps_within
+from lidarctl.reconstruction.sky import count_ratio, dimness
 
 _REACH = 3
 _MOST_NATS, _NATS_AGAINST = 3.0, 1.5  # Of one neighbour; and of one that lies on another surface.
 _USUAL_SIDES = np.array([0.1, 0.15, 0.15, 0.6])  # How often 1 to 4 sides show a surface.
 _MOST_WEIGHTS = np.array([0.0, 0.1, 0.5, 0.8, 0.998])  # Where 0 to 4 do.
 _LEAST_SHARE = 0.003
-_NEAR_SHAPE, _FAR_SHAPE = 4.0, 1.0  # Of the gamma distribution of a pixel's brightness.
+_NEAR_SHAPE = 4.0  # Neighbours are about as bright as each other.
 _MOST_COUNT_RATIO = 5.0  # Many photons may also come from a bright sky.
 _MISFITS = np.array([0.02, 0.06, 0.1, 0.14, 0.19, 0.25, 0.33])  # In jumps.
 _SAMPLE_PIXELS = 5000
@@ -54,14 +55,11 @@ def supported_guide(model: LowFlux, photons: Histograms, surfaces: Surfaces) -> 
     signal = fits["signal_photons"]
     near = _near(model, surfaces, signal, totals - signal)
     by_count = np.ones((len(totals), 3))  # On the surface, a surface anywhere, and no return.
-    ratio = _count_ratio(totals, near.signal_photons, near.ambient_photons, _NEAR_SHAPE)
+    ratio = count_ratio(totals, near.signal_photons, near.ambient_photons, _NEAR_SHAPE)
     by_count[:, 0] = np.minimum(ratio, _MOST_COUNT_RATIO)
     nats = model.log_ratio_at(photons, positions.ravel()) + np.log(by_count[:, 0])
     sides = _sides_showing(model, surfaces, nats.reshape(positions.shape))
-    trust = _MOST_WEIGHTS @ sides
-    usual_signal, usual_photons = np.array([signal, totals]) @ trust / (trust.sum() + 1)
-    ratio = _count_ratio(totals, usual_signal, usual_photons - usual_signal, _FAR_SHAPE)
-    by_count[:, 1] = np.minimum(ratio, 1)
+    by_count[:, 1] = dimness(totals, _MOST_WEIGHTS @ sides, signal, totals - signal)
 
     centre, sample = np.nan_to_num(positions).ravel(), sample_of(photons, _SAMPLE_PIXELS)
     # Where the neighbours would put the surface, had the pixel's own photons not pulled at them.
@@ -89,16 +87,6 @@ def _near(model: LowFlux, surfaces: Surfaces, signal: Floats, ambient: Floats) -
     ambient = (sums[3] + 4 * np.mean(ambient)) / (count + 4)
     offset, squared, signal = (sums[:3] / np.maximum(count, 1)).reshape(3, -1)
     return _Near(offset, squared, signal, ambient.ravel())
-
-
-def _count_ratio(photons: Floats, signal: Floats, ambient: Floats, shape: float) -> Floats:
-    """How much likelier a pixel's number of photons is with a surface than without.
-
-    The low-flux likelihood takes that number as given, so to it a dark sky says nothing.
-    """
-    dark = np.maximum(ambient, 1e-3)
-    nats = photons * np.log1p(signal / dark) - (photons + shape) * np.log1p(signal / (shape + dark))
-    return np.asarray(np.exp(nats.clip(-25, 25)))
 
 
 def _sides_showing(model: LowFlux, surfaces: Surfaces, nats: Floats) -> Floats:

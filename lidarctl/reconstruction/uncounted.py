@@ -14,11 +14,12 @@ from lidarctl.reconstruction.binning import Histograms
 from lidarctl.reconstruction.low_flux import LowFlux, sample_of
 from lidarctl.reconstruction.low_flux_records import SKY
 from lidarctl.reconstruction.second_surface import Peeler
+from lidarctl.reconstruction.sky import sky_guide
 from lidarctl.reconstruction.window import Crop, crop_for
 from lidarctl.storage.runs.contents import Header
 
 LEVELS = "low_flux/levels"
-_PRIOR, _GUIDE, _NO_RETURN = "low_flux/prior", "low_flux/guide", "low_flux/no_return"
+_PRIOR, _GUIDE = "low_flux/prior", "low_flux/guide"
 _MANY_SECONDS, _NOTABLE_SHARE = 0.1, 0.05
 
 
@@ -52,7 +53,7 @@ def estimate_uncounted(
         guide = _guide_from_file(header, model, photons)
     model.learn_levels(photons, guide)
     if guide is None and header.source.prior == "pooled" and model.no_return_prior:
-        model.learn_no_return(photons, model.no_return_prior)
+        guide = sky_guide(model, photons, model.no_return_prior)
     first, second, notices = model.estimate(photons, guide), None, []
     peeler = Peeler(lambda hidden_bins: _model(header, crop, hidden_bins), header.pulse)
     if header.config.inference.surfaces > 1:
@@ -61,11 +62,7 @@ def estimate_uncounted(
         sample = sample_of(photons)
         others = peeler.second(photons[sample], first[sample])
         notices = _second_notice(model, first[sample], others)
-    kept = {
-        LEVELS: model.levels,
-        _PRIOR: model.prior,
-        _NO_RETURN: np.array([model.no_return_prior]),
-    }
+    kept = {LEVELS: model.levels, _PRIOR: model.prior}
     if guide is not None:
         kept[_GUIDE] = guide.reshape(*shape, -1)
     pixels = _pixels(header, model, first, second).reshape(shape)
@@ -120,8 +117,9 @@ def _guide_from_file(header: Header, model: LowFlux, photons: Histograms) -> Flo
         )
     centre, sigma = timing.position(fitted[0]).ravel(), fitted[1].ravel() / timing.bin_m
     usable = (centre >= model.searched.start) & (centre <= model.searched.stop) & np.isfinite(sigma)
-    bumps = [np.where(usable, column, 0.0) for column in (centre, sigma, 1 - config.prior.floor)]
-    return np.stack([*bumps, np.full(len(centre), model.no_return_prior)], axis=1)
+    share = (1 - config.prior.floor) * (1 - model.no_return_prior)
+    centre, sigma, weight = np.where(usable, np.broadcast_arrays(centre, sigma, share), 0)
+    return np.stack([centre, sigma, weight, model.no_return_prior / (1 - weight)], axis=1)
 
 
 def view_uncounted(
@@ -131,7 +129,6 @@ def view_uncounted(
     crop, inputs = crop_for(header), header.inputs
     model, guide = _model(header, crop), None
     model.levels, model.prior = inputs[LEVELS], inputs[_PRIOR]
-    model.no_return_prior = inputs.get(_NO_RETURN, [model.no_return_prior])[0]
     if _GUIDE in inputs:  # In format 1 it ends before SKY.
         guide = np.append(inputs[_GUIDE][row, column], model.no_return_prior)[None, : SKY + 1]
     photons = crop.of(sparse.csr_array(counts[:ARMED]))

@@ -1,0 +1,43 @@
+"""Telling a dark sky from surfaces by how few photons it sends.
+
+The low-flux likelihood takes a pixel's number of photons as given, so to it a lone photon from the
+sky looks just like a surface.
+"""
+
+import numpy as np
+
+from lidarctl.model.arrays import Array, Floats
+from lidarctl.reconstruction.binning import Histograms
+from lidarctl.reconstruction.low_flux import LowFlux, mixture_shares, sample_of
+from lidarctl.reconstruction.low_flux_records import SKY
+
+_MOST_NO_RETURN = 0.98
+
+
+def count_ratio(photons: Floats, signal: Floats, ambient: Floats, shape: float) -> Floats:
+    """How much likelier each number of photons is with a surface than without.
+
+    Brightness varies about `ambient` and `signal` photons as a gamma distribution of this `shape`.
+    """
+    dark = np.maximum(ambient, 1e-3)
+    nats = photons * np.log1p(signal / dark) - (photons + shape) * np.log1p(signal / (shape + dark))
+    return np.asarray(np.exp(nats.clip(-25, 25)))
+
+
+def dimness(photons: Floats, trust: Array, signal: Floats, ambient: Floats) -> Floats:
+    """`count_ratio`, at most 1, for a surface anything like the pixels that have our `trust`."""
+    usual_signal, usual_ambient = np.array([signal, ambient]) @ trust / (trust.sum() + 1)
+    return np.minimum(count_ratio(photons, usual_signal, usual_ambient, 1.0), 1)
+
+
+def sky_guide(model: LowFlux, photons: Histograms, least: float) -> Floats:
+    """A guide with no bumps. No return has the share that a sample suggests, or else `least`, and
+    more in pixels that are too dark for a surface."""
+    sample, guide = sample_of(photons), np.tile([0, 0, 0, 0.5], (photons.shape[0], 1))
+    seen = model.estimate(photons[sample], guide[sample])
+    signal, totals = seen["signal_photons"], photons.sum(axis=1, dtype=np.float64)
+    ratio = dimness(totals, seen["confidence"] ** 2, signal, seen["photons"] - signal)
+    likelihoods = np.stack([seen["no_return"], (1 - seen["no_return"]) * ratio[sample]], axis=1)
+    share = np.clip(mixture_shares(likelihoods, np.ones(2))[0], least, max(least, _MOST_NO_RETURN))
+    guide[:, SKY] = share / (share + (1 - share) * ratio)
+    return guide
