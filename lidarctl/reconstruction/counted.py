@@ -9,6 +9,7 @@ from scipy import sparse
 
 from lidarctl.inference.belief import ARMED, DETECTIONS, new_belief, unscanned
 from lidarctl.inference.estimate import finish_pixel
+from lidarctl.inference.findings import findings
 from lidarctl.inference.method import Method
 from lidarctl.inference.pixel import start_visit, store_visit
 from lidarctl.inference.priors import Priors
@@ -16,7 +17,7 @@ from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Array, Counts, Floats, Ints
 from lidarctl.model.timing import Timing
 from lidarctl.reconstruction.binning import Histograms, stacked
-from lidarctl.storage.runs.contents import Header, RecordedTiming
+from lidarctl.storage.runs.contents import Header
 
 _SHARES = "spatial/shares"
 RowOfCounts = Callable[[int], Counts]
@@ -58,8 +59,7 @@ def evenly_exposed(
 
 
 def with_guide(header: Header, timing: Timing, guide: Floats) -> Header:
-    """A spatial prior on this axis as a scan's estimator takes it: a depth map, and each pixel's
-    floor and prior of no return."""
+    """A spatial prior on `timing`'s axis, as a depth map with each pixel's floor and sky prior."""
     centre, sigma, weight, sky = np.moveaxis(guide.reshape(*header.config.grid().shape, -1), -1, 0)
     no_return = (1 - weight) * sky
     floor = 1 - weight / (1 - no_return)
@@ -101,8 +101,13 @@ def _method_for(header: Header) -> Method:
     return header.method()
 
 
-def estimate_counted(header: Header, counts: RowOfCounts, earlier: Array) -> Array:
-    """Visit the scanned pixels of `earlier` in its order, keeping their exposures and cycles."""
+def estimate_counted(
+    header: Header, counts: RowOfCounts, earlier: Array
+) -> tuple[Array, list[str]]:
+    """Visit the scanned pixels of `earlier` in its order, keeping their exposures and cycles.
+
+    Returns the pixels, and notices.
+    """
     method, pixels = _method_for(header), unscanned(earlier.shape)
     model, counts = method.model, functools.lru_cache(1)(counts)
     belief, results = new_belief(model), unscanned((1,))
@@ -114,10 +119,8 @@ def estimate_counted(header: Header, counts: RowOfCounts, earlier: Array) -> Arr
             where, before = (pixels, row, column, order), earlier[row, column]
             if _SHARES in header.inputs:
                 floor, no_return = header.inputs[_SHARES][row, column].tolist()
-                priors, model = (
-                    priors._replace(floor=floor),
-                    model._replace(no_return_prior=no_return),
-                )
+                priors = priors._replace(floor=floor)
+                model = model._replace(no_return_prior=no_return)
             start_visit(model, priors, belief, *where, 0, counts(row)[column])
             belief.state["cycles"] = before["cycles"]
             finish_pixel(model, belief, results, 0)
@@ -126,13 +129,5 @@ def estimate_counted(header: Header, counts: RowOfCounts, earlier: Array) -> Arr
 
     visit(method.first_pass[left[tuple(method.first_pass.T)]], method.uniform_priors())
     visit(np.argwhere(left)[np.argsort(earlier["order"][left])], method.priors(pixels))
-    pixels["depth_m"] = _unwrapped(header, pixels["depth_m"])
-    return pixels
-
-
-def _unwrapped(header: Header, depth_m: Floats) -> Floats:
-    """The kernels wrap depths round the time axis, which a cropped window must not."""
-    timing = header.timing
-    if isinstance(timing, RecordedTiming) and not timing.wraps:
-        return timing.depth_m(timing.position(depth_m) % timing.bins)
-    return depth_m
+    found = findings(method, pixels, lambda row, column: counts(row)[column])
+    return pixels, [message for message, _ in found]

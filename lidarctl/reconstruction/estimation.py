@@ -33,7 +33,7 @@ def estimate_run(header: Header, evidence: Evidence, photons: Callable[[], Histo
         guide = spatial_guide(crop.of(photons()), evidence.taken.shape, crop.timing, header.pulse)
     if evidence.counts:
         header = header if guide is None else with_guide(header, crop.timing, guide)
-        return Outcome(header, estimate_counted(header, evidence.counts, evidence.taken), [])
+        return Outcome(header, *estimate_counted(header, evidence.counts, evidence.taken))
     outcome = Outcome(*estimate_uncounted(header, crop, crop.of(photons()), guide))
     for name in ("exposure_s", "cycles"):
         outcome.pixels[name] = evidence.taken[name]

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from scipy import ndimage, special
 
+from lidarctl.inference.model import pulse_taps
 from lidarctl.model.arrays import Array, Floats, Ints
 from lidarctl.model.pulse import Pulse
 from lidarctl.reconstruction.binning import Histograms
@@ -79,11 +80,10 @@ class LowFlux:
         self.searched = searched or range(timing.window[0], timing.bins)
         self.observed_bins = timing.bins - timing.window[0] - hidden_bins
         self._tolerance_bins = tolerance_bins
-        first, last = (time_s / timing.bin_width_s for time_s in pulse.span_s(1e-3))
-        half = (timing.bins - timing.window[0]) // 2 - 1
-        self._first_tap = max(math.floor(first), -half)
-        edges = np.arange(self._first_tap, min(math.ceil(last), half) + 2) - 0.5
-        taps = np.diff(pulse.share_before(edges * timing.bin_width_s))
+        first_tap, taps, _ = pulse_taps(pulse, timing.bin_width_s)
+        half = (timing.bins - timing.window[0]) // 2 - 1  # A longer pulse would meet itself.
+        self._first_tap = max(first_tap, -half)
+        taps = taps[self._first_tap - first_tap : half + 1 - first_tap]
         self._contrast = self.observed_bins * taps / taps.sum()
         self.levels = np.array([[1.0], [1.0]])
         """`[0]` the odds f / (1 − f) of each level, and `[1]` their prior weights."""

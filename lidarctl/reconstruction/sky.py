@@ -12,6 +12,7 @@ from lidarctl.reconstruction.low_flux import LowFlux, mixture_shares, sample_of
 from lidarctl.reconstruction.low_flux_records import SKY
 
 _MOST_NO_RETURN = 0.98
+_SHAPES = 1.0, 3.0  # However alike the surfaces seen, a darker one stays possible.
 
 
 def count_ratio(photons: Floats, signal: Floats, ambient: Floats, shape: float) -> Floats:
@@ -26,8 +27,9 @@ def count_ratio(photons: Floats, signal: Floats, ambient: Floats, shape: float) 
 
 def dimness(photons: Floats, trust: Array, signal: Floats, ambient: Floats) -> Floats:
     """`count_ratio`, at most 1, for a surface anything like the pixels that have our `trust`."""
-    usual_signal, usual_ambient = np.array([signal, ambient]) @ trust / (trust.sum() + 1)
-    return np.minimum(count_ratio(photons, usual_signal, usual_ambient, 1.0), 1)
+    mean, square, dark = np.array([signal, signal**2, ambient]) @ trust / (trust.sum() + 1)
+    shape = np.clip(mean**2 / max(square - mean**2 - mean, 1e-9), *_SHAPES)
+    return np.minimum(count_ratio(photons, mean, dark, shape), 1)
 
 
 def sky_guide(model: LowFlux, photons: Histograms, least: float) -> Floats:

@@ -1,11 +1,13 @@
 """Prints a run's summary."""
 
+from collections.abc import Sequence
+from pathlib import Path
+
 import typer
 
 from lidarctl.api.run import Run
-from lidarctl.model.durations import duration as duration
 from lidarctl.storage.files import picture_path
-from lidarctl.storage.runs.description import describe as describe
+from lidarctl.storage.runs.description import describe
 from ui.cli import options
 
 
@@ -15,8 +17,17 @@ def print_lines(lines: dict[str, str]) -> None:
         typer.echo(f"{label:<{width}}{text}")
 
 
-def report(run: Run, as_json: bool, replace_picture: bool | None = None) -> None:
-    """Print the summary. Unless `replace_picture` is None, save the picture first."""
+def report(
+    run: Run,
+    as_json: bool,
+    replace_picture: bool | None = None,
+    inputs: Sequence[Path] = (),
+    frames: Sequence[Path] = (),
+) -> None:
+    """Print the summary. Unless `replace_picture` is None, save the picture first.
+
+    No picture replaces one of `inputs`. `frames` are the whole runs of a series: each gets one.
+    """
     summary, lines = run.summary(), describe(run)
     if run.header.source:  # A scan has printed its notices as they came.
         lines |= {f"Notice {n}": message for n, message in enumerate(summary["notices"], 1)}
@@ -24,10 +35,14 @@ def report(run: Run, as_json: bool, replace_picture: bool | None = None) -> None
     if replace_picture is not None:
         from lidarctl.storage.figures import save_picture
 
-        picture = picture_path(run.path, replace_picture, run.files())
-        save_picture(run, picture)
+        for path in [*(path for path in frames if path != run.path), run.path]:
+            frame = run if path == run.path else Run.open(path)
+            picture = picture_path(path, replace_picture, [*inputs, *run.files(), *frame.files()])
+            save_picture(frame, picture)
         summary["picture"] = str(picture)
         lines["Saved"] += f" and {picture}"
+    if frames:
+        summary["frames"] = [str(path) for path in frames]
     if as_json:
         options.print_json(summary)
     else:

@@ -27,11 +27,11 @@ LEVELS = np.array([[0.1, 1.0, 9.0], [0.2, 0.5, 0.3]])
 )
 def test_the_kernel_equals_its_plain_twin(times, wraps, guide):
     timing = RecordedTiming(BINS, 1.0, 0.0, BINS, (0, BINS), wraps)
-    model = LowFlux(timing, Pulse(np.array([0.2, 0.5, 0.2, 0.1]), 1.0, -1.5), 3, 0.1)
+    model = LowFlux(timing, Pulse(np.array([0.25, 0.4, 0.25, 0.1]), 1.0, -1.5), 3, 0.1)
     model.levels, photons = LEVELS, np.bincount(np.array(times, int), minlength=BINS)
     late = np.arange(BINS) - np.arange(BINS)[:, None] + 1
     late = late % BINS if wraps else late
-    pulses = np.select([late == tap for tap in range(4)], [0.2, 0.5, 0.2, 0.1])
+    pulses = np.select([late == tap for tap in range(4)], [0.25, 0.4, 0.25, 0.1])
     centre, sigma, weight, sky = guide
     bump = np.exp(-0.5 * ((np.arange(BINS) + 0.5 - centre) / sigma) ** 2)
     prior = weight * bump / bump.sum() + (1 - weight) * (1 - sky) / BINS

@@ -9,8 +9,8 @@ BIN_M = 100e-12 * 299_792_458 / 2
 OPTIONS = {"bin_ps": 100, "pulse_sigma_ps": 200, "surfaces": 2}
 
 
-@pytest.fixture
-def run(rates, rebuild):
+@pytest.fixture(params=[None, 10**5])
+def run(rates, rebuild, request):
     """A net in the left half, as strong as the wall behind it in the top rows, else stronger."""
     net, signal = (
         np.where(np.arange(16) < 8, 20.5, np.nan) * np.ones((16, 1)),
@@ -18,7 +18,7 @@ def run(rates, rebuild):
     )
     signal[:8] = 25
     flux = rates(net, 200, signal, 0) + rates(np.full((16, 16), 150.5), 200, 25, 40)
-    return rebuild(np.random.default_rng(1).poisson(flux), **OPTIONS)
+    return rebuild(np.random.default_rng(1).poisson(flux), cycles=request.param, **OPTIONS)
 
 
 def test_both_surfaces_are_found_and_the_stronger_comes_first(run):

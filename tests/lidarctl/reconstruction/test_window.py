@@ -37,7 +37,7 @@ def test_a_second_return_is_pointed_out_and_can_be_had(net, command):
     assert "second return" not in printed
 
 
-@pytest.mark.parametrize("cycles", [None])
+@pytest.mark.parametrize("cycles", [None, 10**6])
 @pytest.mark.parametrize("window", [(0.2, 0.7), (5.8, 6.3), (5.8, 6.8), (1000.75, 1001.2)])
 def test_depths_are_true_ranges_in_any_period(rates, rebuild, window, cycles):
     """The window is in periods, and may straddle the end of one."""
