@@ -49,6 +49,9 @@ class Control:
     def stopping(self) -> bool:
         return self._stopping
 
+    def pausing(self) -> bool:
+        return self._paused
+
     def active_s(self) -> float:
         """A wall clock that stands still during pauses."""
         with self._changed:
