@@ -10,13 +10,13 @@ from pydantic import Field, ValidationError, field_validator
 
 from lidarctl.model.config.messages import explain
 from lidarctl.model.config.section import Section
-from lidarctl.model.errors import InputError, RunError
+from lidarctl.model.errors import InputError
 from lidarctl.model.pulse import Pulse
 from lidarctl.model.timing import Timing
-from lidarctl.storage.config_file import parse_toml
-from lidarctl.storage.files import read_text, replacing
+from lidarctl.storage.files import replacing, writing
+from lidarctl.storage.toml_text import parse_toml, read_toml
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VALUES_A_LINE = 8
 
 
@@ -64,20 +64,23 @@ class Calibration(Section):
 
     @classmethod
     def from_text(cls, text: str, source: str = "The calibration") -> "Calibration":
-        tables = parse_toml(text, source)
+        return cls._from_tables(parse_toml(text, source), source)
+
+    @classmethod
+    def _from_tables(cls, tables: dict[str, Any], source: str) -> "Calibration":
         version = tables.get("format_version")
-        if "period_ns" not in tables or not isinstance(version, int):
+        if "period_ns" not in tables or not isinstance(version, int) or version < 1:
             raise InputError(f"{source} is no calibration file. Make one with lidarctl calibrate.")
         if version > FORMAT_VERSION:
             raise InputError(f"{source} has the newer format {version}. Upgrade lidarctl.")
-        try:
-            return cls.model_validate(tables)
+        try:  # Version 1 only lacks some keys.
+            return cls.model_validate(tables | {"format_version": FORMAT_VERSION})
         except ValidationError as error:
             raise InputError(f"{source}: {explain(cls, error)}") from None
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Calibration":
-        return cls.from_text(read_text(Path(path)), str(path))
+        return cls._from_tables(read_toml(Path(path)), str(path))
 
     def to_text(self) -> str:
         tables = self.model_dump(mode="json", exclude_none=True)
@@ -90,13 +93,8 @@ class Calibration(Section):
         return tomlkit.dumps(tables)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        try:
-            with replacing(Path(path)) as scratch:
-                scratch.write_text(self.to_text(), encoding="utf-8")
-        except OSError as error:
-            raise RunError(
-                f"Cannot write {path}: {error.strerror}. Check the folder and its free space."
-            ) from error
+        with writing(Path(path)), replacing(Path(path)) as scratch:
+            scratch.write_text(self.to_text(), encoding="utf-8")
 
     def check_timing(self, timing: Timing) -> None:
         """Refuse another period or bin width."""

@@ -1,7 +1,6 @@
 """Configurations as TOML text."""
 
 import os
-import re
 import textwrap
 import tomllib
 from collections.abc import Iterable
@@ -13,46 +12,8 @@ import tomlkit
 from lidarctl.model.config.messages import allowed, walk
 from lidarctl.model.config.model import Config
 from lidarctl.model.errors import InputError
-from lidarctl.storage.files import read_text, replacing
-
-_BACKSLASH_PATH = re.compile(r'^(\s*[\w.]+\s*=\s*)"([^"\n]*\\[^"\n]*)"', re.MULTILINE)
-_DECIMAL_COMMA = re.compile(r"^(\s*[\w.]+\s*=\s*-?\d+),(\d+)")
-_ODD_SPACE = re.compile("[\u00a0\u2000-\u200b\u202f\u3000]")
-_BARE_WORD = re.compile(r"^(\s*[\w.]+\s*=\s*)([A-Za-z][^#\"']*?)\s*(#.*)?$")
-
-
-def parse_toml(text: str, source: str) -> dict[str, Any]:
-    """Parse, showing the fix for the slips that people make most."""
-    # Checked first, since "C:\new\table" is valid TOML for something else.
-    for match in _BACKSLASH_PATH.finditer(text):
-        if "\\" in re.sub(r"\\\\", "", match[2]) and not match[2].endswith("\\"):
-            number = text.count("\n", 0, match.start(2)) + 1
-            raise InputError(
-                f"{source}, line {number}: in double quotes a backslash starts an escape. "
-                f"Use single quotes: {match[1].strip()} '{match[2]}'"
-            )
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        place = re.search(r"line (\d+)", str(error))
-        lines = text.rstrip("\n").split("\n")
-        number = min(int(place[1]), len(lines)) if place else len(lines)
-        line = lines[number - 1].strip()
-        if comma := _DECIMAL_COMMA.match(line):
-            fix = f"numbers take a decimal point. Write: {comma[1]}.{comma[2]}"
-        elif re.search("[\u201c\u201d\u201e\u2018\u2019]", line):
-            fix = f'use straight quotes (") in: {line}'
-        elif blank := _ODD_SPACE.search(lines[number - 1].partition("#")[0]):
-            fix = (
-                f"character {blank.start() + 1} is a special space (U+{ord(blank[0]):04X}), as "
-                "copying from a web page leaves. Type an ordinary one in its place."
-            )
-        elif (bare := _BARE_WORD.match(line)) and "Invalid value" in str(error):
-            word = bare[2].lower() if bare[2].lower() in ("true", "false") else f"'{bare[2]}'"
-            fix = f"this is not a TOML value. Write: {bare[1]}{word}"
-        else:
-            fix = f"{str(error).split(' (at')[0]} in: {line[:200]}"
-        raise InputError(f"{source}, line {number}: {fix}") from None
+from lidarctl.storage.files import replacing
+from lidarctl.storage.toml_text import read_toml
 
 
 def _files_by_key(config: Config) -> dict[str, Path]:
@@ -80,7 +41,7 @@ def anchored(config: Config, folder: Path) -> Config:
 def load_config(path: str | os.PathLike[str]) -> Config:
     """Read a TOML file. Paths in it are relative to it."""
     path = Path(path)
-    tables = parse_toml(read_text(path), str(path))
+    tables = read_toml(path)
     try:
         return anchored(Config.from_mapping(tables), path.parent)
     except InputError as error:

@@ -50,29 +50,43 @@ def read_fault(path: Path, error: Exception) -> InputError:
     return InputError(f"{path} is damaged or truncated ({error}). Copy it again.")
 
 
-def read_text(path: Path) -> str:
-    """Decode by byte-order mark, else as UTF-8, else as Western Windows; line ends become LF."""
+def _decode_line(line: bytes) -> tuple[str, bool]:
+    """Also whether its code page is a guess."""
+    for encoding in ("utf-8", "mbcs" if os.name == "nt" else "cp1252"):
+        with contextlib.suppress(UnicodeError):
+            return line.decode(encoding), encoding != "utf-8"
+    return line.decode("latin-1"), True
+
+
+def read_text(path: Path, guessed: dict[int, str] | None = None) -> str:
+    """Decode by byte-order mark, else as UTF-8; line ends become LF.
+
+    A line that is no UTF-8 is read in Windows' code page, and put into `guessed` by its number.
+    """
     require_file(path)
     if path.stat().st_size > _MAX_TEXT_BYTES:
-        raise InputError(f"{path} is over {_MAX_TEXT_BYTES >> 20} MB, so it is no settings file.")
+        raise InputError(f"{path} is over {_MAX_TEXT_BYTES >> 20} MB, too large for text.")
     try:
         data = path.read_bytes()
     except OSError as error:
         raise read_fault(path, error) from error
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
+        wide = "utf-32"
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif 0 in data[:2]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+        wide = "utf-16"
     else:
-        encodings = ["utf-8-sig", "mbcs" if os.name == "nt" else "cp1252", "latin-1"]
-    for encoding in encodings:
-        with contextlib.suppress(UnicodeError):
-            text = data.decode(encoding)
-            if "\0" not in text:
-                return text.replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"{path} is not a text file. Save it as UTF-8 text.")
+        wide = "" if 0 not in data[:2] else "utf-16-be" if data[0] == 0 else "utf-16-le"
+    with contextlib.suppress(UnicodeError):  # Its zero bytes are refused below.
+        data = data.decode(wide).encode() if wide else data
+    if 0 in data:
+        raise InputError(f"{path} is not a text file. Save it as UTF-8 text.")
+    data = data.removeprefix(codecs.BOM_UTF8).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    with contextlib.suppress(UnicodeError):
+        return data.decode()
+    lines = [_decode_line(line) for line in data.split(b"\n")]
+    if guessed is not None:
+        guessed.update({number: line for number, (line, guess) in enumerate(lines, 1) if guess})
+    return "\n".join(line for line, _ in lines)
 
 
 def _read_npy(stream: IO[bytes], stored_bytes: int, name: str) -> Array:
@@ -108,6 +122,10 @@ def read_arrays(path: Path) -> dict[str, Array]:
                 raise InputError(f"{path} is no NumPy file. Save it with numpy.save or savez.")
             arrays = {}
             with zipfile.ZipFile(stream) as archive:
+                if sum(entry.file_size for entry in archive.infolist()) > MAX_ARRAY_BYTES:
+                    raise InputError(
+                        f"{path} unpacks to over the limit of {MAX_ARRAY_BYTES >> 30} GB. Crop it."
+                    )
                 for entry in archive.infolist():
                     name = entry.filename.removesuffix(".npy")
                     with archive.open(entry) as member:

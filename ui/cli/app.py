@@ -62,6 +62,8 @@ def run(arguments: list[str]) -> int:
             raise
         if isinstance(error, LidarError | OSError):
             typer.echo(f"Error: {error}", err=True)
+        elif isinstance(error, MemoryError):
+            typer.echo("Error: out of memory. Use fewer pixels or wider bins.", err=True)
         else:
             typer.echo(f"Unexpected error: {error!r}. Add --traceback to see where.", err=True)
         return 2 if isinstance(error, InputError) else 1

@@ -34,7 +34,11 @@ def calibrate(
     ] = None,
     target_m: Annotated[
         float | None,
-        Option(metavar="M", help="The flat target's distance. With --yes: it stands there now."),
+        Option(
+            metavar="M",
+            parser=options.parse_number,
+            help="The flat target's distance. With --yes: it stands there now.",
+        ),
     ] = None,
     block_laser: Annotated[
         bool, Option("--block-laser", help="Measure ambient light with the beam blocked.")
@@ -44,7 +48,11 @@ def calibrate(
     ] = 5,
     signal: Annotated[
         float | None,
-        Option(metavar="N", help="Advise for this many photons a pulse, not those seen."),
+        Option(
+            metavar="N",
+            parser=options.parse_number,
+            help="Advise for this many photons a pulse, not those seen.",
+        ),
     ] = None,
     assignments: options.Assignments = None,
     out: Annotated[

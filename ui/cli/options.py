@@ -48,8 +48,10 @@ def parse_number(text: str) -> float:
     try:
         return float(text)
     except ValueError:
-        fix = text.replace(",", ".") if re.fullmatch(r"\d+,\d+", text) else "a number"
-        raise typer.BadParameter(f"write {fix}, not {text}.") from None
+        from lidarctl.model.config.messages import comma_advice
+
+        advice = comma_advice(text) or f"write a number, not {text}"
+        raise typer.BadParameter(f"{advice}.") from None
 
 
 def parse_size(text: str | None) -> tuple[int, int] | None:

@@ -49,6 +49,19 @@ def nearest(word: str, options: Iterable[str], cutoff: float = 0.6) -> str:
     return f" Did you mean {matches[0]}?" if matches else ""
 
 
+def comma_advice(typed: str) -> str:
+    """How to write a number that was typed with commas; empty for any other text."""
+    typed = typed.strip()
+    readings = []
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?", typed):
+        readings.append(typed.replace(",", ""))
+    if re.fullmatch(r"[-+]?(\d+|[1-9]\d{0,2}(\.\d{3})+),\d+([eE][-+]?\d+)?", typed):
+        readings.append(typed.replace(".", "").replace(",", "."))
+    if len(readings) == 2:
+        return f"write {readings[0]} if the comma in {typed} marks thousands, or else {readings[1]}"
+    return f"write {readings[0]}, not {typed}" if readings else ""
+
+
 def _unknown(key: str, value: Any, known: list[str]) -> str:
     parent, _, name = key.rpartition(".")
     if not parent and isinstance(value, dict):
@@ -79,8 +92,8 @@ def explain(model: type[BaseModel], error: ValidationError) -> str:
             lines.append(f"{reason}.")
         elif fault["type"] == "missing":
             lines.append(f"{key}: a value is missing.")
-        elif isinstance(value, str) and re.fullmatch(r"\s*-?\d+,\d+\s*", value):
-            lines.append(f"{key}: write {value.replace(',', '.')}, with a point, not {value}.")
+        elif isinstance(value, str) and (advice := comma_advice(value)):
+            lines.append(f"{key}: {advice}.")
         elif field and fault["type"] == "literal_error":
             hint = nearest(str(value), map(str, choices(field.annotation)))
             lines.append(f"{key}: {value!r} is not one of {allowed(field)}.{hint}")

@@ -2,13 +2,10 @@
 
 import json
 import math
-import os
 import uuid
-import zlib
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, fields
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -17,41 +14,28 @@ import h5py
 import numpy as np
 
 from lidarctl.inference.belief import (
-    ARMED,
     COUNT_NAMES,
-    DETECTIONS,
     MAP_NAMES,
     SECOND_MAP_NAMES,
     unscanned,
 )
 from lidarctl.model.arrays import Array, Counts
-from lidarctl.model.config.model import MAX_BINS
+from lidarctl.model.config.model import MAX_BINS, Config
 from lidarctl.model.config.scan import MAX_SIDE_PIXELS
 from lidarctl.model.errors import InputError
 from lidarctl.model.pulse import Pulse
 from lidarctl.model.timing import Timing
 from lidarctl.storage.calibration_file import Calibration
 from lidarctl.storage.config_file import from_toml, to_toml
-from lidarctl.storage.files import MAX_ARRAY_BYTES, replacing, require_file
+from lidarctl.storage.files import MAX_ARRAY_BYTES, read_fault, replacing, require_file
 from lidarctl.storage.runs.contents import BLOCK, Account, Header, Labels, RecordedTiming, Source
+from lidarctl.storage.runs.cubes import EvenlyArmed as EvenlyArmed
+from lidarctl.storage.runs.cubes import RowOfCounts, write_counts
 
-FORMAT_VERSION = 1
-_CHUNK_VALUES = 1 << 16
+FORMAT_VERSION = 2
 _RUN_DIGITS = 16  # A token's first digits stay the same through all sittings of a run.
+_IMAGES = (*MAP_NAMES, "truth_depth_m")
 _TOTALS = ("rig_time_s", "acquire_s", "second_pass_s")
-
-RowOfCounts = Callable[[int], Counts | None]
-"""`[column, detections | armed | gates, bin]` of a row, or None if it is empty."""
-
-
-@dataclass(frozen=True, eq=False)
-class EvenlyArmed:
-    """Counts that are far quicker to write: few photons, and every pixel armed alike."""
-
-    detections: Any
-    """A sparse `[pixel, bin]`, with the pixels row after row."""
-    armed: Array
-    """By bin."""
 
 
 def new_token(earlier: str = "") -> str:
@@ -107,7 +91,7 @@ def write_run(
         inputs = file.create_group("inputs")
         for name, array in header.inputs.items():
             inputs.create_dataset(name, data=array, compression=1 if array.size > 999 else None)
-        _write_counts(file, (*pixels.shape, timing.bins), row_of_counts)
+        write_counts(file, (*pixels.shape, timing.bins), row_of_counts)
         _attach_scales(file, header)
     return token
 
@@ -129,55 +113,9 @@ def _attach_scales(file: Any, header: Header) -> None:
         file[name] = values
         file[name].make_scale(name)
         file[name].attrs["units"] = "m" if name == "range_m" else "degree"
-    for name in (*MAP_NAMES, "truth_depth_m", *COUNT_NAMES):
+    for name in (*_IMAGES, *COUNT_NAMES):
         for axis, scale in zip(file[name].dims if name in file else (), scales, strict=False):
             axis.attach_scale(file[scale])
-
-
-def _deflate(counts: Array) -> bytes:
-    """HDF5's shuffle and gzip filters, outside h5py, which would hold the interpreter's lock."""
-    shuffled = np.ascontiguousarray(counts.reshape(-1, 1).view(np.uint8).T)
-    packer = zlib.compressobj(1, strategy=zlib.Z_RLE)
-    return packer.compress(shuffled.data) + packer.flush()
-
-
-def _write_counts(file: Any, shape: tuple[int, ...], source: RowOfCounts | EvenlyArmed) -> None:
-    rows, columns, bins = shape
-    width = -(-columns // -(-columns * bins // _CHUNK_VALUES))
-    types, armed_chunk = [np.dtype("<u4")] * len(COUNT_NAMES), b""
-    if isinstance(source, EvenlyArmed):
-        types[DETECTIONS] = np.min_scalar_type(source.detections.max()).newbyteorder("<")
-        armed_chunk = _deflate(np.tile(source.armed.astype("<u4"), width))
-    datasets = [
-        file.create_dataset(name, shape, kind, chunks=(1, width, bins), shuffle=True, compression=1)
-        for name, kind in zip(COUNT_NAMES, types, strict=True)
-    ]
-
-    def pack(row: int) -> list[tuple[Any, tuple[int, int, int], bytes]]:
-        if isinstance(source, EvenlyArmed):
-            detections = source.detections[row * columns : (row + 1) * columns]
-            planes = [detections.astype(types[DETECTIONS]).toarray()]
-        else:
-            counts = source(row)
-            planes = [] if counts is None else list(counts.transpose(1, 0, 2))
-        chunks = []
-        for column in range(0, columns, width):
-            for plane, dataset, kind in zip(planes, datasets, types, strict=False):
-                part = plane[column : column + width]
-                if part.any():
-                    chunk = np.zeros((width, bins), kind)
-                    chunk[: len(part)] = part
-                    chunks.append((dataset, (row, column, 0), _deflate(chunk)))
-            if armed_chunk:
-                chunks.append((datasets[ARMED], (row, column, 0), armed_chunk))
-        return chunks
-
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "run-file") as pool:
-        for first in range(0, rows, 16):  # A few rows at a time bounds the memory.
-            # All are read before any is written: h5py below 3.16 can crash if the two overlap.
-            for chunks in list(pool.map(pack, range(first, min(first + 16, rows)))):
-                for dataset, offset, data in chunks:
-                    dataset.id.write_direct_chunk(offset, data)
 
 
 @contextmanager
@@ -198,6 +136,8 @@ def opened(path: Path, token: str = "") -> Iterator[Any]:
             yield file
     except InputError:
         raise
+    except PermissionError as error:
+        raise read_fault(path, error) from error
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
             f"{path} is not a readable run file: it is truncated, damaged or not HDF5 ({error})."
@@ -213,29 +153,61 @@ def is_run(path: Path) -> bool:
         return False
 
 
-def _check_size(path: Path, name: str, item: Any) -> None:
-    """Of the datasets that are read whole."""
-    whole = isinstance(item, h5py.Dataset) and name not in COUNT_NAMES
-    if whole and math.prod(item.shape or ()) * item.dtype.itemsize > MAX_ARRAY_BYTES:
+def read_stamp(path: Path) -> tuple[int, str]:
+    """A run file's format version and token."""
+    with opened(path) as file:
+        return int(file.attrs["format_version"]), file.attrs["journal_token"]
+
+
+def _check_sizes(path: Path, file: Any, config: Config) -> None:
+    """Before anything is allocated: the limits, and that all arrays and the settings agree."""
+    rows, columns, bins = shape = file["detections"].shape
+    if max(rows, columns) > MAX_SIDE_PIXELS:
         raise InputError(
-            f"'{name}' in {path} claims shape {item.shape}, over the limit of "
-            f"{MAX_ARRAY_BYTES >> 30} GB."
+            f"{path} claims {rows} × {columns} pixels; the limit is {MAX_SIDE_PIXELS} a side."
         )
+    if bins > MAX_BINS:
+        raise InputError(f"{path} claims {bins:,} bins a pixel; the limit is {MAX_BINS:,}.")
+    read_whole: dict[str, int] = {}
+
+    def note(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and name not in COUNT_NAMES:
+            read_whole[name] = math.prod(item.shape or ()) * item.dtype.itemsize
+
+    file.visititems(note)
+    if sum(read_whole.values()) > MAX_ARRAY_BYTES:
+        name = max(read_whole, key=read_whole.__getitem__)
+        raise InputError(
+            f"'{name}' in {path} claims shape {file[name].shape}, which puts the run over the "
+            f"limit of {MAX_ARRAY_BYTES >> 30} GB."
+        )
+    # A recording's bins are its own.
+    set_bins = bins if "source" in file.attrs else config.timing().bins
+    claims = {"its configuration": (*config.grid().shape, set_bins)}
+    claims |= {f"'{name}'": file[name].shape for name in COUNT_NAMES}
+    claims |= {f"'{name}'": (*file[name].shape, bins) for name in _IMAGES if name in file}
+    for name, claim in claims.items():
+        if claim != shape:
+            raise InputError(
+                f"{path} has been edited or damaged: by {name} it has {claim} rows, columns and "
+                f"bins, but by 'detections' {shape}. Use a copy that lidarctl wrote."
+            )
+
+
+def _stored_config(path: Path, text: str) -> Config:
+    try:
+        return from_toml(text)
+    except InputError as error:
+        raise InputError(f"The configuration in {path} will not do. {error}") from None
 
 
 def read_run(path: Path) -> tuple[Header, Account, Array, str]:
     """Everything but the counts, and the token that the run's journal must carry."""
     with opened(path) as file:
         attributes, inputs = file.attrs, {}
+        config = _stored_config(path, attributes["configuration"])
+        _check_sizes(path, file, config)
         rows, columns, bins = file["detections"].shape
-        if max(rows, columns) > MAX_SIDE_PIXELS:
-            raise InputError(
-                f"{path} claims {rows} × {columns} pixels; the limit is {MAX_SIDE_PIXELS} a side."
-            )
-
-        if bins > MAX_BINS:
-            raise InputError(f"{path} claims {bins:,} bins a pixel; the limit is {MAX_BINS:,}.")
-        file.visititems(lambda name, item: _check_size(path, name, item))
 
         def keep(name: str, item: Any) -> None:
             if isinstance(item, h5py.Dataset):
@@ -251,7 +223,7 @@ def read_run(path: Path) -> tuple[Header, Account, Array, str]:
             period_s, wraps = float(attributes["period_s"]), bool(attributes["wraps"])
             timing = RecordedTiming(*axis, period_s, (first, last), wraps)
         header = Header(
-            config=from_toml(attributes["configuration"]),
+            config=config,
             timing=timing,
             pulse=Pulse(pulse[()], float(pulse.attrs["step_s"]), float(pulse.attrs["start_s"])),
             rig=attributes["rig"],

@@ -13,31 +13,44 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
-from lidarctl.inference.belief import MAP_NAMES, PIXEL, SECOND_MAP_NAMES, unscanned
+from lidarctl.inference.belief import PIXEL, unscanned
 from lidarctl.model.arrays import Array, Counts, Ints
 
 _FRAME = struct.Struct("<II")
 _SYNC_INTERVAL_S = 0.5
-_PIXEL_1 = np.dtype([(name, PIXEL[name]) for name in MAP_NAMES if name not in SECOND_MAP_NAMES])
+FORMAT_VERSION = 2
+_FLOATS_1 = (
+    "depth_m", "confidence", "entropy_bits", "signal_per_pulse", "ambient_per_ns", "exposure_s",
+    "depth_sigma_m", "no_return",
+)  # fmt: skip
+_INTEGERS_1 = ("cycles", "<i8"), ("order", "<i4"), ("visits", "<i4")
+_RECORDS = {1: np.dtype([*((name, "<f8") for name in _FLOATS_1), *_INTEGERS_1]), 2: PIXEL}
+"""A pixel's result in each version."""
 
 
 def journal_path(run_path: Path) -> Path:
     return run_path.with_name(run_path.name + ".journal")
 
 
-def _first_line(token: str) -> bytes:
-    return f"lidarctl journal 1 {token}\n".encode()
+def _first_line(token: str, version: int = FORMAT_VERSION) -> bytes:
+    return f"lidarctl journal {version} {token}\n".encode()
+
+
+def _read_version(stream: IO[bytes], token: str) -> int:
+    """0 if it is not the journal with this token."""
+    line = stream.readline(200)
+    return next((version for version in _RECORDS if line == _first_line(token, version)), 0)
 
 
 def belongs_to(run_path: Path, token: str) -> bool:
     """Whether the journal of the HDF5 file with this token is beside it."""
     try:
         with journal_path(run_path).open("rb") as stream:
-            return stream.readline(200) == _first_line(token)
+            return _read_version(stream, token) > 0
     except FileNotFoundError:
         return False
 
@@ -53,18 +66,16 @@ class Frame:
     end: int
 
 
-def _parse(payload: bytes, start: int, bins: int) -> Frame:
+def _parse(payload: bytes, start: int, bins: int, version: int = FORMAT_VERSION) -> Frame:
     at = payload.index(b"\n") + 1
     head = json.loads(payload[:at])
     count = head["pixels"]
     places = np.frombuffer(payload, "<i8", 2 * count, at).reshape(count, 2)
-    results = np.frombuffer(
-        payload, PIXEL if "record" in head else _PIXEL_1, count, at + places.nbytes
-    )
+    results = np.frombuffer(payload, _RECORDS[version], count, at + places.nbytes)
     at += places.nbytes + results.nbytes
     if results.dtype != PIXEL:
         old, results = results, unscanned((count,))
-        results[list(_PIXEL_1.names or ())] = old
+        results[list(old.dtype.names or ())] = old
     planes = []
     for size in head["item_sizes"]:
         planes.append((start + at, size))
@@ -80,7 +91,7 @@ def read_frames(path: Path, token: str, bins: int) -> Iterator[Frame]:
         return
     with stream:
         size = os.fstat(stream.fileno()).st_size
-        if stream.readline(200) != _first_line(token):
+        if not (version := _read_version(stream, token)):
             return
         while len(prefix := stream.read(_FRAME.size)) == _FRAME.size:
             length, checksum = _FRAME.unpack(prefix)
@@ -90,7 +101,7 @@ def read_frames(path: Path, token: str, bins: int) -> Iterator[Frame]:
             payload = stream.read(length)
             if zlib.crc32(payload) != checksum:
                 return
-            yield _parse(payload, start, bins)
+            yield _parse(payload, start, bins, version)
 
 
 def read_counts(
@@ -103,7 +114,7 @@ def read_counts(
     first, last = int(places.min()), int(places.max())
     counts = np.empty((len(places), len(planes), bins), np.uint32)
     with path.open("rb") as stream:
-        if stream.readline(200) != _first_line(token):
+        if not _read_version(stream, token):
             raise FileNotFoundError(path)
         for kind, (start, size) in enumerate(planes):
             stream.seek(start + first * bins * size)
@@ -168,7 +179,6 @@ class JournalWriter:
             for plane in counts.transpose(1, 0, 2):
                 arrays.append(plane.astype(np.min_scalar_type(plane.max()).newbyteorder("<")))
         head = {
-            "record": 2,
             "changes": changes,
             "pixels": len(arrays[0]) if arrays else 0,
             "item_sizes": [plane.itemsize for plane in arrays[2:]],

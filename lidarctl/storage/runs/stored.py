@@ -67,6 +67,8 @@ class StoredRun:
         for frame in journal.read_frames(journal.journal_path(path), run.token, run.timing.bins):
             run.take_frame(frame)
         if run.status == "interrupted" and not journal.belongs_to(path, run.token):
+            if hdf5.read_stamp(path)[1] != run.token:  # Its scan has ended just now.
+                return cls.open(path)
             run.journal_missing = True
             run.account.notices.append(notice("warning", run._where_the_pixels_are()))
         return run

@@ -14,7 +14,8 @@ from lidarctl.model.errors import InputError, RunError
 from lidarctl.storage.config_file import input_files
 from lidarctl.storage.files import PathLike, numbered, refuse_input, require_new, writing
 from lidarctl.storage.runs.contents import Account, Header, notice
-from lidarctl.storage.runs.hdf5 import RowOfCounts, new_token, write_run
+from lidarctl.storage.runs.cubes import RowOfCounts
+from lidarctl.storage.runs.hdf5 import FORMAT_VERSION, new_token, read_stamp, write_run
 from lidarctl.storage.runs.journal import JournalWriter, journal_path
 from lidarctl.storage.runs.lock import RunInUse, RunLock
 from lidarctl.storage.runs.stored import StoredRun
@@ -82,10 +83,17 @@ class RunWriter(Generic[Kind]):
 
     def _carry_on(self, kind: type[Kind], path: Path) -> None:
         self.run = kind.open(path)
+        if self.run.journal_missing:
+            self.run.account.notices.pop()  # The advice to fetch it no longer holds.
         _check_room(path, int((~self.run.scanned).sum()), self.run.timing.bins)
         with writing(path):
+            # An older release must refuse the file, or it would take the new journal for a stray.
+            if read_stamp(path)[0] < FORMAT_VERSION:
+                self._write_file()
             self._open_journal()
-        self.run.journal_missing = False
+        if self.run.journal_missing:
+            self.run.journal_missing = False
+            self.note("warning", "It was resumed without its journal, whose pixels were retaken.")
 
     @property
     def kept(self) -> bool:

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import lidarctl
 from lidarctl import InputError, PixelsDone, RunError, ScanController
-from lidarctl.storage.runs import hdf5
+from lidarctl.storage.runs import cubes
 from lidarctl.storage.runs.journal import JournalWriter, journal_path
 from sim_devices.ideal import rig as ideal
 
@@ -142,7 +142,7 @@ def test_a_disk_that_fills_leaves_a_resumable_run(
         def fill(controller):
             patch.setattr(JournalWriter, "_write", disk_full)
             if also_at_the_end:
-                patch.setattr(hdf5, "_deflate", disk_full)
+                patch.setattr(cubes, "_deflate", disk_full)
 
         with pytest.raises(RunError, match=r"No space left.*lidarctl resume"):
             scan_until(config, tmp_path / "r.h5", 3, fill)
