@@ -10,6 +10,7 @@ import pytest
 
 import lidarctl
 from lidarctl.storage.calibration_file import Calibration
+from lidarctl.storage.runs.writer import RunWriter
 
 DEPTH_M = [[6.519, 6.2105, 6.0286], [3.195, 4.053, 6.013]]
 
@@ -52,3 +53,21 @@ def test_a_configuration_and_its_calibration(stored, scan):
             assert loaded == (None if value == "auto" else value), (section, key)
     run = scan(config=config, calibration=stored / "calibration.toml")
     np.testing.assert_allclose(run.depth_m, DEPTH_M, atol=0.045)
+
+
+def test_a_stored_configuration_keeps_what_was_then_the_default(stored):
+    config = lidarctl.load_config(stored / "configuration.toml")
+    assert config.emulator.short_reads == "early"
+    lidarctl.save_config(config, stored / "again.toml")
+    assert (stored / "again.toml").read_text(encoding="utf-8").startswith("format_version = 2")
+
+
+def test_a_run_says_version_2_before_its_journal_does(stored):
+    """Or a release that reads only version 1 would skip the journal, and resume over it."""
+    before = lidarctl.open_run(stored / "killed.h5").detections
+    writer = RunWriter(lidarctl.Run, stored / "killed.h5")
+    with h5py.File(stored / "killed.h5") as file:
+        assert file.attrs["format_version"] == 2
+        assert np.array_equal(file["detections"], before)
+    assert (stored / "killed.h5.journal").read_bytes().startswith(b"lidarctl journal 2 ")
+    writer.close("stopped")

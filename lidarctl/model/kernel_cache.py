@@ -61,9 +61,11 @@ def module_key(module: str) -> str:
     return digest.hexdigest()[:16]
 
 
-class _Locator(caching.UserProvidedCacheLocator):  # type: ignore[misc]
+class _Locator:
+    """Has no base class, as numba's differ in name from version to version."""
+
     def __init__(self, function: Any, file: str) -> None:
-        super().__init__(function, file)
+        self._py_file, self._line = file, function.__code__.co_firstlineno
         self._folder = Path(cache_folder(), f"{Path(file).stem}-{module_key(function.__module__)}")
 
     @classmethod
@@ -75,6 +77,9 @@ class _Locator(caching.UserProvidedCacheLocator):  # type: ignore[misc]
 
     def ensure_cache_path(self) -> None:
         self._folder.mkdir(parents=True, exist_ok=True)
+
+    def get_disambiguator(self) -> str:
+        return str(self._line)
 
     def get_source_stamp(self) -> str:
         return self._folder.name

@@ -1,6 +1,8 @@
 """The stored calibration, as scans read it. The `calibration` package measures it."""
 
+import json
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,7 @@ from lidarctl.storage.toml_text import parse_toml, read_toml
 
 FORMAT_VERSION = 2
 _VALUES_A_LINE = 8
+_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,17})(\.[0-9]+)?([eE][-+]?[0-9]{1,2})?\Z")
 
 
 class PulseShape(Section):
@@ -61,6 +64,14 @@ class Calibration(Section):
     pulse: PulseShape | None = None
     steps: dict[str, dict[str, Any]] = Field(default_factory=dict)
     """Each procedure's details and uncertainties. Scans do not read them."""
+
+    @field_validator("steps")
+    @classmethod
+    def _numbers_typed_in_quotes(cls, steps: dict[str, dict[str, Any]]) -> Any:
+        def read(value: Any) -> Any:
+            return json.loads(value) if isinstance(value, str) and _NUMBER.match(value) else value
+
+        return {name: {k: read(v) for k, v in step.items()} for name, step in steps.items()}
 
     @classmethod
     def from_text(cls, text: str, source: str = "The calibration") -> "Calibration":
@@ -117,7 +128,7 @@ def device_differences(now: dict[str, str], then: dict[str, str]) -> list[str]:
     return [
         f"the {role} is '{now.get(role, 'absent')}' but was '{identity}'"
         for role, identity in then.items()
-        if now.get(role) != identity
+        if now.get(role, "").split() != identity.split()  # Pasted text has spaces of other kinds.
     ]
 
 

@@ -14,9 +14,9 @@ log = logging.getLogger(__name__)
 
 _BEFORE_COMMENT = re.compile(r"""((?:[^#"']|"[^"]*"|'[^']*')*)#""")
 # What the bytes of another alphabet look like when they are read as Western Windows.
-_GARBLED = re.compile("[\x80-\x9f¡¤¦¨ª¬¯´¶¸¹¼½¾¿ƒˆ˜†‡‰]|[\xa0-\xff]{3}")  # noqa: RUF001
+_GARBLED = re.compile("[\x80-\x9f¡¤¦¨ª¬¯´¶¸¹¼½¾¿ƒˆ˜†‡‰]|[\xa0-\xff]{3}|[ÂÃ][\x80-\xbf]")  # noqa: RUF001
 _BACKSLASH_PATH = re.compile(r'^(\s*[\w.]+\s*=\s*)"([^"\n]*\\[^"\n]*)"', re.MULTILINE)
-_ASSIGNED = re.compile(r"\s*[\w.]+\s*=([^#]*)")
+_ASSIGNED = re.compile(r"([\w.]+\s*=\s*)([^#]*)")
 _ODD_SPACE = re.compile("[\u00a0\u2000-\u200b\u202f\u3000]")
 _BARE_WORD = re.compile(r"^(\s*[\w.]+\s*=\s*)([A-Za-z][^#\"']*?)\s*(#.*)?$")
 
@@ -38,7 +38,7 @@ def parse_toml(text: str, source: str) -> dict[str, Any]:
         lines = text.rstrip("\n").split("\n")
         number = min(int(place[1]), len(lines)) if place else len(lines)
         line = lines[number - 1].strip()
-        if (value := _ASSIGNED.match(line)) and (advice := comma_advice(value[1])):
+        if (value := _ASSIGNED.match(line)) and (advice := comma_advice(value[2], value[1])):
             fix = f"numbers take a decimal point and no commas, so {advice}."
         elif line.startswith("```"):
             fix = "this is Markdown's fence round a block of code. Delete both lines of ```."
@@ -69,8 +69,8 @@ def read_toml(path: Path) -> dict[str, Any]:
         if used.isascii():
             continue
         problem = (
-            f"{path}, line {number}: the encoding is not UTF-8, and the line reads as: "
-            f"{used[:200]}\nSave the file as UTF-8."
+            f"{path}, line {number}: the encoding is not UTF-8, so names may be garbled "
+            f"({used[:80]}). Save the file as UTF-8."
         )
         if _GARBLED.search(used):
             raise InputError(problem)

@@ -9,7 +9,7 @@ import typer
 from rich import progress as bars
 from rich.console import Console
 
-from lidarctl.acquisition.events import Event, Notice, Progress, State, StateChanged
+from lidarctl.acquisition.events import Event, FrameDone, Notice, Progress, State, StateChanged
 from lidarctl.api.controller import ScanController
 from lidarctl.model.devices import Operator
 from lidarctl.model.durations import duration
@@ -65,12 +65,17 @@ def run_to_the_end(controller: ScanController, as_json: bool, replace_picture: b
         disable=not console.is_terminal,
     )
     task = bar.add_task("", total=None, detail="")
+    shown: set[str] = set()  # Each frame of a series repeats the warnings of the first.
+
+    def say(text: str) -> None:
+        console.print(text, markup=False, emoji=False, soft_wrap=True)
 
     def show(event: Event) -> None:
-        if isinstance(event, Notice):
-            console.print(
-                f"{event.kind.capitalize()}: {event.message}", markup=False, soft_wrap=True
-            )
+        if isinstance(event, Notice) and (event.kind == "fault" or event.message not in shown):
+            shown.add(event.message)
+            say(f"{event.kind.capitalize()}: {event.message}")
+        elif isinstance(event, FrameDone):
+            say(f"Frame {event.number} of {event.frames}: {event.path}")
         elif isinstance(event, StateChanged):
             bar.update(task, description=_PHASES.get(event.state, ""))
         elif isinstance(event, Progress):
@@ -89,12 +94,13 @@ def run_to_the_end(controller: ScanController, as_json: bool, replace_picture: b
         with bar, on_stop_signals(interrupt):
             run = controller.run()
     except Exception:
-        if controller.result:
+        if controller.result and controller.result.status != "finished":
             options.say(
                 f'Finished pixels are saved. Continue with: lidarctl resume "{controller.path}"'
             )
         raise
     report(run, as_json, replace_picture)
     if controller.state is State.STOPPED:
-        options.say(f'Stopped. Continue with: lidarctl resume "{run.path}"')
+        advice = f' Continue with: lidarctl resume "{run.path}"'
+        options.say("Stopped." if run.status == "finished" else f"Stopped.{advice}")
         raise typer.Exit(130)

@@ -49,7 +49,7 @@ def nearest(word: str, options: Iterable[str], cutoff: float = 0.6) -> str:
     return f" Did you mean {matches[0]}?" if matches else ""
 
 
-def comma_advice(typed: str) -> str:
+def comma_advice(typed: str, assignment: str = "") -> str:
     """How to write a number that was typed with commas; empty for any other text."""
     typed = typed.strip()
     readings = []
@@ -57,6 +57,7 @@ def comma_advice(typed: str) -> str:
         readings.append(typed.replace(",", ""))
     if re.fullmatch(r"[-+]?(\d+|[1-9]\d{0,2}(\.\d{3})+),\d+([eE][-+]?\d+)?", typed):
         readings.append(typed.replace(".", "").replace(",", "."))
+    readings = [assignment + reading for reading in readings]
     if len(readings) == 2:
         return f"write {readings[0]} if the comma in {typed} marks thousands, or else {readings[1]}"
     return f"write {readings[0]}, not {typed}" if readings else ""

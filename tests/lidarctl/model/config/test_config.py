@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from lidarctl import Config, InputError, configure, load_config, save_config
 from lidarctl.model.config.messages import walk
-from lidarctl.storage.config_file import from_toml, parse_assignments, parse_toml, to_toml
+from lidarctl.storage.config_file import from_toml, parse_assignments, to_toml
+from lidarctl.storage.toml_text import parse_toml
 
 CLEAN = """# Messung im Süden, 20 °C
 [acquisition]

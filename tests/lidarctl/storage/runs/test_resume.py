@@ -14,7 +14,10 @@ from hypothesis import strategies as st
 import lidarctl
 from lidarctl import InputError, PixelsDone, RunError, ScanController
 from lidarctl.storage.runs import cubes
+from lidarctl.storage.runs.contents import Labels
 from lidarctl.storage.runs.journal import JournalWriter, journal_path
+from lidarctl.storage.runs.labels import read_labels
+from lidarctl.storage.runs.writer import RunWriter
 from sim_devices.ideal import rig as ideal
 
 SMALL_SLICES = 500 * 2000
@@ -233,3 +236,49 @@ def test_a_slow_pixel_keeps_no_finished_one_from_the_journal(tmp_path):
     flags = {"gating": "thompson", "stop_below": 1e-6, "exposure_us": 1e8}
     config = lidarctl.configure(scene=tmp_path / "s.npy", settings=settings, **flags)
     assert scan_until(config, tmp_path / "r.h5", 1).scanned.tolist() == [[False, True]]
+
+
+def test_a_replaced_run_stays_until_its_successor_has_a_pixel(scan, tmp_path):
+    config, path = lidarctl.configure(rig="emulated", size=(2, 2)), tmp_path / "r.h5"
+    old = lidarctl.scan(size=(1, 3), out=path).path.read_bytes()
+    stopped = ScanController(config, path, overwrite=True)
+    stopped.subscribe(lambda _: stopped.state is lidarctl.State.RUNNING and stopped.stop())
+    with pytest.raises(lidarctl.Cancelled):
+        stopped.run()
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [old]
+
+    writer = RunWriter(lidarctl.Run, path, (new := scan(config=config)).header, overwrite=True)
+    writer.begin_scanning({})
+    assert path.read_bytes() == old
+    for row in (1, 0):
+        writer.record({}, np.array([[row, 0], [row, 1]]), new.table[row], new.counts(row))
+        assert np.array_equal(lidarctl.open_run(path).armed[row:], new.armed[row:])
+    writer.close("finished")
+    assert_same(lidarctl.open_run(path), new)
+
+
+def test_a_run_that_was_copied_without_its_journal_says_so(crashed, tmp_path, command):
+    journal_path(copy_of_crash(crashed, tmp_path / "r.h5")).unlink()
+    assert "r.h5.journal, which holds this run's pixels, is missing" in command("info", "r.h5")[1]
+    status, _, error = command("export", "r.h5", "a.csv")
+    assert (status, "r.h5.journal" in error, (tmp_path / "a.csv").exists()) == (2, True, False)
+    notices = " ".join(lidarctl.resume("r.h5").summary()["notices"])
+    assert "resumed without its journal" in notices
+    assert "is missing" not in notices
+
+
+def test_labels_change_without_harm_to_an_unfinished_run(crashed, tmp_path, monkeypatch):
+    run = lidarctl.open_run(copy_of_crash(crashed, tmp_path / "r.h5"))
+    run.relabel(name="Würfel 測定", notes="one\ntwo", parent="whole.h5")
+    run.relabel(notes="three")
+    with monkeypatch.context() as patch:
+        patch.setattr("os.fsync", disk_full)
+        with pytest.raises(RunError, match="Free some space"):
+            run.relabel(name="lost")
+    assert len(list(tmp_path.iterdir())) == 2
+    assert lidarctl.open_run(run.path).scanned.sum() == 5
+    writer = RunWriter(lidarctl.Run, run.path)
+    with pytest.raises(InputError, match="Another scan is writing"):
+        run.relabel(name="lost")
+    writer.close("stopped")
+    assert read_labels(run.path) == run.labels == Labels("Würfel 測定", "three", "whole.h5")
