@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from calibration.options import Options
-from calibration.outcome import Outcome, StepFailed, StepSkipped
+from calibration.outcome import Outcome, StepFailed, StepNeedless, StepSkipped
 from calibration.report import fresh_path, save_with_report
 from calibration.session import Session
 from calibration.steps import choose_steps
@@ -72,6 +72,7 @@ class Job:
                 control.notify(warning)
             if self._earlier:
                 session.build_on(self._earlier)
+            lacking = False
             for name in self.names:
                 began(name)
                 try:
@@ -79,8 +80,9 @@ class Job:
                 except (StepFailed, StepSkipped) as error:
                     noted = self.failed if isinstance(error, StepFailed) else self.skipped
                     noted[name] = str(error)
+                    lacking |= not isinstance(error, StepNeedless)
                     ended(error)
-            whole = not self.failed and not self.skipped
+            whole = not lacking
             if session.attended:
                 session.bench.restore()
         finally:
@@ -131,7 +133,7 @@ def calibrate(
     Args:
         config: The rig's settings, or their file.
         out: The file to write. By default `update`, or one named after the time.
-        steps: Only these of dark, dead-time, ambient, pulse, gate, overheads and advice.
+        steps: Only these of dark, dead-time, ambient, pulse, gate, lag, overheads and advice.
         update: A calibration whose other steps are kept.
         overwrite: Whether `out` may be replaced.
         operator: Is asked for what a person must do. Without one, such steps are left out on real

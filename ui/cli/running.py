@@ -4,6 +4,7 @@ import contextlib
 import signal
 import threading
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import typer
 from rich import progress as bars
@@ -65,6 +66,7 @@ def run_to_the_end(controller: ScanController, as_json: bool, replace_picture: b
         disable=not console.is_terminal,
     )
     task = bar.add_task("", total=None, detail="")
+    series: list[Path] = []
     shown: set[str] = set()  # Each frame of a series repeats the warnings of the first.
 
     def say(text: str) -> None:
@@ -75,6 +77,7 @@ def run_to_the_end(controller: ScanController, as_json: bool, replace_picture: b
             shown.add(event.message)
             say(f"{event.kind.capitalize()}: {event.message}")
         elif isinstance(event, FrameDone):
+            series.append(event.path)
             say(f"Frame {event.number} of {event.frames}: {event.path}")
         elif isinstance(event, StateChanged):
             bar.update(task, description=_PHASES.get(event.state, ""))
@@ -99,7 +102,7 @@ def run_to_the_end(controller: ScanController, as_json: bool, replace_picture: b
                 f'Finished pixels are saved. Continue with: lidarctl resume "{controller.path}"'
             )
         raise
-    report(run, as_json, replace_picture)
+    report(run, as_json, replace_picture, controller.inputs, series)
     if controller.state is State.STOPPED:
         advice = f' Continue with: lidarctl resume "{run.path}"'
         options.say("Stopped." if run.status == "finished" else f"Stopped.{advice}")
