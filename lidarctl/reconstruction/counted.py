@@ -17,9 +17,13 @@ from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Array, Counts, Floats, Ints
 from lidarctl.model.timing import Timing
 from lidarctl.reconstruction.binning import Histograms, stacked
+from lidarctl.reconstruction.saturation import SATURATING, doubt, saturated
 from lidarctl.storage.runs.contents import Header
 
 _SHARES = "spatial/shares"
+# The cap sets the weakest signal considered. Recordings are often fainter than a scan would accept,
+# and below its ladder of levels, noise is taken for a surface too readily.
+_CAP_OVER_EXPOSURE = 16
 RowOfCounts = Callable[[int], Counts]
 """`[column, detections | armed | gates, bin]`."""
 
@@ -44,7 +48,7 @@ def evenly_exposed(
     """The photons as if each bin of a pixel had been armed equally often, free of pile-up.
 
     Bins that were armed more often than the pixel's median are thinned, and the others are
-    topped up with ambient light.
+    topped up with ambient light. A saturated pixel is left empty, as its pulse is out of shape.
     """
     parts = []
     for row in range(rows):
@@ -54,6 +58,7 @@ def evenly_exposed(
         exposed = np.minimum(armed, level)
         chance = even.sum(axis=1, keepdims=True) / np.maximum(exposed.sum(axis=1, keepdims=True), 1)
         even[:, first_bin:] += rng.poisson(chance * (level - exposed)[:, first_bin:])
+        even[saturated(detections, armed)] = 0
         parts.append(sparse.csr_array(even.astype(np.uint32)))
     return stacked(parts)
 
@@ -91,7 +96,7 @@ def _method_for(header: Header) -> Method:
     """A recording has no policy or exposure cap, so those that `Method` needs are stood in for."""
     assert header.source
     if header.config.acquisition.exposure_us is None:
-        exposure_us = header.source.cycles * header.timing.period_s * 1e6
+        exposure_us = _CAP_OVER_EXPOSURE * header.source.cycles * header.timing.period_s * 1e6
         stand_ins = {
             "acquisition.gating": "fixed",
             "acquisition.exposure_us": min(max(exposure_us, 0.1), 1e8),
@@ -130,4 +135,8 @@ def estimate_counted(
     visit(method.first_pass[left[tuple(method.first_pass.T)]], method.uniform_priors())
     visit(np.argwhere(left)[np.argsort(earlier["order"][left])], method.priors(pixels))
     found = findings(method, pixels, lambda row, column: counts(row)[column])
-    return pixels, [message for message, _ in found]
+    notices = [message for message, _ in found]
+    if header.source and header.source.origins["pulse"] == "assumed":
+        advice = "The correction needs the pulse's shape: pass --pulse-sigma-ps N."
+        notices += doubt(pixels, pixels["signal_per_pulse"] > SATURATING, advice)
+    return pixels, notices

@@ -13,6 +13,7 @@ from lidarctl.model.errors import InputError
 from lidarctl.reconstruction.binning import Histograms
 from lidarctl.reconstruction.low_flux import LowFlux, sample_of
 from lidarctl.reconstruction.low_flux_records import SKY
+from lidarctl.reconstruction.saturation import casts_shadow, doubt
 from lidarctl.reconstruction.second_surface import Peeler
 from lidarctl.reconstruction.sky import sky_guide
 from lidarctl.reconstruction.window import Crop, crop_for
@@ -65,8 +66,10 @@ def estimate_uncounted(
     kept = {LEVELS: model.levels, _PRIOR: model.prior}
     if guide is not None:
         kept[_GUIDE] = guide.reshape(*shape, -1)
-    pixels = _pixels(header, model, first, second).reshape(shape)
-    return dataclasses.replace(header, inputs=header.inputs | kept), pixels, notices
+    pixels = _pixels(header, model, first, second)
+    bright = casts_shadow(photons, crop.timing, header.pulse, first["position"])
+    notices += doubt(pixels, bright, "To correct it, pass --cycles N or --dead-time-ns N.")
+    return dataclasses.replace(header, inputs=header.inputs | kept), pixels.reshape(shape), notices
 
 
 def _second_notice(model: LowFlux, first: Array, second: Array) -> list[str]:

@@ -1,0 +1,67 @@
+"""Returns so bright that the detector fires on their front edge in nearly every cycle.
+
+Their depth follows only from the number of cycles and the pulse's true shape. Where either is
+unknown it may lie some pulse widths too near, and must not be given as sure.
+"""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from lidarctl.inference.fits import coates
+from lidarctl.model.arrays import Array, Floats
+from lidarctl.model.pulse import Pulse
+from lidarctl.reconstruction.binning import Histograms
+from lidarctl.storage.runs.contents import RecordedTiming
+
+SATURATING = 2.5
+"""Photons a pulse."""
+_MOST_CONFIDENCE = 0.6
+_STRETCHES = 3
+_SHADOW = 0.05  # The share of the ambient light that is still seen behind such a return.
+_RARE_NATS = 7.0
+
+
+def saturated(detections: Array, armed: Array) -> Array:
+    """Which of these histograms, `[pixel, bin]`, hold such a return."""
+    flux, width = np.nan_to_num(coates(detections, armed)), detections.shape[1] // 16
+    sums = width * ndimage.uniform_filter1d(flux, width, axis=1, mode="wrap")
+    return np.asarray(sums.max(axis=1) - np.median(sums, axis=1) > SATURATING)
+
+
+def casts_shadow(
+    photons: Histograms, timing: RecordedTiming, pulse: Pulse, positions: Floats
+) -> Array:
+    """Which pixels have ambient light before their return, and next to none behind it."""
+    first, positions = timing.window[0], np.nan_to_num(positions)
+    gap = max(map(abs, pulse.span_s(1e-5))) / timing.bin_width_s + 2
+    # As far on both sides. Not round the period's end, where a detector may be armed anew.
+    room = np.minimum(positions - first, timing.bins - positions) - gap
+    stretch = np.clip(room, 1e-9, (timing.bins - first) / 6) / _STRETCHES
+    pixel = np.repeat(np.arange(len(positions)), np.diff(photons.indptr))
+    late = photons.indices + 0.5 - positions[pixel]
+    zone = np.floor((np.abs(late) - gap) / stretch[pixel])
+    counts = np.zeros((2, _STRETCHES, len(positions)))
+    for behind, number in np.ndindex(counts.shape[:2]):
+        chosen = ((late > 0) == behind) & (zone == number)
+        counts[behind, number] = np.bincount(pixel[chosen], photons.data[chosen], len(positions))
+    everywhere = _shadow_nats(counts.sum(axis=2)) > _RARE_NATS
+    return np.asarray(_shadow_nats(counts) > (-_RARE_NATS if everywhere else _RARE_NATS))
+
+
+def _shadow_nats(counts: Floats) -> Floats:
+    """From `[before | behind, stretch, ...]`. Another surface would fill only one stretch."""
+    before, behind = _STRETCHES * counts[0].min(axis=0), counts[1].sum(axis=0)
+    return np.asarray((before + behind) * math.log(2 / (1 + _SHADOW)) + behind * math.log(_SHADOW))
+
+
+def doubt(pixels: Array, bright: Array, advice: str) -> list[str]:
+    """Lower the confidence of the `bright` pixels in place, and return a notice of it."""
+    bright = bright & (pixels["confidence"] > _MOST_CONFIDENCE)
+    pixels["confidence"][bright] = _MOST_CONFIDENCE
+    message = (
+        f"In {bright.sum():,} pixels the return is so bright that it blinds the detector, which "
+        f"pulls their depths forward. Their confidence is held to {_MOST_CONFIDENCE:g}. {advice}"
+    )
+    return [message] if bright.any() else []
