@@ -9,29 +9,38 @@ import numpy as np
 import pytest
 
 import lidarctl
+from lidarctl.inference.belief import COUNT_NAMES, MAP_NAMES
 from lidarctl.storage.calibration_file import Calibration
 from lidarctl.storage.runs.writer import RunWriter
 
+STORED = Path(__file__).parent / "stored"
 DEPTH_M = [[6.519, 6.2105, 6.0286], [3.195, 4.053, 6.013]]
+VERSION_1 = pytest.mark.parametrize("stored", ["format-1"], indirect=True)
 
 
-@pytest.fixture
-def stored(tmp_path):
-    return shutil.copytree(Path(__file__).parent / "stored" / "format-1", tmp_path / "copy")
+@pytest.fixture(params=sorted(folder.name for folder in STORED.iterdir()))
+def stored(tmp_path, request):
+    return shutil.copytree(STORED / request.param, tmp_path / request.param)
 
 
 def test_a_finished_run(stored):
     run = lidarctl.open_run(stored / "finished.h5")
-    np.testing.assert_allclose(run.depth_m, DEPTH_M, atol=1e-4)
-    assert (run.status, run.detections.sum(), run.armed.sum()) == ("finished", 45_737, 2_851_069)
+    np.testing.assert_allclose(run.depth_m, DEPTH_M, atol=0.045)
+    with h5py.File(run.path) as file:
+        for name in set(file) & set(MAP_NAMES):
+            np.testing.assert_array_equal(run.map(name), file[name])
+        for name in COUNT_NAMES:
+            np.testing.assert_array_equal(getattr(run, name), file[name])
+        assert (run.status, run.labels.name) == ("finished", file.attrs.get("name", ""))
     assert run.header.calibration == Calibration.load(stored / "calibration.toml")
     pixel = run.pixel(1, 0)
-    assert pixel.range_m[pixel.posterior.argmax()] == pytest.approx(3.195, abs=0.015)
+    assert pixel.range_m[pixel.posterior.argmax()] == pytest.approx(run.depth_m[1, 0], abs=0.015)
 
 
 def test_a_killed_run_resumes(stored):
     partial, whole = (lidarctl.open_run(stored / name) for name in ("killed.h5", "finished.h5"))
     assert partial.scanned.sum() == 4
+    assert partial.table[partial.scanned].tobytes() == whole.table[partial.scanned].tobytes()
     assert np.array_equal(partial.armed[partial.scanned], whole.armed[partial.scanned])
     np.testing.assert_allclose(lidarctl.resume(partial.path).depth_m, DEPTH_M, atol=0.045)
 
@@ -46,7 +55,7 @@ def test_a_reconstructed_run(stored):
 def test_a_configuration_and_its_calibration(stored, scan):
     config = lidarctl.load_config(stored / "configuration.toml")
     tables = tomllib.loads((stored / "configuration.toml").read_text(encoding="utf-8"))
-    assert tables.pop("format_version") == 1
+    assert stored.name == f"format-{tables.pop('format_version')}"
     for section, table in tables.items():
         for key, value in table.items():
             loaded = config.model_dump(mode="json")[section][key]
@@ -55,6 +64,14 @@ def test_a_configuration_and_its_calibration(stored, scan):
     np.testing.assert_allclose(run.depth_m, DEPTH_M, atol=0.045)
 
 
+@VERSION_1
+def test_the_figures_that_the_first_release_gave(stored):
+    run = lidarctl.open_run(stored / "finished.h5")
+    np.testing.assert_allclose(run.depth_m, DEPTH_M, atol=1e-4)
+    assert (run.detections.sum(), run.armed.sum()) == (45_737, 2_851_069)
+
+
+@VERSION_1
 def test_a_stored_configuration_keeps_what_was_then_the_default(stored):
     config = lidarctl.load_config(stored / "configuration.toml")
     assert config.emulator.short_reads == "early"
@@ -62,6 +79,7 @@ def test_a_stored_configuration_keeps_what_was_then_the_default(stored):
     assert (stored / "again.toml").read_text(encoding="utf-8").startswith("format_version = 2")
 
 
+@VERSION_1
 def test_a_run_says_version_2_before_its_journal_does(stored):
     """Or a release that reads only version 1 would skip the journal, and resume over it."""
     before = lidarctl.open_run(stored / "killed.h5").detections

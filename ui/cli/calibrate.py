@@ -25,7 +25,7 @@ def calibrate(
         list[str] | None,
         Option(
             metavar="NAME,NAME",
-            help="Only these of: dark, dead-time, ambient, pulse, gate, overheads, advice.",
+            help="Only these of: dark, dead-time, ambient, pulse, gate, lag, overheads, advice.",
         ),
     ] = None,
     update: Annotated[

@@ -118,6 +118,16 @@ def _attach_scales(file: Any, header: Header) -> None:
             axis.attach_scale(file[scale])
 
 
+def _read_only(path: Path) -> Any:
+    """Without HDF5's lock, which network drives often refuse."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+        return h5py.File(path, "r")  # This process has it open in h5py already, with the lock.
+
+
 @contextmanager
 def opened(path: Path, token: str = "") -> Iterator[Any]:
     """A run file for reading, with any fault in it turned into a message.
@@ -126,7 +136,7 @@ def opened(path: Path, token: str = "") -> Iterator[Any]:
     """
     require_file(path)
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with _read_only(path) as file:
             if file.attrs.get("format") != "lidarctl run":
                 raise InputError(f"{path} is no lidarctl run. For other data, use reconstruct.")
             if (found := file.attrs["format_version"]) > FORMAT_VERSION:
@@ -147,7 +157,7 @@ def opened(path: Path, token: str = "") -> Iterator[Any]:
 def is_run(path: Path) -> bool:
     """Whether a file says that it is a run."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with _read_only(path) as file:
             return bool(file.attrs.get("format") == "lidarctl run")
     except OSError:
         return False
