@@ -1,9 +1,11 @@
 """Reconstructions in one call."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from lidarctl.api.run import Run, open_run
+from lidarctl.model.errors import LidarWarning
 from lidarctl.reconstruction.pipeline import Options, reconstruct_into
 from lidarctl.storage.flags import PathLike
 from lidarctl.storage.formats.recording import Selection
@@ -26,12 +28,58 @@ def reconstruct(
     variable: str | None = None,
     time_axis: int | None = None,
     channel: int | None = None,
+    values: str | None = None,
+    curve: int | None = None,
+    sync_channel: int | None = None,
+    rows: int | None = None,
+    columns: int | None = None,
+    markers: Sequence[int] | None = None,
+    line_pulses: int | None = None,
+    skip_lines: int | None = None,
+    two_way: bool | None = None,
+    lag_pulses: int | None = None,
     settings: Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> Run:
     """Estimate depths from a recording or an earlier run, and save them as a new run.
 
-    The keywords are the options of `lidarctl reconstruct`; `settings` is `--set`.
+    The keywords are the options of `lidarctl reconstruct`. Each guess about the file, and any
+    photons left out, give a `LidarWarning` and a notice in the run.
+
+    Args:
+        path: The recording or run.
+        out: The new run. By default NAME-reconstructed.h5, in the current folder.
+        bin_ps: One step of the file's times. If the file or `unit_ps` gives that, the width to bin
+            to.
+        unit_ps: One step of the file's times, if it differs from `bin_ps`.
+        period_ns: The laser's period. Later arrival times are folded into it.
+        cycles: Cycles a pixel, each armed at time 0 and ended by its first photon. Corrects
+            pile-up.
+        dead_time_ns: Of a detector that ran freely; cycles are then laser pulses. Corrects pile-up.
+        pulse_sigma_ps: Width of a Gaussian pulse. By default the shape is estimated.
+        estimator: "map" or "coates".
+        prior: "uniform", "pooled", "spatial", "flatness", "neighbours", or a depth map's file.
+        range_m: Look only between these true ranges, (near, far).
+        surfaces: 1 or 2, the surfaces to find in each pixel.
+        variable: Which array holds the photons, if several could.
+        time_axis: Which of its axes is time, counting from 0.
+        channel: One detector channel, as `info` lists them. By default all.
+        values: Whether an array holds the "counts" of histograms, or arrival "times".
+        curve: One curve of a file of histograms, counting from 1.
+        sync_channel: The channel of T2 time tags that has the laser's pulses.
+        rows: Of the picture that a file's markers or its list of pixels make.
+        columns: Likewise.
+        markers: The numbers of the line-start, line-stop and frame markers; 0 for none.
+        line_pulses: The laser pulses that a line lasts, without its fly-back.
+        skip_lines: Settling lines at the start of each frame.
+        two_way: Whether every second row was scanned backwards.
+        lag_pulses: By how many laser pulses the mirror trails the markers.
+        settings: As `--set`, such as `{"rig.time_zero_ps": 1200}`.
+        overwrite: Replace `out` if it exists. An input is never replaced.
+
+    Raises:
+        MissingOption: The file leaves something open. Its `option` is the keyword to pass.
+        InputError: The file cannot be read, or an option is wrong.
     """
     changes = dict(settings or {})
     if pulse_sigma_ps is not None:
@@ -42,6 +90,23 @@ def reconstruct(
         changes["inference.range_m"] = range_m
     if surfaces is not None:
         changes["inference.surfaces"] = surfaces
-    selection = Selection(variable, time_axis, channel)
+    selection = Selection(
+        variable,
+        time_axis,
+        channel,
+        values=values,
+        curve=curve,
+        sync_channel=sync_channel,
+        rows=rows,
+        columns=columns,
+        markers=markers,
+        line_pulses=line_pulses,
+        skip_lines=skip_lines,
+        two_way=two_way,
+        lag_pulses=lag_pulses,
+    )
     options = Options(bin_ps, unit_ps, period_ns, cycles, dead_time_ns, prior, selection)
-    return open_run(reconstruct_into(path, out, options, changes, overwrite))
+    run = open_run(reconstruct_into(path, out, options, changes, overwrite))
+    for notice in run.account.notices:
+        warnings.warn(notice["message"], LidarWarning, stacklevel=2)
+    return run

@@ -64,7 +64,13 @@ def choose_axis(
             "of its times stands for.",
             "bin_ps",
         )
-    period = period_s / unit_s if period_s else last
+    if recording.needs_period and not period_s:
+        raise MissingOption(
+            "These arrival times keep rising, as if counted from the start of the measurement. To "
+            "fold them, pass the laser's period with --period-ns N.",
+            "period_ns",
+        )
+    period = _whole_if_nearly(period_s / unit_s) if period_s else last
     if recording.is_histogram and last > period + 1:
         raise InputError(
             f"The histograms last {last * unit_s * 1e9:g} ns, longer than the period of "
@@ -79,7 +85,8 @@ def choose_axis(
 
     ratio = bin_s / unit_s if bin_s else 1.0
     if not bin_s and last - (first if first > last - first else 0) > MAX_BINS:
-        ratio, origins["bin_width"] = _round_up((last - first) / _MERGED_BINS), "merged"
+        most = MAX_BINS // 2 if recording.shape == (1, 1) else _MERGED_BINS
+        ratio, origins["bin_width"] = _round_up((last - first) / most), "merged"
     if whole_period and abs(ratio - 1) > 1e-6:  # Whole bins must fill the period.
         ratio = period / max(round(period / ratio), 1)
     if abs(ratio - round(ratio)) < 1e-6 * ratio:
@@ -100,12 +107,17 @@ def choose_axis(
     timing = RecordedTiming(
         bins,
         width_s,
-        time_zero_s - first_bin * width_s,
+        time_zero_s - first_bin * width_s - recording.start * unit_s,
         laser_period_s=period_s or stop * width_s,
         window=(start - first_bin, bins),
         wraps=whole_period,
     )
     return Axis(timing, ratio, first_bin, period if folds else None, origins)
+
+
+def _whole_if_nearly(value: float) -> float:
+    """Folding a long list of times would multiply a period's rounding error."""
+    return round(value) if math.isclose(value, round(value), rel_tol=1e-12) else value
 
 
 def _round_up(value: float) -> float:

@@ -75,9 +75,9 @@ def of_recording(
             )
         each = recording.armed.max(axis=2).astype(np.int64)
     elif each is None and dead_time_s is not None:
-        if not recording.pulses:
+        if recording.pulses is None:
             raise InputError("--dead-time-ns needs the laser pulses a pixel too. Pass --cycles N.")
-        each = np.full(shape, recording.pulses)
+        each = recording.pulses
     if dead_time_s is not None and (not timing.wraps or axis.origins["period"] == "assumed"):
         raise InputError(
             "--dead-time-ns needs photons from a whole period, and its length. Pass --period-ns, "
@@ -92,10 +92,11 @@ def of_recording(
         taken["exposure_s"] = pulses * timing.period_s
     known = recording.kind, timing, taken, int(totals.sum())
     if each is None:
-        origins["cycles"] = "file" if recording.pulses else "unknown"
+        origins["cycles"] = "unknown" if pulses is None else "file"
         nominal = 10 ** len(str(_NOMINAL_CYCLES_PER_PHOTON * max(int(totals.max()), 1) - 1))
-        taken["cycles"] = recording.pulses or 0
-        most = max(min(recording.pulses or nominal, MAX_COUNT), int(photons.data.max(initial=0)))
+        taken["cycles"] = 0 if pulses is None else pulses
+        most = min(int(taken["cycles"].max()) or nominal, MAX_COUNT)
+        most = max(most, int(photons.data.max(initial=0)))
         return Evidence(*known, most, origins, photons=photons)
     if each.max() > MAX_COUNT:
         raise InputError(f"{each.max():,} cycles a pixel is over the limit of {MAX_COUNT:,}.")

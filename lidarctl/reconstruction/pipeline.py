@@ -19,6 +19,7 @@ from lidarctl.reconstruction.binning import Histograms, choose_axis
 from lidarctl.reconstruction.counted import evenly_exposed
 from lidarctl.reconstruction.estimation import estimate_run
 from lidarctl.reconstruction.evidence import Evidence, describing, of_recording, of_run
+from lidarctl.reconstruction.pile_up import doubt_pile_up
 from lidarctl.reconstruction.pulse_fit import fit_pulse
 from lidarctl.storage.config_file import input_files
 from lidarctl.storage.files import bare_name, require_new, unused_path, writing
@@ -34,6 +35,8 @@ from lidarctl.storage.runs.stored import StoredRun
 
 _OWN_PRIORS = ("pooled", "spatial")
 _FEWEST_POOLED = 256
+_OF_THE_FILE = "reading"
+"""The kind of notice that is about the photons, so holds for any later estimate from them."""
 _OPEN_SETTINGS = (
     "inference.", "prior.", "laser.pulse_", "rig.time_zero_ps", "scan.fov_", "scan.centre_",
     "scan.seed", "scanner.mirror_spacing_mm",
@@ -79,6 +82,7 @@ def reconstruct_into(
             )
         earlier.require_pixels()
         evidence = of_run(earlier)
+        notices = [n["message"] for n in earlier.account.notices if n["kind"] == _OF_THE_FILE]
         if "rig.time_zero_ps" in changes:
             cropped_s = earlier.timing.time_zero_s - earlier.config.rig.time_zero_ps / 1e12
             time_zero_s += 0 if evidence.timing.wraps else cropped_s
@@ -86,6 +90,7 @@ def reconstruct_into(
             evidence = dataclasses.replace(evidence, timing=timing)
     else:
         recording = read_recording(path, selection)
+        notices = recording.notices
         times_s = (
             unit_ps and unit_ps / 1e12,
             bin_ps and bin_ps / 1e12,
@@ -96,7 +101,7 @@ def reconstruct_into(
         evidence = of_recording(recording, axis, cycles, dead_time_s, rng)
         config = describing(config, evidence)
     if not evidence.total_photons:
-        raise InputError(f"{path} holds no photons, so there is nothing to reconstruct.")
+        raise InputError(" ".join([f"{path} holds no photons to reconstruct from.", *notices]))
     config, kind = _with_usable_prior(config, kind, evidence)
 
     @functools.cache
@@ -109,10 +114,12 @@ def reconstruct_into(
     if not earlier and "inference.tolerance_mm" not in changes:
         config = _with_reachable_tolerance(config, pulse, evidence)
     header = _header(path, config, changes, earlier, evidence, pulse, pulse_origin, kind)
-    header, pixels, notices = estimate_run(header, evidence, photons)
+    header, pixels, doubts = estimate_run(header, evidence, photons)
+    doubts = [*doubt_pile_up(evidence, pulse, pixels), *doubts]
 
     account = Account("finished", float(pixels["exposure_s"].sum()), time.perf_counter() - began_s)
-    account.notices = [notice("warning", message) for message in notices]
+    account.notices = [notice(_OF_THE_FILE, message) for message in notices]
+    account.notices += [notice("warning", message) for message in doubts]
     if earlier:
         account.rig_time_s, account.devices = earlier.account.rig_time_s, earlier.account.devices
         account.status = "finished" if earlier.scanned.all() else "stopped"

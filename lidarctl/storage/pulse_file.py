@@ -1,20 +1,55 @@
 """The pulse that a configuration names."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 
+import numpy as np
+
 from lidarctl.model.arrays import Array
-from lidarctl.model.config import Config, settled
+from lidarctl.model.config import Config
 from lidarctl.model.errors import InputError
 from lidarctl.model.pulse import Pulse
 from lidarctl.storage.files import read_arrays
 
 
-def read_pulse(path: Path, step_s: float) -> Pulse:
-    arrays = read_arrays(path)
-    if len(arrays) != 1:
-        raise InputError(f"{path} holds {len(arrays)} arrays. A pulse file holds one.")
-    return Pulse.measured(next(iter(arrays.values())), step_s)
+def read_pulse(path: Path, step_s: float | None) -> Pulse:
+    """`step_s` is needed unless the file states its bin width, and must then agree."""
+    if path.suffix.lower() in (".npy", ".npz"):
+        arrays = read_arrays(path)
+        if len(arrays) != 1:
+            raise InputError(f"{path} holds {len(arrays)} arrays. A pulse file holds one.")
+        values, stated_s = next(iter(arrays.values())), None
+    else:
+        from lidarctl.storage.formats.single_curve import read_curve  # It would slow every scan.
+
+        values, stated_s = read_curve(path)
+        values = _without_background(values)
+    if stated_s and step_s and not math.isclose(stated_s, step_s, rel_tol=1e-2):
+        raise InputError(
+            f"laser.pulse_bin_ps is {step_s * 1e12:g}, but {path} has bins of {stated_s * 1e12:g} "
+            "ps. Correct the setting, or leave it out."
+        )
+    if not (step_s := step_s or stated_s):
+        raise InputError(f"{path} does not say how wide its bins are. Set laser.pulse_bin_ps.")
+    return Pulse.measured(values, step_s)
+
+
+def _without_background(counts: Array) -> Array:
+    """An instrument's curve holds ambient light and dark counts too."""
+    if len(counts) < 64 or not np.isfinite(counts).all() or counts.max() <= 0:
+        return counts
+    counts = np.trim_zeros(counts.astype(np.float64))  # Bins past the period are empty.
+    width = max(int((counts > (counts.max() + np.median(counts)) / 2).sum()), 1)
+    if len(counts) < 12 * width:
+        return np.pad(counts, 1)
+    floor = np.median([part.mean() for part in np.array_split(counts, 11)])
+    near = np.convolve(counts - floor, np.ones(width), "same")
+    kept = np.flatnonzero(near > 6 * np.sqrt(max(floor, 0) * width) + 4 * min(floor, 1))
+    if not len(kept):
+        return np.asarray(counts - floor)
+    is_pulse = np.convolve(np.isin(np.arange(len(counts)), kept), np.ones(2 * width + 1), "same")
+    return np.asarray(np.where(is_pulse > 0, counts - floor, 0))
 
 
 def configured_pulse(config: Config, stored: Mapping[str, Array] | None = None) -> Pulse:
@@ -23,5 +58,5 @@ def configured_pulse(config: Config, stored: Mapping[str, Array] | None = None) 
     if stored and "pulse/shares" in stored:
         return Pulse(stored["pulse/shares"], *map(float, stored["pulse/step_and_start_s"]))
     if laser.pulse_file:
-        return read_pulse(laser.pulse_file, settled(laser.pulse_bin_ps) / 1e12)
+        return read_pulse(laser.pulse_file, laser.pulse_bin_ps and laser.pulse_bin_ps / 1e12)
     return Pulse.gaussian(laser.pulse_sigma_ps / 1e12)

@@ -6,34 +6,64 @@ from typing import Annotated, Any
 from typer import Argument
 
 from ui.cli import options
-from ui.cli.reconstruct import TimeAxis, Variable
+from ui.cli import reconstruct as reading_options
 
 
 def info(
     file: Annotated[Path, Argument(metavar="FILE", help="A run, calibration or recording.")],
-    variable: Variable = None,
-    time_axis: TimeAxis = None,
+    variable: reading_options.Variable = None,
+    time_axis: reading_options.TimeAxis = None,
+    channel: reading_options.Channel = None,
+    values: reading_options.Values = None,
+    curve: reading_options.Curve = None,
+    sync_channel: reading_options.SyncChannel = None,
+    rows: reading_options.Rows = None,
+    columns: reading_options.Columns = None,
+    markers: reading_options.Markers = None,
+    line_pulses: reading_options.LinePulses = None,
+    skip_lines: reading_options.SkipLines = None,
+    two_way: reading_options.TwoWay = None,
+    lag_pulses: reading_options.LagPulses = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Say what a file holds."""
     from lidarctl.api.run import open_run
     from lidarctl.storage.formats import reading
+    from lidarctl.storage.formats.recording import flag
     from lidarctl.storage.runs.description import describe
     from ui.cli.summary import print_lines
 
-    facts = reading.info(file, variable=variable, time_axis=time_axis)
+    facts = reading.info(
+        file,
+        variable=variable,
+        time_axis=time_axis,
+        channel=channel,
+        values=values,
+        curve=curve,
+        sync_channel=sync_channel,
+        rows=rows,
+        columns=columns,
+        markers=reading_options.parse_markers(markers),
+        line_pulses=line_pulses,
+        skip_lines=skip_lines,
+        two_way=two_way,
+        lag_pulses=lag_pulses,
+    )
     if as_json:
         options.print_json(facts)
         return
+    notices = {f"Notice {n}": text for n, text in enumerate(facts.pop("notices", []), 1)}
     if facts["kind"] != reading.RUN:
-        print_lines(dict(_line(*fact) for fact in facts.items()))
+        if unstated := facts.pop("unstated", None):
+            facts["left_to_options"] = list(map(flag, unstated))
+        print_lines(dict(_line(*fact) for fact in facts.items()) | notices)
         return
     run = open_run(file)
     shown = ("file", "created", "photons", "bins", "bin_width_s", "period_s", "calibrated")
     optional = ("name", "notes", "parent", "devices", "raw_blocks")
     lines = dict(_line(name, facts[name]) for name in shown) | describe(run)
     lines |= dict(_line(name, facts[name]) for name in optional if facts.get(name))
-    lines |= {f"Notice {n}": message for n, message in enumerate(facts["notices"], 1)}
+    lines |= notices
     if run.status != "finished" and not (run.header.source or run.journal_missing):
         lines["Continue"] = f'lidarctl resume "{file}"'
     print_lines(lines)

@@ -1,10 +1,13 @@
 """lidarctl reconstruct"""
 
+import re
+import warnings
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
+from lidarctl.model.errors import InputError, LidarWarning
 from ui.cli import options
 
 Variable = Annotated[
@@ -13,13 +16,56 @@ Variable = Annotated[
 TimeAxis = Annotated[
     int | None, Option(metavar="N", help="Which axis of the histograms is time, counting from 0.")
 ]
+Channel = Annotated[
+    int | None,
+    Option(metavar="N", help="One detector channel, as info lists them. By default all."),
+]
+Values = Annotated[
+    str | None,
+    Option(metavar="counts|times", help="Whether an array holds histograms or arrival times."),
+]
+Curve = Annotated[
+    int | None, Option(metavar="N", help="One curve of a file of histograms, counting from 1.")
+]
+SyncChannel = Annotated[
+    int | None, Option(metavar="N", help="The channel of T2 time tags that has the laser's pulses.")
+]
+Rows = Annotated[
+    int | None,
+    Option(metavar="N", help="Rows of the picture that markers or a list of pixels make."),
+]
+Columns = Annotated[int | None, Option(metavar="N", help="Its columns.")]
+Markers = Annotated[
+    str | None,
+    Option(metavar="START,STOP,FRAME", help="The markers' numbers, such as 1,2,3; 0 for none."),
+]
+LinePulses = Annotated[
+    int | None, Option(metavar="N", help="Laser pulses that a line lasts, without its fly-back.")
+]
+SkipLines = Annotated[
+    int | None, Option(metavar="N", help="Settling lines at the start of each frame.")
+]
+TwoWay = Annotated[
+    bool | None, Option("--two-way/--one-way", help="Whether every second row runs backwards.")
+]
+LagPulses = Annotated[
+    int | None, Option(metavar="N", help="Laser pulses by which the mirror trails the markers.")
+]
+
+
+def parse_markers(text: str | None) -> list[int] | None:
+    if text is None:
+        return None
+    if not re.fullmatch(r"\s*\d(\s*[, ]\s*\d){2}\s*", text):
+        raise InputError(f"--markers {text}: write START,STOP,FRAME, such as 1,2,3 or 1,0,3.")
+    return [int(number) for number in re.findall(r"\d", text)]
 
 
 def reconstruct(
     file: Annotated[
         Path,
         Argument(
-            metavar="FILE", help="A run, .ptu, .pt3, raw T3 records, .npy, .npz, HDF5 or .mat."
+            metavar="FILE", help="A run, a PicoQuant file, NumPy, MATLAB, HDF5, JSON or text."
         ),
     ],
     bin_ps: Annotated[
@@ -63,9 +109,17 @@ def reconstruct(
     surfaces: options.Surfaces = None,
     variable: Variable = None,
     time_axis: TimeAxis = None,
-    channel: Annotated[
-        int | None, Option(metavar="N", help="One T3 channel, from 1. By default all.")
-    ] = None,
+    channel: Channel = None,
+    values: Values = None,
+    curve: Curve = None,
+    sync_channel: SyncChannel = None,
+    rows: Rows = None,
+    columns: Columns = None,
+    markers: Markers = None,
+    line_pulses: LinePulses = None,
+    skip_lines: SkipLines = None,
+    two_way: TwoWay = None,
+    lag_pulses: LagPulses = None,
     assignments: options.Assignments = None,
     out: Annotated[
         Path | None, Option(metavar="RUN.h5", help="By default FILE-reconstructed.h5, here.")
@@ -78,23 +132,35 @@ def reconstruct(
     from lidarctl.storage.config_file import parse_assignments
     from ui.cli.summary import report
 
-    run = api.reconstruct(
-        file,
-        out,
-        bin_ps=bin_ps,
-        unit_ps=unit_ps,
-        period_ns=period_ns,
-        cycles=cycles,
-        dead_time_ns=dead_time_ns,
-        pulse_sigma_ps=pulse_sigma_ps,
-        estimator=estimator,
-        prior=prior,
-        range_m=options.parse_range_m(range_m),
-        surfaces=surfaces,
-        variable=variable,
-        time_axis=time_axis,
-        channel=channel,
-        settings=parse_assignments(assignments or []),
-        overwrite=overwrite,
-    )
+    # The summary has the same notices.
+    with warnings.catch_warnings(action="ignore", category=LidarWarning):
+        run = api.reconstruct(
+            file,
+            out,
+            bin_ps=bin_ps,
+            unit_ps=unit_ps,
+            period_ns=period_ns,
+            cycles=cycles,
+            dead_time_ns=dead_time_ns,
+            pulse_sigma_ps=pulse_sigma_ps,
+            estimator=estimator,
+            prior=prior,
+            range_m=options.parse_range_m(range_m),
+            surfaces=surfaces,
+            variable=variable,
+            time_axis=time_axis,
+            channel=channel,
+            values=values,
+            curve=curve,
+            sync_channel=sync_channel,
+            rows=rows,
+            columns=columns,
+            markers=parse_markers(markers),
+            line_pulses=line_pulses,
+            skip_lines=skip_lines,
+            two_way=two_way,
+            lag_pulses=lag_pulses,
+            settings=parse_assignments(assignments or []),
+            overwrite=overwrite,
+        )
     report(run, as_json, replace_picture=overwrite)

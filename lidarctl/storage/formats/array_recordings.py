@@ -1,206 +1,234 @@
-"""Finds the histograms, or the lists of arrival times, among a file's variables."""
+"""A recording from a file's variables: histograms, or lists of arrival times."""
 
 import math
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from lidarctl.model.arrays import Array
+from lidarctl.model.arrays import Array, Ints
 from lidarctl.model.config.model import MIN_BINS
+from lidarctl.model.config.scan import MAX_SIDE_PIXELS
 from lidarctl.model.errors import InputError
+from lidarctl.storage.formats import arrival_times, histograms
+from lidarctl.storage.formats.choosing import beside, choose, seconds_beside
 from lidarctl.storage.formats.recording import (
-    MAX_COUNT,
+    VALUES,
     MissingOption,
-    Photons,
     Recording,
     Selection,
     check_image_size,
 )
-from lidarctl.storage.formats.variables import Variable
+from lidarctl.storage.formats.times_or_counts import Look, look_of, spread_over
+from lidarctl.storage.formats.variables import Variable, Variables
 
-_MAX_HISTOGRAM_BINS = 2**24
 _UNITS_S = {"bin_width_s": 1.0, "bin_ps": 1e-12}
 _PERIODS_S = {"period_s": 1.0, "period_ns": 1e-9}
 
 
 def array_recording(
-    path: Path, container: str, variables: dict[str, Variable], selection: Selection
+    path: Path, container: str, variables: Variables, selection: Selection
 ) -> Recording:
-    name = _choose(path, variables, selection)
-    variable, label = variables[name], f"'{name}' in {path}" if name else str(path)
-    fields: dict[str, Any]
-    if variable.is_cells:
-        kind, fields = "arrival times", _arrival_times(path, label, variable)
-    else:
-        kind, fields = "histograms", _histograms(path, label, variable, selection.time_axis)
-        if "armed" in variables and name != "armed":
-            if variables["armed"].shape != variable.shape:
-                raise InputError(f"'armed' in {path} must have the shape of '{name}'.")
-            armed_label = f"'armed' in {path}"
-            fields["armed"] = _cube(path, armed_label, variables["armed"], selection.time_axis)
-    if "cycles" in variables:
-        cycles = _counts(f"'cycles' in {path}", variables["cycles"].read(f"'cycles' in {path}"))
-        if cycles.size != 1 and cycles.shape != fields["shape"]:
-            raise InputError(f"'cycles' in {path} must be one number, or one for each pixel.")
-        fields["cycles"] = np.broadcast_to(
-            cycles.item() if cycles.size == 1 else cycles, fields["shape"]
-        ).astype(np.int64)
-    fields["facts"] = ({"variable": name} if name else {}) | fields["facts"]
-    return Recording(
-        f"{kind} in {container}",
-        unit_s=_seconds(path, variables, _UNITS_S),
-        period_s=_seconds(path, variables, _PERIODS_S),
-        **fields,
+    selection.only(path, "arrays", "variable", "time_axis", "values", "rows", "columns")
+    name = choose(path, variables, selection.variable)
+    reader = _Reader(path, variables, name, selection, by_column="MATLAB" in container)
+    recording = reader.recording()
+    return replace(
+        recording,
+        kind=f"{recording.kind} in {container}",
+        unit_s=seconds_beside(path, variables, name, _UNITS_S),
+        period_s=seconds_beside(path, variables, name, _PERIODS_S),
+        cycles=reader.cycles(recording.shape),
+        facts=({"variable": name} if name else {}) | recording.facts,
+        notices=reader.notices + recording.notices,
+        question=reader.question,
+        offers=("rows",) * (recording.shape[0] == 1 < recording.shape[1]),
     )
 
 
-def _seconds(path: Path, variables: dict[str, Variable], units: dict[str, float]) -> float | None:
-    for name, unit_s in units.items():
-        if name in variables and math.prod(variables[name].shape) == 1:
-            value = variables[name].read(name).item()
-            if not isinstance(value, int | float) or not 0 < value < math.inf:
-                raise InputError(f"'{name}' in {path} is {value}. It must be a positive number.")
-            return value * unit_s
-    return None
+@dataclass
+class _Reader:
+    """Reads the chosen variable, and notes what it has to guess or ask."""
 
+    path: Path
+    variables: Variables
+    name: str
+    selection: Selection
+    by_column: bool
+    """Whether a list of pixels runs down the columns, as MATLAB's do."""
+    notices: list[str] = field(default_factory=list)
+    question: MissingOption | None = None
 
-def _choose(path: Path, variables: dict[str, Variable], selection: Selection) -> str:
-    listing = ", ".join(f"{name} {item.shape}".strip() for name, item in variables.items())
-    if selection.variable is not None:
-        if selection.variable not in variables:
-            raise InputError(f"{path} has no variable '{selection.variable}', only: {listing}.")
-        return selection.variable
-    if not variables:
-        raise InputError(f"{path} holds no array of numbers. Save histograms or arrival times.")
-    large = {
-        name: item
-        for name, item in variables.items()
-        if name not in ("armed", "cycles") and (item.is_cells or math.prod(item.shape) >= MIN_BINS)
-    }
-    images = [name for name, item in large.items() if item.is_cells or len(item.shape) == 3]
-    plausible = ["detections"] if "detections" in large else images or list(large)
-    if not plausible:
-        raise InputError(
-            f"{path} holds no histogram of {MIN_BINS} bins or more, and no cell array of arrival "
-            f"times, only: {listing}."
+    def _label(self, name: str | None = None) -> str:
+        return f"'{name or self.name}' in {self.path}" if name or self.name else str(self.path)
+
+    def recording(self) -> Recording:
+        variable = self.variables[self.name]
+        if variable.is_cells:
+            return self._of_cells(variable)
+        return self._of_sparse(variable) if variable.is_sparse else self._of_array(variable)
+
+    def cycles(self, shape: tuple[int, int]) -> Ints | None:
+        if not (name := beside(self.variables, self.name, "cycles")):
+            return None
+        label = self._label(name)
+        cycles = histograms.checked_counts(label, self.variables[name].read(label))
+        if cycles.size != 1 and cycles.shape != shape:
+            raise InputError(f"{label} must be one number, or one for each pixel.")
+        return np.broadcast_to(cycles.item() if cycles.size == 1 else cycles, shape).astype(
+            np.int64
         )
-    if len(plausible) > 1:
-        raise MissingOption(
-            f"{path} is ambiguous: {' and '.join(plausible)} could each be the photons. "
-            "Choose with --variable NAME.",
-            "variable",
-            plausible,
-        )
-    return plausible[0]
 
+    def _time_axis(self, variable: Variable) -> tuple[int | None, list[int]]:
+        """None if it is not known; and the axes that count."""
+        chosen = self.selection.time_axis
+        kept = histograms.kept_axes(self._label(), variable.shape, chosen)
+        if (chosen := variable.time_axis if chosen is None else chosen) is not None:
+            return chosen % len(variable.shape), kept
+        return histograms.evident_time_axis(variable.shape, kept), kept
 
-def _time_axis(label: str, shape: tuple[int, ...], chosen: int | None) -> int:
-    if not 1 <= len(shape) <= 3:
-        hint = " A stack of fixed gates goes to: lidarctl scan --scene." if len(shape) == 4 else ""
-        raise InputError(
-            f"{label} has the unsupported shape {shape}. Histograms are [row, column, bin].{hint}"
-        )
-    if chosen is not None:
-        if not -len(shape) <= chosen < len(shape):
-            raise InputError(f"--time-axis {chosen}: {label} has shape {shape}. Count from 0.")
-        return chosen % len(shape)
-    if math.prod(shape) == max(shape):
-        return shape.index(max(shape))
-    if len(shape) == 3:
-        first, middle, last = shape
-        if last > max(first, middle) or first == middle != last:
-            return 2
-        if first >= 2 * max(middle, last) or first > middle == last:
-            return 0
-    raise MissingOption(
-        f"{label} has the ambiguous shape {shape}: it does not tell which axis is time. "
-        "If it holds histograms, say which with --time-axis N, counting from 0.",
-        "time_axis",
-        range(len(shape)),
-    )
-
-
-def _counts(label: str, array: Array) -> Array:
-    if array.dtype.kind not in "fiu":
-        raise InputError(f"{label} holds {array.dtype}, not real numbers.")
-    for part in np.atleast_2d(array):  # In parts, as a copy of the whole may not fit.
-        in_range = part.min(initial=0) >= 0 and float(part.max(initial=0)) <= MAX_COUNT
-        if not in_range or (part.dtype.kind == "f" and (part != np.floor(part)).any()):
-            raise InputError(
-                f"{label} has negative, fractional, huge or invalid values. Save raw counts: "
-                f"whole numbers from 0 to {MAX_COUNT:,}."
+    def _pixels(self, rows: int, columns: int, is_guess_allowed: bool = False) -> Ints:
+        """An image of the pixels' numbers in the file. A list of them can be given its rows."""
+        count, selection = rows * columns, self.selection
+        shape = rows, columns
+        if selection.rows or selection.columns:
+            height = selection.rows or count // (selection.columns or 1)
+            shape = height, selection.columns or count // height
+            if math.prod(shape) != count or (min(rows, columns) > 1 and shape != (rows, columns)):
+                raise InputError(
+                    f"{self._label()} has {rows} × {columns} pixels, which cannot be made "
+                    f"{shape[0]} × {shape[1]}. Check --rows and --columns."
+                )
+        elif is_guess_allowed:
+            shape = self._guessed_shape(count)
+        if min(shape) == 1 and MAX_SIDE_PIXELS < count <= MAX_SIDE_PIXELS**2:
+            raise MissingOption(
+                f"{self._label()} lists {count:,} pixels, over the limit of {MAX_SIDE_PIXELS:,} a "
+                "side. Say how many rows they make, with --rows N.",
+                "rows",
             )
-    return array
+        check_image_size(self.path, *shape)
+        is_by_column = self.by_column and shape != (rows, columns)
+        return np.arange(count).reshape(shape, order="F" if is_by_column else "C")
 
+    def _guessed_shape(self, count: int) -> tuple[int, int]:
+        images = {
+            (item.shape[0], item.shape[1]): name
+            for name, item in self.variables.items()
+            if len(item.shape) == 2 and min(item.shape) > 1 and math.prod(item.shape) == count
+        }
+        shape, reason = (1, count), "one row"
+        if len(images) == 1:
+            ((shape, name),) = images.items()
+            order = "column after column" if self.by_column else "row after row"
+            reason = f"{shape[0]} × {shape[1]}, like '{name}', {order}"
+        if count > 1:
+            self.notices.append(
+                f"The sparse matrix lists {count:,} pixels, which were taken as {reason}. If that "
+                "is wrong, pass --rows N, or --time-axis N."
+            )
+        return shape
 
-def _cube(path: Path, label: str, variable: Variable, chosen_axis: int | None) -> Array:
-    axis = _time_axis(label, variable.shape, chosen_axis)
-    *_, rows, columns = 1, 1, *(n for i, n in enumerate(variable.shape) if i != axis)
-    check_image_size(path, rows, columns)
-    if not MIN_BINS <= (bins := variable.shape[axis]) <= _MAX_HISTOGRAM_BINS:
-        raise InputError(
-            f"{label} has shape {variable.shape}, so {bins:,} bins; the limit is {MIN_BINS} to "
-            f"{_MAX_HISTOGRAM_BINS:,}. If another axis is time, pass --time-axis."
+    def _of_sparse(self, variable: Variable) -> Recording:
+        label, matrix = self._label(), variable.read(self._label())
+        if self.selection.values == "times":
+            return self._of_array(replace(variable, item_bytes=8, load=matrix.toarray))
+        axis = self._time_axis(variable)[0]
+        if axis is None:  # Pixels by bins, unless only the other way fits the picture.
+            side = (self.selection.rows or 1) * (self.selection.columns or 1)
+            sizes = {math.prod(item.shape) for item in self.variables.values()}
+            fits = [(length % side == 0, length in sizes) for length in variable.shape]
+            axis = int(fits[0] >= fits[1])
+        histograms.check_bins(label, variable.shape, variable.shape[axis])
+        pixels = self._pixels(1, variable.shape[1 - axis], is_guess_allowed=True)
+        return histograms.from_sparse(label, matrix if axis else matrix.T, pixels)
+
+    def _of_array(self, variable: Variable) -> Recording:
+        label, shape, values = self._label(), variable.shape, self.selection.values
+        axis, kept = self._time_axis(variable)
+        if values == "times" and axis is None and len(kept) == 2:  # One photon a pixel.
+            return arrival_times.from_array(label, self._cube(variable, None, kept))
+        if axis is None and values != "times":
+            raise histograms.ask_for_time_axis(label, shape, kept)
+        axis = kept[-1] if axis is None else axis
+        if values != "times" and math.prod(shape) != shape[axis] > MIN_BINS:
+            histograms.check_bins(label, shape, shape[axis])
+        cube = self._cube(variable, axis, kept)
+        armed = beside(self.variables, self.name, "armed")
+        if values == "times" or (not values and not armed and self._looks_like_times(cube)):
+            return arrival_times.from_array(label, cube)
+        histograms.check_bins(label, shape, shape[axis])
+        recording = histograms.from_cube(label, cube)
+        if not armed:
+            return recording
+        if self.variables[armed].shape != shape:
+            raise InputError(f"{self._label(armed)} must have the shape of '{self.name}'.")
+        counts = self._cube(self.variables[armed], axis, kept)
+        return replace(recording, armed=histograms.checked_counts(self._label(armed), counts))
+
+    def _cube(self, variable: Variable, axis: int | None, kept: list[int]) -> Array:
+        """`[row, column, time]`."""
+        *_, rows, columns = 1, 1, *(variable.shape[other] for other in kept if other != axis)
+        pixels, array = self._pixels(rows, columns), variable.read(self._label())
+        if array.dtype.kind not in "fiub":
+            raise InputError(f"{self._label()} holds {array.dtype}, not real numbers.")
+        array = array[..., None] if axis is None else np.moveaxis(array, axis, -1)
+        if pixels.shape == (rows, columns):
+            return np.asarray(array.reshape(rows, columns, array.shape[-1]))
+        return np.asarray(array.reshape(pixels.size, array.shape[-1])[pixels])
+
+    def _looks_like_times(self, cube: Array) -> bool:
+        rows, columns = np.divmod(spread_over(cube.shape[0] * cube.shape[1]), cube.shape[1])
+        look = look_of(list(cube[rows, columns, : 1 << 16]))
+        if look is Look.RISING_TIMES:
+            self.notices.append(
+                "The values only rise, so they were taken for arrival times. If they are the "
+                "counts of a histogram, pass --values counts."
+            )
+        elif look is Look.TIMES:
+            self.question = MissingOption(
+                f"The values of {self._label()} look like arrival times, not like the counts of a "
+                "histogram. Say which they are: --values times, or --values counts.",
+                "values",
+                VALUES[::-1],
+            )
+        return look in (Look.RISING_TIMES, Look.TIMES)
+
+    def _of_cells(self, variable: Variable) -> Recording:
+        label = self._label()
+        sides = [side for side in variable.shape if side != 1 or len(variable.shape) == 2]
+        *_, rows, columns = 1, 1, *sides
+        if rows * columns != math.prod(variable.shape):
+            raise InputError(f"{label} has shape {variable.shape}. Cells must be rows by columns.")
+        pixels = self._pixels(rows, columns)
+        cells = variable.read(label).ravel()[pixels.ravel()]
+        is_sparse = any(map(sparse.issparse, cells))
+        lists = [
+            np.ravel(cell.toarray() if is_sparse and sparse.issparse(cell) else cell)
+            for cell in cells
+        ]
+        filled = [values for values in lists if values.size]
+        if any(values.dtype.kind not in "fiub" for values in filled):
+            raise InputError(f"The cells of {label} must each hold a list of numbers.")
+        if self._cells_are_counts(filled, is_sparse):
+            bins = max(map(len, lists))
+            histograms.check_bins(label, (*pixels.shape, bins), bins)
+            cube = np.stack([np.pad(values, (0, bins - len(values))) for values in lists])
+            return histograms.from_cube(label, cube.reshape(*pixels.shape, bins))
+        sizes = np.array([len(values) for values in lists]).reshape(pixels.shape)
+        return arrival_times.from_lists(label, np.concatenate(filled or [np.empty(0)]), sizes)
+
+    def _cells_are_counts(self, filled: list[Array], is_sparse: bool) -> bool:
+        if self.selection.values or is_sparse or not filled:
+            return self.selection.values == "counts" or (is_sparse and not self.selection.values)
+        if len({len(values) for values in filled}) > 1 or len(filled[0]) < MIN_BINS:
+            return False
+        sample = [filled[index] for index in spread_over(len(filled))]
+        if look_of(sample) is not Look.COUNTS and np.mean(np.equal(sample, 0)) < 0.5:
+            return False
+        self.notices.append(
+            "The cells are all of one length and look like counts, so they were taken for "
+            "histograms. If they are arrival times, pass --values times."
         )
-    array = _counts(label, variable.read(label))
-    return np.moveaxis(array, axis, -1).reshape(rows, columns, bins)
-
-
-def _histograms(path: Path, label: str, variable: Variable, axis: int | None) -> dict[str, Any]:
-    cube = _cube(path, label, variable, axis)
-    return {
-        "shape": cube.shape[:2],
-        "row": lambda row: Photons.of_histograms(cube[row]),
-        "span": (0, cube.shape[2]),
-        "is_histogram": True,
-        "facts": {"photons": int(cube.sum(dtype=np.float64)), "bins": cube.shape[2]},
-    }
-
-
-def _arrival_times(path: Path, label: str, variable: Variable) -> dict[str, Any]:
-    if len(variable.shape) != 2:
-        raise InputError(f"{label} has shape {variable.shape}. Cells must be rows by columns.")
-    rows, columns = variable.shape
-    check_image_size(path, rows, columns)
-    cells = variable.read(label).ravel()
-    lists = [cell.ravel() for cell in cells if isinstance(cell, np.ndarray) and cell.size]
-    if any(not isinstance(cell, np.ndarray) for cell in cells) or any(
-        times.dtype.kind not in "fiu" for times in lists
-    ):
-        raise InputError(f"The cells of {label} must each hold a list of numbers.")
-    if not lists:
-        raise InputError(f"{label} holds no photons: every cell is empty.")
-    sizes, times = np.array([cell.size for cell in cells]), np.concatenate(lists)
-    if not 0 <= times.min() <= float(times.max()) < 2**53:
-        raise InputError(f"{label} has negative, huge or invalid arrival times. Remove them.")
-    whole = bool((times == np.floor(times)).all())
-    times = times.astype(np.int64 if whole else np.float64)
-    sizes = sizes.reshape(rows, columns)
-    by_row = np.split(times, np.cumsum(sizes.sum(axis=1))[:-1])
-
-    def row(index: int) -> Photons:
-        column = np.repeat(np.arange(columns), sizes[index])
-        return Photons(column, by_row[index], np.ones(len(column), np.int64))
-
-    return {
-        "shape": (rows, columns),
-        "row": row,
-        "span": _observed_span(times),
-        "facts": {
-            "photons": len(times),
-            "empty_pixels": int((sizes == 0).sum()),
-            "first_time": times.min().item(),
-            "last_time": times.max().item(),
-        },
-    }
-
-
-def _observed_span(times: Array) -> tuple[float, float]:
-    """Ambient light that ends abruptly marks a window's edge. Else allow as much room again."""
-    first, last = float(times.min()), float(times.max()) + (times.dtype.kind != "f")
-    room = (last - first) or last or 1.0
-    slices = np.histogram(times, int(np.clip(room, 1, 50)) if room >= 1 else 50)[0]
-    level = np.quantile(slices, 0.25) if len(slices) >= MIN_BINS else 0
-    abrupt_start, abrupt_end = (level > 0 and count >= level / 3 for count in slices[[0, -1]])
-    return first if abrupt_start else max(first - room, 0.0), last if abrupt_end else last + room
+        return True

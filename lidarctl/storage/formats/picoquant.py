@@ -1,11 +1,8 @@
-"""PicoQuant's files: `.ptu` and `.phu` through ptufile, legacy `.pt3`, and raw T3 streams."""
+"""PicoQuant's tagged files, `.ptu` and `.phu`, through ptufile; and records without a header."""
 
-import functools
 import logging
 import math
-import struct
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,216 +11,159 @@ import ptufile
 
 from lidarctl.model.arrays import Array
 from lidarctl.model.errors import InputError
-from lidarctl.storage.formats.recording import Photons, Recording, check_image_size
-from lidarctl.storage.formats.t3 import CODES, T3Decoder
+from lidarctl.storage.formats.curves import Curve, curve_recording
+from lidarctl.storage.formats.events.placing import SCAN_OPTIONS, recording_of
+from lidarctl.storage.formats.events.records import Records, find_records, guess_t3_type
+from lidarctl.storage.formats.events.stream import Layout, Stream
+from lidarctl.storage.formats.events.time_tags import timed_from_sync
+from lidarctl.storage.formats.recording import MissingOption, Recording, Selection
 from lidarctl.storage.formats.variables import parsing
 
-_MAX_RECORDS = 2**31
-_RECORDS_AT_ONCE = 1 << 22
-_STRIP_BINS = 1 << 26
-_PT3_HEADER_BYTES = 728
-_ROUTER_CHANNELS = 4
+_IMAGE_MODE = 3
 
-# Faults are reported here as errors, so its remarks on untidy headers need not reach the terminal.
+# Faults are reported here, so its remarks on untidy headers need not reach the terminal.
 logging.getLogger("ptufile").addHandler(logging.NullHandler())
 
 
-def _check_records(path: Path, claimed: int, start: int) -> None:
-    if claimed > _MAX_RECORDS:
-        raise InputError(f"{path} claims {claimed:,} records, over the limit of {_MAX_RECORDS:,}.")
-    stored = (path.stat().st_size - start) // 4
-    if not 0 <= claimed <= stored:
-        raise InputError(
-            f"{path} is truncated: it claims {claimed:,} records and holds {max(stored, 0):,}. "
-            "Copy it again."
-        )
+def stated(value: Any) -> float | None:
+    """A header's value, if it is a positive number."""
+    value = value[0] if isinstance(value, list) else value
+    return float(value) if isinstance(value, int | float) and 1e-30 < value < 1e30 else None
 
 
-def _positive(value: float, name: str) -> float:
-    if not 0 < value < math.inf:
-        raise ValueError(f"its {name} is {value}")
-    return float(value)
+def period_of(rate_hz: Any) -> float | None:
+    return 1 / known if (known := stated(rate_hz)) else None
 
 
-@contextmanager
-def _opened_ptu(path: Path) -> Iterator[Any]:
-    with parsing(path, "PTU"), path.open("rb") as stream:
-        ptu = ptufile.PtuFile(stream)
-        _check_records(path, ptu.number_records, ptu.record_offset)
-        for tag in ("ImgHdr_LineStart", "ImgHdr_LineStop", "ImgHdr_Frame"):
-            if not 0 <= ptu.tags.get(tag, 1) <= 32:
-                raise ValueError(f"{tag} names marker {ptu.tags[tag]}")
-        if ptu.is_image:
-            check_image_size(path, ptu.tags["ImgHdr_PixY"], ptu.tags["ImgHdr_PixX"])
-        yield ptu
+def read_counts(path: Path, start: int, bins: int) -> Array:
+    """One histogram of 32-bit counters."""
+    if min(start, bins - 1) < 0 or start + 4 * bins > path.stat().st_size:
+        raise InputError(f"{path} is truncated: it lacks a curve of {bins:,} bins. Copy it again.")
+    return np.fromfile(path, "<u4", bins, offset=start)
 
 
-def _ptu_facts(ptu: Any) -> dict[str, Any]:
-    photons = int(ptu.number_photons) if ptu.number_records else 0
-    return {
-        "instrument": str(ptu.tags.get("HW_Type", "not stated")),
-        "records": ptu.number_records,
-        "photons": photons,
-        "markers": int(ptu.number_markers) if ptu.number_records else 0,
-        # T3 channels as the instrument's own software numbers them.
-        "channels": [int(c) + ptu.is_t3 for c in ptu.active_channels] if photons else [],
-        "duration_s": float(ptu.acquisition_time) if ptu.number_records else 0.0,
-    }
+def read_records(
+    records: Records, stream: Stream, rate_hz: float, selection: Selection
+) -> Recording:
+    """`stream` is what the header says of them, and `rate_hz` its laser rate or 0."""
+    path, usable = records.path, ("channel", *SCAN_OPTIONS)
+    stream = replace(stream, facts=stream.facts | {"records": records.count})
+    if records.is_t3:
+        selection.only(path, "T3 records", *usable)
+        recording = recording_of(path, stream, selection)
+        facts = recording.facts
+        facts["overflows"] = records.count - facts["photons"] - facts["markers"]
+        return recording
+    selection.only(path, "T2 time tags", "sync_channel", *usable)
+    if not stream.unit_s:
+        raise InputError(f"{path} is damaged: it does not say how long a tick is. Copy it again.")
+    stream = replace(stream, facts=stream.facts | {"tick_s": stream.unit_s})
+    if timed := timed_from_sync(stream, records, rate_hz, selection.sync_channel):
+        return recording_of(path, timed, selection)
+    return _untimed(records, stream)
 
 
-def describe_t2(path: Path) -> dict[str, Any] | None:
-    """None for a T3 file."""
-    with _opened_ptu(path) as ptu:
-        if ptu.is_t3:
-            return None
-        tick_s = _positive(ptu.global_resolution, "resolution")
-        return {"kind": "PicoQuant T2 time tags (.ptu)", **_ptu_facts(ptu), "tick_s": tick_s}
+def _untimed(records: Records, stream: Stream) -> Recording:
+    """T2 tags that can only be described, until the laser's channel is named."""
+
+    def at_once() -> Any:
+        return (replace(part, code=np.zeros_like(part.pulse)) for part in records.events())
+
+    tags = replace(stream, events=at_once, codes=1, period_s=stream.unit_s, layout=Layout())
+    recording = recording_of(records.path, tags, Selection())
+    channels = recording.facts["channels"]
+    question = MissingOption(
+        f"{records.path} holds T2 time tags, and none of its channels {channels} has the steady "
+        "pulses of a laser. If one is the laser all the same, pass --sync-channel N.",
+        "sync_channel",
+        channels,
+    )
+    kind = stream.kind.format("time tags")
+    return replace(recording, kind=kind, period_s=None, notices=stream.notices, question=question)
 
 
-def describe_phu(path: Path) -> dict[str, Any]:
-    with parsing(path, "PHU"), path.open("rb") as stream:
-        phu = ptufile.PhuFile(stream)
-        lengths = phu.tags["HistResDscr_HistogramBins"]
-        for start, bins in zip(phu.tags["HistResDscr_DataOffset"], lengths, strict=True):
-            _check_records(path, bins, start)
-        totals = [int(curve.sum(dtype=np.int64)) for curve in phu.histograms()]
-        return {
-            "kind": "PicoQuant histograms (.phu)",
-            "instrument": str(phu.tags.get("HW_Type", "not stated")),
-            "curves": len(totals),
-            "bins": max(lengths),
-            "bin_width_s": _positive(phu.tcspc_resolution, "resolution"),
-            "photons": sum(totals),
-            "markers": 0,
-            "photons_by_curve": totals,
-        }
-
-
-def _check_channel(path: Path, channel: int | None, channels: list[int]) -> None:
-    if channel is not None and channel not in channels:
-        raise InputError(f"--channel {channel}: {path} has photons only on channels {channels}.")
-
-
-def _point(kind: str, histogram: Array, codes: int, **fields: Any) -> Recording:
-    photons = Photons.of_histograms(histogram[None])
-    last = codes if fields.get("period_s") else int(photons.time.max(initial=0)) + 1
-    return Recording(kind, (1, 1), lambda _: photons, (0, last), **fields)
-
-
-def read_ptu(path: Path, channel: int | None) -> Recording:
-    with _opened_ptu(path) as ptu:
-        if not ptu.is_t3:
-            raise InputError(
-                f"{path} holds T2 time tags, which are not timed from a laser pulse. Record in T3 "
-                "mode; lidarctl info describes this file."
+def read_ptu(path: Path, selection: Selection) -> Recording:
+    with parsing(path, "PTU"), path.open("rb") as file:
+        ptu = ptufile.PtuFile(file)
+        tags, start = ptu.tags, ptu.record_offset
+        layout, notices = _layout(tags), []
+        if "TTResultFormat_TTTRRecType" in tags:
+            kind = ptu.record_type
+        elif guessed := guess_t3_type(path, start):
+            kind, notices = guessed, [f"No record type is stated. They look like {guessed.name}."]
+        else:
+            raise ValueError("it states no record type")
+        claimed = int(tags.get("TTResult_NumberOfRecords", 0))
+    records, remarks = find_records(path, kind, start, claimed)
+    rate_hz, tick_s = (
+        stated(tags.get("TTResult_SyncRate")),
+        stated(tags.get("MeasDesc_GlobalResolution")),
+    )
+    unit_s, period_s = tick_s, None
+    if records.is_t3:
+        unit_s, period_s = stated(tags.get("MeasDesc_Resolution")), tick_s or period_of(rate_hz)
+        if tick_s and rate_hz and not math.isclose(tick_s * rate_hz, 1, rel_tol=0.02):
+            notices.append(
+                f"The header's period, {tick_s * 1e9:.6g} ns, was used, though its sync rate is "
+                f"{rate_hz / 1e6:.6g} MHz."
             )
-        facts, codes = _ptu_facts(ptu), ptu.number_bins_max
-        _check_channel(path, channel, facts["channels"])
-        fields = {
-            "unit_s": _positive(ptu.tcspc_resolution, "resolution"),
-            "period_s": _positive(ptu.global_resolution, "period"),
-            "facts": facts,
-        }
-        if ptu.is_image and facts["photons"] and ptu.number_lines:
-            return _ptu_image(path, ptu, channel, fields)
-        histogram, records = np.zeros(codes, np.int64), ptu.read_records()
-        for start in range(0, len(records), _RECORDS_AT_ONCE):
-            events = ptu.decode_records(records[start : start + _RECORDS_AT_ONCE])
-            kept = events["channel"] >= 0 if channel is None else events["channel"] == channel - 1
-            histogram += np.bincount(events["dtime"][kept], minlength=codes)
-        pulses = int(ptu.global_acquisition_time) + 1 if len(records) else None
-        return _point("PicoQuant T3 point (.ptu)", histogram, codes, pulses=pulses, **fields)
+    if tags.get("CreatorSW_Name") == "lidarctl" and (run := path.with_suffix(".h5")).exists():
+        notices.append(
+            f"These are the raw records of a scan, whose pixels only {run.name} tells apart. "
+            "Reconstruct that for a picture: here they are summed into one point."
+        )
+    stream = Stream(
+        f"PicoQuant {kind.name[-2:]} {{}} (.ptu)",
+        records.events,
+        records.codes,
+        unit_s,
+        period_s,
+        layout,
+        facts={"instrument": str(tags.get("HW_Type", "not stated"))},
+        notices=notices + remarks,
+    )
+    return read_records(records, stream, rate_hz or 0, selection)
 
 
-def _ptu_image(path: Path, ptu: Any, channel: int | None, fields: dict[str, Any]) -> Recording:
-    """All frames summed. A strip at a time, as the whole cube can take many gigabytes."""
-    frames, rows, columns, _, bins = ptu.shape
-    height = max(_STRIP_BINS // (columns * bins), 1)
-    index = -1 if channel is None else channel - fields["facts"]["channels"][0]
-    fields["facts"]["frames"] = frames
+def _layout(tags: dict[str, Any]) -> Layout:
+    def number(name: str) -> float:
+        return stated(tags.get(f"ImgHdr_{name}")) or 0
 
-    @functools.lru_cache(1)
-    def strip(first: int) -> Array:
-        with _opened_ptu(path) as again:
-            lines = slice(first, min(first + height, rows))
-            cube = again.decode_image([None, lines], frame=-1, channel=index, dtype=np.uint32)
-            return np.asarray(cube[0, :, :, 0])
-
-    return Recording(
-        "PicoQuant T3 image (.ptu)",
-        (rows, columns),
-        lambda row: Photons.of_histograms(strip(row - row % height)[row % height]),
-        (0, ptu.number_bins_max),
-        pulses=frames * ptu.global_pixel_time,
-        **fields,
+    # A point measured in a picture may keep that picture's size.
+    is_point = number("Dimensions") == 1 and tags.get("Measurement_SubMode") != _IMAGE_MODE
+    rows = 1 if number("Dimensions") == 2 and not number("PixY") else int(number("PixY"))
+    return Layout(
+        0 if is_point else rows,
+        0 if is_point else int(number("PixX")),
+        (int(number("LineStart")), int(number("LineStop")), int(number("Frame"))),
+        bool(number("BiDirect")),
+        number("TimePerPixel") / 1e3,
+        min(number("SinCorrection") / 100, 1),
     )
 
 
-def _read_records(
-    path: Path, kind: str, start: int, count: int, channel: int | None, **fields: Any
-) -> Recording:
-    _check_records(path, count, start)
-    decoder, histograms = T3Decoder(), np.zeros(16 * CODES, np.int64)
-    markers = pulses = 0
-    for first in range(0, count, _RECORDS_AT_ONCE):
-        size = min(_RECORDS_AT_ONCE, count - first)
-        events = decoder.decode(np.fromfile(path, "<u4", size, offset=start + 4 * first))
-        places = events.channel.astype(np.int64) * CODES + events.code
-        histograms += np.bincount(places, minlength=len(histograms))
-        markers += len(events.marker_pulse)
-        pulses = max(pulses, int(events.pulse.max(initial=-1)) + 1)
-    by_channel = histograms.reshape(16, CODES)
-    facts = {
-        "records": count,
-        "photons": int(histograms.sum()),
-        "markers": markers,
-        "overflows": decoder.overflows,
-        "channels": np.flatnonzero(by_channel.any(axis=1)).tolist(),
-    }
-    if period_s := fields.get("period_s"):
-        facts["duration_s"] = pulses * period_s
-    _check_channel(path, channel, np.flatnonzero(by_channel.any(axis=1)).tolist())
-    histogram = by_channel.sum(axis=0) if channel is None else by_channel[channel]
-    return _point(kind, histogram, CODES, pulses=pulses or None, facts=facts, **fields)
+def read_phu(path: Path, selection: Selection) -> Recording:
+    with parsing(path, "PHU"), path.open("rb") as file:
+        tags = ptufile.PhuFile(file).tags
+        places = tags["HistResDscr_DataOffset"], tags["HistResDscr_HistogramBins"]
+        count = len(places[0])
+        widths_s = tags.get(
+            "HistResDscr_MDescResolution", [tags.get("MeasDesc_Resolution")] * count
+        )
+        rates_hz = tags.get("HistResDscr_SyncRate", [0] * count)
+        curves = [
+            Curve(read_counts(path, start, bins), stated(width_s), period_of(rate_hz))
+            for start, bins, width_s, rate_hz in zip(*places, widths_s, rates_hz, strict=True)
+        ]
+    recording = curve_recording(path, "PicoQuant histograms (.phu)", curves, selection)
+    instrument = str(tags.get("HW_Type", "not stated"))
+    return replace(recording, facts={"instrument": instrument} | recording.facts)
 
 
-def read_pt3(path: Path, channel: int | None) -> Recording:
-    """Format 2.0, as one point."""
-    with path.open("rb") as stream:
-        header = stream.read(_PT3_HEADER_BYTES)
-    with parsing(path, "PT3"):
-        (mode,) = struct.unpack_from("<i", header, 348)
-        if header[16:19] != b"2.0" or mode != 3:
-            raise InputError(
-                f"{path} is an unsupported legacy PicoHarp file: only T3 records (.pt3) of format "
-                "2.0 are read. Convert it to .ptu or .phu with PicoQuant's software."
-            )
-        (resolution_ns,) = struct.unpack_from("<f", header, 584)
-        rate_hz, count, image_words = struct.unpack_from("<i12xii", header, 704)
-        if image_words < 0:
-            raise ValueError(f"its image header has {image_words} words")
-        # Stored in single precision, which would make 16 ps 16.0000008.
-        unit_s = _positive(float(f"{resolution_ns:.6g}e-9"), "resolution")
-        period_s = 1 / _positive(rate_hz, "sync rate")
-    start = _PT3_HEADER_BYTES + 4 * image_words
-    kind = "PicoHarp T3 point (.pt3)"
-    return _read_records(path, kind, start, count, channel, unit_s=unit_s, period_s=period_s)
-
-
-def looks_like_raw_t3(path: Path) -> bool:
-    """A raw stream has no header, but its channels are few and its time goes forward."""
-    words = np.fromfile(path, "<u4", 4096)
-    source = words >> 28
-    is_photon = (source >= 1) & (source <= _ROUTER_CHANNELS)
-    if not (is_photon | (words >> 20 == 0xF00)).all() or is_photon.sum() < 8:
-        return False
-    pulses = (np.cumsum(words >> 16 == 0xF000) << 16) + (words & 0xFFFF)
-    steps = np.diff(pulses[is_photon])
-    return bool(np.mean(steps < 0) < 0.02 and np.mean(steps > 0) > 0.2)
-
-
-def read_raw_t3(path: Path, channel: int | None) -> Recording:
-    count, left = divmod(path.stat().st_size, 4)
-    if left:
-        raise InputError(f"{path} is truncated: it ends inside a 4-byte T3 record. Copy it again.")
-    return _read_records(path, "raw PicoHarp T3 records", 0, count, channel)
+def read_raw_t3(path: Path, selection: Selection) -> Recording:
+    kind = guess_t3_type(path)
+    assert kind
+    records, notices = find_records(path, kind, 0, 0)
+    name = f"raw {'PicoHarp' if records.is_picoharp else 'HydraHarp'} T3 records"
+    stream = Stream(name, records.events, records.codes, notices=notices)
+    return read_records(records, stream, 0, selection)

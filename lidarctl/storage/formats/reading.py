@@ -1,17 +1,30 @@
 """Tells files apart by their contents, and reads or describes them."""
 
+import codecs
 import os
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import h5py
 
+from lidarctl.model.arrays import Array
 from lidarctl.model.errors import InputError
 from lidarctl.storage.calibration_file import Calibration
-from lidarctl.storage.files import require_file
-from lidarctl.storage.formats import picoquant, variables
+from lidarctl.storage.files import read_fault, require_file
+from lidarctl.storage.formats import picoquant
 from lidarctl.storage.formats.array_recordings import array_recording
+from lidarctl.storage.formats.curves import curve_recording
+from lidarctl.storage.formats.events.records import guess_t3_type
+from lidarctl.storage.formats.hdf5_variables import hdf5_variables
+from lidarctl.storage.formats.histograms import checked_counts
+from lidarctl.storage.formats.matlab import matlab_variables
+from lidarctl.storage.formats.photon_hdf5 import read_photon_hdf5
+from lidarctl.storage.formats.picoquant_legacy import read_legacy
 from lidarctl.storage.formats.recording import Recording, Selection
+from lidarctl.storage.formats.tables import MAX_TEXT_BYTES, Table
+from lidarctl.storage.formats.variables import held, json_variables, numpy_variables
 from lidarctl.storage.runs.hdf5 import is_run
 from lidarctl.storage.runs.stored import StoredRun
 
@@ -19,7 +32,9 @@ RUN = "lidarctl run"
 _MAGICS = {
     b"PQTTTR": "ptu",
     b"PQHISTO": "phu",
-    b"PicoHarp 300": "pt3",
+    b"PicoHarp 300\0": "legacy",
+    b"HydraHarp\0": "legacy",
+    b"TimeHarp 200\0": "legacy",
     b"\x93NUMPY": "NumPy",
     b"PK\x03\x04": "NumPy",
     b"PK\x05\x06": "NumPy",
@@ -27,23 +42,32 @@ _MAGICS = {
     b"MATLAB": "MATLAB",
     b"\x89HDF": "HDF5",
 }
-_CONTAINERS = {
-    "NumPy": variables.numpy_variables,
-    "MATLAB": variables.matlab_variables,
-    "MATLAB 7.3": variables.hdf5_variables,
-    "HDF5": variables.hdf5_variables,
+CONTAINERS = {
+    "NumPy": numpy_variables,
+    "MATLAB": matlab_variables,
+    "MATLAB 7.3": hdf5_variables,
+    "HDF5": hdf5_variables,
+    "JSON": json_variables,
 }
-_ENDINGS_WITH_MAGIC = (".ptu", ".phu", ".pt3", ".npy", ".npz", ".mat", ".h5", ".hdf5")
+_ENDINGS_WITH_MAGIC = (
+    ".ptu", ".pt3", ".pt2", ".ht3", ".ht2", ".phu", ".phd", ".npy", ".npz", ".mat", ".h5", ".hdf5",
+)  # fmt: skip
+ENDINGS = (*_ENDINGS_WITH_MAGIC, ".json", ".csv", ".txt", ".dat", ".out")
+"""That recordings usually have."""
+_HOW_TO_CONVERT = (
+    "Read it with its maker's software or a library (sdtfile for .sdt, tttrlib for .spc), and save "
+    "the counts with numpy.save or as a .mat file, as [row, column, bin]."
+)
 
 
 def format_of(path: Path) -> str:
-    """run, calibration, raw, or a value of `_MAGICS`."""
+    """run, calibration, raw, JSON, text, or a value of `_MAGICS`."""
     require_file(path)
     try:
         with path.open("rb") as stream:
-            head = stream.read(16)
+            head = stream.read(4096)
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+        raise read_fault(path, error) from error
     if is_run(path):
         return "run"
     for magic, name in _MAGICS.items():
@@ -54,63 +78,156 @@ def format_of(path: Path) -> str:
     ending = path.suffix.lower()
     if ending == ".toml":
         return "calibration"
+    is_text = _is_text(head)
     if ending in _ENDINGS_WITH_MAGIC:
+        fix = "It is text: give it the ending .txt." if is_text else "Save or copy it again."
         raise InputError(
             f"{path} does not begin as a {ending} file does: it is truncated, damaged or of an "
-            "unsupported format. Save or copy it again."
+            f"unsupported format. {fix}" + " In MATLAB, use save -v7." * (ending == ".mat")
         )
-    if picoquant.looks_like_raw_t3(path):
+    if is_text:
+        is_json = ending == ".json" or re.match(rb"[^\x21-\x7e]*(\{|\[\s*[\[{\d])", head)
+        return "JSON" if is_json else "text"
+    if guess_t3_type(path):
         return "raw"
     raise InputError(
-        f"{path} is of an unsupported format. lidarctl reads its own runs, "
-        f"{', '.join(_ENDINGS_WITH_MAGIC)}, and raw PicoHarp T3 records."
+        f"{path} is of an unsupported format. lidarctl reads its own runs, raw T3 records, and "
+        f"{', '.join(ENDINGS[:-1])}. {_HOW_TO_CONVERT}"
     )
+
+
+def _is_text(head: bytes) -> bool:
+    """In any encoding that Windows saves."""
+    if (
+        head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        or head[1::2].count(0) == len(head) // 2
+    ):
+        head = head.replace(b"\0", b"")
+    return bool(head) and not re.search(rb"[\x00-\x08\x0e-\x19]", head)
+
+
+def read_table(path: Path) -> Table:
+    if path.stat().st_size > MAX_TEXT_BYTES:
+        raise InputError(
+            f"{path} is over the limit of {MAX_TEXT_BYTES >> 20} MB for text. Load it with "
+            "numpy.loadtxt, and save it with numpy.save."
+        )
+    return Table(path)
+
+
+def _text_recording(path: Path, selection: Selection) -> Recording:
+    table = read_table(path)
+    is_plain = selection.time_axis is not None or selection.values == "times"
+    if not is_plain and (curves := table.curves()):
+        for curve in curves:
+            checked_counts(str(path), curve.counts)
+        return curve_recording(
+            path, "histograms in a text file", curves, replace(selection, values=None)
+        )
+    recording = array_recording(path, "a text file", {"": held(table.values)}, selection)
+    return recording if recording.is_histogram else replace(recording, unit_s=table.unit_s())
+
+
+def _read(path: Path, selection: Selection) -> Recording:
+    name = format_of(path)
+    if name == "HDF5" and (photons := read_photon_hdf5(path, selection)):
+        return photons
+    if name in CONTAINERS:
+        return array_recording(path, f"a {name} file", CONTAINERS[name](path), selection)
+    readers = {
+        "ptu": picoquant.read_ptu,
+        "phu": picoquant.read_phu,
+        "raw": picoquant.read_raw_t3,
+        "legacy": read_legacy,
+        "text": _text_recording,
+    }
+    if name not in readers:
+        raise InputError(
+            f"{path} is a {name} file, which is unsupported here: it holds no recording. "
+            "lidarctl info describes it."
+        )
+    return readers[name](path, selection)
 
 
 def read_recording(path: Path, selection: Selection) -> Recording:
     """The photons in any file but a run."""
+    recording = _read(path, selection)
+    if recording.question:
+        raise recording.question
+    return recording
+
+
+def named_arrays(path: Path) -> dict[str, Array]:
+    """The plain arrays of a NumPy, MATLAB, HDF5 or JSON file, or the table of a text file."""
     name = format_of(path)
-    if name in _CONTAINERS:
-        if selection.channel is not None:
-            raise InputError(f"--channel is for T3 records, and {path} has none. Leave it out.")
-        return array_recording(path, f"a {name} file", _CONTAINERS[name](path), selection)
-    readers = {"ptu": picoquant.read_ptu, "pt3": picoquant.read_pt3, "raw": picoquant.read_raw_t3}
-    if name not in readers:
-        raise InputError(
-            f"{path} is a {'.phu' if name == 'phu' else name} file, which is unsupported here: it "
-            "holds no scan. lidarctl info describes it."
-        )
-    if selection.variable is not None or selection.time_axis is not None:
-        raise InputError(f"--variable and --time-axis are for arrays, and {path} has none.")
-    return readers[name](path, selection.channel)
+    if name == "text":
+        return {"": read_table(path).values}
+    if name not in CONTAINERS:
+        raise InputError(f"{path} holds no arrays. Use a .npy, .npz, .mat or HDF5 file.")
+    variables = CONTAINERS[name](path).items()
+    plain = {key: item for key, item in variables if not (item.is_cells or item.is_sparse)}
+    return {key: item.read(f"'{key}' in {path}") for key, item in plain.items()}
 
 
 def info(
-    path: str | os.PathLike[str], *, variable: str | None = None, time_axis: int | None = None
+    path: str | os.PathLike[str],
+    *,
+    variable: str | None = None,
+    time_axis: int | None = None,
+    **reading: Any,
 ) -> dict[str, Any]:
-    """What a run, a calibration or a recording holds. What the file does not say is None."""
-    path = Path(path)
-    name, facts = format_of(path), None
+    """What a run, a calibration or a recording holds. What the file does not say is None.
+
+    Args:
+        path: The file.
+        variable: Which array holds the photons, if several could.
+        time_axis: Which of its axes is time, counting from 0.
+        reading: Any other keyword of `reconstruct` that says how to read a file, from `channel` to
+            `lag_pulses`.
+
+    Returns:
+        Facts by name. A recording's include `notices`, of guesses and of photons left out, and
+        `unstated`, the keywords of `reconstruct` that it leaves open.
+    """
+    path, selection = Path(path), Selection(variable, time_axis, **reading)
+    name = format_of(path)
     if name == "run":
         facts = _describe_run(path)
     elif name == "calibration":
         facts = _describe_calibration(Calibration.load(path))
-    elif name == "phu":
-        facts = picoquant.describe_phu(path)
-    elif name == "ptu":
-        facts = picoquant.describe_t2(path)
-    if facts is None:
-        recording = read_recording(path, Selection(variable, time_axis))
-        facts = {
-            "kind": recording.kind,
-            "rows": recording.shape[0],
-            "columns": recording.shape[1],
-            **recording.facts,
-            "markers": recording.facts.get("markers", 0),
-            "bin_width_s": recording.unit_s,
-            "period_s": recording.period_s,
-        }
+    else:
+        facts = _describe_recording(_read(path, selection))
     return {"file": str(path), **facts}
+
+
+def _describe_recording(recording: Recording) -> dict[str, Any]:
+    question, has_cycles = (
+        recording.question,
+        recording.cycles is not None or recording.armed is not None,
+    )
+    is_open = {
+        "bin_ps": not recording.unit_s,
+        "unit_ps": not (recording.unit_s or recording.is_histogram),
+        "period_ns": not recording.period_s,
+        "cycles": not has_cycles and recording.pulses is None,
+        "dead_time_ns": not has_cycles and recording.pulses is not None,
+    }
+    unstated = [
+        *filter(is_open.get, is_open),
+        *recording.offers,
+        *([question.option] if question else []),
+    ]
+    return {
+        "kind": recording.kind,
+        "rows": recording.shape[0],
+        "columns": recording.shape[1],
+        **recording.facts,
+        "markers": recording.facts.get("markers", 0),
+        "bin_width_s": recording.unit_s,
+        "period_s": recording.period_s,
+        "unstated": list(dict.fromkeys(unstated)),
+        "notices": recording.notices + ([str(question)] if question else []),
+    }
 
 
 def _describe_run(path: Path) -> dict[str, Any]:

@@ -107,11 +107,6 @@ def test_every_container_gives_the_same_photons(tmp_path, name):
     assert (facts["rows"], facts["columns"], facts["photons"]) == (3, 4, cube.sum())
 
 
-def test_a_tall_image_is_decoded_in_strips(samples, monkeypatch):
-    monkeypatch.setattr("lidarctl.storage.formats.picoquant._STRIP_BINS", 2 * 4 * 40)
-    assert np.array_equal(cube_of(samples / "image.ptu"), CUBE)
-
-
 def test_one_channel_can_be_chosen(tmp_path):
     both = np.stack([CUBE * 0, CUBE, CUBE[::-1]], axis=2)
     ptufile.imwrite(tmp_path / "two.ptu", both, 4e-9, 1e-10, 1e-6, has_frames=False)
@@ -142,10 +137,11 @@ def test_instrument_files_have_their_reference_counts(data_file, name, photons, 
     assert (facts["photons"], facts["markers"]) == (photons, markers)
 
 
-@pytest.mark.parametrize("name", ["v30_t2.ptu", "hydraharp_cdse.phu", "v20.phd"])
-def test_files_without_a_scan_are_not_reconstructed(data_file, tmp_path, name):
-    with pytest.raises(InputError, match=r"T2 time tags|unsupported"):
+@pytest.mark.parametrize(("name", "option"), [("v30_t2.ptu", "sync_channel"), ("v20.phd", "curve")])
+def test_instrument_files_that_leave_a_choice_ask(data_file, tmp_path, name, option):
+    with pytest.raises(lidarctl.MissingOption) as asked:
         lidarctl.reconstruct(data_file(f"picoquant/{name}"), tmp_path / "out.h5")
+    assert asked.value.option == option
 
 
 @pytest.mark.parametrize(
@@ -184,9 +180,10 @@ def test_counts_must_be_counts(tmp_path, value):
     [
         ("a.mat", b"", "empty"),
         ("a.ptu", b"hello, world", "does not begin as"),
-        ("a.txt", b"12,13,14,15\n" * 99, "unsupported"),
-        ("a.bin", bytes(4096), "unsupported"),
-        ("a.out", RECORDS.tobytes()[:-1], "truncated"),
+        ("a.txt", b"Dear diary,\nit rained.", "no table of numbers"),
+        ("a.sdt", bytes(4096), "unsupported format.*sdtfile.*numpy.save"),
+        ("a.bin", np.arange(900, dtype="<u4").tobytes(), "unsupported"),
+        ("a.thd", b"TimeHarp 200".ljust(16, b"\0") + b"6.0" + bytes(999), "save it as .ptu"),
     ],
 )
 def test_unusable_files_are_named(tmp_path, name, contents, message):
@@ -196,11 +193,14 @@ def test_unusable_files_are_named(tmp_path, name, contents, message):
 
 
 @given(st.sampled_from([*IMAGES, *POINTS]), st.floats(0.01, 0.999))
-def test_a_truncated_file_is_refused(samples, name, share):
+def test_a_truncated_file_is_said_to_be(samples, name, share):
     whole, cut = (samples / name).read_bytes(), samples / f"cut-{name}"
     cut.write_bytes(whole[: max(int(share * len(whole)), 1)])
-    with pytest.raises(InputError, match="truncated"):
-        info(cut)
+    try:
+        said = info(cut)["notices"][0]
+    except InputError as error:
+        said = str(error)
+    assert "truncated" in said
 
 
 @given(

@@ -1,0 +1,97 @@
+"""Notices pile-up that cannot be corrected, and takes the confidence from what it may have made.
+
+A detector that is blind after its first photon sees steady ambient light as a falling curve. The
+low-flux likelihood takes the top of that curve for a return.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from lidarctl.model.arrays import Array, Floats
+from lidarctl.model.pulse import Pulse
+from lidarctl.reconstruction.binning import Histograms
+from lidarctl.reconstruction.evidence import Evidence
+from lidarctl.storage.runs.contents import RecordedTiming
+
+_STRETCHES = 8
+_LEAST_FALL = 1.3
+_HIGH_RATE_PER_PULSE = 0.3
+_CONFIDENCE_OF_PEAK, _CONFIDENCE_OF_SLOPE = 0.9, 0.1
+"""At most: for a return that stands out from the light beside it, and for one that does not."""
+
+
+def doubt_pile_up(evidence: Evidence, pulse: Pulse, pixels: Array) -> list[str]:
+    """Lower the confidence of `pixels` in place if pile-up shows, and return a notice of it."""
+    if (photons := evidence.photons) is None:
+        return []
+    pulses = evidence.taken["cycles"].sum(dtype=np.float64)
+    if (fall := _fall_of_background(photons, evidence.timing.window[0])) >= _LEAST_FALL:
+        sign = f"The background falls steeply, to {1 / fall:.0%} along the histograms"
+    elif pulses and (rate := evidence.total_photons / pulses) > _HIGH_RATE_PER_PULSE:
+        sign = f"There are {rate:.2g} photons a laser pulse"
+    else:
+        return []
+    stands_out = _stands_out(photons, evidence.timing, pulse, pixels["depth_m"].ravel())
+    most = np.where(stands_out, _CONFIDENCE_OF_PEAK, _CONFIDENCE_OF_SLOPE).reshape(pixels.shape)
+    pixels["confidence"] = np.minimum(pixels["confidence"], most)
+    return [
+        f"{sign}: a sign of pile-up, which pulls depths forward and was not corrected. Confidence "
+        f"is held to {_CONFIDENCE_OF_PEAK:g}, and to {_CONFIDENCE_OF_SLOPE:g} where no peak stands "
+        f"out ({(~stands_out).sum():,} of {pixels.size:,} pixels). To correct it, pass "
+        f"{'--dead-time-ns N' if pulses else '--cycles N'}."
+    ]
+
+
+def _fall_of_background(photons: Histograms, first_bin: int) -> float:
+    """From its first stretch to its last; 1 unless it falls throughout, and from the very start.
+
+    A tail or a fluorescence decay falls too, but has a background before it.
+    """
+    pooled = np.bincount(photons.indices, photons.data, photons.shape[1])
+    lit = np.flatnonzero(pooled > 0.02 * np.quantile(pooled[first_bin:], 0.95))
+    if len(lit) < 4 * _STRETCHES:
+        return 1.0
+    first, last = int(lit[0]), int(np.flatnonzero(pooled)[-1]) + 1  # A gate may open late.
+    stretches = np.array_split(pooled[first:last], _STRETCHES)
+    level = np.array([_level(stretch) for stretch in stretches])
+    noise = np.sqrt(2 * np.maximum(level, 1 / len(stretches[0])) / len(stretches[0]))
+    starts_high = _level(stretches[0][: max(len(stretches[0]) // 8, 1)]) > 0.7 * level[0]
+    # The scene's own returns may lift one stretch.
+    rises = np.count_nonzero(np.diff(level) > 3 * noise[1:] + 0.05 * level[:-1])
+    falls = level[0] - level[3] > 4 * noise[0] and level[2] - level[-1] > 3 * noise[2]
+    if not (starts_high and falls and rises <= 1 and _is_background(photons, first, last)):
+        return 1.0
+    return float(level[0] / max(level[-1], level[0] / 100))
+
+
+def _level(counts: Array) -> float:
+    """Without the returns in it. A plain median is 0 where photons are few."""
+    return float(np.median([part.mean() for part in np.array_split(counts, min(len(counts), 9))]))
+
+
+def _is_background(photons: Histograms, first: int, last: int) -> bool:
+    """Whether each pixel's photons are spread like everyone's, and not returns from a slope."""
+    pixels = np.unique(np.linspace(0, photons.shape[0] - 1, 4096).astype(np.int64))
+    sample = sparse.coo_array(photons[pixels])
+    stretch = ((sample.col - first) / (last - first) * 4 * _STRETCHES).astype(np.int64).clip(0)
+    counts = sparse.coo_array((sample.data.astype(np.float64), (sample.row, stretch))).toarray()
+    totals = counts.sum(axis=1)
+    together = (counts * (counts - 1)).sum() / max((totals * (totals - 1)).sum(), 1)
+    return bool(0 < together < 0.5)
+
+
+def _stands_out(
+    photons: Histograms, timing: RecordedTiming, pulse: Pulse, depth_m: Floats
+) -> Array:
+    """Whether each pixel has clearly more photons at its depth than just before and just after."""
+    width = max(round(1.5 * pulse.fwhm_s / timing.bin_width_s), 1)
+    centre = timing.position(np.nan_to_num(depth_m))
+    pixel = np.repeat(np.arange(len(centre)), np.diff(photons.indptr))
+    zone = np.rint((photons.indices + 0.5 - centre[pixel]) / width)
+    before, at, after = (
+        np.bincount(pixel, photons.data * (zone == n), len(centre)) for n in (-1, 0, 1)
+    )
+    beside = np.maximum(before, after)
+    # Where the light begins there is nothing before, so the start of the curve would pass.
+    begins = np.quantile(photons.indices, 0.001)
+    return np.asarray((at - beside > 3 * np.sqrt(at + beside)) & (centre > begins + width))

@@ -1,0 +1,153 @@
+"""When each line of a scan began and how long it lasted, though markers be lost or doubled."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lidarctl.model.arrays import Ints
+from lidarctl.storage.formats.events.markers import Roles
+from lidarctl.storage.formats.events.stream import Census
+
+_SLACK = 0.02
+"""Times that differ by this share are taken to be the same."""
+
+
+@dataclass(frozen=True, eq=False)
+class Lines:
+    """In order of time. All times are in laser pulses."""
+
+    start: Ints
+    length: Ints
+
+    @property
+    def pitch(self) -> int:
+        """The usual time from one start to the next; 0 for a single line."""
+        return usual(np.diff(self.start))
+
+
+def usual(values: Ints) -> int:
+    """A median that is one of the values. Faults lengthen times, so a tie goes to the shorter."""
+    return int(np.quantile(values, 0.5, method="lower")) if len(values) else 0
+
+
+def find_lines(
+    census: Census,
+    roles: Roles,
+    given_pulses: int | None,
+    header_pulses: int,
+    lit_pulses: Callable[[Ints, int], int],
+) -> tuple[Lines, list[str]]:
+    """A line lasts as the option says, else its markers, else the header, else its photons.
+
+    `lit_pulses(starts, pitch)` is for how long after a start the photons go on.
+    """
+    marked = census.marker(roles[0]), census.marker(roles[1])
+    starts, stops = map(_without_echoes, marked)
+    if roles[0] == roles[1]:
+        starts, stops = _told_apart(census, starts)
+        marked = starts, stops
+    pitch = usual(np.diff(starts if len(starts) >= len(stops) else stops))
+    ends = _ends(starts, stops, pitch)
+    if length := usual((ends - starts)[ends >= 0]):
+        starts, stops = _without_strays(starts, stops, length)
+        ends = _ends(starts, stops, pitch)
+        if pitch:  # A line that lost its stop, and the next its start, look like one.
+            ends[ends - starts > length + 0.75 * pitch] = -1
+    notices = []
+    if extra := sum(map(len, marked)) - len(starts) - len(stops):
+        notices.append(f"Line markers that were doubled or out of place were ignored: {extra:,}.")
+    lone_stops = np.setdiff1d(stops, ends)
+    if length:
+        notices += _remarks(starts, ends, len(lone_stops), length, census.pulses)
+        if header_pulses and not given_pulses and abs(header_pulses - length) > length * _SLACK / 2:
+            notices.append(
+                f"The markers make a line {length:,} pulses long, and the header's pixel time "
+                f"{header_pulses:,}. The markers were followed; else pass --line-pulses N."
+            )
+    elif not given_pulses:
+        length, remark = _unmarked_length(census, starts, pitch, header_pulses, lit_pulses)
+        notices.append(
+            f"Lines have no {'stop' if len(starts) else 'start'} marker, so their length is not "
+            f"known. {length:,} pulses were taken, {remark}. If that is wrong, so are the columns: "
+            "pass --line-pulses N."
+        )
+    length = length or given_pulses or 0
+    start = np.concatenate([starts, lone_stops - length])
+    lengths = np.append(np.where(ends >= 0, ends - starts, length), [length] * len(lone_stops))
+    order = np.argsort(start, kind="stable")
+    lengths = np.full(len(start), given_pulses) if given_pulses else lengths[order]
+    return Lines(start[order], lengths.astype(np.int64)), notices
+
+
+def _without_echoes(pulses: Ints) -> Ints:
+    """An edge that rings sets its marker twice."""
+    if len(pulses) < 2:
+        return pulses
+    gaps = np.diff(pulses)
+    return np.delete(pulses, np.flatnonzero(gaps <= np.quantile(gaps, 0.75) * _SLACK / 2) + 1)
+
+
+def _told_apart(census: Census, pulses: Ints) -> tuple[Ints, Ints]:
+    """One marker is named for both ends of a line, and may come at both or only at the start."""
+    gaps = np.diff(pulses)
+    if len(gaps) < 3 or np.median(np.abs(np.diff(gaps))) <= 5 * _SLACK * usual(gaps):
+        return pulses, pulses[:0]
+    order = np.argsort(gaps)
+    photons = np.cumsum(census.photons_between(pulses[:-1], pulses[1:])[order])
+    length = gaps[order][np.searchsorted(photons, photons[-1] / 2)]
+    is_line = np.abs(gaps - length) <= 2 * _SLACK * length
+    return pulses[:-1][is_line], pulses[1:][is_line]
+
+
+def _ends(starts: Ints, stops: Ints, pitch: int) -> Ints:
+    """For each start, the stop before the next start, or −1."""
+    jitter = min(3, pitch // 20)  # Without a fly-back, the two come in either order.
+    ends = np.append(stops, -1)[np.searchsorted(stops, starts + jitter, "right")]
+    ends[:-1][ends[:-1] > starts[1:] + jitter] = -1
+    return ends
+
+
+def _without_strays(starts: Ints, stops: Ints, length: int) -> tuple[Ints, Ints]:
+    """Drop the markers that lie inside a line of the usual length."""
+    slack = int(_SLACK * length)
+    ends = np.append(stops, -1)[np.searchsorted(stops, starts + length - slack)]
+    sound = starts[(ends >= 0) & (ends <= starts + length + slack)]
+    if len(sound) <= len(starts) / 2:  # The lines have no usual length.
+        return starts, stops
+
+    def outside(pulses: Ints) -> Ints:
+        since = pulses - sound[np.maximum(np.searchsorted(sound, pulses, "right") - 1, 0)]
+        return pulses[(since <= slack + 3) | (since >= length - slack - 3)]
+
+    return outside(starts), outside(stops)
+
+
+def _remarks(starts: Ints, ends: Ints, lone_stops: int, length: int, pulses: int) -> list[str]:
+    notices = []
+    is_cut = bool(ends[-1] < 0 and starts[-1] + length > pulses)
+    if is_cut:
+        notices.append(f"The file ends {(pulses - starts[-1]) / length:.0%} into its last line.")
+    if mended := int((ends < 0).sum()) - is_cut + lone_stops:
+        notices.append(
+            f"Lines that lack their start or stop marker were given the usual {length:,} pulses: "
+            f"{mended:,} of {len(starts) + lone_stops:,}."
+        )
+    lengths = (ends - starts)[ends >= 0]
+    if np.abs(lengths - length).max() > max(0.1 * length, 1):
+        notices.append(
+            f"Lines last from {lengths.min():,} to {lengths.max():,} pulses. Each was divided "
+            "evenly between its own markers."
+        )
+    return notices
+
+
+def _unmarked_length(
+    census: Census, starts: Ints, pitch: int, header: int, lit_pulses: Callable[[Ints, int], int]
+) -> tuple[int, str]:
+    if header and header <= (pitch or header) * (1 + _SLACK):
+        return header, "from the header's pixel time"
+    pitch = pitch or max(census.pulses - int(starts.min(initial=census.pulses)), 1)
+    if len(starts) and (lit := lit_pulses(starts, pitch)) < pitch:
+        return lit, f"after which no photons come until the next line, at {pitch:,}"
+    return pitch, "the time from line to line, which includes any fly-back"

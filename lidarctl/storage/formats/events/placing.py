@@ -1,0 +1,218 @@
+"""Puts a stream's photons into pixels, or into one point, and accounts for the others."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lidarctl.model.arrays import Array, Floats, Ints
+from lidarctl.model.config.scan import MAX_SIDE_PIXELS
+from lidarctl.model.errors import InputError
+from lidarctl.storage.formats.events.frames import SKIPPED, UNPLACED, Raster, find_rows
+from lidarctl.storage.formats.events.lag import lag_columns
+from lidarctl.storage.formats.events.lines import find_lines, usual
+from lidarctl.storage.formats.events.markers import find_roles
+from lidarctl.storage.formats.events.stream import Census, Stream
+from lidarctl.storage.formats.recording import (
+    MARKER_INPUTS,
+    MissingOption,
+    Recording,
+    Selection,
+    account,
+    check_image_size,
+    rows_of_sparse,
+)
+
+SCAN_OPTIONS = ("rows", "columns", "markers", "line_pulses", "skip_lines", "two_way", "lag_pulses")
+_OUTSIDE = -3
+_REASONS = {
+    SKIPPED: "in skipped lines",
+    UNPLACED: "in frames that could not be placed",
+    _OUTSIDE: "outside the lines (in fly-back, or before or after the scan)",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class _Picture:
+    raster: Raster
+    columns: int
+    two_way: bool
+    lag_pulses: int
+    sine_share: float
+
+    def _is_backward(self, row: Ints) -> Array:
+        return np.asarray((row % 2 == 1) & self.two_way)
+
+    def pixels(self, pulse: Ints) -> Ints:
+        """Numbered row after row, or a key of `_REASONS`."""
+        lines, pulse = self.raster.lines, pulse - self.lag_pulses
+        line = np.maximum(np.searchsorted(lines.start, pulse, "right") - 1, 0)
+        since, length, row = pulse - lines.start[line], lines.length[line], self.raster.row[line]
+        if self.sine_share:
+            swing = np.sin(math.asin(self.sine_share) * (2 * since / length - 1)) / self.sine_share
+            column = ((swing + 1) / 2 * self.columns).astype(np.int64).clip(0, self.columns - 1)
+        else:
+            column = since * self.columns // length
+        if self.two_way:
+            column = np.where(self._is_backward(row), self.columns - 1 - column, column)
+        pixel = np.where(row < 0, row, row * self.columns + column)
+        return np.where((since >= 0) & (since < length), pixel, _OUTSIDE)
+
+    def pulses(self, recorded: int) -> Ints:
+        """Of each pixel, in a file of `recorded` pulses."""
+        edges: Floats = np.linspace(0, 1, self.columns + 1)
+        if share := self.sine_share:
+            edges = (np.arcsin(share * (2 * edges - 1)) / math.asin(share) + 1) / 2
+        row, length = self.raster.row, self.raster.lines.length
+        start = self.raster.lines.start + self.lag_pulses
+        whole = (row >= 0) & (start >= 0) & (start + length <= recorded)
+        pulses = np.outer(np.bincount(row[whole], length[whole], self.raster.rows), np.diff(edges))
+        for line in np.flatnonzero((row >= 0) & ~whole):
+            pulses[row[line]] += np.diff((start[line] + edges * length[line]).clip(0, recorded))
+        backward = self._is_backward(np.arange(len(pulses)))
+        pulses[backward] = pulses[backward, ::-1]
+        return np.ceil(pulses - 1e-6).astype(np.int64)
+
+
+def recording_of(path: Path, stream: Stream, selection: Selection) -> Recording:
+    """A picture, with all frames summed, if there are markers and its columns are known."""
+    census, channel = Census.of(stream), selection.channel
+    if channel is not None and channel not in census.by_channel:
+        raise InputError(
+            f"--channel {channel}: {path} has photons only on channels {list(census.by_channel)}."
+        )
+    facts = stream.facts | {
+        "photons": census.photons + census.untimed,
+        "markers": len(census.marker_pulse),
+        "channels": list(census.by_channel),
+        "photons_by_channel": list(census.by_channel.values()),
+    }
+    if stream.period_s and stream.counts_pulses:
+        facts["duration_s"] = census.pulses * stream.period_s
+    picture, notices = _picture(path, stream, census, selection)
+    shape = (picture.raster.rows, picture.columns) if picture else (1, 1)
+    counts, left_out = _counted(
+        stream, channel, shape, picture.pixels if picture else np.zeros_like
+    )
+    used = int(counts.sum())
+    left_out["on other channels"] = census.photons - used - sum(left_out.values())
+    left_out["with no laser pulse to time them from"] = census.untimed
+    pulses = np.full(shape, census.pulses) if stream.counts_pulses and census.pulses else None
+    offers = ("channel",) * (len(census.by_channel) > 1)
+    if picture:
+        facts["frames"], pulses = picture.raster.frames, picture.pulses(census.pulses)
+        if picture.two_way and selection.lag_pulses is None:
+            notices += _lag_notice(counts, picture)
+    elif facts["markers"]:
+        offers += ("columns", "rows")
+    last = stream.codes if stream.period_s else int(counts.indices.max(initial=0)) + 1
+    return Recording(
+        stream.kind.format("image" if picture else "point"),
+        shape,
+        rows_of_sparse(counts, shape[1]),
+        (0, last),
+        unit_s=stream.unit_s,
+        period_s=stream.period_s,
+        pulses=pulses,
+        facts=facts | {"photons_used": used},
+        notices=[*stream.notices, *notices, *account(used, left_out)],
+        offers=offers,
+    )
+
+
+def _picture(
+    path: Path, stream: Stream, census: Census, selection: Selection
+) -> tuple[_Picture | None, list[str]]:
+    layout = stream.layout
+    columns = selection.columns or layout.columns
+    markers = np.count_nonzero(census.marker_mask % (1 << MARKER_INPUTS))
+    if not markers:
+        selection.only(path, "no scanner markers", "channel", "sync_channel", "variable")
+        summed = (
+            "The file is of a scan, but has no markers. Its photons were summed into one point."
+        )
+        return None, [summed] * bool(columns or layout.rows)
+    if not columns:
+        if any(getattr(selection, name) is not None for name in SCAN_OPTIONS):
+            raise MissingOption(
+                f"{path} does not say how many pixels a line has. Pass --columns N.", "columns"
+            )
+        return None, [
+            f"The file has {markers:,} scanner markers but no picture size, so all its photons "
+            "were summed into one point. If it is a scan, pass --columns N."
+        ]
+    check_image_size(path, selection.rows or layout.rows or 1, columns)
+    if selection.markers:
+        start, stop, frame = selection.markers
+        roles, notices = (start, stop, frame), list[str]()
+        if not len(census.marker(start)):
+            raise InputError(f"--markers: {path} has no marker {start}. Name one that it has.")
+    else:
+        roles, notices = find_roles(census, layout.markers)
+    header_pulses = min(columns * layout.pixel_s / (stream.period_s or math.inf), 1e12)
+    lines, of_lines = find_lines(
+        census, roles, selection.line_pulses, round(header_pulses), partial(_lit_pulses, stream)
+    )
+    raster, of_frames = find_rows(
+        census, lines, roles[2], layout.rows, selection.rows, selection.skip_lines
+    )
+    if not 1 <= raster.rows <= MAX_SIDE_PIXELS:
+        raise MissingOption(
+            f"The markers of {path} make {raster.rows:,} rows; the limit is 1 to "
+            f"{MAX_SIDE_PIXELS:,}. Pass --rows N.",
+            "rows",
+        )
+    two_way = layout.two_way if selection.two_way is None else selection.two_way
+    picture = _Picture(raster, columns, two_way, selection.lag_pulses or 0, layout.sine_share)
+    return picture, notices + of_lines + of_frames
+
+
+def _lit_pulses(stream: Stream, starts: Ints, pitch: int) -> int:
+    """For how long after a line's start photons come; `pitch` unless they clearly end sooner."""
+    latest = photons = 0
+    for part in stream.events():
+        since = part.pulse - starts[np.maximum(np.searchsorted(starts, part.pulse, "right") - 1, 0)]
+        since = since[(since >= 0) & (since < pitch)]
+        latest, photons = max(latest, int(since.max(initial=0))), photons + len(since)
+    share = (latest + 1) / pitch
+    return latest + 1 if 0.5 < share < 0.97 and share**photons < 1e-6 else pitch
+
+
+def _counted(
+    stream: Stream, channel: int | None, shape: tuple[int, int], pixels: Callable[[Ints], Ints]
+) -> tuple[Any, dict[str, int]]:
+    """A sparse `[pixel, code]`, as a whole cube can take gigabytes; and what is not in it."""
+    parts, left_out = [], dict.fromkeys(_REASONS.values(), 0)
+    for events in stream.events():
+        chosen = slice(None) if channel is None else events.channel == channel
+        pixel, code = pixels(events.pulse[chosen]), events.code[chosen]
+        for key, reason in _REASONS.items():
+            left_out[reason] += int(np.count_nonzero(pixel == key))
+        keys, counts = np.unique((pixel * stream.codes + code)[pixel >= 0], return_counts=True)
+        parts.append(sparse.csr_array((counts, keys, [0, len(keys)]), (1, _size(stream, shape))))
+        # Only parts of like size are added, or the time would grow with the square of the length.
+        while len(parts) > 1 and 2 * parts[-1].nnz >= parts[-2].nnz:
+            parts.append(parts.pop() + parts.pop())
+    total = sum(reversed(parts), sparse.csr_array((1, _size(stream, shape)), dtype=np.int64))
+    firsts = np.searchsorted(total.indices, np.arange(math.prod(shape) + 1) * stream.codes)
+    cube = total.data, total.indices % stream.codes, firsts
+    return sparse.csr_array(cube, (math.prod(shape), stream.codes)), left_out
+
+
+def _size(stream: Stream, shape: tuple[int, int]) -> int:
+    return math.prod(shape) * stream.codes
+
+
+def _lag_notice(counts: Any, picture: _Picture) -> list[str]:
+    if not (columns := lag_columns(counts, (picture.raster.rows, picture.columns))):
+        return []
+    pulses = round(columns * usual(picture.raster.lines.length) / picture.columns)
+    return [
+        f"Rows scanned in opposite directions lie {2 * abs(columns):.1f} columns apart, as if the "
+        f"mirror trailed its markers. Try --lag-pulses {pulses}."
+    ]

@@ -1,0 +1,108 @@
+"""The variables of HDF5 files, and of MATLAB 7.3 files, which are HDF5 with the axes reversed."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from scipy import sparse
+
+from lidarctl.storage.formats.variables import (
+    Variable,
+    Variables,
+    check_size,
+    flattened,
+    held,
+    parsing,
+)
+
+
+def hdf5_variables(path: Path) -> Variables:
+    """Datasets, and the numbers in attributes of the root, of groups and of datasets."""
+    found: Variables = {}
+
+    def load(name: str) -> Any:
+        with parsing(path, "HDF5"), h5py.File(path, "r", locking=False) as file:
+            return _Reader(file, f"'{name}' in {path}").value(file[name])
+
+    def note(name: str, item: Any, parents: tuple[Any, ...]) -> None:
+        for key, value in item.attrs.items():
+            is_number = np.size(value) == 1 and np.asarray(value).dtype.kind in "fiu"
+            if is_number and not key.startswith("MATLAB_"):
+                found[f"{name}/{key}".lstrip("/")] = held(np.asarray(value))
+        if "MATLAB_sparse" in item.attrs or _holds_cells(item):
+            value = _Reader(item.file, f"'{name}' in {path}").value(item)
+            found.update(flattened(name, value))
+        elif isinstance(item, h5py.Group) and item not in parents:
+            for key in item:
+                # MATLAB keeps every cell's contents in "#refs#", which would take long to list.
+                if isinstance(item.get(key, getlink=True), h5py.HardLink) and key[0] != "#":
+                    note(f"{name}/{key}".lstrip("/"), item[key], (*parents, item))
+        elif _holds_numbers(item):
+            shape = item.shape[::-1] if "MATLAB_class" in item.attrs else item.shape
+            variable = Variable(shape, _is_ragged(item), item.dtype.itemsize, partial(load, name))
+            found[name] = replace(variable, is_minor=item.dtype.kind == "b")
+
+    with parsing(path, "HDF5"), h5py.File(path, "r", locking=False) as file:
+        note("", file, ())
+    return found
+
+
+def _holds_cells(item: Any) -> bool:
+    is_array = isinstance(item, h5py.Dataset) and item.shape is not None
+    return is_array and h5py.check_ref_dtype(item.dtype) is not None
+
+
+def _is_ragged(dataset: Any) -> bool:
+    return isinstance(h5py.check_vlen_dtype(dataset.dtype), np.dtype)
+
+
+def _holds_numbers(item: Any) -> bool:
+    if not isinstance(item, h5py.Dataset) or item.shape is None:
+        return False
+    is_text = item.attrs.get("MATLAB_class") == b"char"
+    return (item.dtype.kind in "fiub" and not is_text) or _is_ragged(item)
+
+
+class _Reader:
+    """Reads one variable as `flattened` takes it, and keeps count of its size."""
+
+    def __init__(self, file: Any, label: str) -> None:
+        self._file, self._label, self._bytes = file, label, 0
+
+    def _array(self, dataset: Any) -> Any:
+        self._bytes += math.prod(dataset.shape) * dataset.dtype.itemsize
+        check_size(self._label, (self._bytes,), 1)
+        array = np.empty(dataset.shape, dataset.dtype)
+        dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, array)
+        return array
+
+    def value(self, item: Any) -> Any:
+        if "MATLAB_sparse" in item.attrs:
+            # A matrix of zeros has neither rows nor values.
+            ends = self._array(item["jc"].id)
+            parts = [self._array(item[n].id) if n in item else ends[:0] for n in ("data", "ir")]
+            shape = int(item.attrs["MATLAB_sparse"]), len(ends) - 1
+            return sparse.csc_array((parts[0], parts[1].astype(int), ends.astype(int)), shape)
+        if isinstance(item, h5py.Group):
+            return {key: self.value(part) for key, part in item.items()}
+        array = np.asarray(item[()]) if _is_ragged(item) else self._array(item.id)
+        if _holds_cells(item):
+            array = np.fromiter(map(self._cell, array.flat), object).reshape(array.shape)
+        elif "MATLAB_empty" in item.attrs or not _holds_numbers(item):
+            return np.empty(0)
+        # The fields of an array of structs have no class.
+        return (
+            array.T
+            if "MATLAB_class" in item.attrs or "MATLAB_class" in item.parent.attrs
+            else array
+        )
+
+    def _cell(self, reference: Any) -> Any:
+        dataset = h5py.h5r.dereference(reference, self._file.id)  # Thrice as quick as by `file[]`.
+        if not isinstance(dataset, h5py.h5d.DatasetID) or dataset.dtype.kind not in "fiu":
+            return self.value(self._file[reference])
+        return np.empty(0) if h5py.h5a.exists(dataset, b"MATLAB_empty") else self._array(dataset).T
