@@ -6,12 +6,15 @@ import numpy as np
 
 from calibration.options import Options
 from calibration.outcome import Plot, StepFailed, Watcher
-from lidarctl.acquisition.assumptions import Assumptions
-from lidarctl.acquisition.blocks import Block, BlockTaker, Overheads
+from lidarctl.acquisition import measuring
+from lidarctl.acquisition.assumptions import assume
 from lidarctl.acquisition.connection import Instruments
 from lidarctl.acquisition.control import Control
+from lidarctl.acquisition.measuring import Measurement, Measurer
+from lidarctl.acquisition.operation import Operation
 from lidarctl.inference.belief import GATES
 from lidarctl.inference.counting import Gate, count_block
+from lidarctl.inference.gates import Assumptions
 from lidarctl.inference.plausibility import gate_error_s
 from lidarctl.model.arrays import Ints
 from lidarctl.model.config import Config
@@ -22,6 +25,8 @@ from lidarctl.model.timing import Timing
 from lidarctl.storage.calibration_file import Calibration
 
 _GATE_SLACK_S = 0.5e-9
+_LONGEST_MS = 200
+_SHORTEST_HISTOGRAM_MS = 50  # So that the doubt about each blind start counts for little.
 
 
 class Bench:
@@ -41,13 +46,13 @@ class Bench:
         self.target_stays = False
         """Nobody can take the target away, so the other steps go on with it in the beam."""
         self._configured_pulse = configured_pulse
-        self._covered = self._blocked = False
+        self._covered = self._blocked = self._edge = False
         self._target_m: float | None = None
         self._stream = np.random.SeedSequence(config.scan.seed).generate_state(1, np.uint64)
 
     @property
     def assumptions(self) -> Assumptions:
-        return Assumptions.of(self.config, self.known, self.instruments)
+        return assume(self.config, self.known, self.instruments)
 
     @property
     def pulse(self) -> Pulse:
@@ -69,8 +74,14 @@ class Bench:
         """Get ready to measure. The mode is set with the first block."""
         self._rearrange(covered, blocked, target_m)
         # A new one, as the last would take the change of light for a fault.
-        self._taker = BlockTaker(self.instruments, self.config, mode, Overheads())
-        self._wanted_mode, self._dead_s = mode, self.assumptions.dead_s
+        self.operation = Operation(self.instruments, self.config.rig.retries)
+        self.measurer = Measurer(self.operation, self.timing, self.assumptions.dead_s)
+        self._wanted_mode = mode
+
+    def place_edge(self, message: str) -> None:
+        """After `arrange`. The next arrangement has it taken away."""
+        self.instruments.operator(Request("place-edge", message))
+        self._edge = True
 
     def restore(self) -> None:
         """Back to how a scan needs it."""
@@ -83,7 +94,8 @@ class Bench:
         """What `restore` would still ask for."""
         undone = {
             "uncover the detector": self._covered,
-            "take the target away": self._target_m is not None and not self.target_stays,
+            "take the target away": self._edge
+            or (self._target_m is not None and not self.target_stays),
             "unblock the beam": self._blocked,
         }
         return [what for what, needed in undone.items() if needed]
@@ -97,6 +109,9 @@ class Bench:
         if blocked and not self._blocked:
             ask(Request("block-laser", "Block the beam, but leave the laser and its sync on."))
             self._blocked = True
+        if self._edge:
+            ask(Request("remove-target", "Take the target away."))
+            self._edge = False
         if target_m is not None and target_m != self._target_m:
             message = (
                 "Place a flat, matt target square to the beam at the centre of the frame, "
@@ -119,16 +134,20 @@ class Bench:
         length_ms: int,
         delay_ps: int | None = None,
         angles_deg: tuple[float, float] | None = None,
-    ) -> Block:
+        exact: bool = True,
+    ) -> Measurement:
         """One measurement, shortened if need be to fit the TCSPC's buffer."""
         self.control.checkpoint()
-        length_ms = min(length_ms, self._taker.longest_ms(self._dead_s))
-        block = self._taker.take(angles_deg or self.centre_deg, delay_ps, length_ms, self.control)
+        angles_deg, length_ms = angles_deg or self.centre_deg, min(length_ms, _LONGEST_MS)
+        request = measuring.Request(angles_deg, self._wanted_mode, delay_ps, length_ms, exact)
+        block = self.measurer.take(request, self.control)
         self.mode = self._wanted_mode
         return block
 
-    def expose(self, total_ms: int, delay_ps: int | None = None) -> Iterator[Block]:
+    def expose(self, total_ms: int, delay_ps: int | None = None) -> Iterator[Measurement]:
         """As many measurements as it takes."""
+        if self.config.tcspc.mode == "histogram":
+            total_ms = max(total_ms, _SHORTEST_HISTOGRAM_MS)
         while total_ms > 0:
             block = self.take(total_ms, delay_ps)
             total_ms -= max(round(block.data.elapsed_s * 1e3), 1)
@@ -136,7 +155,7 @@ class Bench:
 
     def true_period_s(self) -> float:
         """By the TCSPC's meter, after a measurement has shown the sync to be sound."""
-        sync_hz = self._taker.retrying(self.instruments.tcspc.rates, self.control).sync_hz
+        sync_hz = self.operation.retrying(self.instruments.tcspc.rates, self.control).sync_hz
         error_ppm = abs(sync_hz * self.timing.period_s - 1) * 1e6
         sound = error_ppm <= self.config.laser.rate_tolerance_ppm
         return 1 / sync_hz if sound else self.timing.period_s

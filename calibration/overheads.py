@@ -7,10 +7,12 @@ import numpy as np
 from calibration.bench import Bench
 from calibration.outcome import Z95, Outcome, Plot, Series, rounded
 from lidarctl.inference.plausibility import photons_in
+from lidarctl.model.devices import TimeTags
 
 _ROUNDS, _LONG_MS = 15, 10
 _KINDS = ("start and stop", "gate change", "mirror move")
 _LINK_LIMITS = 1.1  # A block that grows this much faster than its exposure waits for its read-out.
+_FEWEST_TO_TIME, _BRIGHT_HZ = 20, 2e5
 _SLOW_GATE_MS, _SLOW_MEASUREMENT_MS = 10, 40
 
 
@@ -21,12 +23,16 @@ def measure_overheads(bench: Bench) -> Outcome:
     # Typical delays, as each digit takes time on a serial line.
     middle_ps = bench.assumptions.max_delay_ps // 20 * 10
     delays_ps = (middle_ps, middle_ps + 100)
-    places = _neighbouring_pixels_deg(bench)
+    places, blind_us = _neighbouring_pixels_deg(bench), list[float]()
 
     def overhead_ms(length_ms: int, gate: int, place: int) -> float:
         nonlocal photons, exposure_s
         began_s = clock.now_s()
-        data = bench.take(length_ms, delays_ps[gate % 2], places[place % 2]).data
+        data = bench.take(length_ms, delays_ps[gate % 2], places[place % 2], exact=False).data
+        if isinstance(data, TimeTags) and data.began_pulse and len(data.pulse) > _FEWEST_TO_TIME:
+            # The first photon ends the blind start, and comes a mean gap after it.
+            first_s = data.began_pulse * bench.timing.period_s
+            blind_us.append((first_s - data.elapsed_s / len(data.pulse)) * 1e6)
         photons, exposure_s = photons + photons_in(data), exposure_s + data.elapsed_s
         return (clock.now_s() - began_s - data.elapsed_s) * 1e3
 
@@ -78,6 +84,13 @@ def measure_overheads(bench: Bench) -> Outcome:
         "gate_change_ms": round(gate_ms, 3),
         "mirror_move_ms": round(mirror_ms, 3),
     }
+    if bench.measurer.blind_s is not None and photons > _BRIGHT_HZ * exposure_s:
+        blind_us = [bench.measurer.time_blind_start(bench.control) * 1e6 for _ in range(4)]
+    lines["Blind start"] = "too little light to measure it; scans allow for up to 500 µs"
+    if len(blind_us) > 1:
+        values["blind_start_us"] = mean_us = round(max(float(np.mean(blind_us)), 0.0), 1)
+        doubt_us = Z95 * float(np.std(blind_us, ddof=1)) / math.sqrt(len(blind_us))
+        lines["Blind start"] = f"{mean_us:.0f} ± {doubt_us:.0f} µs on average; scans skip it"
     return Outcome(values, details, lines, plots(), warnings)
 
 

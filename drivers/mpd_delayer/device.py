@@ -42,6 +42,8 @@ def create(config: Config, context: DeviceContext, make_port: PortMaker = system
 class MpdDelayer(Delayer):
     """Opens and closes with its output off."""
 
+    most_divider = DIVIDER.high
+
     def __init__(self, settings: DelayerSettings, clock: Clock, make_port: PortMaker) -> None:
         port = required(settings.port, "delayer.port", "its serial port, such as COM4")
         self._settings = settings
@@ -95,6 +97,9 @@ class MpdDelayer(Delayer):
 
     def set_output(self, enabled: bool) -> None:
         self.write(OUTPUT, int(enabled))
+
+    def set_divider(self, divider: int) -> None:
+        self.write(DIVIDER, divider)
 
     def temperature_c(self) -> float:
         return float(self._talk.ask("RT", re.compile(r"[-+]?[0-9]{1,3}(\.[0-9]*)?").fullmatch))

@@ -14,7 +14,8 @@ MODE_HISTOGRAM, MODE_T3 = 0, 3
 SYNC_INPUT, PHOTON_INPUT = 0, 1
 HISTOGRAM_CODES, FULL_COUNTER = 65_536, 65_535
 READ_RECORDS = 131_072
-FEATURE_LIBRARY, FEATURE_TIME_TAGS = 0x01, 0x02
+DEBUG_TEXT_BYTES = 65_536
+FEATURE_LIBRARY, FEATURE_TIME_TAGS, FEATURE_MARKERS = 0x01, 0x02, 0x04
 FLAG_FIFO_FULL, FLAG_OVERFLOW, FLAG_SYSTEM_ERROR = 0x0003, 0x0040, 0x0100
 NO_DEVICE = -1
 
@@ -76,6 +77,11 @@ def load_library(path: Path | None) -> ctypes.CDLL:
             return loader(name)
         except OSError as error:
             reasons.append(str(error))
+    if any("libusb-0.1" in reason for reason in reasons):
+        raise DeviceError(
+            "PicoQuant's PHLib needs libusb-0.1.so.4, which is missing. Install it: the package "
+            "is libusb-0.1-4 on Debian and Ubuntu."
+        )
     raise DeviceError(
         f"PicoQuant's PHLib could not be loaded ({reasons[0]}). Install PHLib 3.0 for "
         f"{ctypes.sizeof(ctypes.c_void_p) * 8}-bit programs, or give its file as tcspc.library."

@@ -8,7 +8,7 @@ from drivers.picoharp import phlib
 from drivers.picoharp.phlib import Phlib, text
 from lidarctl.model.config import Config
 from lidarctl.model.config.instruments import TcspcSettings
-from lidarctl.model.errors import DeviceError, InputError
+from lidarctl.model.errors import DeviceError, InputError, TransientDeviceError
 from lidarctl.storage.formats import t3
 
 _BASE_CODE_PS, _BINNINGS = 4, range(8)
@@ -23,6 +23,15 @@ class Plan:
     binning: int
     codes: int
     """Enough for the longest period that the tolerance allows."""
+
+
+@dataclass(frozen=True)
+class Found:
+    """What the unit tells of itself."""
+
+    model: str
+    resolution_s: float
+    has_markers: bool
 
 
 def plan_for(config: Config) -> Plan:
@@ -56,7 +65,7 @@ def plan_for(config: Config) -> Plan:
     return Plan(divider, binning, math.ceil(period_ps / (_BASE_CODE_PS << binning)))
 
 
-def claim(library: Phlib, wanted: str | None) -> tuple[int, str]:
+def claim(library: Phlib, wanted: str | None, was_open: bool) -> tuple[int, str]:
     """Open the wanted unit alone, and return its index and serial number."""
     found: dict[int, str] = {}
     refusal, chosen = None, None
@@ -68,7 +77,8 @@ def claim(library: Phlib, wanted: str | None) -> tuple[int, str]:
                 found[index] = text(serial)
             elif code != phlib.NO_DEVICE:
                 refusal = library.error("OpenDevice", code)
-        matches = [index for index, serial in found.items() if wanted in (None, serial)]
+        # The label has a leading zero, which a number typed without quotes loses.
+        matches = [i for i in found if wanted is None or wanted.lstrip("0") == found[i].lstrip("0")]
         serials = ", ".join(found.values())
         if len(matches) == 1:
             chosen = matches[0]
@@ -81,7 +91,7 @@ def claim(library: Phlib, wanted: str | None) -> tuple[int, str]:
             raise DeviceError(
                 f"PicoHarp {wanted} is not connected, only {serials}. Correct tcspc.serial_number."
             )
-        raise DeviceError(
+        raise (TransientDeviceError if was_open else DeviceError)(
             "No PicoHarp 300 was found. Check its power and USB cable; on Linux, a udev rule must "
             "let you write to USB device 0e0d:0003."
         )
@@ -90,17 +100,21 @@ def claim(library: Phlib, wanted: str | None) -> tuple[int, str]:
             library.status("CloseDevice", index)
 
 
-def set_up(library: Phlib, index: int, settings: TcspcSettings, plan: Plan) -> tuple[str, float]:
-    """Initialise in the order of PicoQuant's demos. Returns the model and a code's width in s."""
+def set_up(library: Phlib, index: int, settings: TcspcSettings, plan: Plan) -> Found:
+    """Initialise in the order of PicoQuant's demos."""
     tagging = settings.mode == "t3"
-    features = phlib.FEATURE_LIBRARY | (phlib.FEATURE_TIME_TAGS if tagging else 0)
-    library.call("Initialize", index, phlib.MODE_T3 if tagging else phlib.MODE_HISTOGRAM)
-    if missing := features & ~library.integer("GetFeatures", index):
+    needed = phlib.FEATURE_LIBRARY | (phlib.FEATURE_TIME_TAGS if tagging else 0)
+    # Features can be asked only of an initialised unit, and every unit has histogram mode.
+    library.call("Initialize", index, phlib.MODE_HISTOGRAM)
+    features = library.integer("GetFeatures", index)
+    if missing := needed & ~features:
         raise DeviceError(
             "This PicoHarp lacks the licence for PHLib. Ask PicoQuant for it."
             if missing & phlib.FEATURE_LIBRARY
             else 'This PicoHarp lacks the time-tagging option. Set tcspc.mode = "histogram".'
         )
+    if tagging:
+        library.call("Initialize", index, phlib.MODE_T3)
     model, part, version = (create_string_buffer(size) for size in (16, 8, 8))
     library.call("GetHardwareInfo", index, model, part, version)
     library.call("Calibrate", index)
@@ -115,11 +129,12 @@ def set_up(library: Phlib, index: int, settings: TcspcSettings, plan: Plan) -> t
     # Any other offset would hide the start of each period, and the dead time that begins there.
     library.call("SetOffset", index, 0)
     library.call("SetMultistopEnable", index, 1)
-    if tagging:
-        # Markers are not used, and are an option that a unit may lack.
-        library.status("SetMarkerEnable", index, 0, 0, 0, 0)
-    else:
+    has_markers = bool(features & phlib.FEATURE_MARKERS)
+    if tagging and has_markers:  # All are on after initialising. Sweeps turn theirs on again.
+        library.call("SetMarkerEnable", index, 0, 0, 0, 0)
+        library.call("SetMarkerEdges", index, 1, 1, 1, 1)
+    elif not tagging:
         library.call("SetStopOverflow", index, 0, phlib.FULL_COUNTER)
     resolution_ps = c_double()
     library.call("GetResolution", index, byref(resolution_ps))
-    return text(model), resolution_ps.value / 1e12
+    return Found(text(model), resolution_ps.value / 1e12, has_markers)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from lidarctl.model.clock import Clock
 from lidarctl.model.config.scan import LaserSettings
-from lidarctl.model.errors import TransientDeviceError
+from lidarctl.model.errors import Cancelled, TransientDeviceError
 from lidarctl.storage.formats.t3 import PULSES_PER_OVERFLOW
 
 METER_GATE_S = 0.1
@@ -22,30 +22,40 @@ class SyncWatch:
         self._read_at_s = -math.inf
         self._photons_hz = math.inf  # So that even a first empty measurement is doubted.
 
-    def glance(self) -> None:
-        """Read the meter, often enough to see each of its values."""
-        if self._clock.now_s() - self._read_at_s >= METER_GATE_S / 2:
+    def glance(self) -> bool:
+        """Read the meter, often enough to see each of its values. Returns whether it was due."""
+        due = self._clock.now_s() - self._read_at_s >= METER_GATE_S / 2
+        if due:
             self._check_meter()
+        return due
 
-    def check_tags(self, duration_s: float, photons: int, last_pulse: int, overflows: int) -> None:
+    def check_tags(
+        self, duration_s: float, photons: int, last_pulse: int, cancelled: Callable[[], bool]
+    ) -> None:
+        """Of a measurement that was read to its end. `last_pulse` may be an overflow's."""
         pulses = duration_s * self._rate_hz * (1 - self._tolerance) - 1
-        silence = pulses - max(last_pulse, overflows * PULSES_PER_OVERFLOW)
+        silence = pulses - last_pulse
         if silence > PULSES_PER_OVERFLOW:
             self._check_meter()
             raise self._lost("stopped counting laser pulses during a measurement")
         if silence > 0 and photons * -math.log1p(-silence / (pulses + 1)) > _ODD_SILENCE:
-            self._wait_for_meter()
-        self.check_total(duration_s, photons)
+            self._wait_for_meter(cancelled)
+        self.check_total(duration_s, photons, cancelled)
 
-    def check_total(self, duration_s: float, photons: int) -> None:
+    def check_total(self, duration_s: float, photons: int, cancelled: Callable[[], bool]) -> None:
         if not photons and self._photons_hz * duration_s > _ODD_SILENCE:
-            self._wait_for_meter()
-        self._photons_hz = photons / duration_s
+            self._wait_for_meter(cancelled)
         self.glance()
 
-    def _wait_for_meter(self) -> None:
+    def saw(self, photons: int, duration_s: float) -> None:
+        if duration_s:
+            self._photons_hz = photons / duration_s
+
+    def _wait_for_meter(self, cancelled: Callable[[], bool]) -> None:
         self._check_meter()
         for _ in range(3):
+            if cancelled():
+                raise Cancelled("The measurement was stopped.")
             self._clock.sleep(METER_GATE_S / 2)
             self._check_meter()
 

@@ -5,17 +5,18 @@ import platform
 import shutil
 import statistics
 import sys
-import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 from typing import Literal
 
+from lidarctl.acquisition.assumptions import assume, out_of_reach, rate_doubts
 from lidarctl.acquisition.connection import ROLES, Instruments
 from lidarctl.model import jit
 from lidarctl.model.config import Config
 from lidarctl.model.errors import DeviceError, InputError
+from lidarctl.storage.files import probe_folder
 
 Status = Literal["ok", "warning", "failed"]
 
@@ -61,8 +62,8 @@ def _check_packages(name: str, packages: tuple[str, ...], if_missing: Status) ->
 def _check_folder(name: str, folder: Path, fix: str) -> Check:
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=folder):
-            free_bytes = shutil.disk_usage(folder).free
+        probe_folder(folder)
+        free_bytes = shutil.disk_usage(folder).free
     except OSError as error:
         return Check(name, "warning", f"Cannot write to {folder}: {error.strerror}. {fix}")
     if free_bytes < _LOW_DISK_BYTES:
@@ -103,6 +104,8 @@ class _Examination:
             ("delayer temperature", "delayer", self._temperature),
             ("count rate", "tcspc", self._count_rate),
             ("measurements", "tcspc", self._measurements),
+            ("assumptions", "tcspc", self._assumptions),
+            ("gate reach", "delayer", self._gate_reach),
         ]
         for role in ROLES:
             with self._reporting(role):
@@ -161,6 +164,8 @@ class _Examination:
                 f"If the laser is right, set laser.rate_mhz = {sync_mhz:.7g}."
             )
         self._sync_is_right = True
+        for doubt in rate_doubts(self._config, sync_mhz * 1e6):
+            return "warning", doubt
         return "ok", f"{sync_mhz:.7g} MHz, {error_ppm:+z.0f} ppm from laser.rate_mhz"
 
     def _gate_moves(self) -> tuple[Status, str]:
@@ -201,14 +206,26 @@ class _Examination:
     def _measurements(self) -> tuple[Status, str] | None:
         if not self._sync_is_right:
             return None
-        overhead_ms = self._typical_ms(lambda: self._instruments.tcspc.measure(1)) - 1
+        overhead_ms = self._typical_ms(lambda: self._instruments.tcspc.sample(1)) - 1
         found = f"{overhead_ms:.1f} ms to start, read and stop one of 1 ms"
         if overhead_ms > _SLOW_MEASUREMENT_MS:
             return "warning", (
-                f"{found}. Short blocks will waste most of the time: try the other tcspc.mode, "
-                "or free-running gating."
+                f"{found}. Steps will be slow. In the dark that is usual, as a read waits for 512 "
+                "records; if it stays so with the scene lit, sweep or try histogram mode."
             )
         return "ok", found
+
+    def _assumptions(self) -> None:
+        if self._sync_is_right:
+            findings = self._instruments.tcspc.examine()
+            self.checks += [Check(name, "ok", text) for name, text in findings.items()]
+
+    def _gate_reach(self) -> tuple[Status, str] | None:
+        if self._instruments.is_open("detector"):
+            assumptions = assume(self._config, None, self._instruments)
+            for warning in out_of_reach(self._config, self._config.timing(), assumptions):
+                return "warning", warning
+        return None
 
     def _typical_ms(self, action: Callable[[], object]) -> float:
         """The median, as a first call may compile."""

@@ -4,20 +4,25 @@ A bin counts as armed only when the detector and the TCSPC were both known to be
 outside such bins is left out, though the dead time after it still counts.
 """
 
+import functools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from lidarctl.inference.belief import ARMED, DETECTIONS, GATES
 from lidarctl.inference.draws import uniform
 from lidarctl.model.arrays import Array, Floats, Ints
-from lidarctl.model.devices import Histogram, TimeTags
-from lidarctl.model.jit import kernel
+from lidarctl.model.jit import inner, kernel
+from lidarctl.model.photons import Histogram, TimeTags, first_live_pulse
 from lidarctl.model.timing import Timing
 
 _JITTER_S = 100e-12  # A dead time ends this much earlier or later than the time stamps suggest.
 _EDGE_S = 500e-12  # The doubt about where a gate's edges are.
+_BLIND_DOUBT_S = 100e-6
+_FEWEST_FOR_A_LINE = 100
+_VOTERS = 64
 _RATE_DOUBT = 1e-3  # How much slower than declared the laser may be.
 
 
@@ -31,6 +36,8 @@ class Gate:
     rearms_inside: bool = False
     unseen_s: float = 0.0
     """How long before the end of the dead time the SPAD can fire with the TCSPC still blind."""
+    divider: int = 1
+    """It opens on every so many pulses."""
 
     def usable(self, timing: Timing) -> Array:
         """The bins that lie wholly in the gate, after its ringing."""
@@ -39,77 +46,163 @@ class Gate:
         return np.asarray((starts_s >= self.ringing_s - 1e-15) & (ends_s <= self.width_s - _EDGE_S))
 
 
+class Arming(NamedTuple):
+    """When the detector is known to be armed, in bins and in a form that kernels take."""
+
+    bins_per_code: float
+    dead_bins: float
+    gate_bin: int
+    """−1 when free-running."""
+    waits: bool
+    """Whether arming resumes only as a gate opens."""
+    unseen_bins: float
+    divider: int
+    edge_bins: int
+    usable: Array
+
+
+class Span(NamedTuple):
+    """The pulses from `first` up to `end`."""
+
+    first: int
+    end: int
+    phase: int
+    """With a divider: any pulse in which a gate opened."""
+
+
+class Scratch(NamedTuple):
+    stream: Array
+    counts: Ints
+
+
+@functools.lru_cache(1024)
+def arming_for(timing: Timing, resolution_s: float, dead_s: float, gate: Gate | None) -> Arming:
+    """`dead_s` is the longer of the detector's and the TCSPC's dead times."""
+    width_s = timing.bin_width_s
+    waits = gate is not None and (gate.divider > 1 or not gate.rearms_inside)
+    return Arming(
+        bins_per_code=resolution_s / width_s,
+        dead_bins=(dead_s + (_EDGE_S if waits else _JITTER_S)) / width_s,
+        gate_bin=int(gate.opens_s / width_s + 1e-9) % timing.bins if gate else -1,
+        waits=waits,
+        unseen_bins=gate.unseen_s / width_s if gate else 0.0,
+        divider=gate.divider if gate else 1,
+        edge_bins=round(2 * _EDGE_S / width_s),
+        usable=gate.usable(timing) if gate else np.ones(timing.bins, bool),
+    )
+
+
 @kernel
-def _count_tags(
-    pulses: Ints,
-    codes: Array,
-    bins_per_code: float,
-    dead_bins: float,
-    gate: int,
-    unseen_bins: float,
-    known_pulses: int,
-    stream: Array,
-    counts: Ints,
+def count_span(
+    arming: Arming, pulses: Ints, codes: Array, span: Span, stream: Array, counts: Ints
 ) -> None:
-    """Count as if no gate ever closed. With `gate` ≥ 0, arming resumes only in that bin."""
-    bins = counts.shape[1]
-    dead_pulses = int(dead_bins // bins)
-    dead_rest = dead_bins - dead_pulses * bins
-    steps, whole_periods = counts[ARMED], 0
-    pulse, position = 0, 0.0  # A photon may have come just before the start.
+    """Fill `counts[DETECTIONS | ARMED | GATES, bin]` from the photons of a span of pulses.
+
+    Inside, a period begins as the gate opens. `stream` is one uint64 of random state.
+    """
+    bins, divider, origin = counts.shape[1], arming.divider, max(arming.gate_bin, 0)
+    dead_pulses = int(arming.dead_bins // bins)
+    dead_rest = arming.dead_bins - dead_pulses * bins
+    base = span.first - 2 * divider + (span.phase - span.first) % divider
+    per_gate, steps, whole_periods = 1 / divider, counts[ARMED], 0
+    for t in range(bins):
+        counts[DETECTIONS, t] = steps[t] = counts[GATES, t] = 0
+    # A photon may have come just before the start.
+    pulse, position = span.first - (origin > 0), float((bins - origin) % bins)
     for i in range(len(pulses) + 1):
-        ready_pulse, ready = pulse + dead_pulses, math.ceil(position + dead_rest)
-        known = True
-        if gate >= 0:
+        ready_pulse, ready, known = pulse + dead_pulses, math.ceil(position + dead_rest), True
+        if arming.waits:
             # After a gate that only the SPAD was ready for, its state is unknown until a photon.
-            known = (ready - 1 - gate) % bins >= unseen_bins if unseen_bins else True
-            ready_pulse, ready = ready_pulse + (ready > gate) + (ready > gate + bins), gate
-        elif ready >= bins:
-            ready_pulse, ready = ready_pulse + 1, ready - bins
-            ready_pulse, ready = ready_pulse + (ready >= bins), ready - bins * (ready >= bins)
-        if i < len(pulses):
-            # Spreading each photon over its code removes the comb of codes per bin.
-            position = min((codes[i] + uniform(stream)) * bins_per_code, bins - 1e-6)
-            pulse, last = pulses[i], int(position)
+            known = arming.unseen_bins == 0 or (ready - 1) % bins >= arming.unseen_bins
+            ready_pulse, ready = ready_pulse + (ready > 0) + (ready > bins), 0
         else:
-            pulse, last = known_pulses - 1, bins - 1
-        if known and (pulse - ready_pulse) * bins + last >= ready:
-            counts[DETECTIONS, last] += i < len(pulses)
-            counts[GATES, ready] += 1
-            whole_periods += pulse - ready_pulse
-            steps[ready] += 1
+            periods = (ready >= bins) + (ready >= 2 * bins)
+            ready_pulse, ready = ready_pulse + periods, ready - periods * bins
+        pulse, position = span.end - 1, bins - 0.5
+        if i < len(pulses):
+            # Spreading each photon over its code removes the comb of codes per bin. The period
+            # ends inside its last code, and jitter can put a photon past that, into the next.
+            pulse, position = pulses[i], codes[i] * arming.bins_per_code
+            if position >= bins:
+                pulse, position = pulse + 1, position % bins
+            position += uniform(stream) * min(arming.bins_per_code, bins - position)
+        early = position < origin
+        pulse, position = pulse - early, position - origin + early * bins
+        last, periods, seen = min(int(position), bins - 1), pulse - ready_pulse, i < len(pulses)
+        if divider > 1:
+            first_gate = int((ready_pulse - base + divider - 0.5) * per_gate)
+            last_gate = int((pulse - base + 0.5) * per_gate)
+            known = known or base + (first_gate - 1) * divider != ready_pulse - 1
+            periods = last_gate - first_gate
+            if base + last_gate * divider != pulse:  # Between gates: the last one stayed empty.
+                last, seen = bins - 1, False
+        if known and periods * bins + last >= ready:
+            whole_periods += periods
+            steps[np.uintp(ready)] += 1
+            counts[GATES, np.uintp(ready)] += 1
+            counts[DETECTIONS, np.uintp(last + origin - bins * (last + origin >= bins))] += seen
             if last + 1 < bins:
-                steps[last + 1] -= 1
+                steps[np.uintp(last + 1)] -= 1
     for t in range(bins):
         whole_periods += steps[t]
         steps[t] = whole_periods
+    if arming.gate_bin >= 0:
+        _turn_to_gate(arming, counts)
+
+
+@inner
+def _turn_to_gate(arming: Arming, counts: Ints) -> None:
+    """Put the armed counts in their own bins, and keep only what the gate makes usable."""
+    bins, origin, gates = counts.shape[1], arming.gate_bin, counts[ARMED, 0]
+    for t in range(bins):
+        counts[GATES, t] = counts[ARMED, t - origin + bins * (t < origin)]
+    for t in range(bins):
+        counts[ARMED, t], counts[GATES, t] = counts[GATES, t] * arming.usable[t], 0
+        counts[DETECTIONS, t] *= arming.usable[t]
+    counts[GATES, origin] = gates
 
 
 def binned(histogram: Histogram, timing: Timing) -> Ints:
     """Codes shared between bins by their overlap, in whole photons."""
-    total = np.concatenate([[0], np.cumsum(histogram.counts, dtype=np.int64)])
-    edges = np.arange(timing.bins + 1) * (timing.bin_width_s / histogram.resolution_s)
-    before = np.rint(np.interp(edges, np.arange(len(total)), total)).astype(np.int64)
-    before[-1] = total[-1]
-    return np.asarray(np.diff(before))
+    codes = timing.period_s / histogram.resolution_s
+    inside = math.ceil(codes - 1e-6)
+    counts = np.zeros(-(-max(len(histogram.counts), 1) // inside) * inside, np.int64)
+    counts[: len(histogram.counts)] = histogram.counts
+    # Codes past the period belong to the next one's beginning.
+    total = np.concatenate([[0], np.cumsum(counts.reshape(-1, inside).sum(axis=0))])
+    edges = np.linspace(0, codes, timing.bins + 1)
+    before = np.interp(edges, np.minimum(np.arange(inside + 1), codes), total)
+    return np.asarray(np.diff(np.rint(before).astype(np.int64)))
 
 
-def _armed_by_balance(
-    photons: Ints, pulses: float, dead_bins: float, gate_bin: int | None, edge_bins: int
+def armed_by_balance(
+    photons: Array,
+    pulses: Array | float,
+    dead_bins: float,
+    gate_bin: int | None,
+    edge_bins: int = 0,
 ) -> Floats:
-    """The pulses, less those for which a counted photon left the bin dead."""
-    bins = len(photons)
+    """Armed counts without time stamps: the pulses, less those that a counted photon left dead.
+
+    `photons` is `[..., bin]`, and `pulses` has its other axes. `gate_bin` is where arming resumes,
+    or None if it does at once. With no dead time and `gate_bin` 0, `pulses` are plain cycles.
+    """
+    bins, pulses = photons.shape[-1], np.asarray(pulses, np.float64)[..., None]
     if gate_bin is not None:
         start = gate_bin - edge_bins  # Photons just before the assumed edge belong to this gate.
-        in_order, delays = np.roll(photons, -start), np.maximum(np.arange(bins) - edge_bins, 0)
-        gates_missed = np.ceil((delays + 0.5 + dead_bins) / bins) - 1
-        armed = pulses - in_order @ gates_missed - (np.cumsum(in_order) - in_order)
-        return np.asarray(np.roll(armed, start))
-    periods, rest = divmod(dead_bins, bins)
-    total = np.concatenate([[0], np.cumsum(np.tile(photons, 2))])
-    now = np.arange(bins) + bins
-    recent = total[now] - np.interp(now + 0.5 - rest, np.arange(len(total)), total)
-    return np.asarray(pulses - periods * photons.sum() - recent)
+        in_order = np.roll(photons, -start, axis=-1).astype(np.int64)
+        delays = np.maximum(np.arange(bins) - edge_bins, 0)
+        gates_missed = in_order @ (np.ceil((delays + 0.5 + dead_bins) / bins) - 1)
+        armed = pulses - gates_missed[..., None] - (np.cumsum(in_order, axis=-1) - in_order)
+        return np.asarray(np.roll(armed, start, axis=-1))
+    # A photon, taken to be at its bin's centre, leaves the bins up to its dead time's end dead.
+    periods, rest = divmod(dead_bins - 0.5, bins)
+    whole, part = int(rest), rest % 1
+    twice = np.tile(photons, 2).astype(np.int64)
+    before = np.cumsum(twice, axis=-1) - twice
+    recent = before[..., bins:] - before[..., bins - whole : 2 * bins - whole]
+    recent = recent + part * twice[..., bins - whole - 1 : 2 * bins - whole - 1]
+    return np.asarray(pulses - periods * before[..., bins : bins + 1] - recent)
 
 
 def count_block(
@@ -117,35 +210,99 @@ def count_block(
 ) -> Ints:
     """`[detections | armed | gates, bin]` of a measurement; `gate` is None when free-running.
 
-    `dead_s` is the longer of the detector's and the TCSPC's dead times, and `stream` one uint64
-    of random state. A histogram has no order of photons, so its armed counts rest on `dead_s` and
-    the number of pulses being exact.
+    A histogram has no order of photons, so its armed counts rest on `dead_s` and the number of
+    pulses being exact.
     """
-    width_s, pulses = timing.bin_width_s, data.elapsed_s / timing.period_s
-    gate_bin = None if gate is None else int(gate.opens_s / width_s + 1e-9) % timing.bins
-    rearm_bin = None if gate is None or gate.rearms_inside else gate_bin
-    counts = np.zeros((3, timing.bins), np.int64)
-    if isinstance(data, Histogram):
-        counts[DETECTIONS] = photons = binned(data, timing)
-        armed = _armed_by_balance(
-            photons, pulses, dead_s / width_s, rearm_bin, round(_EDGE_S / width_s)
-        )
-        counts[ARMED] = np.maximum(np.rint(armed), photons)
+    arming = arming_for(timing, data.resolution_s, dead_s, gate)
+    pulses, counts = data.elapsed_s / timing.period_s, np.zeros((3, timing.bins), np.int64)
+    if isinstance(data, TimeTags):
+        first = 0
+        if data.began_pulse is None:
+            first = first_live_pulse(
+                int(data.pulse[0]) if len(data.pulse) else None, timing.period_s
+            )
+        skipped = int(np.searchsorted(data.pulse, first))
+        span = Span(first, int(pulses * (1 - _RATE_DOUBT)), 0)
+        count_span(arming, data.pulse[skipped:], data.code[skipped:], span, stream, counts)
+        return counts
+    width_s, photons = timing.bin_width_s, binned(data, timing)
+    rearm_bin, edge_bins = arming.gate_bin if arming.waits else None, round(_EDGE_S / width_s)
+    armed = armed_by_balance(photons, pulses, dead_s / width_s, rearm_bin, edge_bins)
+    if arming.waits:
+        armed -= _lost_pulses(photons, armed, arming.usable, _BLIND_DOUBT_S / timing.period_s)
+    counts[DETECTIONS], counts[ARMED] = photons, np.maximum(np.rint(armed), photons)
+    if gate is None:
         counts[GATES] = np.roll(photons, round(dead_s / width_s))
     else:
-        _count_tags(
-            data.pulse,
-            data.code,
-            data.resolution_s / width_s,
-            (dead_s + (_JITTER_S if rearm_bin is None else _EDGE_S)) / width_s,
-            -1 if rearm_bin is None else rearm_bin,
-            gate.unseen_s / width_s if gate else 0.0,
-            int(pulses * (1 - _RATE_DOUBT)),
-            stream,
-            counts,
-        )
-    if gate is not None:
-        counts[GATES] = 0
-        counts[GATES, gate_bin] = counts[ARMED, gate_bin]
-        counts[:GATES] *= gate.usable(timing)
+        counts[GATES, arming.gate_bin] = counts[ARMED, arming.gate_bin]
+    counts[:GATES] *= arming.usable
     return counts
+
+
+def _lost_pulses(photons: Ints, armed: Floats, usable: Array, doubt: float) -> float:
+    """By how many the pulses were overstated, as a blind start of unknown length makes them.
+
+    Late in a gate few passes are left, and such an error would make its front look like a return.
+    Ambient photons are in proportion to the true armed counts, so the error is a line's intercept.
+    """
+    lost, clear = 0.0, usable
+    for _ in range(4):
+        if photons[clear].sum() < _FEWEST_FOR_A_LINE:
+            return lost
+        passes = np.maximum(armed - lost, 1.0)
+        chance = photons[clear].sum() / passes[clear].sum()
+        expected = chance * passes
+        returns = np.convolve((photons - expected) * usable, np.ones(5), "same")
+        returns = returns > 4 * np.sqrt(5 * expected + 1)
+        clear = usable & (np.convolve(returns, np.ones(11), "same") == 0)
+        if not clear.any():
+            return lost
+        # One step of Fisher scoring, with the chance left free and a Gaussian prior.
+        weights = passes[clear]
+        slope = -1 / weights
+        slope -= slope @ weights / weights.sum()
+        score = slope @ photons[clear] - lost / doubt**2
+        lost += float(score / (slope**2 @ expected[clear] + 1 / doubt**2))
+    return lost
+
+
+@kernel
+def count_stroke(
+    arming: Arming, pulses: Ints, codes: Array, edges: Ints, scratch: Scratch, counts: Array
+) -> bool:
+    """Fill `counts[pixel]` from the photons between `edges[pixel]` and the next edge.
+
+    Returns False if the photons do not keep to the divider's gates.
+    """
+    phase, low = _phase(arming, pulses, codes), 0
+    if phase < 0:
+        return False
+    for pixel in range(len(counts)):
+        high = low
+        while high < len(pulses) and pulses[high] < edges[pixel + 1]:
+            high += 1
+        span = Span(edges[pixel], edges[pixel + 1], phase)
+        count_span(arming, pulses[low:high], codes[low:high], span, scratch.stream, scratch.counts)
+        for kind in range(3):
+            for t in range(counts.shape[2]):
+                counts[pixel, kind, t] = scratch.counts[kind, t]
+        low = high
+    return True
+
+
+@inner
+def _phase(arming: Arming, pulses: Ints, codes: Array) -> int:
+    """In which pulses the gates open, which only the photons tell; −1 if they disagree."""
+    if arming.divider == 1 or len(pulses) == 0:
+        return 0
+    step, leader, lead, agreeing = max(len(pulses) // _VOTERS, 1), 0, 0, 0
+    for counting in (False, True):  # Boyer and Moore's majority vote, then its check.
+        for i in range(0, len(pulses), step):
+            position = (codes[i] + 1) * arming.bins_per_code - arming.gate_bin + arming.edge_bins
+            vote = (pulses[i] + math.floor(position / len(arming.usable))) % arming.divider
+            if counting:
+                agreeing += vote == leader
+            else:
+                leader = leader if lead else vote
+                lead += 1 if vote == leader else -1
+    return leader if (agreeing + 2) * step >= 0.8 * len(pulses) else -1

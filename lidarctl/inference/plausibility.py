@@ -7,8 +7,8 @@ import numpy as np
 from lidarctl.inference.belief import ARMED, DETECTIONS
 from lidarctl.inference.counting import Gate, binned
 from lidarctl.model.arrays import Array, Ints
-from lidarctl.model.devices import Histogram, TimeTags
 from lidarctl.model.errors import DeviceError
+from lidarctl.model.photons import Histogram, TimeTags
 from lidarctl.model.timing import Timing
 
 _ENOUGH_PHOTONS = 2000

@@ -6,14 +6,17 @@ touches no hardware; `open` does. Failures raise `DeviceError`, or `TransientDev
 `recover` and a retry may help. Every call returns or raises within a deadline.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from lidarctl.model.arrays import Array, Counts, Ints
 from lidarctl.model.clock import Clock
 from lidarctl.model.errors import InputError
+from lidarctl.model.photons import Histogram as Histogram
+from lidarctl.model.photons import TimeTags as TimeTags
+from lidarctl.model.streams import PhotonStream
 from lidarctl.model.sweeps import Sweeper
 
 DetectorMode: TypeAlias = Literal["gated", "free-running"]
@@ -25,7 +28,7 @@ class Request:
 
     action: Literal[
         "gated", "free-running", "block-laser", "unblock-laser", "cover-detector",
-        "uncover-detector", "place-target", "remove-target",
+        "uncover-detector", "place-target", "place-edge", "remove-target",
     ]  # fmt: skip
     message: str
     distance_m: float | None = None
@@ -47,29 +50,6 @@ class DeviceContext:
 class CountRates:
     sync_hz: float
     photons_hz: float
-
-
-@dataclass(frozen=True)
-class TimeTags:
-    """Every photon of one measurement, in order of arrival."""
-
-    pulse: Ints
-    """Laser pulses since the measurement began."""
-    code: Array
-    """Time since that pulse as uint16; code i covers `[i, i + 1) × resolution_s`."""
-    resolution_s: float
-    elapsed_s: float
-    records: Counts | None = None
-    """The PicoHarp T3 records as read, where the device has them."""
-
-
-@dataclass(frozen=True)
-class Histogram:
-    """One measurement in histogram mode: photons per code, without their order."""
-
-    counts: Counts
-    resolution_s: float
-    elapsed_s: float
 
 
 class Device(ABC):
@@ -106,6 +86,8 @@ class Tcspc(Device):
 
     buffer_records: int = 2**62
     """Photons that a measurement can hold however slowly they are read."""
+    link_hz: float = math.inf
+    """Records a second that can be read for ever."""
 
     @abstractmethod
     def measure(
@@ -116,6 +98,24 @@ class Tcspc(Device):
         Raises `TransientDeviceError` if photons may have been lost, and `Cancelled` soon after
         `cancelled()` turns true. The measurement is stopped on every way out.
         """
+
+    def sample(
+        self, duration_ms: int, cancelled: Callable[[], bool] = lambda: False
+    ) -> TimeTags | Histogram:
+        """Like `measure`, but up to 1 ms may be left off where that saves time."""
+        return self.measure(duration_ms, cancelled)
+
+    def check_streams(self) -> None:
+        """Raise `InputError` with the reason if `stream` is not offered. Works before `open`."""
+        raise InputError("This TCSPC's driver streams no markers.")
+
+    def stream(self, duration_ms: int | None = None) -> PhotonStream:
+        """Optional: start a measurement with markers, for this long or until it is closed."""
+        raise InputError("This TCSPC's driver streams no markers.")
+
+    def examine(self) -> dict[str, str]:
+        """Optional: measure what the driver assumes about the unit, for `doctor` to print."""
+        return {}
 
     @abstractmethod
     def stop(self) -> None:
@@ -145,6 +145,14 @@ class Delayer(Device):
     @abstractmethod
     def set_output(self, enabled: bool) -> None:
         """Start or stop triggering the gate."""
+
+    most_divider: int = 1
+    """Above 1 where `set_divider` is offered."""
+
+    def set_divider(self, divider: int) -> None:
+        """Optional: trigger the gate on only every so many pulses. It is 1 after `open`."""
+        if divider != 1:
+            raise InputError("This delayer's driver has no divider.")
 
     def temperature_c(self) -> float | None:
         """Of the delay line, where the unit reports it."""

@@ -63,10 +63,10 @@ class DelayerUnit:
         elif name == "SP":
             value = min(_WIDTHS_NS, key=lambda width: abs(width - value))
         world, settings = self._world, self.settings
-        world.before_change()
-        settings[_SETTERS[name]] = value
-        world.delay_ps, world.gate_divider = settings["D"], settings["V"]
-        world.gate_output = bool(settings["O"])
+        with world.changing():
+            settings[_SETTERS[name]] = value
+            world.delay_ps, world.gate_divider = settings["D"], settings["V"]
+            world.gate_output = bool(settings["O"])
         return f"{value}#"
 
     def _error(self, code: int) -> str:

@@ -101,6 +101,7 @@ class Functions:
         """Indices that another program holds."""
         self.opened: set[int] = set()
         self.cfd_mv: dict[int, tuple[int, int]] = {}
+        self.system_error = False
         self._initialised: int | None = None
         self._calibrated = self._unplugged = False
         self._rates_hz = [0, 0]
@@ -151,6 +152,7 @@ class Functions:
 
     def Initialize(self, mode: int) -> None:
         _require(mode in (0, 3), -18)  # T2 is not emulated.
+        _require(mode == 0 or self.features & 0x02, -19)
         self.unit.initialise(histograms=mode == 0)
         self._calibrated = False
 
@@ -238,7 +240,8 @@ class Functions:
 
     def GetFlags(self, flags: int) -> None:
         self.unit.catch_up()
-        _put_int(flags, 0x0002 * self.unit.overrun | 0x0040 * self.unit.stopped_on_overflow)
+        raised = 0x0002 * self.unit.overrun | 0x0040 * self.unit.stopped_on_overflow
+        _put_int(flags, raised | 0x0100 * self.system_error)
 
     def GetElapsedMeasTime(self, elapsed_ms: int) -> None:
         c_double.from_address(elapsed_ms).value = self.unit.elapsed_s * 1e3
@@ -266,11 +269,12 @@ class Functions:
         _put_int(actual, self.unit.read(_words(buffer, count)))
 
     def SetMarkerEnable(self, *switches: int) -> None:
-        """No wire reaches the marker inputs, so these three only check their arguments."""
+        self.SetMarkerEdges(*switches)
+        self.unit.channel.markers = sum(on << bit for bit, on in enumerate(switches))
+
+    def SetMarkerEdges(self, *switches: int) -> None:
         _require(self.features & 0x04, -19)
         _require(set(switches) <= {0, 1})
-
-    SetMarkerEdges = SetMarkerEnable
 
     def SetMarkerHoldoffTime(self, hold_off_ns: int) -> None:
         _require(0 <= hold_off_ns <= 210_480)

@@ -1,6 +1,9 @@
 """A PicoHarp 300's state, FIFO and meters. Where the facts run out, it takes the harsher case."""
 
+import functools
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -10,17 +13,29 @@ from sim_devices.emulators.photons import Channel, Photons
 from sim_devices.emulators.world import World
 
 METER_GATE_S = 0.1
-_BLOCKING_S, _BLOCKING_STEP_S = 0.08, 2e-3
+_WATCHDOG_S = 0.08
+_SHORTEST_STEP_S, _LONGEST_STEP_S = 20e-6, 2e-3
 _USB_PACKET_RECORDS = 512
 _COUNTER_LIMIT = 65_535
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _locked(method: Method) -> Method:
+    """On the wall clock, the thread that moves gate and mirrors makes photons too."""
+
+    @functools.wraps(method)
+    def locked(unit: "PicoHarpUnit", *arguments: Any) -> Any:
+        with unit._world.lock:
+            return method(unit, *arguments)
+
+    return cast(Method, locked)
 
 
 class PicoHarpUnit:
-    """Leftover records outlive both a stop and the next start; only initialising clears them."""
-
     def __init__(self, world: World, faults: Faults, seed: int) -> None:
         self._world, self._faults, self._clock = world, faults, world.clock
-        records_seed, meter_seed = np.random.SeedSequence(seed).spawn(2)
+        records_seed, meter_seed, blind_seed = np.random.SeedSequence(seed).spawn(3)
+        self._blind_draws = np.random.default_rng(blind_seed)
         self._photons, self._metered = Photons(world, records_seed), Photons(world, meter_seed)
         self._depth = world.settings.fifo_records
         self._fifo = np.zeros(2 * self._depth, np.uint32)
@@ -34,7 +49,7 @@ class PicoHarpUnit:
         self.divider = 1
         self.stop_at_count: int | None = None
         self.overrun = self._world.measuring = False
-        self._head = self._tail = 0
+        self._head = self._tail = self._sent = 0
         self._start_s = self._end_s = self._records_end_s = self._overrun_s = -math.inf
         self.histogram[:] = 0
         self.restart_meters()
@@ -43,11 +58,16 @@ class PicoHarpUnit:
         self._meters_from_s = self._clock.now_s()
         self._photon_meter = (-1, 0)
 
+    @_locked
     def start(self, duration_s: float) -> None:
         self._start_s = now_s = self._clock.now_s()
         self._end_s = self._records_end_s = now_s + duration_s
         self._overrun_s, self.overrun, self._world.measuring = math.inf, False, True
-        self._photons.start(self.channel, now_s)
+        settings, self._sent = self._world.settings, 0
+        blind_s = settings.blind_start_us / 1e6 * self._blind_draws.uniform(0.7, 1)
+        self._photons.start(self.channel, now_s, blind_s)
+        if settings.leftovers == "cleared-by-start":
+            self._head = self._tail = 0
         if not self.channel.histograms and self._faults.strikes("fifo-overrun"):
             self._overrun_s = self._records_end_s = now_s + duration_s / 2
         if self._faults.strikes("lost-sync"):
@@ -55,9 +75,12 @@ class PicoHarpUnit:
             recent = [o for o in self._outages_s if o[1] > now_s - 2 * METER_GATE_S]
             self._outages_s = [*recent, (self._records_end_s, self._end_s)]
 
+    @_locked
     def stop(self) -> None:
         self.catch_up()
         self._end_s, self._world.measuring = min(self._end_s, self._clock.now_s()), False
+        if self._world.settings.leftovers == "cleared-by-stop":
+            self._head = self._tail = 0
         self._outages_s = [(a, min(b, self._end_s)) for a, b in self._outages_s if a < self._end_s]
 
     @property
@@ -74,6 +97,7 @@ class PicoHarpUnit:
     def stopped_on_overflow(self) -> bool:
         return self.stop_at_count is not None and bool(self.histogram.max() >= self.stop_at_count)
 
+    @_locked
     def catch_up(self) -> None:
         """Record every photon up to now."""
         if not self._world.measuring or self.overrun:
@@ -101,20 +125,27 @@ class PicoHarpUnit:
             count = self._pop(out)
             clock.sleep(count / settings.usb_records_per_s)
             return count
-        count, deadline_s = 0, clock.now_s() + _BLOCKING_S
-        while count < len(out) and clock.now_s() < deadline_s:
-            clock.sleep(_BLOCKING_STEP_S)
-            count += self._pop(out[count:][: round(settings.usb_records_per_s * _BLOCKING_STEP_S)])
+        count, step_s, deadline_s = 0, 0.0, clock.now_s() + _WATCHDOG_S
+        rate = settings.usb_records_per_s
+        while count < len(out) and (left_s := deadline_s - clock.now_s()) > 1e-9:
+            # As long as the link needs, but ever longer while it waits for photons.
+            step_s = max((len(out) - count) / rate, 1.25 * step_s, _SHORTEST_STEP_S)
+            step_s = min(step_s, _LONGEST_STEP_S, left_s)
+            clock.sleep(step_s)
+            count += (moved := self._pop(out[count:][: math.ceil(rate * step_s)]))
+            step_s *= not moved
         return count
 
+    @_locked
     def _pop(self, out: Counts) -> int:
         self.catch_up()
         count = self._tail - self._head
         # A part-filled packet is held back until a little after the end, so that an empty read
         # does not prove that nothing is left.
         if self._clock.now_s() < self._end_s + 3.5 * self._world.settings.usb_call_ms / 1e3:
-            count -= count % _USB_PACKET_RECORDS
-        count = min(count, len(out))
+            count -= (self._sent + count) % _USB_PACKET_RECORDS
+        count = min(max(count, 0), len(out))
+        self._sent += count
         out[:count] = self._fifo[self._head : self._head + count]
         self._head += count
         return count

@@ -109,6 +109,7 @@ def test_overheads_follow_the_instruments():
 
     fast, slow = measured(0.5, 0.2, 1), measured(3.5, 16.2, 6)
     more_ms = {name: slow.values[name] - fast.values[name] for name in fast.values}
+    assert abs(more_ms.pop("blind_start_us")) < 10
     wanted = {"measurement_overhead_ms": 3, "gate_change_ms": 16, "mirror_move_ms": 5}
     assert more_ms == pytest.approx(wanted, abs=0.2)
     assert fast.warnings == []

@@ -117,7 +117,8 @@ def test_each_measurement_is_whole_and_holds_nothing_of_another(bench, short_rea
         assert tags.pulse[0] < 5
         assert 0 < duration_ms * 20_000 - tags.pulse[-1] < 8
         assert np.diff(tags.pulse).max() < 8
-        assert np.array_equal(T3Decoder().decode(tags.records).code, tags.code)
+        # The first photon only shows that the blind start is over.
+        assert np.array_equal(T3Decoder().decode(tags.records).code[1:], tags.code)
     answers = iter([False, True])
     with pytest.raises(Cancelled):
         rig.tcspc.measure(200, lambda: next(answers))
@@ -126,7 +127,7 @@ def test_each_measurement_is_whole_and_holds_nothing_of_another(bench, short_rea
     assert len(rig.tcspc.measure(1).pulse) == 0
 
 
-@pytest.mark.parametrize(("short_reads", "most_ms"), [("early", 1.1), ("blocking", 165)])
+@pytest.mark.parametrize(("short_reads", "most_ms"), [("early", 1.1), ("blocking", 35)])
 def test_overhead_of_a_short_measurement(bench, short_reads, most_ms):
     rig = bench(
         FREE | {"emulator.short_reads": short_reads},
@@ -134,7 +135,7 @@ def test_overhead_of_a_short_measurement(bench, short_reads, most_ms):
     )
     began_s = rig.clock.now_s()
     for _ in range(20):
-        rig.tcspc.measure(1)
+        rig.tcspc.sample(1)
     assert (rig.clock.now_s() - began_s) / 20 * 1e3 - 1 < most_ms
 
 
@@ -172,7 +173,7 @@ def test_a_brief_loss_of_sync_voids_that_very_measurement(bench, covered, durati
 
 
 def test_darkness_is_no_fault_and_is_doubted_only_once(bench):
-    rig = bench(FREE | CLEAN)
+    rig = bench(FREE | CLEAN | {"emulator.short_reads": "early"})
     rig.tcspc.measure(1)
     rig.world.detector_covered, began_s = True, rig.clock.now_s()
     assert [len(rig.tcspc.measure(1).pulse) for _ in range(10)] == [0] * 10

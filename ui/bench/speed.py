@@ -15,7 +15,9 @@ import numpy as np
 from lidarctl.acquisition.instrument_rig import InstrumentRig
 from lidarctl.acquisition.rig import create_rig, header_of
 from lidarctl.api.controller import ScanController
+from lidarctl.inference.counting import Gate, count_block
 from lidarctl.model.config import Config
+from lidarctl.model.devices import TimeTags
 from lidarctl.model.errors import RunError
 from lidarctl.storage.flags import configure
 from lidarctl.storage.formats.t3 import T3Decoder
@@ -105,7 +107,7 @@ def decision(lab: Lab) -> Iterator[Figure]:
     config = configure(rig="emulated", size=(8, 8), settings={"scene.signal_per_pulse": 0.006})
     rig, spent_s = create_rig(config), []
     assert isinstance(rig, InstrumentRig)
-    measure, left_s = rig.instruments.tcspc.measure, [0.0]
+    measure, left_s = rig.instruments.tcspc.sample, [0.0]
 
     def timed_measure(*arguments: Any) -> Any:
         spent_s.append(time.perf_counter() - left_s[0])
@@ -113,7 +115,7 @@ def decision(lab: Lab) -> Iterator[Figure]:
         left_s[0] = time.perf_counter()
         return data
 
-    with mock.patch.object(rig.instruments.tcspc, "measure", timed_measure):
+    with mock.patch.object(rig.instruments.tcspc, "sample", timed_measure):
         ScanController(rig, lab.folder / "decision.h5", overwrite=True).run()
     value = Value.of(spent_s[3:], "ms", 1e3)  # The first ones include loading the kernels.
     yield Figure(_GROUP, "between two blocks of search on instruments", {"measured": value})
@@ -121,14 +123,21 @@ def decision(lab: Lab) -> Iterator[Figure]:
 
 def decoder(lab: Lab) -> Iterator[Figure]:
     draws, count = np.random.default_rng(lab.seed), 1 << 17
-    records = (1 << 28 | draws.integers(3125, size=count) << 16 | np.arange(count) // 2).astype(
-        "u4"
-    )
-    records[::5000] = 0xF0000000
-    work = partial(T3Decoder().accumulate, records, np.zeros(4096, np.int64))
+    codes, pulses = draws.exponential(400, count).astype(int) % 3125, 4 * np.arange(count)
+    records = (1 << 28 | codes << 16 | pulses & 0xFFFF).astype("u4")
+    records = np.insert(records, np.flatnonzero(pulses & 0xFFFF == 0)[1:], 0xF0000000)
+    timing, gate, stream = Config().timing(), Gate(0.0, 48e-9, 1.5e-9), np.zeros(1, np.uint64)
+
+    def work() -> None:
+        events = T3Decoder().decode(records)
+        tags = TimeTags(events.pulse, events.code, 16e-12, 4 * count * timing.period_s, None, 0)
+        count_block(tags, timing, 100e-9, gate, stream)
+
     rates = [count / _timed(work) for _ in range(101)][1:]
     yield Figure(
-        _GROUP, "T3 records decoded and binned", {"measured": Value.of(rates, "M/s", 1e-6)}
+        _GROUP,
+        "T3 records decoded and counted, as scans do",
+        {"measured": Value.of(rates, "M/s", 1e-6)},
     )
 
 

@@ -1,5 +1,6 @@
 """Writes raw PicoHarp T3 records as a PicoQuant `.ptu`, one measurement after another."""
 
+import contextlib
 import struct
 import uuid
 from datetime import datetime, timedelta
@@ -60,6 +61,7 @@ class PtuWriter:
             "TTResultFormat_BitsPerRecord": 32,
         }
         self._records = self._overflows = 0
+        self._measuring = False
         try:
             self._stream = Path(path).open("xb", buffering=0)  # noqa: SIM115
         except FileExistsError:
@@ -87,21 +89,31 @@ class PtuWriter:
         while left:
             left = left[self._stream.write(left) :]
 
-    def append(self, records: Counts) -> tuple[int, int, int]:
-        """Add one measurement. Returns its first record, how many it has, and its first pulse.
+    def begin_measurement(self) -> tuple[int, int]:
+        """Returns the number of its first record, and of its pulse 0.
 
         The instrument counts pulses from 0 in every measurement, so an overflow record follows
         each one, and time in the file never steps back.
         """
-        words = np.append(records, np.uint32(_OVERFLOW)).astype("<u4", copy=False)
-        place = self._records, len(records), self._overflows * PULSES_PER_OVERFLOW
+        self._end_measurement()
+        self._measuring = True
+        return self._records, self._overflows * PULSES_PER_OVERFLOW
+
+    def extend(self, records: Counts) -> None:
+        words = records.astype("<u4", copy=False)
         self._write(self._start + 4 * self._records, words.tobytes())
         self._records += len(words)
         self._overflows += int(np.count_nonzero(words >> 16 == _OVERFLOW >> 16))
-        return place
+
+    def _end_measurement(self) -> None:
+        if self._measuring:
+            self.extend(np.array([_OVERFLOW], np.uint32))
+        self._measuring = False
 
     def close(self) -> None:
         if not self._stream.closed:
             with self._stream:
+                with contextlib.suppress(OSError):  # On a full disk the header still matters.
+                    self._end_measurement()
                 self._stream.truncate(self._start + 4 * self._records)
                 self._write(0, self._header())

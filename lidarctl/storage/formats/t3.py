@@ -49,16 +49,11 @@ class T3Decoder:
         self.overflows += overflows
         return T3Events(pulse, code, channel, marker_pulse, marker_mask, overflows)
 
-    def accumulate(self, records: Counts, histogram: Array) -> int:
-        """Add the photons of every channel to `histogram[code]`, and return how many that was.
 
-        Codes past the histogram's end are left out; one of `CODES` counters holds them all.
-        """
-        if histogram.ndim != 1:
-            raise InputError(f"A histogram is one row of counters, not of shape {histogram.shape}.")
-        photons, overflows = _accumulate(_as_words(records), histogram)
-        self.overflows += overflows
-        return photons
+def pulses_of(records: Counts, overflows: int) -> Ints:
+    """The pulse of each record, of whatever kind, after this many overflows."""
+    wraps = overflows + np.cumsum(records >> 16 == _SPECIAL_CHANNEL * CODES)
+    return np.asarray(wraps * PULSES_PER_OVERFLOW + (records & 0xFFFF), np.int64)
 
 
 def _as_words(records: Array) -> Counts:
@@ -103,17 +98,3 @@ def _decode(
             markers += 1
         else:
             base += PULSES_PER_OVERFLOW
-
-
-@kernel
-def _accumulate(records: Counts, histogram: Array) -> tuple[int, int]:
-    photons = overflows = 0
-    for index in range(len(records)):
-        word = np.int64(records[index])
-        middle = (word >> 16) & 0xFFF
-        if word >> 28 == _SPECIAL_CHANNEL:
-            overflows += 0 if middle else 1
-        elif middle < len(histogram):
-            histogram[middle] += 1
-            photons += 1
-    return photons, overflows

@@ -44,7 +44,7 @@ def test_a_sound_rig_passes_without_moving_or_asking():
         ({"scan.fov_x_deg": 120, "scan.columns": 9}, "field of view", "failed", "scan.fov_x_deg"),
         ({"detector.hold_off_ns": 81}, "hold-off", "warning", "Set it to 100 ns"),
         ({"emulator.serial_latency_ms": 16}, "gate moves", "warning", "latency timer"),
-        ({"emulator.short_reads": "blocking"}, "measurements", "warning", "tcspc.mode"),
+        ({"emulator.start_stop_ms": 60}, "measurements", "warning", "sweep"),
         (SERIAL_SPAD, "detector warning", "warning", "experimental"),
     ],
 )

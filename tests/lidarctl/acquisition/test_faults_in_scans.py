@@ -77,6 +77,7 @@ def test_a_fault_at_every_stage(tmp_path, calls_in_a_run, kind, times):
 def test_retakes_are_recorded_and_bounded(scan, kind):
     faulty = functools.partial(scan, config=CONFIG)
     settings = {"emulator.fault": kind, "emulator.fault_after_calls": 4}
-    assert faulty(settings | {"emulator.fault_times": 3}).summary()["faults"] == 3
+    # Every second one strikes the measurement that empties the FIFO on reopening.
+    assert faulty(settings | {"emulator.fault_times": 5}).summary()["faults"] == 3
     with pytest.raises(lidarctl.DeviceError, match="4 times in a row"):
-        faulty(settings | {"emulator.fault_times": 4})
+        faulty(settings | {"emulator.fault_times": 7})

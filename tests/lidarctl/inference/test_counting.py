@@ -16,7 +16,13 @@ TIMING = Timing(BINS, 1e-9)
 def tags(times_ns):
     pulse, phase_ns = np.divmod(np.array(times_ns, np.int64), BINS)
     # A quarter of the way into the bin, in codes of 4 ps.
-    return TimeTags(pulse, (phase_ns * 250 + 62).astype(np.uint16), 4e-12, PULSES * TIMING.period_s)
+    return TimeTags(
+        pulse,
+        (phase_ns * 250 + 62).astype(np.uint16),
+        4e-12,
+        PULSES * TIMING.period_s,
+        began_pulse=0,
+    )
 
 
 def bin_by_bin(times_ns, dead_ns, gate):

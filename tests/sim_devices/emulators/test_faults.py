@@ -114,7 +114,7 @@ def test_counting():
 
 
 def test_a_fault_from_the_configuration(bench):
-    changes = {"emulator.fault": "FIFO_overrun", "emulator.fault_after_calls": 1}
+    changes = {"emulator.fault": "FIFO_overrun", "emulator.fault_after_calls": 2}
     rig = bench(changes | {"emulator.fault_times": 0})
     rig.tcspc.measure(1)
     for _ in range(3):

@@ -1,5 +1,6 @@
 """What comes out of the real drivers, against formulas worked out here."""
 
+import contextlib
 import dataclasses
 
 import numpy as np
@@ -125,7 +126,9 @@ def test_dark_counts_and_afterpulses(bench):
 def test_a_laser_off_its_nominal_rate(bench):
     rig = bench(FREE | {"emulator.rate_error_ppm": -400})
     assert rig.tcspc.rates().sync_hz == 19_992_000
-    assert rig.tcspc.measure(20).pulse[-1] == pytest.approx(399_840, abs=15)
+    with contextlib.closing(rig.tcspc.stream(20)) as stream:
+        rig.clock.sleep(0.2)
+        assert 399_840 - 0.25e-3 * 20e6 < stream.take().until_pulse <= 399_840
 
 
 @pytest.mark.parametrize("shape", [(2, 3), (4, 6), (5, 7), (16, 12)])

@@ -25,7 +25,12 @@ def records_of(pulses):
 def test_ptufile_finds_each_measurement_even_if_never_closed(tmp_path_factory, blocks, closed):
     path = tmp_path_factory.mktemp("ptu") / "raw.ptu"
     writer = PtuWriter(path, period_s=50e-9, resolution_s=16e-12, serial="1020815")
-    places = [writer.append(records_of(pulses)) for pulses in blocks]
+    places = []
+    for pulses in blocks:
+        first, first_pulse = writer.begin_measurement()
+        for part in np.array_split(records_of(pulses), 2):
+            writer.extend(part)
+        places.append((first, len(records_of(pulses)), first_pulse))
     if closed:
         writer.close()
     with ptufile.PtuFile(path) as ptu:

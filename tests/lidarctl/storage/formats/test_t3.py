@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lidarctl.model.errors import InputError
-from lidarctl.storage.formats.t3 import CODES, T3Decoder
+from lidarctl.storage.formats.t3 import CODES, T3Decoder, pulses_of
 
 OVERFLOW = 0xF0000000
 FIELDS = ("pulse", "code", "channel", "marker_pulse", "marker_mask")
@@ -45,18 +45,16 @@ def test_any_stream_cut_anywhere_decodes_as_one_record_at_a_time(stream, at):
     assert overflows == wraps
 
 
-@given(st.lists(st.integers(0, 2**32 - 1) | st.just(OVERFLOW), max_size=60), st.integers(1, CODES))
-def test_binning_agrees_with_decoding_on_arbitrary_words(values, length):
-    records, histogram = np.array(values, np.uint32), np.zeros(length, np.int64)
-    events, binner = T3Decoder().decode(records), T3Decoder()
-    assert binner.accumulate(records, histogram) == histogram.sum()
-    assert np.array_equal(histogram, np.bincount(events.code, minlength=CODES)[:length])
-    assert binner.overflows == events.overflows
+@given(st.lists(st.integers(0, 2**32 - 1) | st.just(OVERFLOW), max_size=60))
+def test_each_records_pulse_agrees_with_decoding_on_arbitrary_words(values):
+    records = np.array(values, np.uint32)
+    is_photon = records >> 28 != 15
+    assert np.array_equal(pulses_of(records, 0)[is_photon], T3Decoder().decode(records).pulse)
 
 
 def test_pulse_numbers_pass_32_bits():
     decoder = T3Decoder()
-    decoder.accumulate(np.full(70_000, OVERFLOW, np.uint32), np.zeros(CODES, np.int64))
+    decoder.decode(np.full(70_000, OVERFLOW, np.uint32))
     assert decoder.decode(words([(1, 5, 7)])).pulse.tolist() == [70_000 * 65_536 + 7]
 
 
@@ -88,8 +86,6 @@ def test_a_raw_library_stream_gives_its_reference_values(data_file, count):
     events, overflows = decode_in_pieces(records, random_cuts(records, count))
     assert (len(events["pulse"]), overflows, len(events["marker_mask"])) == (80_086, 610, 0)
     assert events["pulse"][[0, -1]].tolist() == [2465, 40_032_694]
-    decoder, histogram = T3Decoder(), np.zeros(CODES, np.int64)
-    for piece in np.split(records, random_cuts(records, count)):
-        decoder.accumulate(piece, histogram)
+    histogram = np.bincount(events["code"], minlength=CODES)
     assert (histogram.argmax(), histogram.max()) == (51, 616)
     assert histogram @ np.arange(CODES) == 49_442_902

@@ -1,0 +1,71 @@
+"""How fast the mirrors can get from one place to another."""
+
+import math
+from typing import NamedTuple
+
+from lidarctl.model.geometry import Grid
+from lidarctl.model.jit import inner
+from lidarctl.model.sweeps import SweepLimits
+
+_MARGIN = 0.99
+_BLUR_PIXELS = 0.25
+
+
+class Mechanics(NamedTuple):
+    """In degrees and seconds."""
+
+    sample_s: float
+    speed: float
+    acceleration: float
+    gentle: float
+    """The acceleration inside a stroke. Mirrors follow it as if only delayed, whatever their
+    damping, to within a quarter of a pixel."""
+    three_turns_s: float
+    turn_s: float
+    """Between two strokes, typically."""
+    lag_s: float
+    shortest_dwell_s: float
+    left_deg: float
+    """The centre of column 0."""
+    top_deg: float
+    column_deg: float
+    row_deg: float
+    """Negative, as y points up."""
+
+    @property
+    def overshoot_deg(self) -> float:
+        """How far past the outer pixels' centres a turn can take the beam."""
+        speed = self.column_deg / self.shortest_dwell_s
+        return self.column_deg / 2 + speed * self.lag_s + speed**2 / (2 * self.acceleration)
+
+
+def mechanics_for(limits: SweepLimits, grid: Grid, lag_s: float, lag_doubt_s: float) -> Mechanics:
+    (x_deg, y_deg), (top, left, bottom, right) = grid.angles_deg(), grid.region
+    column_deg = grid.fov_x_deg * (right - left) / grid.columns
+    speed, acceleration = _MARGIN * limits.speed_deg_per_s, _MARGIN * limits.acceleration_deg_per_s2
+    dwell_s = max(column_deg / speed, 2 * limits.sample_s, lag_doubt_s / _BLUR_PIXELS)
+    return Mechanics(
+        sample_s=limits.sample_s,
+        speed=speed,
+        acceleration=acceleration,
+        gentle=min(2 * _BLUR_PIXELS * column_deg / max(lag_s, 1e-6) ** 2, acceleration),
+        three_turns_s=2 / limits.turns_per_s + 3 * limits.sample_s,
+        turn_s=max(1.5 * column_deg / dwell_s / acceleration, 0.7 / limits.turns_per_s) + lag_s,
+        lag_s=lag_s,
+        shortest_dwell_s=dwell_s,
+        left_deg=float(x_deg[0]),
+        top_deg=float(y_deg[0]),
+        column_deg=column_deg,
+        row_deg=-grid.fov_y_deg * (bottom - top) / grid.rows,
+    )
+
+
+@inner
+def quickest_s(mechanics: Mechanics, distance: float, before: float, after: float) -> float:
+    """The least time to cover a distance, with these speeds before and after."""
+    acceleration, top = mechanics.acceleration, mechanics.speed
+    if distance < (before + after) * abs(after - before) / (2 * acceleration):
+        distance, before, after = -distance, -before, -after
+    peak = math.sqrt(max(acceleration * distance + (before**2 + after**2) / 2, 0.0))
+    cruise_s = max(peak**2 - top**2, 0.0) / (acceleration * top)
+    return max((2 * min(peak, top) - before - after) / acceleration + cruise_s, 0.0)
