@@ -17,13 +17,16 @@ from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Array, Counts, Floats, Ints
 from lidarctl.model.timing import Timing
 from lidarctl.reconstruction.binning import Histograms, stacked
+from lidarctl.reconstruction.low_flux import FEWEST_POOLED
 from lidarctl.reconstruction.saturation import SATURATING, doubt, saturated
+from lidarctl.reconstruction.sky import share_without_return
 from lidarctl.storage.runs.contents import Header
 
 _SHARES = "spatial/shares"
 # The cap sets the weakest signal considered. Recordings are often fainter than a scan would accept,
 # and below its ladder of levels, noise is taken for a surface too readily.
 _CAP_OVER_EXPOSURE = 16
+_SAMPLE_SIDE = 32
 RowOfCounts = Callable[[int], Counts]
 """`[column, detections | armed | gates, bin]`."""
 
@@ -81,6 +84,28 @@ def with_guide(header: Header, timing: Timing, guide: Floats) -> Header:
     }
     config = header.config.updated(alignment)
     return dataclasses.replace(header, config=config, inputs=header.inputs | inputs)
+
+
+def with_learnt_sky(header: Header, counts: RowOfCounts) -> Header:
+    """A recording's prior of no return, raised to the share of its pixels that show none.
+
+    Where most do, the usual prior would make the highest peaks of their noise look sure.
+    """
+    (rows, columns), least = header.config.grid().shape, header.config.inference.no_return_prior
+    uniform = header.config.prior.kind == "uniform" and not header.config.acquisition.gating
+    if not uniform or rows * columns < FEWEST_POOLED or not least:
+        return header
+    method = _method_for(header)
+    model, priors = method.model._replace(no_return_prior=0.5, surfaces=1), method.uniform_priors()
+    belief, pixels, seen = new_belief(model), unscanned((rows, columns)), []
+    for row in range(0, rows, -(-rows // _SAMPLE_SIDE)):
+        for own in counts(row)[:: -(-columns // _SAMPLE_SIDE)]:
+            start_visit(model, priors, belief, pixels, row, 0, 0, 0, own)
+            finish_pixel(model, belief, pixels[0], 0)
+            seen.append(pixels["no_return"][0, 0])
+    share = share_without_return(np.array(seen), 1 - np.array(seen), least)
+    config = header.config.updated({"inference.no_return_prior": share})
+    return dataclasses.replace(header, config=config)
 
 
 def view_counted(header: Header, pixels: Array, row: int, column: int, counts: Counts) -> PixelView:

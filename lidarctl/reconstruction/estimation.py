@@ -6,7 +6,12 @@ from typing import NamedTuple
 from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Array, Counts
 from lidarctl.reconstruction.binning import Histograms
-from lidarctl.reconstruction.counted import estimate_counted, view_counted, with_guide
+from lidarctl.reconstruction.counted import (
+    estimate_counted,
+    view_counted,
+    with_guide,
+    with_learnt_sky,
+)
 from lidarctl.reconstruction.evidence import Evidence
 from lidarctl.reconstruction.spatial import spatial_guide
 from lidarctl.reconstruction.uncounted import LEVELS, estimate_uncounted, view_uncounted
@@ -32,7 +37,10 @@ def estimate_run(header: Header, evidence: Evidence, photons: Callable[[], Histo
     if header.source.prior == "spatial":
         guide = spatial_guide(crop.of(photons()), evidence.taken.shape, crop.timing, header.pulse)
     if evidence.counts:
-        header = header if guide is None else with_guide(header, crop.timing, guide)
+        if guide is None:
+            header = with_learnt_sky(header, evidence.counts)
+        else:
+            header = with_guide(header, crop.timing, guide)
         return Outcome(header, *estimate_counted(header, evidence.counts, evidence.taken))
     outcome = Outcome(*estimate_uncounted(header, crop, crop.of(photons()), guide))
     for name in ("exposure_s", "cycles"):

@@ -11,7 +11,7 @@ from lidarctl.reconstruction.binning import Histograms
 from lidarctl.reconstruction.low_flux import LowFlux, mixture_shares, sample_of
 from lidarctl.reconstruction.low_flux_records import SKY
 
-_MOST_NO_RETURN = 0.98
+_MOST_NO_RETURN = 0.93  # Faint surfaces everywhere pass for sky too.
 _SHAPES = 1.0, 3.0  # However alike the surfaces seen, a darker one stays possible.
 
 
@@ -32,14 +32,21 @@ def dimness(photons: Floats, trust: Array, signal: Floats, ambient: Floats) -> F
     return np.minimum(count_ratio(photons, mean, dark, shape), 1)
 
 
+def share_without_return(without: Floats, with_surface: Floats, least: float) -> float:
+    """From the likelihoods of some pixels' photons `without` and `with_surface`."""
+    share = mixture_shares(np.stack([without, with_surface], axis=1), np.ones(2))[0]
+    return float(max(min(share, _MOST_NO_RETURN), least))
+
+
 def sky_guide(model: LowFlux, photons: Histograms, least: float) -> Floats:
-    """A guide with no bumps. No return has the share that a sample suggests, or else `least`, and
-    more in pixels that are too dark for a surface."""
+    """A guide with no bumps, in which no return has the share that a sample suggests.
+
+    That is at least `least`, and more in pixels that are too dark for a surface.
+    """
     sample, guide = sample_of(photons), np.tile([0, 0, 0, 0.5], (photons.shape[0], 1))
     seen = model.estimate(photons[sample], guide[sample])
     signal, totals = seen["signal_photons"], photons.sum(axis=1, dtype=np.float64)
     ratio = dimness(totals, seen["confidence"] ** 2, signal, seen["photons"] - signal)
-    likelihoods = np.stack([seen["no_return"], (1 - seen["no_return"]) * ratio[sample]], axis=1)
-    share = np.clip(mixture_shares(likelihoods, np.ones(2))[0], least, max(least, _MOST_NO_RETURN))
+    share = share_without_return(seen["no_return"], (1 - seen["no_return"]) * ratio[sample], least)
     guide[:, SKY] = share / (share + (1 - share) * ratio)
     return guide
