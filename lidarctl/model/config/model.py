@@ -92,13 +92,14 @@ class Config(Section):
             raise ValueError(fault)
         if self.acquisition.stop_rule == "confidence" and (self.acquisition.stop_below or 0) >= 1:
             raise ValueError("acquisition.stop_below: must be from 0 to below 1, such as 0.01")
-        if self.laser.pulse_file and not self.laser.pulse_bin_ps:
+        bare = self.laser.pulse_file and self.laser.pulse_file.suffix.lower() in (".npy", ".npz")
+        if bare and not self.laser.pulse_bin_ps:
             raise ValueError("laser.pulse_bin_ps: say how wide the bins of laser.pulse_file are")
         return self
 
     @classmethod
     def from_mapping(cls, tables: Mapping[str, Any]) -> "Config":
-        """Validate nested tables, raising `InputError` with a line for each fault."""
+        """Validate `tables`, nested as in a file. An `InputError` has a line for each fault."""
         version = tables.get("format_version", FORMAT_VERSION)
         if isinstance(version, int) and version > FORMAT_VERSION:
             raise InputError(
@@ -121,7 +122,7 @@ class Config(Section):
         return self.updated(changes)
 
     def updated(self, changes: Mapping[str, Any]) -> "Config":
-        """A copy with changes such as `{"scan.rows": 64}`."""
+        """A validated copy with these `changes`, by dotted key, such as `{"scan.rows": 64}`."""
         tables = self.model_dump()
         for key, value in changes.items():
             *parents, name = key.split(".")
@@ -162,7 +163,7 @@ class Config(Section):
         return self.updated(changes)
 
     def value(self, key: str) -> Any:
-        """The value of `section.key`."""
+        """The value of a dotted `key`, such as "scan.rows"."""
         section, name = key.split(".")
         return getattr(getattr(self, section), name)
 

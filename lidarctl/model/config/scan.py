@@ -54,10 +54,11 @@ class LaserSettings(Section):
         180, ge=1, le=1e5, description="Width of a Gaussian return, jitter included."
     )
     pulse_file: Path | None = Field(
-        None, description="A measured return as .npy, used instead of the Gaussian."
+        None,
+        description="A measured return (.npy, .mat, text, .phu, .phd) instead of the Gaussian.",
     )
     pulse_bin_ps: float | None = Field(
-        None, gt=0, le=1e5, description="Bin width of pulse_file, which needs it."
+        None, gt=0, le=1e5, description="Bin width of pulse_file, unless it states its own."
     )
 
 
