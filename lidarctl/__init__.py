@@ -18,10 +18,11 @@ if TYPE_CHECKING:
         StateChanged,
     )
     from lidarctl.api.comparison import Comparison, compare
+    from lidarctl.api.connection import Connection, connect
     from lidarctl.api.controller import ScanController
     from lidarctl.api.recordings import reconstruct
     from lidarctl.api.run import Run, open_run
-    from lidarctl.api.scans import resume, scan
+    from lidarctl.api.scans import calibrate, resume, scan
     from lidarctl.inference.custom import LivePixel
     from lidarctl.inference.view import PixelView
     from lidarctl.model.clock import Clock
@@ -51,6 +52,7 @@ __all__ = [
     "Clock",
     "Comparison",
     "Config",
+    "Connection",
     "DeviceError",
     "FrameDone",
     "InputError",
@@ -70,8 +72,10 @@ __all__ = [
     "StateChanged",
     "StateError",
     "TransientDeviceError",
+    "calibrate",
     "compare",
     "configure",
+    "connect",
     "export",
     "info",
     "load_config",
@@ -93,10 +97,11 @@ _HOMES = {
         "StateChanged",
     ),
     "api.comparison": ("Comparison", "compare"),
+    "api.connection": ("Connection", "connect"),
     "api.controller": ("ScanController",),
     "api.recordings": ("reconstruct",),
     "api.run": ("Run", "open_run"),
-    "api.scans": ("resume", "scan"),
+    "api.scans": ("calibrate", "resume", "scan"),
     "inference.custom": ("LivePixel",),
     "inference.view": ("PixelView",),
     "model.clock": ("Clock",),

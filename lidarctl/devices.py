@@ -16,6 +16,8 @@ from lidarctl.model.devices import (
     TimeTags,
 )
 from lidarctl.model.errors import DeviceError, TransientDeviceError
+from lidarctl.model.streams import Overrun, PhotonStream, Records
+from lidarctl.model.sweeps import Sweeper, SweepLimits, Waveform
 
 __all__ = [
     "Clock",
@@ -28,9 +30,15 @@ __all__ = [
     "GatedDetector",
     "Histogram",
     "Operator",
+    "Overrun",
+    "PhotonStream",
+    "Records",
     "Request",
     "Scanner",
+    "SweepLimits",
+    "Sweeper",
     "Tcspc",
     "TimeTags",
     "TransientDeviceError",
+    "Waveform",
 ]

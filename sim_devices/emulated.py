@@ -14,7 +14,6 @@ from sim_devices.scenes import load_scene, scene_inputs, warn_of_aliasing
 class EmulatedRig(InstrumentRig):
     label = "emulated rig (simulated; the real drivers over emulators, with all overheads)"
     simulated = True
-    thinking_s = 1.5e-3  # Fixed, so that runs repeat; lidarctl bench measures the real one.
 
     def __init__(self, config: Config, context: RigContext) -> None:
         self._scene, config = load_scene(config, context)

@@ -1,6 +1,7 @@
 """Keeps instruments open from one rig to the next: across frames, stares and calibrations."""
 
 import dataclasses
+import itertools
 import threading
 
 from lidarctl.acquisition.connection import ROLES, Instruments, SafeState
@@ -21,6 +22,8 @@ class Keeper:
 
     def __init__(self) -> None:
         self.instruments: Instruments | None = None
+        self.visits = itertools.count(1)
+        """Numbers the stares, so that no two get the same simulated photons."""
         self._wiring: tuple[object, ...] = ()
         self._claimed = threading.Lock()
 

@@ -168,6 +168,16 @@ class Lifecycle(ABC):
             self._keeper.claim()
             self._enter(State.PREPARING)
 
+    def _run_here(self) -> None:
+        """Run on this thread, and raise any failure once the rig is safe."""
+        self._leave_idle()
+        self._live()
+        self.wait()
+        if self._interrupted:
+            raise KeyboardInterrupt
+        if self.error:
+            raise self.error
+
     def _live(self) -> None:
         outcome = State.FINISHED
         try:

@@ -19,7 +19,7 @@ from lidarctl.model.arrays import Array, Counts, Floats, Ints
 from lidarctl.model.backends import load_backend
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator, Request
-from lidarctl.model.errors import RunError
+from lidarctl.model.errors import InputError, RunError
 from lidarctl.storage.calibration_file import Calibration
 from lidarctl.storage.prior_file import read_guide
 from lidarctl.storage.pulse_file import configured_pulse
@@ -46,6 +46,10 @@ class RigContext:
     """Open already, and to be used instead of new ones."""
     gating: GatingFunction | None = None
     """The researcher's own policy, where `acquisition.gating` is "function"."""
+    scene: Mapping[str, Array] | None = None
+    """A script's images, to be simulated instead of `scene.source`."""
+    doubts: list[str] = field(default_factory=list, init=False)
+    """Guesses made about files while the rig was built, to be told once it runs."""
 
     def stored_group(self, name: str) -> dict[str, Array]:
         prefix = f"{name}/"
@@ -82,7 +86,8 @@ class Rig(ABC):
 
     def __init__(self, config: Config, context: RigContext) -> None:
         self.config = config.resolved()
-        self.gating = context.gating
+        self.gating = context.gating if config.acquisition.gating == "function" else None
+        self.doubts = context.doubts
         self.calibration = calibration = context.calibration
         self.timing = self.config.timing()
         self.configured_pulse = self.pulse = configured_pulse(config, context.stored)
@@ -93,6 +98,15 @@ class Rig(ABC):
                 self.timing = dataclasses.replace(self.timing, time_zero_s=time_zero_s)
             if calibration.pulse:
                 self.pulse = calibration.pulse.pulse()
+
+    def require_policy(self) -> None:
+        """Refuse to acquire without the function that the settings promise."""
+        if self.config.acquisition.gating == "function" and not self.gating:
+            raise InputError(
+                'acquisition.gating is "function", which only a script can supply, and a run does '
+                "not store. In Python, pass gating=your_function to lidarctl.scan or "
+                "lidarctl.resume."
+            )
 
     @abstractmethod
     def warm_up(self, model: Model, priors: Priors, policy: Policy) -> None:

@@ -1,14 +1,13 @@
 """Staring at one pixel, to watch the method work or to align the optics."""
 
-import dataclasses
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
 from lidarctl.acquisition.control import PixelAbandoned
-from lidarctl.acquisition.events import Event, Notice
+from lidarctl.acquisition.events import Event, Notice, State
 from lidarctl.acquisition.keeper import Keeper
 from lidarctl.acquisition.lifecycle import Lifecycle
 from lidarctl.acquisition.rig import (
@@ -21,9 +20,11 @@ from lidarctl.acquisition.rig import (
     nobody,
 )
 from lidarctl.inference.belief import unscanned
+from lidarctl.inference.custom import GatingFunction
+from lidarctl.inference.view import PixelView
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator
-from lidarctl.model.errors import InputError, StateError
+from lidarctl.model.errors import InputError
 
 _RESTART_AFTER_S = 60.0
 _SPOT = 1e-6  # Of the frame.
@@ -54,15 +55,25 @@ class Stare(Lifecycle):
         *,
         operator: Operator = nobody,
         connection: Keeper | None = None,
+        gating: GatingFunction | None = None,
+        once: bool = False,
     ) -> None:
         super().__init__(connection)
-        self._source, self._operator = config, operator
+        self._source, self._once = config, once
+        self._context = RigContext(operator=operator, gating=gating)
+        self._view: PixelView | None = None
         self._wish = _Wish(config.config if isinstance(config, Rig) else config, (row, column))
         self._frame: Rig | None = None
         """The rig of the whole frame, which rigs for other angles and gates are made from."""
         self._frame_config = self._wish.config
         self._said: set[Notice] = set()
-        self._control.send_views = True
+        self._control.send_views = not once
+
+    def run(self) -> PixelView:
+        """With `once`: measure on this thread until the settings' stopping rule is met."""
+        self._run_here()
+        assert self._view
+        return self._view
 
     def aim(self, row: int, column: int) -> None:
         """Look at a pixel of the frame, which may be the same one."""
@@ -70,8 +81,6 @@ class Stare(Lifecycle):
 
     def point(self, x_deg: float, y_deg: float) -> None:
         """Look along optical angles, x to the right and y up. Views say row 0, column 0."""
-        if self._frame is None:
-            raise StateError("Start the stare before pointing it.")
         self._ask(angles_deg=(x_deg, y_deg))
 
     def set_gate(self, gate: HandGate) -> None:
@@ -86,11 +95,12 @@ class Stare(Lifecycle):
 
     def _ask(self, **changes: Any) -> None:
         with self._lock:
-            wish = dataclasses.replace(self._wish, **changes)
+            wish = replace(self._wish, **changes)
             if self._frame and "config" not in changes:
                 _narrowed(self._frame, wish)
             self._wish = wish
-        self._control.abandon_pixel()
+        if self._state is not State.IDLE:
+            self._control.abandon_pixel()
 
     def _emit(self, event: Event) -> None:
         if isinstance(event, Notice) and event.kind != "fault":
@@ -107,7 +117,7 @@ class Stare(Lifecycle):
     def _set_up(self, wish: _Wish) -> Rig:
         if self._frame is None or wish.config != self._frame_config:
             self._close_any_rig()
-            context = RigContext(calibration_of(wish.config), self._operator)
+            context = replace(self._context, calibration=calibration_of(wish.config))
             self._frame, self._frame_config = self._keeper.rig(wish.config, context), wish.config
         rig = frame = self._frame
         config = _narrowed(frame, wish)
@@ -115,8 +125,9 @@ class Stare(Lifecycle):
             return self._rig
         self._close_any_rig()
         if config != frame.config:
-            context = RigContext(frame.calibration, self._operator, frame.inputs())
-            rig = self._keeper.rig(config, dataclasses.replace(context, gating=frame.gating))
+            context = replace(self._context, calibration=frame.calibration, stored=frame.inputs())
+            rig = self._keeper.rig(config, context)
+        rig.require_policy()
         self._rig = rig
         self._method = method = header_of(rig, {}).method()
         try:
@@ -124,6 +135,8 @@ class Stare(Lifecycle):
         except PixelAbandoned:
             self._close_rig()
             return self._set_up(self._wish)
+        for doubt in frame.doubts:
+            self._control.notify(doubt)
         rig.warm_up(method.model, method.uniform_priors(), method.policy)
         return rig
 
@@ -132,25 +145,27 @@ class Stare(Lifecycle):
             self._close_rig()
 
     def _acquire(self) -> None:
-        visits = 0
         while True:
-            wish, visits = self._wish, visits + 1
+            wish = self._wish
             rig, method = self._set_up(wish), self._method
             if wish is not self._wish:
                 continue
             policy = method.policy._replace(
-                exposure_s=_RESTART_AFTER_S,
-                stop_below=0.0,
-                seed=(method.policy.seed + visits) % 2**63,
+                seed=(method.policy.seed + next(self._keeper.visits)) % 2**63
             )
+            if not self._once:
+                policy = policy._replace(exposure_s=_RESTART_AFTER_S, stop_below=0.0)
             places = np.array([(0, 0) if wish.angles_deg else wish.place], np.int64)
             pixels = unscanned(rig.config.grid().shape)
             task = Task(method.model, method.uniform_priors(), policy, pixels, places)
             try:
-                for _ in rig.acquire(task, self._control):
-                    pass
+                *_, done = rig.acquire(task, self._control)
             except PixelAbandoned:
                 continue
+            if self._once:
+                row, column = places[0]
+                self._view = method.view(pixels, row, column, done.counts[0])
+                return
 
 
 def _narrowed(frame: Rig, wish: _Wish) -> Config:

@@ -1,17 +1,91 @@
 """A run, as scripts get it."""
 
-import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+from lidarctl.api.display import as_html
+from lidarctl.api.pinned import Pinned
+from lidarctl.inference.belief import COUNT_NAMES, MAP_NAMES, SECOND_MAP_NAMES
 from lidarctl.inference.view import PixelView
 from lidarctl.model.errors import InputError
+from lidarctl.storage.config_file import to_toml
+from lidarctl.storage.files import PathLike
+from lidarctl.storage.runs.description import describe
 from lidarctl.storage.runs.stored import StoredRun
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Run(StoredRun):
     """Images are `[row, column]`, row 0 on top. Counts are read from the disk on demand."""
 
+    place: Pinned
+
+    @property
+    def path(self) -> Path:
+        """The run file. It becomes absolute if the working folder changes."""
+        return self.place.path
+
+    @path.setter
+    def path(self, path: Path) -> None:
+        self.place = Pinned(path)
+
+    def __fspath__(self) -> str:
+        """So a run can stand wherever its file can, as in `scan(prior=run)`."""
+        return str(self.path)
+
+    def __repr__(self) -> str:
+        lines = {"Run": str(self.path)} | describe(self)
+        return "\n".join(f"{label:<9} {text}" for label, text in lines.items())
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
+    def plot(self, unsure_below: float = 0.5) -> "Figure":
+        """The run's picture as a pyplot figure, to show, change or save.
+
+        Args:
+            unsure_below: Depths of less confidence are drawn grey.
+        """
+        from matplotlib import pyplot  # Slow to import.
+
+        from lidarctl.storage.figures import run_figure
+
+        figure = run_figure(self, unsure_below)
+        adopt: Any = lambda **_: figure  # noqa: E731
+        return pyplot.figure(FigureClass=adopt)
+
+    def to_xarray(self, counts: bool = False) -> Any:
+        """The maps as an `xarray.Dataset` over `y_deg` and `x_deg`. Needs the `xarray` extra.
+
+        Args:
+            counts: Also load detections, armed and gates, over `range_m` in rising order.
+        """
+        try:
+            import xarray
+        except ImportError as error:
+            raise InputError("to_xarray needs xarray. Install it: pip install xarray") from error
+        x_deg, y_deg = self.grid.angles_deg()
+        axes, two = {"y_deg": y_deg, "x_deg": x_deg}, self.config.inference.surfaces > 1
+        images = {name: self.map(name) for name in MAP_NAMES if two or name not in SECOND_MAP_NAMES}
+        if self.truth_depth_m is not None:
+            images["truth_depth_m"] = self.truth_depth_m
+        variables = {name: (tuple(axes), image) for name, image in images.items()}
+        if counts:
+            axes["range_m"] = self.timing.bin_ranges_m()
+            variables |= {name: (tuple(axes), getattr(self, name)) for name in COUNT_NAMES}
+        about = {"rig": self.header.rig, "status": self.status, "created": self.header.created}
+        data = xarray.Dataset(variables, axes, about | {"configuration": to_toml(self.config)})
+        return data.sortby("range_m") if counts else data
+
     def pixel(self, row: int, column: int) -> PixelView:
-        """One pixel's counts, prior and posterior."""
+        """One pixel's counts, prior and posterior.
+
+        Args:
+            row: From 0, at the top.
+            column: From 0, at the left.
+        """
         rows, columns = self.table.shape
         if not (0 <= row < rows and 0 <= column < columns):
             raise InputError(f"There is no pixel ({row}, {column}) in {rows} × {columns}.")
@@ -23,6 +97,10 @@ class Run(StoredRun):
         return self.header.method().view(self.table, row, column, counts)
 
 
-def open_run(path: str | os.PathLike[str]) -> Run:
-    """Open a run file, finished or not, with any pixels that are still in its journal."""
+def open_run(path: PathLike) -> Run:
+    """Open a run file, finished or not, with any pixels that are still in its journal.
+
+    Args:
+        path: The `.h5` file.
+    """
     return Run.open(path)

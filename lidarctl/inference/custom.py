@@ -46,7 +46,7 @@ def ask_for_gate(
     exposure_s: float,
     lead_bins: int,
 ) -> int | None:
-    """The bin that `function` chooses. The belief's counts must be settled."""
+    """The bin that `function` chooses, or None to run freely."""
     state, mass = belief.state[0], belief.mass[: timing.bins].astype(np.float64)
     pixel = LivePixel(
         *place,
@@ -54,7 +54,7 @@ def ask_for_gate(
         mass / mass.sum(),
         float(state["no_return"] / (state["surface"] + state["no_return"])),
         belief.counts[DETECTIONS].copy(),
-        belief.counts[ARMED].copy(),
+        belief.counts[ARMED] + np.cumsum(belief.armed_steps[: timing.bins]),
         belief.counts[GATES].copy(),
         exposure_s=exposure_s,
         lead_m=lead_bins * timing.bin_m,

@@ -8,23 +8,67 @@ from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.config.prior import PriorSettings
 from lidarctl.model.errors import InputError
 from lidarctl.model.geometry import Grid
+from lidarctl.model.timing import Timing
 
 METRES_PER_UNIT = {None: 1.0, "m": 1.0, "cm": 0.01, "mm": 0.001}
 _LEAST_SIGMA_M = 0.02
 FEWEST_FIT_PIXELS = 8
+EARLIER = "prior/earlier_run"
+"""Among a run's inputs, marks a map of measured ranges that is on the scan's pixels already."""
+FROM_PHOTO = "prior/from_photo"
+"""Marks a network's map, which is along the camera's axis, and relative unless the unit is set."""
+
+
+def _as_meant(inputs: Mapping[str, Array], settings: PriorSettings) -> PriorSettings:
+    if EARLIER in inputs:
+        return settings.model_copy(update={"unit": "m", "along": "ray"})
+    if FROM_PHOTO in inputs:
+        return settings.model_copy(update={"unit": settings.unit or "relative", "along": "axis"})
+    return settings
+
+
+def doubts_of_guide(
+    inputs: Mapping[str, Array], settings: PriorSettings, timing: Timing
+) -> list[str]:
+    """Warnings about a prior that cannot be what its user meant."""
+    if (depth_m := inputs.get("prior/depth")) is None:
+        return []
+    if not len(depth_m := depth_m[np.isfinite(depth_m)]):
+        return ["The prior has no depth anywhere in this scan, so it is of no use."]
+    if _as_meant(inputs, settings).unit not in METRES_PER_UNIT:
+        return []
+    near_m, far_m = timing.window_m or (0.0, timing.range_m)
+    if timing.window_m and not ((near_m <= depth_m) & (depth_m <= far_m)).any():
+        return [
+            f"The prior lies from {depth_m.min():.4g} to {depth_m.max():.4g} m, all outside "
+            "inference.range_m. Check that it is in metres, or set prior.unit."
+        ]
+    if not timing.window_m and depth_m.max() > far_m:
+        return [
+            f"The prior reaches {depth_m.max():.4g} m, but depths wrap round at {far_m:.3g} m. "
+            "Check that it is in metres (or set prior.unit), give --range-m NEAR:FAR, or lower "
+            "laser.rate_mhz."
+        ]
+    return []
 
 
 class Guide:
     """The map on the scan's pixels."""
 
     def __init__(self, inputs: Mapping[str, Array], settings: PriorSettings, grid: Grid) -> None:
-        self._settings = settings
-        self._values = _aligned(inputs["prior/depth"], settings, grid)
+        self._settings = settings = _as_meant(inputs, settings)
+        self.is_earlier_run = EARLIER in inputs
+        covers = grid.region if self.is_earlier_run else settings.covers
+        self._values = sample(inputs["prior/depth"], covers, *grid.fractions())
         sigma = inputs.get("prior/sigma")
-        self._sigma = None if sigma is None else _aligned(sigma, settings, grid)
+        self._sigma = None if sigma is None else sample(sigma, covers, *grid.fractions())
         self._z_per_range = grid.rays()[1][..., 2] if settings.along == "axis" else 1.0
         self._metric = settings.unit in METRES_PER_UNIT
         self.needs_first_pass = not self._metric or sigma is None
+        self.first_pass_pixels = settings.first_pass_pixels
+        if FROM_PHOTO in inputs:  # They cost several ordinary pixels each, and it may be useless.
+            share = max(grid.rows * grid.columns // 50, 2 * FEWEST_FIT_PIXELS)
+            self.first_pass_pixels = min(self.first_pass_pixels, share)
 
     def depth_and_sigma_m(self, measured_m: Floats) -> tuple[Floats, Floats] | None:
         """Range and its uncertainty. `measured_m` has the first pass's sure depths, else NaN.
@@ -60,11 +104,11 @@ class Guide:
         return min(fits, key=lambda fit: float(np.abs(fit[0][usable] - z_m).mean()))
 
 
-def _aligned(image: Array, settings: PriorSettings, grid: Grid) -> Floats:
-    top, left, bottom, right = settings.covers
+def sample(image: Array, covers: tuple[float, ...], down: Floats, across: Floats) -> Floats:
+    """An image's nearest values at these fractions of the frame; NaN beyond what it covers."""
+    top, left, bottom, right = covers
     if top == bottom or left == right:
         raise InputError("prior.covers: the map has no area. Give [top, left, bottom, right].")
-    down, across = grid.fractions()
     rows = np.floor((down - top) / (bottom - top) * image.shape[0]).astype(np.int64)
     columns = np.floor((across - left) / (right - left) * image.shape[1]).astype(np.int64)
     framed = np.pad(image.astype(np.float64), 1, constant_values=np.nan)

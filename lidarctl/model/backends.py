@@ -5,6 +5,7 @@ from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
 from lidarctl.model.errors import InputError
+from lidarctl.model.packages import our_packages
 
 
 def require_backend(role: str, name: str) -> EntryPoint:
@@ -19,5 +20,8 @@ def require_backend(role: str, name: str) -> EntryPoint:
 
 
 def load_backend(role: str, name: str) -> Callable[..., Any]:
-    factory: Callable[..., Any] = require_backend(role, name).load()
+    point = require_backend(role, name)
+    ours = point.dist is not None and point.dist.name == "lidarctl"
+    with our_packages(point.module if ours else ""):
+        factory: Callable[..., Any] = point.load()
     return factory

@@ -5,12 +5,16 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lidarctl.model.config.messages import nearest
 from lidarctl.model.config.model import Config
 from lidarctl.model.errors import InputError
 from lidarctl.storage.config_file import anchored, load_config
+from lidarctl.storage.files import PathLike
 
-PathLike = str | os.PathLike[str]
+__all__ = ["PathLike", "configure"]
+
 _PRIOR_KINDS = ("uniform", "flatness", "neighbours", "neighbors")
 
 
@@ -19,7 +23,7 @@ def configure(
     *,
     rig: str | None = None,
     scene: PathLike | None = None,
-    size: tuple[int, int] | None = None,
+    size: int | Sequence[int] | None = None,
     gating: str | None = None,
     estimator: str | None = None,
     exposure_us: float | None = None,
@@ -35,18 +39,47 @@ def configure(
 ) -> Config:
     """The defaults or a file, changed as by the flags of `lidarctl scan`.
 
-    `settings` is `--set`: any keys, as in `{"scene.signal_per_pulse": 0.1}`.
+    Args:
+        config: The settings to start from, or their TOML file.
+        rig: "ideal", "emulated" or "real".
+        scene: What a simulated rig looks at: a built-in scene's name, or a file.
+        size: Rows and columns, or one number for both.
+        gating: The gate policy. Naming one switches off the default prior and stopping rule.
+        estimator: "map" or "coates".
+        exposure_us: Each pixel's exposure; with `stop_below`, its cap.
+        stop_below: Leave a pixel once 1 − confidence is below this.
+        prior: "uniform", "flatness", "neighbours", a file (a depth map, an earlier run or a
+            photo), or a list of one kind and one file.
+        calibration: A file from `calibrate`.
+        seed: Seeds every random choice.
+        motion: "step" or "sweep", for the mirrors.
+        range_m: The nearest and farthest true range at which to look.
+        surfaces: How many to find in a pixel, 1 or 2.
+        stop_sigma_mm: Also stay on a pixel until its depth is this precise.
+        settings: Any other keys, as in `{"scene.signal_per_pulse": 0.1}`.
     """
+    priors: list[Any] = list(prior) if isinstance(prior, list | tuple) else [prior]
+    for name, values in (("scene", [scene]), ("gating", [gating]), ("prior", priors)):
+        if not all(value is None or isinstance(value, str | os.PathLike) for value in values):
+            raise InputError(
+                f"{name}: a configuration holds only names. Give an array or a function to "
+                "lidarctl.scan or ScanController itself."
+            )
+    if not isinstance(config, Config | str | os.PathLike | None):
+        raise InputError("config: give a Config or its file. Give single keys as settings={...}.")
+    if not isinstance(settings, Mapping | None) or not all(
+        isinstance(k, str) for k in settings or ()
+    ):
+        raise InputError('settings: give keys and values, as in {"scan.order": "raster"}.')
     if not isinstance(config, Config):
         config = Config() if config is None else load_config(config)
-    if size is not None and len(size) != 2:
-        raise InputError(f"size: give (rows, columns), not {size!r}.")
+    rows, columns = (None, None) if size is None else _rows_and_columns(size)
     flags = {
         "rig.kind": rig,
         "rig.calibration": calibration,
         "scene.source": scene and os.fspath(scene),
-        "scan.rows": size and size[0],
-        "scan.columns": size and size[1],
+        "scan.rows": rows,
+        "scan.columns": columns,
         "scan.seed": seed,
         "acquisition.gating": gating,
         "acquisition.exposure_us": exposure_us,
@@ -58,25 +91,49 @@ def configure(
         "inference.surfaces": surfaces,
     }
     changes = {key: value for key, value in flags.items() if value is not None}
+    changes = {key: _plain(value) for key, value in {**(settings or {}), **changes}.items()}
     if prior:
-        changes |= _prior_changes([prior] if isinstance(prior, str | os.PathLike) else prior)
-    changes = {**(settings or {}), **changes}
+        has_network = bool(changes.get("prior.model", config.prior.model))
+        changes |= _prior_changes([os.fspath(part) for part in priors if part], has_network)
     if "scan.region" in changes and config.scan.rows and config.scan.columns:
         changes.setdefault("scan.fov_y_deg", config.grid().fov_y_deg)  # The frame stays.
     return anchored(config.updated(changes), Path.cwd())
 
 
-def _prior_changes(priors: Sequence[PathLike]) -> dict[str, Any]:
+def _plain(value: Any) -> Any:
+    """NumPy's numbers and arrays as Python's, and whatever names a file as its name."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _rows_and_columns(size: Any) -> Sequence[Any]:
+    size = _plain(size)
+    if isinstance(size, int):
+        return size, size
+    if isinstance(size, str) or not isinstance(size, Sequence) or len(size) != 2:
+        raise InputError(f"size: give (rows, columns) or one number, not {size!r}.")
+    return size
+
+
+def _prior_changes(priors: Sequence[str], has_network: bool) -> dict[str, Any]:
     """`--prior`: a kind, a file, or one of each."""
-    changes: dict[str, Any] = {"prior.kind": "uniform", "prior.file": None}
-    for prior in map(str, priors):
-        if prior.lower() in _PRIOR_KINDS:
-            changes["prior.kind"] = prior
-        elif Path(prior).suffix:
-            changes["prior.file"] = prior
-        else:
+    kinds = [prior for prior in priors if prior.lower() in _PRIOR_KINDS]
+    files = [Path(prior) for prior in priors if prior not in kinds]
+    for file in files:
+        if not file.suffix and not file.is_file():
             raise InputError(
-                f"There is no prior '{prior}'.{nearest(prior, _PRIOR_KINDS)} "
+                f"There is no prior '{file}'.{nearest(str(file), _PRIOR_KINDS)} "
                 "Name a file, or uniform, flatness or neighbours."
             )
+    changes: dict[str, Any] = {"prior.file": files[-1] if files else None}
+    # A run or a photo adds to the default prior, while a depth map stands alone.
+    if kinds or not (files and _is_run_or_photo(files[-1], has_network)):
+        changes["prior.kind"] = kinds[-1] if kinds else "uniform"
     return changes
+
+
+def _is_run_or_photo(file: Path, has_network: bool) -> bool:
+    from lidarctl.storage.runs.hdf5 import is_run  # Slow to import.
+
+    return is_run(file) or (has_network and file.suffix.lower() not in (".npy", ".npz"))

@@ -1,61 +1,108 @@
-"""Reads the depth map that `prior.file` names."""
+"""Makes a run's inputs of what `prior.file` names: a depth map, a photo or an earlier run."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
-from lidarctl.inference.guide import METRES_PER_UNIT
-from lidarctl.model.arrays import Array
+from lidarctl.inference.guide import EARLIER, FROM_PHOTO, METRES_PER_UNIT, sample
+from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.config.prior import PriorSettings
 from lidarctl.model.errors import InputError
 from lidarctl.model.geometry import Grid
+from lidarctl.storage.depth_network import depth_from_photo
 from lidarctl.storage.files import as_image, read_arrays
-from lidarctl.storage.pictures import is_picture, read_picture
+from lidarctl.storage.pictures import ColourPicture, is_picture, read_picture
+from lidarctl.storage.runs.description import knows_angles
 from lidarctl.storage.runs.hdf5 import is_run
 from lidarctl.storage.runs.stored import StoredRun
 
+_SURE = 0.9
+_LEAST_CHANGE_M = 0.004  # Between two runs, on top of the first one's own uncertainty.
+
 
 def _read(path: Path) -> dict[str, Array]:
-    return {"": read_picture(path)} if is_picture(path) else read_arrays(path)
+    if is_picture(path):
+        return {"": read_picture(path)}
+    if path.suffix.lower() in (".npy", ".npz"):
+        return read_arrays(path)
+    from lidarctl.storage.formats.reading import named_arrays  # Slow to import.
+
+    return named_arrays(path)
 
 
-def _only(arrays: dict[str, Array], preferred: str, path: Path) -> Array:
+def _only(arrays: Mapping[str, Array], preferred: str, source: Path | str) -> Array:
     if preferred not in arrays and len(arrays) != 1:
-        raise InputError(f"{path} has no array named {preferred}, only: {', '.join(arrays)}.")
+        raise InputError(f"{source} has no array named {preferred}, only: {', '.join(arrays)}.")
     return arrays.get(preferred, next(iter(arrays.values())))
 
 
-def _from_run(run: StoredRun, grid: Grid) -> dict[str, Array]:
-    """An earlier run's sure depths, at the angles of this scan's pixels."""
-    depth_m = np.where(run.confidence > 0.9, run.depth_m, np.nan)
-    return {"prior/depth": depth_m, "prior/sigma": np.full(depth_m.shape, 0.02)}
-
-
 def read_guide(settings: PriorSettings, grid: Grid | None = None) -> dict[str, Array]:
-    """A run's inputs for `prior.file`: its depths, and its uncertainties if it states any."""
+    """A run's inputs for `prior.file`. An earlier run is laid on `grid`, or keeps its own."""
     if not (path := settings.file):
         return {}
-    if grid and is_run(path):
-        return _from_run(StoredRun.open(path), grid)
-    arrays = _read(path)
-    raw = _only(arrays, "depth_m", path)
+    if is_run(path):
+        run = StoredRun.open(path)
+        return _from_run(run, settings, grid or run.grid)
+    if settings.model and is_picture(path):
+        unit = settings.unit or "relative"
+        arrays = {"": depth_from_photo(path, settings)}
+        inputs = guide_of(arrays, settings.model, settings.model_copy(update={"unit": unit}))
+        return inputs | {FROM_PHOTO: np.ones(1)}
+    try:
+        return guide_of(_read(path), path, settings)
+    except ColourPicture as error:
+        raise InputError(
+            f"{error} To make one from a photo, name a depth network: --set "
+            "prior.model=NETWORK.onnx (see docs/scanning.md). Save a map as grey PNG, TIFF or .npy."
+        ) from None
+
+
+def guide_of(
+    arrays: Mapping[str, Array], source: Path | str, settings: PriorSettings
+) -> dict[str, Array]:
+    """A depth map's depths, and its uncertainties if it states any."""
+    raw = _only(arrays, "depth_m", source)
     if settings.unit is None and "depth_m" not in arrays:
         raise InputError(
-            f"{path} does not say its unit. Set prior.unit to m, cm, mm, relative or inverse, "
+            f"{source} does not say its unit. Set prior.unit to m, cm, mm, relative or inverse, "
             "such as --set prior.unit=relative."
         )
     scale = METRES_PER_UNIT.get(settings.unit)
-    depth = as_image(raw, f"The depth map in {path}") * (scale or 1.0)
+    depth = as_image(raw, f"The depth map in {source}") * (scale or 1.0)
     if scale:  # Depth cameras write 0 where they saw nothing.
         depth[depth <= 0] = np.nan
     inputs = {"prior/depth": np.where(np.isfinite(depth), depth, np.nan)}
     if settings.sigma_m is not None:
         inputs["prior/sigma"] = np.full(depth.shape, settings.sigma_m)
     elif settings.sigma_file or "sigma_m" in arrays:
-        source = settings.sigma_file or path
-        sigma = _only(_read(source) if settings.sigma_file else arrays, "sigma_m", source)
+        source = settings.sigma_file or source
+        sigma = _only(_read(Path(source)) if settings.sigma_file else arrays, "sigma_m", source)
         sigma = as_image(sigma, f"The uncertainty in {source}", depth.shape) * (scale or 1.0)
         if (sigma < 0).any():
             raise InputError(f"The uncertainty in {source} is negative. Use NaN for no opinion.")
         inputs["prior/sigma"] = sigma
     return inputs
+
+
+def _from_run(run: StoredRun, settings: PriorSettings, grid: Grid) -> dict[str, Array]:
+    """An earlier run's sure depths, at the angles of this scan's pixels."""
+    run.require_pixels()
+    depth_m = np.where(run.confidence >= _SURE, run.depth_m, np.nan)
+    sigma_m = np.hypot(np.nan_to_num(run.depth_sigma_m), settings.sigma_m or _LEAST_CHANGE_M)
+    old = run.grid
+    if old != grid:  # The nearest old pixel looked a little to one side.
+        sigma_m = np.hypot(sigma_m, 0.4 * np.hypot(_slope(depth_m), _slope(depth_m.T).T))
+    down, across = grid.fractions()
+    if knows_angles(run):
+        x_deg, y_deg = grid.angles_deg()
+        down = np.array([old.place(0.0, y)[0] for y in y_deg])
+        across = np.array([old.place(x, 0.0)[1] for x in x_deg])
+    depth_m, sigma_m = (sample(image, old.region, down, across) for image in (depth_m, sigma_m))
+    return {"prior/depth": depth_m, "prior/sigma": sigma_m, EARLIER: np.ones(1)}
+
+
+def _slope(depth_m: Floats) -> Floats:
+    """The change from row to row, on the side that crosses no edge."""
+    steps = np.abs(np.diff(depth_m, axis=0, prepend=np.nan, append=np.nan))
+    return np.asarray(np.nan_to_num(np.fmin(steps[:-1], steps[1:])))

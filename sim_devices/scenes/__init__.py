@@ -13,7 +13,7 @@ from lidarctl.model.config.scan import MAX_SIDE_PIXELS
 from lidarctl.model.errors import InputError
 from lidarctl.model.timing import Timing
 from sim_devices.scenes.builtin import BUILT_IN, render
-from sim_devices.scenes.files import read_scene
+from sim_devices.scenes.files import read_scene, scene_of
 from sim_devices.scenes.scene import Scene
 
 __all__: list[str] = []
@@ -24,14 +24,17 @@ def load_scene(config: Config, context: RigContext) -> tuple[Scene, Config]:
     source = config.scene.source
     if stored := context.stored_group("scene"):
         return Scene.from_arrays(stored), config
-    if source.lower() in BUILT_IN:
+    if context.scene is not None:
+        scene = scene_of(context.scene, "scene", config)
+    elif source.lower() in BUILT_IN:
         return render(config), config
-    if not Path(source).suffix and not Path(source).exists():
+    elif Path(source).suffix or Path(source).exists():
+        scene = read_scene(Path(source), config, context.doubts.append)
+    else:
         raise InputError(
             f"scene.source: there is no scene '{source}'.{nearest(source, BUILT_IN)} "
             f"Name a file, or one of {', '.join(BUILT_IN)}."
         )
-    scene = read_scene(Path(source), config)
     top, left, bottom, right = config.scan.region
     rows = config.scan.rows or max(round(scene.depth_m.shape[0] * (bottom - top)), 1)
     columns = config.scan.columns or max(round(scene.depth_m.shape[1] * (right - left)), 1)

@@ -7,10 +7,10 @@ import tomllib
 import h5py
 import numpy as np
 import pytest
-from matplotlib import colormaps
 from PIL import Image
 
 import lidarctl
+from lidarctl.storage.figures import depth_colours
 
 
 def test_a_scan_says_which_rig_ran_and_never_overwrites(command, tmp_path):
@@ -61,7 +61,7 @@ def test_an_asymmetric_scene_is_the_right_way_up(command, rig):
     panel = picture[:, : int(0.3 * picture.shape[1])]
 
     def middle_of(level):
-        close = np.abs(panel - colormaps["turbo"](level)[:3]).max(axis=2) < 0.06
+        close = np.abs(panel - depth_colours()(level)[:3]).max(axis=2) < 0.06
         return np.median(np.argwhere(close), axis=0)
 
     assert (middle_of(0.0) + 20 < middle_of(0.5)).all()

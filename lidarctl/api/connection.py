@@ -1,0 +1,193 @@
+"""Instruments that are opened once, for any number of scans, stares and calibrations."""
+
+import contextlib
+import weakref
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Self, overload
+
+from lidarctl.acquisition.connection import Instruments, SafeState
+from lidarctl.acquisition.events import Notice
+from lidarctl.acquisition.keeper import Keeper
+from lidarctl.acquisition.rig import RigContext, nobody
+from lidarctl.acquisition.stare import HandGate, Stare
+from lidarctl.api.controller import ScanController
+from lidarctl.api.display import warn_of
+from lidarctl.api.run import Run
+from lidarctl.api.scans import calibrate, carry_out, controller_for
+from lidarctl.inference.custom import GatingFunction
+from lidarctl.inference.view import PixelView
+from lidarctl.model.config import Config
+from lidarctl.model.devices import Operator
+from lidarctl.model.errors import InputError, StateError
+from lidarctl.storage.calibration_file import Calibration
+from lidarctl.storage.flags import PathLike, configure
+
+
+class Connection:
+    """Open instruments, from `connect`. Use it in a `with` block, or `close` it.
+
+    One thing runs on it at a time. After each but `point`, the gate is off and the mirrors parked.
+    """
+
+    def __init__(self, config: Config, operator: Operator, inputs: tuple[Path, ...]) -> None:
+        self.config = config
+        """What each call starts from."""
+        self._operator, self._inputs = operator, inputs
+        self._keeper = Keeper()
+        self._pointed_deg = config.scan.centre_x_deg, config.scan.centre_y_deg
+        # Also when the script ends, or forgets the connection, without closing it.
+        self._release = weakref.finalize(self, self._keeper.rest, None, True)
+        with self._instruments():
+            pass
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _open_keeper(self) -> Keeper:
+        if not self._release.alive:
+            raise StateError("The connection is closed. Connect again.")
+        return self._keeper
+
+    @contextlib.contextmanager
+    def _instruments(self) -> Iterator[Instruments | None]:
+        """Open, and with this connection's settings. They are made safe if anything fails."""
+        keeper = self._open_keeper()
+        keeper.claim()
+        try:
+            keeper.rig(self.config, RigContext(operator=self._operator))
+            if keeper.instruments:
+                keeper.instruments.open()
+            yield keeper.instruments
+        except BaseException:
+            _warn_if_unsafe(keeper.rest(None, release=False))
+            raise
+        finally:
+            keeper.unclaim()
+
+    def controller(self, **flags: Any) -> ScanController:
+        """A scan to follow and steer, not yet begun.
+
+        Args:
+            **flags: As for `lidarctl.scan`. Changing a device's setting opens the instruments anew.
+        """
+        flags.setdefault("operator", self._operator)
+        return controller_for(self.config, self._open_keeper(), inputs=self._inputs, **flags)
+
+    @overload
+    def scan(self, *, repeat: int, **flags: Any) -> list[Run]: ...
+    @overload
+    def scan(self, *, repeat: None = None, **flags: Any) -> Run: ...
+    def scan(self, *, repeat: int | None = None, **flags: Any) -> Run | list[Run]:
+        """Scan, save and return a run.
+
+        Args:
+            repeat: Take this many frames, each guided by the last, and return a list of them.
+            **flags: As for `lidarctl.scan`. Changing a device's setting opens the instruments anew.
+        """
+        return carry_out(self.controller(repeat=repeat, **flags), repeat)
+
+    def point(self, x_deg: float, y_deg: float) -> None:
+        """Turn the beam, and leave it there until the next call.
+
+        Args:
+            x_deg: Optical angle to the right.
+            y_deg: Optical angle upwards.
+        """
+        with self._instruments() as instruments:
+            if instruments:  # The ideal rig has no mirrors, but `stare` looks there all the same.
+                instruments.scanner.check_reach(x_deg, y_deg)
+                instruments.scanner.move_to(x_deg, y_deg)
+                instruments.scanner.wait_settled()
+        self._pointed_deg = x_deg, y_deg
+
+    def stare(
+        self,
+        x_deg: float | None = None,
+        y_deg: float | None = None,
+        *,
+        gate: HandGate = None,
+        gating: str | GatingFunction | None = None,
+        **flags: Any,
+    ) -> PixelView:
+        """Measure in one direction, with a uniform prior. Nothing is saved.
+
+        Args:
+            x_deg: Optical angle to the right. By default as last pointed, or the frame's centre.
+            y_deg: Optical angle upwards, likewise.
+            gate: Hold the gate open from this range in metres, or "free-running".
+            gating: A policy's name, or a function that takes a `LivePixel`.
+            **flags: Those of `configure`, such as `exposure_us` and `stop_below`.
+        """
+        function = gating if callable(gating) else None
+        config = configure(self.config, gating="function" if callable(gating) else gating, **flags)
+        stare = Stare(
+            config,
+            0,
+            0,
+            operator=self._operator,
+            connection=self._open_keeper(),
+            gating=function,
+            once=True,
+        )
+        last_x_deg, last_y_deg = self._pointed_deg
+        stare.point(last_x_deg if x_deg is None else x_deg, last_y_deg if y_deg is None else y_deg)
+        stare.set_gate(gate)
+        stare.subscribe(warn_of)
+        return stare.run()
+
+    def calibrate(self, **options: Any) -> Calibration:
+        """Measure, save and return a calibration. Scans use it once they are given its file.
+
+        Args:
+            **options: As for `lidarctl.calibrate`.
+        """
+        with self._instruments() as instruments:
+            operator = None if self._operator is nobody else self._operator
+            options = {"operator": operator, "instruments": instruments} | options
+            for path in self._inputs:
+                if options.get("out") and Path(options["out"]).resolve() == path.resolve():
+                    raise InputError(f"{path} is this connection's configuration. Name another.")
+            return calibrate(self.config, **options)
+
+    def park(self) -> SafeState:
+        """Turn the gate off and park the mirrors. Returns what the devices confirmed."""
+        return self._rest(self._open_keeper(), release=False)
+
+    def close(self) -> SafeState:
+        """Park, and release the instruments. Returns what they confirmed."""
+        state = self._rest(self._keeper, release=True)
+        self._release.detach()
+        return state
+
+    @staticmethod
+    def _rest(keeper: Keeper, release: bool) -> SafeState:
+        keeper.claim()
+        try:
+            state = keeper.rest(None, release)
+        finally:
+            keeper.unclaim()
+        _warn_if_unsafe(state)
+        return state
+
+
+def _warn_if_unsafe(state: SafeState) -> None:
+    for problem in state.problems:
+        warn_of(Notice(f"{problem} Check the instrument by hand."))
+
+
+def connect(
+    config: Config | PathLike | None = None, *, operator: Operator = nobody, **flags: Any
+) -> Connection:
+    """Open a rig's instruments, and keep them open.
+
+    Args:
+        config: The settings, or their TOML file.
+        operator: Called when a person must do something at the bench; returns once it is done.
+        **flags: Those of `configure`.
+    """
+    inputs = () if config is None or isinstance(config, Config) else (Path(config).absolute(),)
+    return Connection(configure(config, **flags), operator, inputs)

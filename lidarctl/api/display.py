@@ -1,0 +1,84 @@
+"""How a scan shows itself to a script: warnings, and in a notebook a progress bar and a picture."""
+
+import base64
+import html
+import inspect
+import io
+import math
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+from lidarctl.acquisition.events import Event, FrameDone, Notice, Progress, StateChanged
+from lidarctl.model.durations import duration
+from lidarctl.model.errors import LidarWarning
+from lidarctl.storage.runs.description import describe
+from lidarctl.storage.runs.stored import StoredRun
+
+_PACKAGE = Path(__file__).parents[1]
+_REDRAW_S = 0.2
+
+
+def warn_of(event: Event) -> None:
+    """A listener that raises a Python warning for each doubt, at the line of the script."""
+    if isinstance(event, Notice) and event.kind != "info":
+        frame, level, outermost = inspect.currentframe(), 1, 1
+        while frame:
+            outermost = level if _PACKAGE in Path(frame.f_code.co_filename).parents else outermost
+            frame, level = frame.f_back, level + 1
+        warnings.warn(event.message, LidarWarning, stacklevel=outermost + 1)
+
+
+def in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
+
+
+class ProgressBar:
+    """A listener that keeps one line of a notebook's cell up to date."""
+
+    def __init__(self) -> None:
+        from IPython.display import DisplayHandle
+
+        self._line: Any = DisplayHandle()
+        self._state, self._frame = "", ""
+        self._progress = Progress(0, 0, 0.0, None)
+        self._drawn_s = -math.inf
+
+    def __call__(self, event: Event) -> None:
+        draw = self._line.update if self._state else self._line.display
+        if isinstance(event, StateChanged):
+            self._state = event.state.value.capitalize()
+        elif isinstance(event, FrameDone):
+            self._frame = f", {event.number} of {event.frames} frames saved"
+        elif isinstance(event, Progress):
+            self._progress = event
+        if isinstance(event, StateChanged) or time.monotonic() - self._drawn_s > _REDRAW_S:
+            self._drawn_s, progress = time.monotonic(), self._progress
+            text = self._state
+            if progress.pixels_total:
+                text += f": {progress.pixels_done:,} of {progress.pixels_total:,} pixels"
+            if left_s := round(progress.remaining_s or 0):
+                text += f", {duration(left_s)} left"
+            text += self._frame
+            bar = f'<progress value="{progress.fraction:.3f}" max="1"></progress> {text}'
+            draw({"text/plain": text, "text/html": bar}, raw=True)
+
+
+def as_html(run: StoredRun) -> str:
+    """A run's picture, over its summary and what was said during it."""
+    from lidarctl.storage.figures import run_figure  # Slow to import.
+
+    picture = io.BytesIO()
+    run_figure(run).savefig(picture, format="png", dpi=80)
+    lines = [("File", str(run.path)), *describe(run).items()]
+    lines += [(notice["kind"].capitalize(), notice["message"]) for notice in run.account.notices]
+    cell = '<{0} style="text-align: left">{1}</{0}>'.format
+    rows = "".join(
+        f"<tr>{cell('th', html.escape(label))}{cell('td', html.escape(text))}</tr>"
+        for label, text in lines
+    )
+    source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
+    return f'<img src="{source}" alt="The maps of the run"><table>{rows}</table>'
