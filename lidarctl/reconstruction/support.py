@@ -64,7 +64,7 @@ def supported_guide(model: LowFlux, photons: Histograms, surfaces: Surfaces) -> 
     centre, sample = np.nan_to_num(positions).ravel(), sample_of(photons, _SAMPLE_PIXELS)
     # Where the neighbours would put the surface, had the pixel's own photons not pulled at them.
     foretold = centre + near.offset - np.clip(sigma**2 * fits["slope"], -jump / 4, jump / 4)
-    inner = sample[sides[4, sample] > 0.5]
+    inner = sample[sides[4, sample] > 0.5][::2]
     misfit = _typical_misfit(model, photons[inner], foretold[inner], jump)
     sigmas = np.sqrt(max(sigma, misfit) ** 2 + near.offset_squared)
     own = photons[sample], foretold[sample], sigmas[sample]
@@ -72,7 +72,7 @@ def supported_guide(model: LowFlux, photons: Histograms, surfaces: Surfaces) -> 
     table = _shares_by_sides(special.softmax(nats, axis=1) * by_count[sample], sides[:, sample])
     shares = sides.T @ table * np.minimum(by_count, 1)
     weight, sky = shares[:, 0] / shares.sum(axis=1), shares[:, 2] / shares[:, 1:].sum(axis=1)
-    return np.stack([centre, sigmas, np.where(weight < 1e-6, 0, weight), sky], axis=1)
+    return np.stack([foretold, sigmas, np.where(weight < 1e-6, 0, weight), sky], axis=1)
 
 
 def _near(model: LowFlux, surfaces: Surfaces, signal: Floats, ambient: Floats) -> _Near:

@@ -97,3 +97,17 @@ def test_armed_counts_in_the_file_are_used(scan, rebuild, tmp_path):
     np.savez(tmp_path / "counts.npz", bin_width_s=1e-10, **counts)
     again = rebuild(tmp_path / "counts.npz", pulse_sigma_ps=180)
     assert np.median(np.abs(again.depth_m - first.depth_m)) < 1e-4
+
+
+@pytest.mark.parametrize("prior", ["uniform", "flatness", "neighbours", "spatial"])
+def test_sure_pixels_are_right_at_any_signal_beside_a_sky(rates, rebuild, prior):
+    rng = np.random.default_rng(2)
+    positions = 60 + 0.5 * np.arange(30)[:, None] + 40 * (np.arange(30) // 10)
+    positions[:8] = np.nan
+    signal = np.geomspace(0.01, 100, 5).repeat(6)
+    waiting = np.exp(-np.cumsum(rates(positions, 200, signal, 0.5), axis=-1))
+    cube = rng.multinomial(500, -np.diff(waiting, prepend=1.0, append=0.0).clip(max=0))[..., :-1]
+    run = rebuild(cube, bin_ps=100, cycles=500, pulse_sigma_ps=200, prior=prior)
+    right, sure = np.abs(run.depth_m - positions * BIN_M) <= 0.045, run.confidence > 0.99
+    assert sure[8:, 6:].mean() > 0.95
+    assert right[sure].mean() >= 0.99
