@@ -4,7 +4,6 @@ import math
 
 from lidarctl.inference.aside import LOUD, is_ignored, take_back
 from lidarctl.inference.belief import ARMED, DETECTIONS, SCRATCH, Belief
-from lidarctl.inference.levels import STRONGEST_USUAL
 from lidarctl.inference.model import Model
 from lidarctl.inference.peak import largest_of, share_under_pulse, sum_under_pulse, wrap
 from lidarctl.inference.posterior import rebuild, settle_counts
@@ -86,7 +85,7 @@ def refresh(model: Model, belief: Belief, from_scratch: bool) -> None:
         _ignore_loud_bins(model, belief)
     totals, first = _totals(belief), from_scratch or state.ambient == 0
     if first:
-        state.bright = belief.expected[state.sought].signal > STRONGEST_USUAL
+        state.bright = False
     for attempt in range(4 if from_scratch else 1 + (first and state.cycles > FEW_CYCLES)):
         brighter = False
         if first and attempt == 0:  # There is no posterior yet, so the prior says where to expect.

@@ -66,7 +66,8 @@ _STATE = np.dtype(
 _EXPECTED = np.dtype(
     [
         ("no_return", "f8"),
-        ("signal", "f8"),  # 0 if there is no hint.
+        ("signal", "f8"),  # Times ambient to the `power`, a hint of the signal; 0 for none.
+        ("power", "f8"),
         ("flat", "f8"),  # The share of the depth prior that is spread evenly.
         ("vouched", "f8"),  # How far the neighbours vouch for there being nothing, from 0 to 1.
     ]

@@ -6,7 +6,7 @@ from lidarctl.inference.belief import FLAT_CUT, MAX_LEVELS, SCRATCH, SIGNAL, WEI
 from lidarctl.inference.model import Model
 from lidarctl.model.jit import inner
 
-STRONGEST_USUAL = 1.0
+_STRONGEST_USUAL = 1.0
 """The ladder's top until a return looks stronger. Pile-up pulls only those far forward."""
 _STRONGEST = 150.0
 SATURATING = 2.0
@@ -15,8 +15,8 @@ _COMMON_SIGNAL = 0.3
 _LEAST_WEIGHT = 0.05
 _LEVEL_RATIO = 2.4
 _DETECTABLE_NATS = 16.0  # About what it takes to be sure of one depth among hundreds.
-_HINT_SHARE, _HINT_LOG_SIGMA = 0.93, 0.35
-_FAINT = 5.0
+_HINT_SHARE, _HINT_LOG_SIGMA = 0.96, 0.35
+_FAINT = 7.0
 """In weakest levels: ruling out less than this at every depth takes much of the exposure cap."""
 _FAINT_KEPT = 0.02
 
@@ -32,12 +32,16 @@ def choose_levels(model: Model, belief: Belief) -> None:
     nats = _DETECTABLE_NATS / model.passes
     weakest = min(math.sqrt(2 * state.ambient * nats / sharpness) + nats / 2, 0.25)
     faint = _FAINT * weakest
-    span = math.log((_STRONGEST if state.bright else STRONGEST_USUAL) / weakest)
+    hinted = expected.signal * state.ambient**expected.power
+    state.bright |= hinted > _STRONGEST_USUAL
+    if 0 < hinted < weakest:  # Where neighbours say what to look for, less will do.
+        weakest = max(hinted, weakest / _LEVEL_RATIO)
+    span = math.log((_STRONGEST if state.bright else _STRONGEST_USUAL) / weakest)
     count = min(int(span / math.log(_LEVEL_RATIO) + 1.5), MAX_LEVELS)
     step = span / (count - 1)
     hint = 0.0
-    if 0 < expected.signal < SATURATING:  # Slide the ladder until a rung is on the hint.
-        hint = min(max(math.log(expected.signal / weakest) / step, 0.0), count - 1.0)
+    if 0 < hinted < SATURATING:  # Slide the ladder until a rung is on the hint.
+        hint = min(max(math.log(hinted / weakest) / step, 0.0), count - 1.0)
         weakest *= math.exp(step * (hint - round(hint)))
     broad, near, ratio = 0.0, 0.0, math.exp(step)
     for k in range(count):
@@ -46,11 +50,11 @@ def choose_levels(model: Model, belief: Belief) -> None:
         # Strong returns announce themselves at once, so they need little prior weight.
         levels[WEIGHT, k] = min(1.0, max(_COMMON_SIGNAL / signal, _LEAST_WEIGHT))
         levels[SCRATCH, k] = math.exp(-0.5 * ((k - round(hint)) * step / _HINT_LOG_SIGMA) ** 2)
-        if expected.signal >= SATURATING:
-            levels[SCRATCH, k] = signal > STRONGEST_USUAL
+        if hinted >= SATURATING:
+            levels[SCRATCH, k] = signal > _STRONGEST_USUAL
         broad += levels[WEIGHT, k]
         near += levels[SCRATCH, k]
-    share, total = _HINT_SHARE if expected.signal > 0 else 0.0, 0.0
+    share, total = _HINT_SHARE if hinted > 0 else 0.0, 0.0
     for k in range(count):
         signal = levels[SIGNAL, k]
         weight = (1 - share) * levels[WEIGHT, k] / broad + share * levels[SCRATCH, k] / near

@@ -10,15 +10,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lidarctl.inference.model import Model
+from lidarctl.inference.site import Site, heading, neighbour, order_at, position_of
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.jit import inline, inner
 
 GUESSES, WIDTHS = 10, 5
 OUTLIER = GUESSES * WIDTHS
+_NARROWEST = 0.7
 _ROUGHNESS_CLASSES = 5
 _CONTEXTS = 2 * _ROUGHNESS_CLASSES
 _MEMORY_PIXELS = 400.0
 _TRUSTED = 0.5
+_NODE_SIGMAS = 0.9
+_WIDTH_STEPS = np.array([0, 0.18, 0.39, 0.65, 1])  # Closest where the tolerance cuts through them.
 _LEAST_SIDE = 0.12  # A smaller share is not worth a survey.
 
 # Rows back and columns ahead, in the direction of travel. The first four touch the pixel.
@@ -28,6 +32,7 @@ _OFFSETS = np.array(
 )  # fmt: skip
 _BEHIND, _ABOVE, _ABOVE_AHEAD, _ABOVE_BEHIND, _TWO_BEHIND, _TWO_ABOVE = range(6)
 _POINTS = len(_OFFSETS)
+_NEARNESS = np.hypot(*_OFFSETS.T) ** -3.0
 
 
 class Mixture(NamedTuple):
@@ -48,7 +53,7 @@ class Mixture(NamedTuple):
 
 
 def new_mixture(model: Model) -> Mixture:
-    narrowest = max(0.75, 0.4 * model.sigma_bins)
+    narrowest = max(_NARROWEST, 0.38 * model.sigma_bins)
     by_guess = np.array([4.0, 4, 2, 1, 1, 1, 0.5, 0.5, 0.5, 0.5])
     tallies = np.zeros((_CONTEXTS, OUTLIER + 1))
     for context in range(_CONTEXTS):
@@ -61,7 +66,7 @@ def new_mixture(model: Model) -> Mixture:
     return Mixture(
         tallies=tallies,
         sky_tallies=8 * np.stack([1 - sky, sky], axis=1),
-        widths=np.geomspace(narrowest, max(model.bins / 16, 4 * narrowest), WIDTHS),
+        widths=narrowest * max(model.bins / 16 / narrowest, 4) ** _WIDTH_STEPS,
         points=np.zeros((_POINTS, 2)),
         guesses=np.zeros((GUESSES, 2)),
         weights=np.zeros(OUTLIER + 1),
@@ -77,46 +82,25 @@ def apart(a: float, b: float, bins: int) -> float:
 
 
 @inline
-def order_of(pixels: Array, row: int, column: int, before: int) -> int:
-    """A pixel's place in the scan; -1 if it is outside the image or did not come `before`."""
-    if 0 <= row < pixels.shape[0] and 0 <= column < pixels.shape[1]:
-        order: int = pixels[row, column].order
-        if order < before:
-            return order
-    return -1
-
-
-@inline
-def heading(pixels: Array, row: int, column: int, before: int) -> int:
-    """1 if the scan reached this pixel going right, else -1."""
-    left, right = (
-        order_of(pixels, row, column - 1, before),
-        order_of(pixels, row, column + 1, before),
-    )
-    return 1 if left > right or (left == right and column == 0) else -1
-
-
-@inline
-def _ahead(pixels: Array, row: int, column: int, before: int, turn: int) -> int:
+def _ahead(site: Site, turn: int) -> int:
     """The way that a survey faces, with a scanned pixel behind it if there is one."""
-    ahead = heading(pixels, row, column, before)
-    return -ahead if turn < 0 and order_of(pixels, row, column + ahead, before) >= 0 else ahead
+    ahead = heading(site)
+    return -ahead if turn < 0 and order_at(site, 0, ahead) >= 0 else ahead
 
 
 @inner
-def weigh_sides(
-    mixture: Mixture, pixels: Array, row: int, column: int, before: int, all_round: bool
-) -> None:
+def weigh_sides(mixture: Mixture, site: Site, all_round: bool) -> None:
     """Set `mixture.sides`, so that a side that knows little does not dilute the other."""
     sides = mixture.sides
     sides[0], sides[1] = 1e-9, 0.0
     for side in range(2 * all_round):
         turn, known = 1 - 2 * side, 0.0
-        ahead = _ahead(pixels, row, column, before, turn)
+        ahead = _ahead(site, turn)
         for i in range(4):
-            r, c = row - turn * _OFFSETS[i, 0], column + ahead * _OFFSETS[i, 1]
-            if order_of(pixels, r, c, before) >= 0:
-                known += max(pixels[r, c].confidence, pixels[r, c].no_return)
+            down, across = -turn * _OFFSETS[i, 0], ahead * _OFFSETS[i, 1]
+            if order_at(site, down, across) >= 0:
+                other = neighbour(site, down, across)
+                known += max(other.confidence, other.no_return)
         sides[side] += known**3
     total = sides[0] + sides[1]
     above = sides[0] / total
@@ -132,17 +116,15 @@ def _fit_plane(mixture: Mixture, seed: int, bins: int, unit: float) -> float:
     for strictness in range(2):
         # Weighted least squares about the seed, with a ridge that keeps slopes modest.
         w = y = x = z = yz = xz = xy = 0.0
-        yy = xx = 0.25
+        yy = xx = 0.1
         for i in range(_POINTS):
             if points[i, 1] == 0:
                 continue
             dy, dx = _OFFSETS[i, 0] - _OFFSETS[seed, 0], _OFFSETS[i, 1] - _OFFSETS[seed, 1]
             dz = apart(points[i, 0], points[seed, 0], bins)
-            allowed = unit * (4.0 if strictness else 4.0 + 4.0 * (abs(dy) + abs(dx)))
+            allowed = unit * (3.5 if strictness else 4.0 + 4.0 * (abs(dy) + abs(dx)))
             misfit = (dz - level - down * dy - across * dx) / allowed
-            weight = (
-                points[i, 1] / (1 + misfit**4) ** 2 / (_OFFSETS[i, 0] ** 2 + _OFFSETS[i, 1] ** 2)
-            )
+            weight = points[i, 1] / (1 + misfit**4) ** 2 * _NEARNESS[i]
             w, y, x, z = w + weight, y + weight * dy, x + weight * dx, z + weight * dz
             yy, xx, xy = yy + weight * dy * dy, xx + weight * dx * dx, xy + weight * dx * dy
             yz, xz = yz + weight * dy * dz, xz + weight * dx * dz
@@ -172,18 +154,19 @@ def survey(
     `turn` = -1 looks at the rows below instead.
     """
     points, guesses, bins = mixture.points, mixture.guesses, model.bins
-    ahead, sky, seen = _ahead(pixels, row, column, before, turn), 0.0, 0
+    site = Site(pixels, row, column, before)
+    ahead, sky, seen = _ahead(site, turn), 0.0, 0
     for i in range(_POINTS):
-        r, c = row - turn * _OFFSETS[i, 0], column + ahead * _OFFSETS[i, 1]
+        down, across = -turn * _OFFSETS[i, 0], ahead * _OFFSETS[i, 1]
         points[i, 0] = points[i, 1] = 0.0
-        if order_of(pixels, r, c, before) >= 0:
-            other = pixels[r, c]
+        if order_at(site, down, across) >= 0:
+            other = neighbour(site, down, across)
             if i < 4:
                 sky, seen = sky + other.no_return, seen + 1
             if other.confidence > _TRUSTED or other.no_return < 0.01 < other.confidence:
-                points[i, 0] = other.depth_m / model.bin_m + model.zero_bins
+                points[i, 0] = position_of(model, other.depth_m)
                 points[i, 1] = other.confidence
-    unit = mixture.widths[0] / 0.75
+    unit = mixture.widths[0] / _NARROWEST
     for i in range(4):
         guesses[3 + i, 0], guesses[3 + i, 1] = points[i, 0], points[i, 1]
         if i < 3:
@@ -213,13 +196,10 @@ def survey(
 
 
 @inner
-def learn(
-    model: Model, mixture: Mixture, pixels: Array, row: int, column: int, all_round: bool
-) -> None:
+def learn(model: Model, mixture: Mixture, site: Site, all_round: bool) -> None:
     """Credit the components that explain a finished pixel."""
-    pixel = pixels[row, column]
-    before = int(np.int64(pixel.order))  # As 32 bits it would compile a second `survey`.
-    weigh_sides(mixture, pixels, row, column, before, all_round)
+    pixel, (pixels, row, column, before) = neighbour(site, 0, 0), site
+    weigh_sides(mixture, site, all_round)
     for side in range(2):
         share = mixture.sides[side]
         if share > 0:
@@ -238,8 +218,7 @@ def _credit(model: Model, mixture: Mixture, pixel: Any, context: int, share: flo
         mixture.tallies[context, component] = keep * mixture.tallies[context, component] + 2e-4
     # Three points stand for the pixel's posterior. Its mean alone would teach too narrow widths.
     for node in range(-1, 2):
-        depth_m = pixel.depth_m + node * math.sqrt(3) * pixel.depth_sigma_m
-        position = depth_m / model.bin_m + model.zero_bins
+        position = position_of(model, pixel.depth_m + node * _NODE_SIGMAS * pixel.depth_sigma_m)
         total = shares[OUTLIER] = mixture.weights[OUTLIER] / model.bins
         for component in range(OUTLIER):
             width = mixture.widths[component % WIDTHS]

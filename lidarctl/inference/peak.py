@@ -110,9 +110,9 @@ def entropy_bits(model: Model, belief: Belief) -> float:
     """Over the bins and the no-return hypothesis."""
     state = belief.state[0]
     scale = 1 / float(state.surface + state.no_return)
-    entropy = 0.0
-    for d in range(model.bins + 1):
-        share = scale * (belief.mass[d] if d < model.bins else state.no_return)
-        if share > 1e-7:
-            entropy -= share * math.log2(share)
-    return max(entropy, 0.0)
+    share = max(scale * state.no_return, 1e-30)
+    sums = simd.splat(0.0)
+    for d in range(0, len(belief.prior), LANES):
+        shares = simd.maximum(load(belief.mass, d) * scale, 1e-30)
+        sums = sums + shares * simd.log2(shares)
+    return max(-float(simd.total(sums)) - share * math.log2(share), 0.0)

@@ -5,9 +5,8 @@ from lidarctl.inference.ambient import FEW_CYCLES
 from lidarctl.inference.belief import Belief
 from lidarctl.inference.draws import seed_stream
 from lidarctl.inference.model import Model
-from lidarctl.inference.neighbours import learn
 from lidarctl.inference.posterior import set_block, sum_blocks
-from lidarctl.inference.priors import EVERY_PIXEL, NEIGHBOURS, Priors, set_prior
+from lidarctl.inference.priors import EVERY_PIXEL, Priors, learn_pixel, set_prior
 from lidarctl.inference.simd import LANES
 from lidarctl.model.arrays import Array, Counts
 from lidarctl.model.jit import kernel
@@ -64,5 +63,5 @@ def store_visit(
     result.visits = earlier.visits + 1
     result.order = earlier.order if again else order
     pixels[row, column] = result
-    if priors.kind == NEIGHBOURS and not again:
-        learn(model, priors.mixture, pixels, row, column, priors.all_round)
+    if not again:
+        learn_pixel(model, priors, pixels, row, column)

@@ -100,7 +100,7 @@ def _per_time(reach: Any, wait: Any, bins: int, cycle_bins: float) -> Any:
 
 
 @inner
-def _search(model: Model, belief: Belief, earliest: int, dead_bins: int) -> int:
+def search(model: Model, belief: Belief, earliest: int, dead_bins: int) -> int:
     """The first depth to watch that gives most worth, times the chance of being armed, per time.
 
     `earliest` is the first that needs no waiting. Blocks are searched first, then bins.
@@ -146,6 +146,8 @@ def _search(model: Model, belief: Belief, earliest: int, dead_bins: int) -> int:
 def next_gate(model: Model, policy: Policy, belief: Belief, ready: int, dead_bins: int) -> int:
     """The bin at which the next cycle opens, on a rig whose detector recovers at bin `ready`."""
     state = belief.state[0]
+    if policy.gating == FUNCTION:  # Its answer comes as the fixed gate, or as -1 to run freely.
+        return policy.fixed_gate if policy.fixed_gate >= 0 else ready
     if policy.gating == FIXED:
         return policy.fixed_gate
     if policy.gating == FREE_RUNNING:
@@ -153,7 +155,7 @@ def next_gate(model: Model, policy: Policy, belief: Belief, ready: int, dead_bin
     if policy.gating == UNIFORM:
         return spread_evenly(state.cycles, model.bins)
     if policy.gating == SEARCH and state.ambient > 0 and uniform(belief.stream) > _EXPLORE_SHARE:
-        target = _search(model, belief, wrap(ready + policy.lead_bins, model.bins), dead_bins)
+        target = search(model, belief, wrap(ready + policy.lead_bins, model.bins), dead_bins)
     else:
         target = _draw_depth(belief)
     return wrap(target - policy.lead_bins, model.bins)

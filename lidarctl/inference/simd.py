@@ -142,6 +142,11 @@ def _power_of_two(builder: Any, whole: Any) -> Any:
     return builder.bitcast(builder.shl(exponent, ir.Constant(_INTS, [23] * LANES)), _FLOATS)
 
 
+def _exponent(builder: Any, value: Any) -> Any:
+    bits = builder.sub(builder.bitcast(value, _INTS), ir.Constant(_INTS, [0x3F3504F3] * LANES))
+    return builder.sitofp(builder.ashr(bits, ir.Constant(_INTS, [23] * LANES)), _FLOATS)
+
+
 def _total(builder: Any, value: Any) -> Any:
     name, zero = "llvm.vector.reduce.fadd.v16f32", ir.FloatType()(0)
     return _call(builder, name, ir.FloatType(), zero, value, fastmath=_FAST)
@@ -181,6 +186,7 @@ minimum = _operation(
 nearest_whole = _operation(
     vector, 1, lambda builder, a: _call(builder, "llvm.nearbyint.v16f32", _FLOATS, a)
 )
+_binary_exponent = _operation(vector, 1, _exponent)  # Leaves a mantissa from √½ to √2.
 _two_to_the = _operation(vector, 1, _power_of_two)
 
 
@@ -213,3 +219,13 @@ def exp(x: Any) -> Any:
     r = x - whole * 0.693359375 + whole * 2.12194440e-4  # ln 2 in two parts keeps r exact.
     series = ((((r * (1 / 720) + 1 / 120) * r + 1 / 24) * r + 1 / 6) * r + 0.5) * r * r + r + 1.0
     return series * _two_to_the(whole)
+
+
+@inline
+def log2(x: Any) -> Any:
+    """Good to 1e-6, for x from 1e-37 to 1e37."""
+    whole = _binary_exponent(x)
+    mantissa = x * _two_to_the(0.0 - whole)
+    z = (mantissa - 1.0) / (mantissa + 1.0)
+    w = z * z
+    return whole + z * (((w * (1 / 7) + 1 / 5) * w + 1 / 3) * w + 1.0) * 2.8853900817779268

@@ -13,6 +13,7 @@ from lidarctl.inference.peak import wrap
 from lidarctl.inference.pixel import start_visit, store_visit
 from lidarctl.inference.policy import (
     FREE_RUNNING,
+    FUNCTION,
     SEARCH,
     THOMPSON,
     Policy,
@@ -71,7 +72,8 @@ def _expose(
     ready, dead_phase = now % bins, (detector.dead_bins + 1) % bins
     # Arming ends early enough for the last dead time to fit in the exposure.
     last_armed = int(policy.exposure_s / model.bin_width_s + 1e-6) - detector.dead_bins
-    gate_bins = bins if policy.gating == FREE_RUNNING else detector.gate_bins
+    free = policy.gating == FREE_RUNNING or (policy.gating == FUNCTION and policy.fixed_gate < 0)
+    gate_bins = bins if free else detector.gate_bins
     adaptive = policy.gating >= THOMPSON
     # Only `finish_pixel` turns the gate away from a surface that is found, or not wanted.
     checking = policy.stop_below > 0 or (
