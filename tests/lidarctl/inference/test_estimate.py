@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lidarctl.inference.estimate import coates
+from lidarctl.inference.fits import coates
 
 
 @pytest.fixture

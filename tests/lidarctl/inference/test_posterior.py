@@ -1,19 +1,20 @@
-"""The compiled posterior against the paper's per-cycle probabilities, multiplied out."""
+"""The compiled posterior, search and fits against their plain twins."""
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numba import njit
 from scipy.stats import norm
 
 from lidarctl import Config
-from lidarctl.inference import posterior
+from lidarctl.inference import fits, plain, posterior
 from lidarctl.inference.belief import ARMED, DETECTIONS, new_belief, unscanned
 from lidarctl.inference.model import build_model
+from lidarctl.inference.peak import entropy_bits
 from lidarctl.inference.pixel import start_visit
-from lidarctl.inference.policy import draw_from_posterior
+from lidarctl.inference.policy import draw_from_posterior, search
 from lidarctl.inference.priors import build_priors
+from lidarctl.model.jit import kernel
 from lidarctl.model.pulse import Pulse
 from lidarctl.model.timing import Timing
 
@@ -25,44 +26,59 @@ PULSES = {
 }
 
 
-@njit
+@kernel
 def take_cycles(model, belief, cycles):
-    for gate, end, detected in cycles:
-        posterior.record(belief, gate, end, detected == 1)
-        posterior.update(model, belief, gate, end, detected == 1, False)
+    posterior.weigh(belief)
+    for i in range(len(cycles)):
+        gate, end, detected = cycles[i, 0], cycles[i, 1], cycles[i, 2] == 1
+        posterior.record(belief, gate, end, detected)
+        posterior.update(model, belief, gate, end, detected, True)
 
 
-def begin(pulse, ambient):
-    model = build_model(CONFIG, Timing(BINS, 100e-12), pulse)._replace(negligible=0.0)
+@kernel
+def searched(model, belief, earliest, dead_bins):
+    return search(model, belief, earliest, dead_bins)
+
+
+@kernel
+def fitted(model, belief, position, signal, transient):
+    for t in range(model.bins):
+        transient[t] = fits.coates_at(model, belief, t)
+    place = fits.fit_likelihood(model, belief, int(position), signal)
+    return fits.fit_signal(model, belief, position)[0], place, entropy_bits(model, belief)
+
+
+def begin(pulse, ambient, bins=BINS, negligible=0.0):
+    model = build_model(CONFIG, Timing(bins, 100e-12), pulse)._replace(negligible=negligible)
     priors = build_priors(CONFIG, model, np.full((1, 1), 0.2), np.full((1, 1), 0.3))
-    belief, nothing = new_belief(model), np.zeros((3, BINS), np.uint32)
+    belief, nothing = new_belief(model), np.zeros((3, bins), np.uint32)
     start_visit(model, priors, belief, unscanned((1, 1)), 0, 0, 0, 0, nothing)
     belief.state["ambient"] = ambient
     posterior.rebuild(model, belief)
     return model, belief
 
 
+def seen(model, ambient, signal, depth, gates, rng):
+    """The cycles that these gates would give."""
+    rates = np.tile(
+        ambient + signal * plain.pulses(model.taps, model.first_tap, model.bins)[depth], 2
+    )
+    before = np.cumsum(rates) - rates
+    ends = np.searchsorted(before, before[gates] + rng.exponential(size=len(gates))) - 1
+    return np.stack(
+        [gates, np.minimum(ends, gates + model.bins), ends < gates + model.bins], axis=1
+    )
+
+
 def probabilities(belief):
-    masses = np.append(belief.mass[:BINS], belief.state["no_return"])
+    masses = np.append(belief.mass[: belief.counts.shape[1]], belief.state["no_return"])
     return masses / (belief.state["surface"] + belief.state["no_return"])
 
 
-def direct_product(model, belief, ambient, cycles):
-    signals, weights = belief.levels[:2, : belief.state["levels"][0]]
-    shape = np.roll(np.pad(model.taps, (0, BINS - len(model.taps))), model.first_tap)
-    shapes = np.array([np.roll(shape, depth) for depth in range(BINS)])
-
-    def likelihood(rates):
-        product = np.ones(rates.shape[:-1])
-        for gate, end, detected in cycles:
-            product *= np.exp(-rates[..., np.arange(gate, end) % BINS]).prod(axis=-1)
-            product *= 1 - np.exp(-rates[..., end % BINS]) if detected else 1
-        return product
-
-    surface = weights @ likelihood(ambient + signals[:, None, None] * shapes)
-    masses = np.append(
-        0.9 * belief.prior[:BINS] * surface, 0.1 * likelihood(np.full(BINS, ambient))
-    )
+def with_prior(belief, ratios):
+    """The posterior, from each level's and depth's likelihood over that of no return."""
+    weights = belief.levels[1, : len(ratios)]
+    masses = np.append(0.9 * belief.prior[:BINS] * (weights @ ratios), 0.1)
     return masses / masses.sum()
 
 
@@ -76,10 +92,74 @@ cycle = st.tuples(st.integers(0, BINS - 1), st.integers(0, BINS), st.booleans())
 def test_posterior_is_the_product_of_the_cycles(pulse, cycles, ambient):
     model, belief = begin(PULSES[pulse], ambient)
     take_cycles(model, belief, np.array(cycles))
-    expected = direct_product(model, belief, ambient, cycles)
+    signals = belief.levels[0, : belief.state["levels"][0]]
+    rates = ambient + signals[:, None, None] * plain.pulses(model.taps, model.first_tap, BINS)
+    nothing = np.full(BINS, ambient)
+    ratios = [
+        plain.cycle_likelihood(rates, *c) / plain.cycle_likelihood(nothing, *c) for c in cycles
+    ]
+    expected = with_prior(belief, np.prod(ratios, axis=0))
     np.testing.assert_allclose(probabilities(belief), expected, rtol=2e-4, atol=1e-9)
     posterior.rebuild(model, belief)
     np.testing.assert_allclose(probabilities(belief), expected, rtol=2e-4, atol=1e-9)
+    logs = plain.log_likelihood_ratio(
+        *belief.counts[:2], ambient, signals, model.taps, model.first_tap
+    )
+    np.testing.assert_allclose(with_prior(belief, np.exp(logs)), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_pruning_moves_the_posterior_by_little(seed):
+    rng = np.random.default_rng(seed)
+    negligible = build_model(CONFIG, CONFIG.timing(), PULSES["gaussian"]).negligible
+    (model, pruned), (exact, whole) = (
+        begin(PULSES["gaussian"], 0.016, 500, n) for n in (negligible, 0.0)
+    )
+    for _ in range(12):
+        cycles = seen(model, 0.016, 0.15, 200, rng.integers(170, 198, 40), rng)
+        take_cycles(model, pruned, cycles)
+        take_cycles(exact, whole, cycles)
+        assert np.abs(probabilities(pruned) - probabilities(whole)).sum() < 0.005
+    assert pruned.state["live_to"] - pruned.state["live_from"] < 100
+    posterior.rebuild(model, pruned)
+    posterior.rebuild(exact, whole)
+    assert np.array_equal(probabilities(pruned), probabilities(whole))
+
+
+@pytest.mark.parametrize("bins", [BINS, 500])
+@pytest.mark.parametrize("ambient", [0.004, 0.016, 0.05])
+def test_search_takes_the_gate_that_reaches_most_worth_for_its_time(bins, ambient):
+    rng, shares = np.random.default_rng(bins), []
+    for _ in range(20):
+        model, belief = begin(PULSES["gaussian"], ambient, bins)
+        gates = rng.integers(0, bins, rng.integers(1, 400))
+        take_cycles(model, belief, seen(model, ambient, 0.15, rng.integers(bins), gates, rng))
+        levels = belief.state["levels"][0]
+        joint = belief.joint[: len(belief.prior) * levels].reshape(-1, levels, 16)
+        worth = np.einsum("bkl,k->bl", joint, belief.ease[:levels]).ravel()[:bins]
+        for earliest in rng.integers(0, bins, 5):
+            rates = plain.search_rates(worth, ambient, earliest, 810)
+            shares.append(rates[searched(model, belief, earliest, 810)] / rates.max())
+    # It searches blocks of 16 bins first, so now and then it ends on a rival that is nearly as good.
+    assert np.mean(np.array(shares) > 0.999) > 0.7
+    assert np.mean(shares) > 0.99
+
+
+@pytest.mark.parametrize("pulse", PULSES)
+@pytest.mark.parametrize("signal", [0.2, 1.0, 8.0])
+def test_the_fits_equal_their_plain_twins(pulse, signal):
+    rng, transient = np.random.default_rng(1), np.zeros(BINS)
+    model, belief = begin(PULSES[pulse], 0.016)
+    take_cycles(model, belief, seen(model, 0.016, signal, 30, np.full(int(150 / signal), 20), rng))
+    posterior.rebuild(model, belief)
+    got_signal, place, entropy = fitted(model, belief, 30 + 3.5 / 8, signal, transient)
+    counts, shape = belief.counts[:2], plain.pulses(model.fine_taps[3], model.first_tap, BINS)[30]
+    assert got_signal == pytest.approx(plain.likeliest_signal(*counts, 0.016, shape), rel=2e-3)
+    expected = plain.position_between_bins(model, counts, 0.016, signal, belief.prior[:BINS])
+    assert place == pytest.approx(expected, abs=0.02)
+    np.testing.assert_allclose(transient, np.nan_to_num(fits.coates(*counts)))
+    shares = probabilities(belief)
+    assert entropy == pytest.approx(-shares @ np.log2(shares + 1e-300), abs=1e-4)
 
 
 def test_wrapped_and_empty_cycles_count_as_armed():
