@@ -6,7 +6,14 @@ from typing import NamedTuple
 from lidarctl.inference.ambient import refresh
 from lidarctl.inference.aside import OTHER_SURFACE, OUTSIDE, look_for, set_aside, take_back
 from lidarctl.inference.belief import DETECTIONS, FIRST, SECOND, SIGNAL, Belief
-from lidarctl.inference.fits import coates, coates_peak, fit_gaussian, fit_likelihood, fit_signal
+from lidarctl.inference.fits import (
+    coates,
+    coates_peak,
+    entanglement,
+    fit_gaussian,
+    fit_likelihood,
+    fit_signal,
+)
 from lidarctl.inference.levels import SATURATING, believed_signal
 from lidarctl.inference.model import FIT_GAUSSIAN, FIT_LIKELIHOOD, Model
 from lidarctl.inference.peak import (
@@ -40,6 +47,37 @@ class Surface(NamedTuple):
 
 
 @inner
+def _fit(
+    model: Model, belief: Belief, peak: int, position: float
+) -> tuple[float, float, float, float]:
+    """The position and its spread, and the signal and its error, from a first position."""
+    believed, log_spread = believed_signal(belief)
+    unresolved = believed > SATURATING and log_spread > 0.5
+    signal = tangle = 0.0
+    # Pile-up pulls a strong return forward, and then each fit corrects the other's input.
+    for _ in range(40):
+        earlier = signal
+        signal, error = fit_signal(model, belief, position)
+        if unresolved:  # Take the middle of the levels that fit, and of their depths.
+            earlier = signal = believed
+        elif earlier and signal:  # Each round goes only 1 − tangle of the way.
+            signal = earlier * min(max((signal / earlier) ** (1 / (1 - 0.9 * tangle)), 0.5), 2.0)
+        position, spread = fit_likelihood(
+            model, belief, peak, max(signal, belief.levels[SIGNAL, 0])
+        )
+        if signal < 0.5:
+            break
+        tangle = entanglement(model, belief, position, signal)
+        if abs(signal - earlier) < 2e-3 * signal:
+            break
+    if unresolved:
+        spread = math.hypot(spread, log_spread * _PULL_SIGMAS * model.sigma_bins)
+    else:
+        spread = min(spread / math.sqrt(1 - tangle), math.hypot(spread, model.sigma_bins / 2))
+    return position, spread, signal, error
+
+
+@inner
 def _find(model: Model, belief: Belief, sought: int) -> Surface:
     """The `FIRST` or `SECOND` surface, after setting aside any that lie just outside the window."""
     state, length_m = belief.state[0], model.bins * model.bin_m
@@ -48,19 +86,7 @@ def _find(model: Model, belief: Belief, sought: int) -> Surface:
         refresh(model, belief, True)
         peak = coates_peak(model, belief) if model.coates else best_bin(model, belief)
         position = peak + 0.5 if model.coates else centre_of_peak(model, belief, peak)
-        signal, weakest = 0.0, belief.levels[SIGNAL, 0]
-        believed, log_spread = believed_signal(belief)
-        unresolved = believed > SATURATING and log_spread > 0.5
-        # Pile-up pulls a very strong return forward, and then each fit corrects the other's input.
-        for _ in range(40):
-            earlier = signal
-            signal, error = fit_signal(model, belief, position)
-            if unresolved:  # Take the middle of the levels that fit, and of their depths.
-                earlier = signal = believed
-            position, spread = fit_likelihood(model, belief, peak, max(signal, weakest))
-            if signal < 0.5 or abs(signal - earlier) < 2e-3 * signal:
-                break
-        spread = math.hypot(spread, unresolved * log_spread * _PULL_SIGMAS * model.sigma_bins)
+        position, spread, signal, error = _fit(model, belief, peak, position)
         if model.fit != FIT_LIKELIHOOD:
             position = (
                 fit_gaussian(model, belief, peak) if model.fit == FIT_GAUSSIAN else peak + 0.5

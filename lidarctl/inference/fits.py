@@ -103,6 +103,27 @@ def fit_signal(model: Model, belief: Belief, position: float) -> tuple[float, fl
 
 
 @inner
+def entanglement(model: Model, belief: Belief, position: float, signal: float) -> float:
+    """The squared correlation of the two fits' errors: a stronger return looks nearer."""
+    base = math.floor(position)
+    q, both, of_signal, of_place = (
+        min(int((position - base) * SUBSTEPS), SUBSTEPS - 2),
+        0.0,
+        0.0,
+        0.0,
+    )
+    for j in range(len(model.taps)):
+        t = wrap(base + model.first_tap + j, model.bins)
+        low, high = model.fine_taps[q, j], model.fine_taps[q + 1, j]
+        share, slope = (low + high) / 2, high - low
+        odds = 1 / math.expm1(min(belief.state[0].ambient + signal * share, 50.0))
+        weight = belief.counts[ARMED, t] * odds * (not is_ignored(belief, t))
+        both += weight * share * slope
+        of_signal, of_place = of_signal + weight * share**2, of_place + weight * slope**2
+    return min(both * both / (of_signal * of_place + 1e-300), 0.995)
+
+
+@inner
 def fit_likelihood(model: Model, belief: Belief, peak: int, signal: float) -> tuple[float, float]:
     """Mean and spread of the posterior on a finer grid round a bin, at one signal level."""
     bins, taps, fine = model.bins, len(model.taps), belief.fine

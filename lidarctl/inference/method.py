@@ -44,7 +44,7 @@ class Method:
             self._guide = Guide(inputs, config.prior, config.grid())
             if self._guide.needs_first_pass:
                 serpentine = config.scan.order == "serpentine"
-                count = config.prior.first_pass_pixels
+                count = self._guide.first_pass_pixels
                 self.first_pass = sparse_path(config.grid().shape, count, serpentine)
 
     def uniform_priors(self) -> Priors:
@@ -60,6 +60,8 @@ class Method:
     def priors(self, pixels: Array, before: int = EVERY_PIXEL) -> Priors:
         """The priors as they stood at a place in the scan."""
         priors = build_priors(self._config, self.model, *(self.guide(pixels) or ()))
+        if self._guide and self._guide.is_earlier_run:
+            priors = priors._replace(guide_is_earlier_run=True)
         order = pixels["order"]
         places = np.argwhere((order >= len(self.first_pass)) & (order < before))
         if len(places):

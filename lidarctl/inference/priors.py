@@ -8,6 +8,7 @@ import numpy as np
 from lidarctl.inference.aside import look_for, take_back
 from lidarctl.inference.belief import FIRST, SECOND, Belief
 from lidarctl.inference.bumps import add_gaussian, complete
+from lidarctl.inference.earlier import add_earlier
 from lidarctl.inference.fluxes import hint_fluxes, learn_fluxes
 from lidarctl.inference.model import Model
 from lidarctl.inference.neighbours import (
@@ -46,6 +47,7 @@ class Priors(NamedTuple):
     flux_steps: Floats
     all_round: bool
     """Whether pixels finish in any order, so that those below may be known too."""
+    guide_is_earlier_run: bool = False
 
 
 def build_priors(
@@ -135,7 +137,9 @@ def set_prior(
             position = position_of(model, previous.depth_m)
             add_gaussian(belief, bins, position, priors.flatness_sigma_bins, weight)
             anywhere -= weight
-    if priors.guide.size:
+    if priors.guide_is_earlier_run:
+        anywhere = add_earlier(model, priors.guide, belief, site, anywhere, priors.least_surprise)
+    elif priors.guide.size:
         position, sigma = priors.guide[row, column, 0], priors.guide[row, column, 1]
         if math.isfinite(position) and math.isfinite(sigma):
             add_gaussian(belief, bins, position, sigma, anywhere * (1 - priors.floor))

@@ -115,7 +115,7 @@ def test_pruning_moves_the_posterior_by_little(seed):
     (model, pruned), (exact, whole) = (
         begin(PULSES["gaussian"], 0.016, 500, n) for n in (negligible, 0.0)
     )
-    for _ in range(12):
+    for _ in range(25):
         cycles = seen(model, 0.016, 0.15, 200, rng.integers(170, 198, 40), rng)
         take_cycles(model, pruned, cycles)
         take_cycles(exact, whole, cycles)
@@ -140,7 +140,7 @@ def test_search_takes_the_gate_that_reaches_most_worth_for_its_time(bins, ambien
         for earliest in rng.integers(0, bins, 5):
             rates = plain.search_rates(worth, ambient, earliest, 810)
             shares.append(rates[searched(model, belief, earliest, 810)] / rates.max())
-    # It searches blocks of 16 bins first, so now and then it ends on a rival that is nearly as good.
+    # It searches blocks of 16 bins first, so it may end on a rival that is nearly as good.
     assert np.mean(np.array(shares) > 0.999) > 0.7
     assert np.mean(shares) > 0.99
 

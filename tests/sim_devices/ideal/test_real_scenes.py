@@ -134,9 +134,8 @@ def test_signal_is_learnt_from_ambient_light(look):
     albedo = np.exp(np.random.default_rng(0).uniform(-2, 1, (30, 30)))
     wall_m, shuffled = np.full((30, 30), 3.0), np.roll(albedo, 15, axis=0)
     lit = look(wall_m, signal_per_pulse=0.15 * albedo, ambient_per_ns=0.16 * albedo)
-    pixel_us = 1e6 * lit.exposure_s[10:].mean()
-    assert pixel_us < 0
     unrelated = look(wall_m, signal_per_pulse=0.15 * albedo, ambient_per_ns=0.16 * shuffled)
+    assert lit.exposure_s[10:].mean() < 13e-6
     assert right(unrelated.depth_m, wall_m)[unrelated.confidence > 0.99].mean() > 0.99
 
 
@@ -144,7 +143,7 @@ def test_signal_is_learnt_from_ambient_light(look):
     ("settings", "message"),
     [
         ({"inference.range_m": (5, 2)}, "near < far"),
-        ({"inference.range_m": (10, 40)}, "4.996 MHz"),
+        ({"inference.range_m": (10, 40)}, "4.99 MHz"),
         ({"acquisition.stop_sigma_mm": 3, "acquisition.stop_below": 0}, "switches off"),
         ({"acquisition.exposure_us": 1e8, "laser.rate_mhz": 80}, "overflow.* at most 53687091"),
     ],
