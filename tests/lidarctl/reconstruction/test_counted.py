@@ -3,7 +3,7 @@ import pytest
 
 import lidarctl
 from lidarctl import InputError, PixelsDone, ScanController
-from lidarctl.reconstruction.counted import armed_free_running
+from lidarctl.inference.counting import armed_by_balance
 
 BIN_M = 100e-12 * 299_792_458 / 2
 
@@ -84,7 +84,7 @@ def test_a_cycle_count_corrects_pile_up(rates, rebuild):
 def test_armed_counts_follow_from_a_dead_time(scan, rebuild):
     first = scan(scene="wall", gating="free-running", exposure_us=500)
     detections = first.detections
-    armed = armed_free_running(detections[0], np.full(8, 10_000), 810)
+    armed = armed_by_balance(detections[0], np.full(8, 10_000), 810, None)
     assert np.abs(armed - first.armed[0]).max() <= 3
     again = rebuild(detections, period_ns=50, cycles=10_000, dead_time_ns=81, pulse_sigma_ps=180)
     assert again.depth_m == pytest.approx(first.depth_m, abs=1e-3)
