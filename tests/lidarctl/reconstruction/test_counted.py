@@ -84,7 +84,8 @@ def test_a_cycle_count_corrects_pile_up(rates, rebuild):
 def test_armed_counts_follow_from_a_dead_time(scan, rebuild):
     first = scan(scene="wall", gating="free-running", exposure_us=500)
     detections = first.detections
-    armed = armed_by_balance(detections[0], np.full(8, 10_000), 810, None)
+    # The ideal rig's 810 dead bins begin at the end of the photon's own.
+    armed = armed_by_balance(detections[0], np.full(8, 10_000), 810.5, None)
     assert np.abs(armed - first.armed[0]).max() <= 3
     again = rebuild(detections, period_ns=50, cycles=10_000, dead_time_ns=81, pulse_sigma_ps=180)
     assert again.depth_m == pytest.approx(first.depth_m, abs=1e-3)
