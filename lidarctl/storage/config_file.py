@@ -18,8 +18,9 @@ from lidarctl.storage.toml_text import read_toml
 
 def _files_by_key(config: Config) -> dict[str, Path]:
     values = {key: config.value(key) for key, _ in walk(Config) if key.count(".") == 1}
-    if Path(config.scene.source).suffix:  # Built-in scenes have no ending.
-        values["scene.source"] = Path(config.scene.source)
+    scene = Path(config.scene.source)
+    if scene.suffix or scene.is_absolute():  # A built-in scene's name is a bare word.
+        values["scene.source"] = scene
     return {key: value for key, value in values.items() if isinstance(value, Path)}
 
 
@@ -39,7 +40,11 @@ def anchored(config: Config, folder: Path) -> Config:
 
 
 def load_config(path: str | os.PathLike[str]) -> Config:
-    """Read a TOML file. Paths in it are relative to it."""
+    """Read a TOML file. Paths in it are relative to it.
+
+    Args:
+        path: The TOML file.
+    """
     path = Path(path)
     tables = read_toml(path)
     try:
@@ -97,7 +102,12 @@ def from_toml(text: str) -> Config:
 
 
 def save_config(config: Config, path: str | os.PathLike[str]) -> None:
-    """Write a commented TOML file, replacing any that is there."""
+    """Write a commented TOML file, replacing any that is there.
+
+    Args:
+        config: The settings.
+        path: The TOML file to write.
+    """
     try:
         with replacing(Path(path)) as scratch:
             scratch.write_text(to_toml(anchored(config, Path.cwd()), True), encoding="utf-8")

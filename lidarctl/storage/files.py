@@ -26,7 +26,8 @@ MAX_ARRAY_BYTES = 8 << 30
 # Whatever else follows a dot belongs to the name, as in gain_0.5.
 _ENDINGS = {
     ".h5", ".hdf5", ".hdf", ".toml", ".npy", ".npz", ".mat", ".ptu", ".pt3", ".pt2", ".ht3", ".phd",
-    ".phu", ".csv", ".txt", ".dat", ".bin", ".out", ".raw", ".tif", ".tiff", ".png",
+    ".phu", ".csv", ".txt", ".dat", ".bin", ".out", ".raw", ".tif", ".tiff", ".png", ".ht2",
+    ".json",
 }  # fmt: skip
 
 

@@ -1,6 +1,7 @@
 """What a generator may have been left in, and links that come back."""
 
 import contextlib
+from unittest import mock
 
 import pytest
 
@@ -63,20 +64,13 @@ def test_a_generator_without_these_commands_works_with_warnings(bench, monkeypat
     assert "does not hold its range" in caplog.text
 
 
-def refusing(error):
-    def connect(settings):
-        raise error
-
-    return connect
-
-
-def test_a_generator_that_has_been_open_may_come_back(bench):
-    link = bench().scanner._source._link
+def test_a_generator_that_has_been_open_may_come_back():
+    connect = mock.Mock(side_effect=[mock.Mock(), ConnectionRefusedError(), mock.Mock()])
+    link = VisaLink(ScannerSettings(address="TCPIP0::bench::5025::SOCKET"), connect)
+    link.open()
     link.close()
-    connect, link._connect = link._connect, refusing(ConnectionRefusedError())
     with pytest.raises(TransientDeviceError, match="could not be opened"):
         link.open()
-    link._connect = connect
     link.open()
 
 
@@ -94,7 +88,8 @@ def test_a_missing_port_is_a_passing_fault_only_if_it_has_been_open(bench, role)
 
 @pytest.mark.parametrize("reason", ["Please install PyUSB to use this", "No backend available"])
 def test_usb_without_its_library_is_not_blamed_on_the_cable(reason):
-    link = VisaLink(ScannerSettings(address="USB0::1::2::3::INSTR"), refusing(ValueError(reason)))
+    connect = mock.Mock(side_effect=ValueError(reason))
+    link = VisaLink(ScannerSettings(address="USB0::1::2::3::INSTR"), connect)
     with pytest.raises(DeviceError, match=r"vendor's VISA .* or else libusb") as caught:
         link.open()
     assert caught.type is DeviceError

@@ -118,7 +118,7 @@ def _attach_scales(file: Any, header: Header) -> None:
             axis.attach_scale(file[scale])
 
 
-def _read_only(path: Path) -> Any:
+def read_only(path: Path) -> Any:
     """Without HDF5's lock, which network drives often refuse."""
     try:
         return h5py.File(path, "r", locking=False)
@@ -136,7 +136,7 @@ def opened(path: Path, token: str = "") -> Iterator[Any]:
     """
     require_file(path)
     try:
-        with _read_only(path) as file:
+        with read_only(path) as file:
             if file.attrs.get("format") != "lidarctl run":
                 raise InputError(f"{path} is no lidarctl run. For other data, use reconstruct.")
             if (found := file.attrs["format_version"]) > FORMAT_VERSION:
@@ -157,7 +157,7 @@ def opened(path: Path, token: str = "") -> Iterator[Any]:
 def is_run(path: Path) -> bool:
     """Whether a file says that it is a run."""
     try:
-        with _read_only(path) as file:
+        with read_only(path) as file:
             return bool(file.attrs.get("format") == "lidarctl run")
     except OSError:
         return False
