@@ -9,6 +9,7 @@ from calibration.bench import Bench
 from calibration.dark import measure_dark
 from calibration.dead_time import measure_dead_time
 from calibration.gate import measure_gate
+from calibration.lag import measure_lag
 from calibration.outcome import Outcome
 from calibration.overheads import measure_overheads
 from calibration.pulse_shape import measure_pulse
@@ -57,6 +58,14 @@ STEPS = {
             "Place a flat, matt target square to the beam at the frame's centre. Measure its "
             "distance from the second mirror to a millimetre.",
             measure_pulse,
+        ),
+        Step(
+            "lag",
+            "Mirror lag",
+            "How long the mirrors trail their command in a sweep.",
+            "Stand a matt board so that its upright edge is at the frame's centre, 20 cm or more "
+            "before what is behind it. The mirrors will swing. A rig that only steps skips this.",
+            measure_lag,
         ),
         Step(
             "gate",

@@ -69,6 +69,8 @@ class CardGalvo(Galvo, Sweeper):
 
     def park(self) -> None:
         self._require_open()
+        if self._clocked and self._clocked.committed:
+            self._confirmed = False  # A write on demand then keeps the outputs reserved.
         self.halt()
         self._end_clocking()
         super().park()

@@ -13,6 +13,8 @@ from typing import Literal
 
 from lidarctl.acquisition.assumptions import assume, out_of_reach, rate_doubts
 from lidarctl.acquisition.connection import ROLES, Instruments
+from lidarctl.acquisition.marker_wire import check_marker_wire, sends_markers
+from lidarctl.acquisition.motion import sweep_mechanics
 from lidarctl.model import jit
 from lidarctl.model.config import Config
 from lidarctl.model.errors import DeviceError, InputError
@@ -106,6 +108,7 @@ class _Examination:
             ("measurements", "tcspc", self._measurements),
             ("assumptions", "tcspc", self._assumptions),
             ("gate reach", "delayer", self._gate_reach),
+            ("marker wire", "scanner", self._marker_wire),
         ]
         for role in ROLES:
             with self._reporting(role):
@@ -137,6 +140,17 @@ class _Examination:
             f"x from {x_deg[0]:.3g}° to {x_deg[-1]:.3g}° and y from {y_deg[-1]:.3g}° to "
             f"{y_deg[0]:.3g}° are in reach"
         )
+
+    def _marker_wire(self) -> tuple[Status, str] | None:
+        instruments, config = self._instruments, self._config
+        if not (sends_markers(config) and self._sync_is_right):
+            return None
+        if config.acquisition.motion == "sweep":
+            sweep_mechanics(config, None, instruments)
+        try:
+            return "ok", check_marker_wire(instruments, config)
+        except InputError:
+            return None  # It can only step, and is set to.
 
     def _hold_off(self) -> tuple[Status, str] | None:
         if not self._instruments.is_open("detector"):

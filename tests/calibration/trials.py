@@ -1,7 +1,7 @@
 """Calibrations of emulated rigs against their hidden truth.
 
 The tests run a few trials of each kind. For the figures in docs/calibration.md:
-`python -m tests.calibration.trials ambient|rig|scan|advice`.
+`python -m tests.calibration.trials ambient|rig|lag|scan|advice`.
 """
 
 import contextlib
@@ -78,6 +78,14 @@ def rig_trial(seed, ambient=0.16):
         "pulse width (%)": 100 * (found.pulse.pulse().fwhm_s * 1e12 / width_ps - 1),
         "ringing (%)": 100 * (found.ringing_ps / truth.ringing_ps - 1),
     }
+
+
+def lag_trial(seed, lag_us, ambient, **settings):
+    """The error of the mirrors' lag and its stated doubt, in µs."""
+    config = emulated(seed, ambient, emulator__mirror_lag_us=lag_us, **settings)
+    with opened(config) as (session, _):
+        outcome = session.run("lag")
+    return outcome.values["mirror_lag_us"] - lag_us, outcome.details["plus_minus_us"]
 
 
 def depth_errors_mm(config, folder, **flags):
@@ -158,6 +166,14 @@ def main(kind, folder):
         for name in trials[0]:
             errors = np.array([trial[name] for trial in trials])
             print(f"{name}: from {errors.min():+.3g} to {errors.max():+.3g}")
+    elif kind == "lag":
+        trials = []
+        for seed, lag_us in enumerate(np.linspace(80, 300, 12)):
+            signal = (0.15, 0.05)[seed % 2]
+            light = {"scene__signal_per_pulse": signal, "emulator__target_signal_per_pulse": signal}
+            trials.append(lag_trial(seed, lag_us, (0.16, 0.01, 0.05)[seed % 3], **light))
+        errors, doubts = np.abs(trials).T
+        print(f"worst {errors.max():.1f} µs, covered {np.mean(errors <= doubts):.0%}")
     elif kind == "scan":
         for seed in range(8):
             before, after = scan_trial(seed, folder)

@@ -69,7 +69,9 @@ class EmulatorSettings(Section):
     fifo_records: int = Field(262_144, ge=1024, le=2**24, description="Depth of its FIFO.")
     usb_records_per_s: float = Field(5e6, ge=1e4, le=1e9, description="Its read-out rate.")
     short_reads: Literal["early", "blocking"] = Field(
-        "early", description="Whether a FIFO read that is not filled returns early or takes 80 ms."
+        "blocking",
+        description="Whether a FIFO read that is not filled returns early, or is held for 80 ms "
+        "as the manual says.",
     )
     blind_start_us: float = Field(
         100,

@@ -8,7 +8,7 @@ import pytest
 
 from lidarctl.acquisition.doctor import check_computer, check_instruments
 from lidarctl.model import jit
-from tests.sim_devices.emulators.rigs import SERIAL_SPAD, build, emulated_config
+from tests.sim_devices.emulators.rigs import SERIAL_SPAD, SWEEP, build, emulated_config
 from ui.cli.app import run
 
 LASTING = {"emulator.fault_times": 0}
@@ -27,6 +27,7 @@ def test_a_sound_rig_passes_without_moving_or_asking():
     assert messages["sync rate"].startswith("20 MHz")
     assert messages["gate moves"].startswith("1.5 ms")
     assert messages["delayer temperature"] == "55.0 °C"
+    assert messages["marker wire"] == "Emulated/port0/line0 reaches marker input 1"
     assert {"count rate", "measurements", "field of view", "hold-off"} < messages.keys()
     world = rig.world
     assert (world.mirrors.steps, world.requests) == (0, [])
@@ -45,6 +46,8 @@ def test_a_sound_rig_passes_without_moving_or_asking():
         ({"detector.hold_off_ns": 81}, "hold-off", "warning", "Set it to 100 ns"),
         ({"emulator.serial_latency_ms": 16}, "gate moves", "warning", "latency timer"),
         ({"emulator.start_stop_ms": 60}, "measurements", "warning", "sweep"),
+        ({"emulator.marker_wired": False}, "marker wire", "failed", "Emulated/port0/line0"),
+        (SWEEP | {"emulator.card": "no-markers"}, "marker wire", "failed", "--motion step"),
         (SERIAL_SPAD, "detector warning", "warning", "experimental"),
     ],
 )

@@ -1,0 +1,69 @@
+"""The lag at which a pass to the right and a pass to the left show the same picture.
+
+With t counted from the command's crossing of the centre, whatever is seen at t in one direction
+is seen at 2 × lag − t in the other. So neither the target's place nor its shape need be known.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, signal
+
+from calibration.outcome import Z95
+from lidarctl.model.arrays import Floats
+
+_ABOVE_NOISE, _MOST_PATTERNS = 1.5, 4
+_BLURS_SLICES = (2, 6, 18)  # For a sharp edge, and for a beam that takes a while to cross it.
+_RESAMPLES = 40
+_SLICE_DOUBT = 0.2  # Of a slice, for where in it an edge lies.
+
+
+class Fit(NamedTuple):
+    lag_us: float
+    doubt_us: float
+    times_us: Floats
+    profiles: Floats
+    """`[direction, slice]`: the strongest pattern of arrival times along each pass."""
+
+
+def fit_lag(counts: Floats, slice_us: float) -> Fit | None:
+    """From `[direction, slice, time of arrival]`. None if the two directions share no feature."""
+    profiles = _profiles(counts)
+    if not len(profiles):
+        return None
+    noise = np.random.default_rng(0).normal(size=(_RESAMPLES, *profiles.shape))
+    trials = np.concatenate([profiles[None], profiles + noise])
+    lags = min((_lags(trials, blur) for blur in _BLURS_SLICES), key=_spread)
+    if not np.isfinite(lags).all():
+        return None
+    slices = counts.shape[1]
+    times_us = (np.arange(slices) + 0.5 - slices / 2) * slice_us
+    doubt = np.hypot(Z95 * _spread(lags), _SLICE_DOUBT)
+    return Fit(float(lags[0] * slice_us), float(doubt * slice_us), times_us, profiles[0])
+
+
+def _profiles(counts: Floats) -> Floats:
+    """`[pattern, direction, slice]`: the few ways in which the arrival times change, in σ."""
+    even = 2 * np.sqrt(counts.reshape(-1, counts.shape[2]) + 0.375)  # Poisson noise becomes 1.
+    even -= even.mean(axis=0)
+    # Changes last for many slices, so they stand out better after averaging.
+    pooled = ndimage.uniform_filter1d(even, 16, axis=0)[8::16] * 4
+    _, strengths, patterns = np.linalg.svd(pooled, full_matrices=False)
+    real = strengths > _ABOVE_NOISE * np.sqrt(pooled.shape).sum()
+    return np.asarray((patterns[real][:_MOST_PATTERNS] @ even.T).reshape(-1, *counts.shape[:2]))
+
+
+def _lags(trials: Floats, blur: float) -> Floats:
+    """In slices, for each trial; NaN where no lag from about 0 to a third of a pass fits."""
+    slopes = ndimage.gaussian_filter1d(trials, blur, order=1, mode="reflect")
+    match = -signal.fftconvolve(slopes[:, :, 0], slopes[:, :, 1], axes=-1).sum(axis=1)
+    slices = trials.shape[-1]
+    first, last = slices - 1 - slices // 20, slices - 1 + 2 * slices // 3
+    peak = first + match[:, first : last + 1].argmax(axis=1)
+    left, top, right = (match[np.arange(len(match)), peak + side] for side in (-1, 0, 1))
+    place = peak + (right - left) / (2 * (2 * top - left - right))
+    return np.where((first < peak) & (peak < last), (place - (slices - 1)) / 2, np.nan)
+
+
+def _spread(lags: Floats) -> float:
+    return float(np.nan_to_num(np.sqrt(np.mean((lags[1:] - lags[0]) ** 2)), nan=np.inf))
