@@ -39,9 +39,9 @@ class Comparison(RunPair):
     def _figures(self, key: str) -> tuple[float | None, float | None, float | None]:
         """Of `a` and of `b`, and the second over the first."""
         a, b = (
-            {**run, **run.get("errors", {}), "sure": run["confident_pixels"] / run["pixels"]}.get(
-                key
-            )
+            run["confident_pixels"] / run["pixels"]
+            if key == "sure"
+            else run.get("errors", {}).get(key, run.get(key))
             for run in self._summaries
         )
         return a, b, b / a if a and b is not None else None

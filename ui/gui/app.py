@@ -10,7 +10,7 @@ from types import TracebackType
 from PyQt6.QtWidgets import QApplication
 
 from lidarctl.model.config import Config
-from ui.gui.preferences import default_path
+from ui.gui.remembered import default_path
 from ui.gui.warm_up import abandon_warm_up
 from ui.gui.window import MainWindow
 
@@ -44,7 +44,7 @@ def run_gui(
     def interrupt() -> None:
         nonlocal interrupted
         interrupted = True
-        window.station.files.post(window.shut_down)
+        window.station.files.post(lambda: window.leaving.begin(regardless=True))
 
     sys.excepthook = report
     if run_path:

@@ -27,7 +27,7 @@ from lidarctl.model.errors import RunError
 from lidarctl.storage.config_file import parse_assignments
 from lidarctl.storage.flags import configure
 from ui.gui.app import create_application
-from ui.gui.model.station import SIMULATED_KINDS
+from ui.gui.model.connection import SIMULATED_KINDS
 from ui.gui.warm_up import kernels_ready
 from ui.gui.window import MainWindow
 
@@ -62,21 +62,24 @@ def _headless_s(config: Config, path: Path) -> float:
     return acquire_s
 
 
-def _watch_scan(window: MainWindow) -> tuple[float, float, float]:
-    """Acquisition time, redraws a second meanwhile, and the longest stall from Start to saved."""
-    station, image = window.station, window.map.plot.image
-    redraws: list[int] = []
+def _watch_scan(window: MainWindow) -> dict[str, float]:
+    """Rates are over the acquisition; the longest stall is from Start until the run is saved.
+
+    A redraw counts only if it showed new pixels, so a sweep has at most one for each batch.
+    """
+    station, image, start = window.station, window.map.plot.image, window.commands.buttons["start"]
+    earlier_run, earlier_redraws = station.picture.run, image.redraws
+    counts = {"redraws": 0, "ticks": 0, "batches": 0}
+    first_tick: int | None = None
 
     def ended() -> bool:
-        if station.state is State.RUNNING:
-            redraws.append(image.redraws)
+        nonlocal first_tick
+        if station.activity and station.state is State.RUNNING:
+            first_tick = window.ticks if first_tick is None else first_tick
+            counts["redraws"] = image.redraws - earlier_redraws
+            counts["ticks"], counts["batches"] = window.ticks - first_tick, station.activity.batches
         return station.activity is None
 
-    start, earlier_run, earlier = (
-        window.commands.buttons["start"],
-        station.picture.run,
-        image.redraws,
-    )
     _spin(start.isEnabled)
     start.click()
     stall_s = _spin(ended)
@@ -84,7 +87,8 @@ def _watch_scan(window: MainWindow) -> tuple[float, float, float]:
     if not run or run is earlier_run or run.status != "finished":
         raise RunError(f"The scan did not finish: {station.desk.alert}")
     acquire_s = run.account.acquire_s
-    return acquire_s, (max(redraws, default=earlier) - earlier) / acquire_s, stall_s
+    rates = {f"{name}_per_s": count / acquire_s for name, count in counts.items()}
+    return rates | {"acquire_s": acquire_s, "stall_s": stall_s}
 
 
 def _stop_s(window: MainWindow, config: Config) -> float:
@@ -124,27 +128,28 @@ def measure(config: Config, rounds: int, folder: Path) -> dict[str, Any]:
     window.show()
     gc.freeze()
     try:
-        _spin(lambda: kernels_ready(config.rig.kind))
+        _spin(lambda: kernels_ready(config))
         headless_s, watched = [], []
         for _ in range(rounds):
             headless_s.append(_headless_s(config, folder / "headless.h5"))
             watched.append(_watch_scan(window))
         stops_s = [_stop_s(window, config) for _ in range(_STOPS)]
     finally:
-        window.shut_down()
+        window.leaving.begin(regardless=True)
         _spin(window.isHidden)
-    watched_s, redraws_per_s, stalls_s = zip(*watched, strict=True)
+    watched_s = [each["acquire_s"] for each in watched]
+    rates = "redraws_per_s", "ticks_per_s", "batches_per_s"
     rows, columns = config.grid().shape
     return {
         "rig": config.rig.kind,
         "motion": config.acquisition.motion,
         "rows": rows,
         "columns": columns,
-        "redraws_per_s": min(redraws_per_s),
-        "longest_stall_ms": 1e3 * max(stalls_s),
+        **{name: min(each[name] for each in watched) for name in rates},
+        "longest_stall_ms": 1e3 * max(each["stall_s"] for each in watched),
         "stop_ms": 1e3 * max(stops_s),
         "slowdown": statistics.median(watched_s) / statistics.median(headless_s) - 1,
-        "gui_acquire_s": list(watched_s),
+        "gui_acquire_s": watched_s,
         "headless_acquire_s": headless_s,
     }
 

@@ -1,57 +1,82 @@
-"""Hands the rig to the calibration wizard, and puts what it saves to use."""
+"""Hands the rig to the calibration wizard, and puts what it saves and advises to use."""
 
 from pathlib import Path
+from typing import Any
 
 from PyQt6.QtWidgets import QWidget
 
 from lidarctl.model.config import Config
 from lidarctl.model.errors import StateError
+from ui.gui.model.connection import has_instruments, is_simulated
+from ui.gui.model.in_force import method_in_force
 from ui.gui.model.station import Station
+from ui.gui.panels.parts import Guard
+from ui.gui.questions import ask
 from ui.gui.warm_up import kernels_ready
 from ui.gui.wizard import CalibrationWizard
 
 
 class Calibrating:
-    """The wizard is not modal, so that Park stays within reach."""
+    """The station's `Calibration`, from the command until the wizard has closed."""
 
-    def __init__(self, window: QWidget, station: Station) -> None:
-        self._window, self._station = window, station
+    def __init__(self, window: QWidget, station: Station, guard: Guard) -> None:
+        self._window, self._station, self._guard = window, station, guard
         self.wizard: CalibrationWizard | None = None
         self._waiting: tuple[Config, bool] | None = None
 
-    def begin(self, ambient_only: bool) -> None:
+    def begin(self, ambient_only: bool = False) -> None:
         station = self._station
-        if station.activity or station.cancel_calibration:
+
+        def switch() -> None:
+            station.draft.edit({"rig.kind": "emulated"})
+            self.begin(ambient_only)
+
+        if station.activity or station.calibration:
             raise StateError("The rig is busy. Stop it first.")
-        self._waiting = station.draft.checked(), ambient_only
-        station.cancel_calibration = self._cancel
-        station.desk.alert = None
+        if not has_instruments(config := station.draft.checked()):
+            text = "The ideal rig has nothing to calibrate. The emulated rig has."
+            ask(self._window, text, {"Switch to the emulated rig": lambda: self._guard(switch)})
+            return
+        self._waiting, station.calibration, station.desk.alert = (config, ambient_only), self, None
         station.connection.disconnect()
 
     def refresh(self) -> None:
-        station = self._station
-        if self._waiting and station.connection.released and kernels_ready(station.config.rig.kind):
+        station, desk = self._station, self._station.desk
+        if self._waiting and station.connection.released and kernels_ready(station.config):
             config, ambient_only = self._waiting
             self._end()  # In case the wizard cannot be made.
-            self.wizard = CalibrationWizard(config, station.folder, self._window, ambient_only)
-            station.cancel_calibration = self._cancel
-            self.wizard.saved.connect(self._apply)
-            self.wizard.finished.connect(self._end)
-            self.wizard.show()
+            wizard = CalibrationWizard(config, station.folder, self._window, ambient_only)
+            self.wizard, station.calibration, desk.parked = wizard, self, False
+            wizard.sitting.rested.connect(lambda state: desk.note_rest(state, is_simulated(config)))
+            wizard.saved.connect(self._use)
+            wizard.advised.connect(self._apply)
+            wizard.finished.connect(self._end)
+            wizard.show()
 
-    def _cancel(self) -> None:
+    def stop(self) -> None:
         if self.wizard:
-            self.wizard.reject()  # It finishes once the instruments are safe.
+            self.wizard.sitting.stop()
         else:
             self._end()
 
-    def _apply(self, path: str) -> None:
+    def park(self) -> None:
+        if self.wizard:
+            self.wizard.sitting.park()
+
+    def release(self) -> None:
+        if self.wizard:
+            self.wizard.discard()  # It finishes once the instruments are safe.
+
+    def _use(self, path: str) -> None:
         self._station.draft.edit({"rig.calibration": path})
-        self._station.desk.tell(
-            f"Scans now use {Path(path).name}. Save the settings to keep it for next time."
-        )
+        self._station.desk.tell(f"Scans now use {Path(path).name}.")
+
+    def _apply(self, settings: dict[str, Any]) -> None:
+        draft = self._station.draft
+        draft.edit(settings)
+        self._station.desk.tell(f"Applied the advice: {method_in_force(draft.config)}")
 
     def _end(self) -> None:
         if self.wizard:
             self.wizard.deleteLater()
-        self.wizard = self._waiting = self._station.cancel_calibration = None
+        self.wizard = self._waiting = self._station.calibration = None

@@ -1,80 +1,94 @@
-"""Every command as an action, with its shortcut, and the menus and toolbar that hold them."""
+"""Every command as an action, with its shortcut, and the menus and toolbars that hold them."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
 
 from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QAction, QKeySequence
 from PyQt6.QtWidgets import QMenu, QMenuBar, QToolBar, QToolButton, QWidget
 
 from lidarctl.acquisition.events import State
-from ui.gui import dialogs, icons
+from ui.gui import icons
 from ui.gui.model.connection import has_instruments
-from ui.gui.model.picture import LAYERS
-from ui.gui.panels.parts import STRETCH, across, action_button
-from ui.gui.theme import Theme, apply_theme, current_theme, follow_theme
+from ui.gui.model.layers import LAYERS
+from ui.gui.model.station import Station
+from ui.gui.panels.parts import STRETCH, Guard, across, action_button, holding
+from ui.gui.theme import Theme, current_theme, follow_theme
 
-if TYPE_CHECKING:
-    from ui.gui.window import MainWindow
-
+# By name: the text, the keys and the tooltip.
+COMMANDS = {
+    "park": ("&Park", "F12", "Stop everything, gate off, mirrors to rest"),
+    "stop": ("S&top", "Esc", "Stop, park and save"),
+    "start": ("&Start", "F5", "Scan with the present settings"),
+    "pause": ("&Pause", "F6", "Pause, or continue"),
+    "resume": ("&Resume", "Ctrl+R", "Complete the run on show"),
+    "stare": ("St&are", "F7", "Stay on a point; click the map to aim"),
+    "calibrate": ("&Calibrate…", "F8", "Open the calibration wizard"),
+    "ambient": ("Measure &ambient light…", "Shift+F8", ""),
+    "connect": ("C&onnect", "", "Read the rate meters while idle"),
+    "check": ("Chec&k", "F9", "Check this computer and each instrument"),
+    "Set up": ("Set &up the rig", "F2", ""),
+    "Align": ("Ali&gn", "F3", ""),
+    "Scan": ("Sca&n", "F4", ""),
+    "Compare": ("Compa&re two runs", "Ctrl+K", ""),
+    "open": ("&Open…", "Ctrl+O", "Open a run, or another program's recording"),
+    "export": ("&Export…", "Ctrl+E", "Export as a point cloud, image or table"),
+    "folder": ("Run &folder…", "", ""),
+    "load": ("&Load settings…", "Ctrl+L", ""),
+    "save": ("&Save settings…", "Ctrl+S", ""),
+    "adopt": ("&Use the run's settings", "", ""),
+    "defaults": ("&Default settings", "", ""),
+    **{layer.name: (layer.name, f"Ctrl+{i}", "") for i, layer in enumerate(LAYERS, 1)},
+    "cloud": ("&Point cloud", "Ctrl+D", ""),
+    "ruler": ("Ruler and pro&file", "Ctrl+M", ""),
+    "fit": ("F&it the picture", "Ctrl+0", ""),
+    "theme": ("&Light theme", "Ctrl+T", ""),
+    "layout": ("R&eset the layout", "", ""),
+    "help": ("&Guide and keys", "F1", ""),
+    "quit": ("&Quit", "Ctrl+Q", ""),
+}
 _ROLES = {"start": "primary", "park": "danger"}
 _MENUS = {
-    "&File": "open export folder | load save adopt | quit",
-    "&Scan": "start pause stop resume | stare",
-    "&Devices": "connect check | calibrate ambient | park",
-    "&View": " ".join(layer.name for layer in LAYERS) + " | cloud fit | theme layout |",
+    "&File": ("open", "export", "folder", "|", "load", "save", "adopt", "defaults", "|", "quit"),
+    "&Scan": ("start", "pause", "stop", "resume", "|", "stare", "Align", "|", "Scan", "Compare"),
+    "&Devices": ("Set up", "connect", "check", "|", "calibrate", "ambient", "|", "park"),
+    "&View": (
+        *(each.name for each in LAYERS),
+        "|",
+        "cloud",
+        "ruler",
+        "fit",
+        "|",
+        "theme",
+        "layout",
+    ),
+    "&Help": ("help",),
 }
-_TOOLBAR = "| start pause stop resume | stare calibrate | open export"
+_TOOLBAR = ("start", "pause", "resume", "|", "stare", "calibrate", "|", "open", "export")
 
 
 class Commands:
-    def __init__(self, window: "MainWindow") -> None:
-        self._window, self._station = window, window.station
+    def __init__(
+        self,
+        window: QWidget,
+        station: Station,
+        guard: Guard,
+        handlers: Mapping[str, Callable[[], object]],
+    ) -> None:
+        """`handlers` carry out the `COMMANDS`, by name."""
+        self._window, self._station = window, station
         self.actions: dict[str, QAction] = {}
         self.buttons: dict[str, QToolButton] = {}
         self._paused = False
-        station, maps, add = window.station, window.map, self._add
-        add("start", "&Start", "F5", station.scan, "Scan with the present settings")
-        add("pause", "&Pause", "F6", station.toggle_pause, "Pause, or continue")
-        add("stop", "S&top", "Esc", station.stop, "Stop, park and save")
-        add("resume", "&Resume run", "Ctrl+R", station.resume, "Complete the run on show")
-        add("stare", "St&are", "F7", self._toggle_stare, "Stay on a point; click the map to aim")
-        add("park", "&Park", "F12", station.park, "Stop everything, gate off, mirrors to rest")
-        add("connect", "C&onnect", "", self._toggle_connection, "Read the rate meters while idle")
-        add("check", "Chec&k", "F9", window.check, "Check this computer and each instrument")
-        add("calibrate", "&Calibrate…", "F8", window.calibrate, "Open the calibration wizard")
-        add("ambient", "Measure &ambient light…", "Shift+F8", partial(window.calibrate, True))
-        add("open", "&Open run…", "Ctrl+O", partial(dialogs.open_run, window, station))
-        add("export", "&Export…", "Ctrl+E", self._export, "As a point cloud, image or table")
-        add("folder", "Run &folder…", "", partial(dialogs.choose_folder, window, station))
-        add("load", "&Load settings…", "Ctrl+L", partial(dialogs.load_settings, window, station))
-        add("save", "&Save settings…", "Ctrl+S", partial(dialogs.save_settings, window, station))
-        add("adopt", "&Use the run's settings", "", self._adopt_settings)
-        add("quit", "&Quit", "Ctrl+Q", window.close)
-        for index, layer in enumerate(LAYERS):
-            show = partial(maps.layers.setCurrentIndex, index)
-            add(layer.name, layer.name, f"Ctrl+{index + 1}", show)
-        add("cloud", "&Point cloud", "Ctrl+D", maps.cloud_button.toggle)
-        add("fit", "&Fit the picture", "Ctrl+0", maps.fit)
-        add("theme", "&Light theme", "Ctrl+T", self._toggle_theme)
-        add("layout", "&Reset the layout", "", window.reset_layout)
-        for name in ("stare", "cloud", "theme"):
-            self.actions[name].setCheckable(True)
+        for name, (text, keys, tip) in COMMANDS.items():
+            action = self.actions[name] = QAction(text, window)
+            action.setShortcut(QKeySequence(keys))
+            action.setAutoRepeat(False)
+            action.setToolTip(", ".join(filter(None, (tip or action.iconText(), keys))))
+            action.triggered.connect(lambda _, handler=handlers[name]: guard(handler))
+            window.addAction(action)
         self.actions["folder"].setIconText("Change…")
         self.actions["adopt"].setIconText("Use its settings")
-        self.actions["park"].setShortcutContext(Qt.ShortcutContext.ApplicationShortcut)
         follow_theme(window, self._restyle)
-
-    def _add(
-        self, name: str, text: str, keys: str, command: Callable[[], object], tip: str = ""
-    ) -> None:
-        action = self.actions[name] = QAction(text, self._window)
-        action.setShortcut(QKeySequence(keys))
-        action.setAutoRepeat(False)
-        action.setToolTip(", ".join(filter(None, (tip or action.iconText(), keys))))
-        action.triggered.connect(lambda: self._window.guard(command))
-        self._window.addAction(action)
 
     def _restyle(self, theme: Theme) -> None:
         colours = {"start": theme.on_accent, "park": theme.danger}
@@ -90,23 +104,26 @@ class Commands:
             menu = QMenu(title, bar)
             bar.addMenu(menu)
             self._fill(menu, names, lambda name, menu=menu: menu.addAction(self.actions[name]))
-        menu.addActions(panel_toggles)
+            if title == "&View":
+                menu.addSeparator()
+                menu.addActions(panel_toggles)
         return bar
 
-    def toolbars(self, badge: QWidget) -> list[QToolBar]:
-        """Park has one to itself, so that a narrow window folds the other commands away first."""
-        main, safety, corner = QToolBar("Commands"), QToolBar("Park"), QWidget()
-        main.addWidget(badge)
+    def toolbars(self, badge: QWidget, pages: QWidget) -> list[QToolBar]:
+        """Park and Stop come first and cannot fold away, so no screen is too small for them."""
+        safety, main, tabs = QToolBar("Safety"), QToolBar("Commands"), QToolBar("Pages")
+        safety.addWidget(holding(across(*map(self._new_button, ("park", "stop")), badge)))
         self._fill(main, _TOOLBAR, lambda name: main.addWidget(self._new_button(name)))
-        corner.setLayout(across(STRETCH, self._new_button("park")))
-        safety.addWidget(corner)
-        for bar in (main, safety):
-            bar.setObjectName(bar.windowTitle())
+        tabs.addWidget(holding(across(STRETCH, pages)))
+        for bar in (safety, main, tabs):
             bar.setMovable(False)
+        for name in ("open", "export"):
+            self.buttons[name].setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonIconOnly)
+        # Wide enough for "Continue", or its neighbours would move under the mouse.
+        self.buttons["pause"].setMinimumWidth(main.fontMetrics().horizontalAdvance("Continue") + 50)
+        for bar in (safety, main):
             bar.setIconSize(icons.SIZE)
-        # Wide enough for "Continue", or Stop would move just as it is reached for.
-        self.buttons["pause"].setMinimumWidth(main.fontMetrics().horizontalAdvance("Continue") + 56)
-        return [main, safety]
+        return [safety, main, tabs]
 
     def _new_button(self, name: str) -> QToolButton:
         made = self.buttons[name] = action_button(self.actions[name], _ROLES.get(name, ""))
@@ -114,22 +131,23 @@ class Commands:
         return made
 
     @staticmethod
-    def _fill(holder: QMenu | QToolBar, names: str, add: Callable[..., object]) -> None:
-        for name in names.split():
+    def _fill(holder: QMenu | QToolBar, names: tuple[str, ...], add: Callable[..., object]) -> None:
+        for name in names:
             if name == "|":
                 holder.addSeparator()
             else:
                 add(name)
 
-    def refresh(self) -> None:
+    def refresh(self, checked: Mapping[str, bool]) -> None:
+        """`checked` has the commands that are switches."""
         station, actions = self._station, self.actions
         state, run, connection = station.state, station.picture.run, station.connection
-        calibrating = station.cancel_calibration is not None
+        calibrating = station.calibration is not None
         idle = station.activity is None and not calibrating
         enabled = {
             "start": station.available,
             "pause": state in (State.RUNNING, State.PAUSED),
-            "stop": state in (State.PREPARING, State.RUNNING, State.PAUSED),
+            "stop": calibrating or state in (State.PREPARING, State.RUNNING, State.PAUSED),
             "resume": station.can_resume,
             "stare": station.available,
             "connect": idle and has_instruments(station.config) and not connection.doing,
@@ -137,6 +155,7 @@ class Commands:
             "calibrate": idle,
             "ambient": idle,
             "load": not calibrating,
+            "defaults": not calibrating,
             "open": station.activity is None,
             "export": run is not None and not station.scanning,
             "adopt": run is not None and run.config.rig.kind != "recording" and not calibrating,
@@ -144,38 +163,11 @@ class Commands:
         }
         for name, allowed in enabled.items():
             actions[name].setEnabled(allowed)
-        actions["stare"].setChecked(station.staring)
-        actions["cloud"].setChecked(self._window.map.cloud_button.isChecked())
-        actions["theme"].setChecked(current_theme().name == "light")
+        for name, on in checked.items():
+            actions[name].setCheckable(True)
+            actions[name].setChecked(on)
         actions["connect"].setText("Disc&onnect" if connection.connected else "C&onnect")
         if self._paused != (state is State.PAUSED):
             self._paused = not self._paused
             actions["pause"].setText("&Continue" if self._paused else "&Pause")
             self._restyle(current_theme())
-
-    def _toggle_stare(self) -> None:
-        if self._station.staring:
-            self._station.stop()
-        else:
-            self._window.map.cloud_button.setChecked(False)
-            self._window.map.plot.clear_region()
-            self._station.stare()
-
-    def _toggle_connection(self) -> None:
-        connection = self._station.connection
-        if connection.connected:
-            connection.disconnect()
-        else:
-            connection.connect(self._station.draft.checked())
-
-    def _export(self) -> None:
-        dialogs.export_run(self._window, self._station, self._window.map.unsure_below.value())
-
-    def _adopt_settings(self) -> None:
-        if run := self._station.picture.run:
-            self._station.draft.replace(run.config)
-            self._station.desk.tell(f"Loaded the settings of {run.path.name}.")
-
-    @staticmethod
-    def _toggle_theme() -> None:
-        apply_theme("dark" if current_theme().name == "light" else "light")

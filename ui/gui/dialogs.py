@@ -1,81 +1,130 @@
-"""Commands that begin by asking for a file. The reading and writing happen on a worker."""
+"""Commands that read or write a file. That happens on a worker."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 from PyQt6.QtWidgets import QFileDialog, QWidget
 
 from lidarctl.model.config import Config
-from lidarctl.storage.config_file import load_config, save_config
-from lidarctl.storage.files import require_new
+from lidarctl.model.errors import StateError
+from lidarctl.storage.config_file import input_files, load_config, save_config
+from lidarctl.storage.files import require_new, side_file
 from lidarctl.storage.formats.exports import EXPORT_FORMATS, export
+from lidarctl.storage.formats.reading import ENDINGS
+from lidarctl.storage.runs.hdf5 import is_run
 from ui.gui.model.station import Station
+from ui.gui.questions import ask
+from ui.gui.recordings import RecordingDialog
 
 _SETTINGS = "Settings (*.toml)"
+_UPRIGHT_CLOUD = "Point cloud with y upwards, left-handed (*.ply)"
 
 
-def _ask_to_open(parent: QWidget, title: str, folder: Path, kinds: str) -> Path | None:
-    name, _ = QFileDialog.getOpenFileName(parent, title, str(folder), f"{kinds};;All files (*)")
-    return Path(name) if name else None
+class FileCommands:
+    def __init__(self, parent: QWidget, station: Station) -> None:
+        self._parent, self._station, self._desk = parent, station, station.desk
 
+    def ask_to_open(self, title: str, kinds: str) -> Path | None:
+        folder, kinds = str(self._station.folder), f"{kinds};;All files (*)"
+        name, _ = QFileDialog.getOpenFileName(self._parent, title, folder, kinds)
+        return Path(name) if name else None
 
-def _ask_to_save(
-    parent: QWidget, title: str, suggestion: Path, kinds: dict[str, str]
-) -> tuple[Path, bool] | None:
-    """The path, and whether the dialog has had its chance to warn of a file of that name."""
-    name, kind = QFileDialog.getSaveFileName(parent, title, str(suggestion), ";;".join(kinds))
-    if not name:
-        return None
-    if Path(name).suffix.lower() in kinds.values():
-        return Path(name), True
-    return Path(name + kinds.get(kind, next(iter(kinds.values())))), False
-
-
-def open_run(parent: QWidget, station: Station) -> None:
-    if path := _ask_to_open(parent, "Open a run", station.folder, "Runs (*.h5)"):
-        station.open_run(path)
-
-
-def export_run(parent: QWidget, station: Station, unsure_below: float) -> None:
-    """Depths that are grey on the map are left out."""
-    if not (run := station.picture.run):
-        return
-    kinds = {f"{text} (*{ending})": ending for ending, text in EXPORT_FORMATS.items()}
-    if chosen := _ask_to_save(parent, "Export the run", run.path.with_suffix(""), kinds):
-        path, confirmed = chosen
-        station.desk.tell(f"Exporting {path.name}…")
-        station.files.submit(
-            lambda: export(run, path, min_confidence=unsure_below, overwrite=confirmed),
-            lambda _: station.desk.tell(
-                f"Exported {path.name}, with depths of confidence {unsure_below:g} or more."
-            ),
-            station.desk.report,
+    def ask_to_save(
+        self,
+        title: str,
+        suggestion: Path,
+        kinds: dict[str, str],
+        write: Callable[[Path, str], str],
+    ) -> None:
+        """`kinds` give endings. `write` gets the path and the kind, may replace, and reports."""
+        name, kind = QFileDialog.getSaveFileName(
+            self._parent, title, str(suggestion), ";;".join(kinds)
         )
-
-
-def load_settings(parent: QWidget, station: Station) -> None:
-    if path := _ask_to_open(parent, "Load settings", station.folder, _SETTINGS):
-
-        def use(config: Config) -> None:
-            station.draft.replace(config)
-            station.desk.tell(f"Loaded the settings of {path.name}.")
-
-        station.files.submit(lambda: load_config(path), use, station.desk.report)
-
-
-def save_settings(parent: QWidget, station: Station) -> None:
-    config, suggestion = station.draft.checked(), station.folder / "lidarctl.toml"
-    if chosen := _ask_to_save(parent, "Save the settings", suggestion, {_SETTINGS: ".toml"}):
-        path, confirmed = chosen
+        if not name:
+            return
+        whole = Path(name).suffix.lower() in kinds.values()
+        path = Path(name if whole else name + kinds.get(kind, next(iter(kinds.values()))))
 
         def save() -> None:
-            require_new(path, overwrite=confirmed)
-            save_config(config, path)
+            self._desk.tell(f"Writing {path.name}…")
+            self._station.files.submit(
+                lambda: write(path, kind), self._desk.tell, self._desk.report
+            )
 
-        station.files.submit(
-            save, lambda _: station.desk.tell(f"Saved {path.name}."), station.desk.report
+        if not whole and path.is_file():  # The dialog never saw this name, so it gave no warning.
+            ask(self._parent, f"{path.name} exists already.", {"Replace it": save})
+        else:
+            save()
+
+    def choose_and_open(self) -> None:
+        kinds = f"Runs and recordings (*{' *'.join(ENDINGS)})"
+        if path := self.ask_to_open("Open a run or a recording", kinds):
+            self.open(path)
+
+    def open(self, path: Path) -> None:
+        """A run, settings, or another program's recording."""
+        station = self._station
+
+        def show(a_run: bool) -> None:
+            if station.activity is None:
+                station.open_run(path) if a_run else RecordingDialog(self._parent, station, path)
+
+        if station.activity or station.calibration:
+            raise StateError("Stop the rig before you open a file.")
+        if path.suffix.lower() == ".toml":
+            self._load_settings(path)
+        else:
+            station.files.submit(lambda: is_run(path), show, self._desk.report)
+
+    def export_run(self, unsure_below: float) -> None:
+        """Depths that are grey on the map are left out."""
+        if not (run := self._station.picture.run):
+            return
+
+        def write(path: Path, kind: str) -> str:
+            axes = "y-up" if kind == _UPRIGHT_CLOUD else None
+            export(run, path, min_confidence=unsure_below, axes=axes, overwrite=True)
+            return f"Exported {path.name}, with depths of confidence {unsure_below:g} or more."
+
+        kinds = {f"{text} (*{ending})": ending for ending, text in EXPORT_FORMATS.items()}
+        kinds[_UPRIGHT_CLOUD] = ".ply"
+        self.ask_to_save("Export the run", side_file(run.path, ""), kinds, write)
+
+    def choose_settings(self) -> None:
+        if path := self.ask_to_open("Load settings", _SETTINGS):
+            self._load_settings(path)
+
+    def _load_settings(self, path: Path) -> None:
+        self._station.files.submit(
+            lambda: load_config(path), lambda config: self._use(config, path), self._desk.report
         )
 
+    def adopt_settings(self) -> None:
+        if run := self._station.picture.run:
+            self._use(run.config, run.path)
 
-def choose_folder(parent: QWidget, station: Station) -> None:
-    if name := QFileDialog.getExistingDirectory(parent, "Save runs in", str(station.folder)):
-        station.folder = Path(name)
+    def _use(self, config: Config, source: Path) -> None:
+        self._station.draft.replace(config)
+        self._desk.tell(f"Loaded the settings of {source.name}.")
+
+    def default_settings(self) -> None:
+        text = "Every setting goes back to its default, the rig's ports and calibration too."
+        ask(self._parent, text, {"Use the defaults": lambda: self._station.draft.replace(Config())})
+
+    def save_settings(self) -> None:
+        config = self._station.draft.checked()
+
+        def write(path: Path, kind: str) -> str:
+            require_new(path, True, input_files(config))
+            save_config(config, path)
+            return f"Saved {path.name}."
+
+        suggestion = self._station.folder / "lidarctl.toml"
+        self.ask_to_save("Save the settings", suggestion, {_SETTINGS: ".toml"}, write)
+
+    def choose_folder(self) -> None:
+        station = self._station
+        if name := QFileDialog.getExistingDirectory(
+            self._parent, "Save runs in", str(station.folder)
+        ):
+            station.folder = Path(name)

@@ -1,16 +1,18 @@
 """What the window remembers from one day to the next."""
 
+import time
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 
-import platformdirs
 from PyQt6.QtCore import QByteArray, QSettings
 
+from lidarctl.model.config import Config
+from lidarctl.storage.config_file import save_config
+from ui.gui.model.station import Station
+from ui.gui.remembered import settings_path
 from ui.gui.theme import THEMES
 
-
-def default_path() -> Path:
-    return platformdirs.user_config_path("lidarctl", False) / "gui.ini"
+_SETTLED_S = 2.0
 
 
 @dataclass
@@ -39,3 +41,31 @@ class Preferences:
         for name, value in vars(self).items():
             stored.setValue(name, value)
         stored.sync()
+
+
+class Memory:
+    """Writes on the station's worker. Settings are kept as they change, so a crash loses none."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self.preferences = path, Preferences.load(path)
+        self._kept: Config | None = None
+
+    def keep_preferences(self, station: Station) -> None:
+        station.files.submit(
+            lambda: self.preferences.save(self._path), lambda _: None, lambda _: None
+        )
+
+    def keep_settings(self, station: Station, when_settled: bool) -> None:
+        draft, path = station.draft, settings_path(self._path)
+        config, typing = draft.config, time.perf_counter() - draft.edited_s < _SETTLED_S
+
+        def save() -> None:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            save_config(config, path)
+
+        def fail(error: BaseException) -> None:
+            station.desk.tell(f"The settings will not be remembered. {error}")
+
+        if config is not self._kept and not (when_settled and (typing or not draft.version)):
+            self._kept = config
+            station.files.submit(save, lambda _: None, fail)

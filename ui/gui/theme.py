@@ -73,6 +73,7 @@ QPushButton, QToolButton {
     padding: 4px 10px;
 }
 QTabBar QToolButton, QToolBarExtension, QLineEdit QToolButton { padding: 0; }
+QFileDialog QToolButton { padding: 2px; background: #c3cad6; }
 QPushButton:hover, QToolButton:hover, QPushButton:focus { border-color: $accent; }
 QPushButton:pressed, QToolButton:pressed { background: $border; }
 QPushButton:checked, QToolButton:checked { color: $accent; border-color: $accent; }

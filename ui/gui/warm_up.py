@@ -12,9 +12,12 @@ from importlib.metadata import version
 from pathlib import Path
 
 from lidarctl.api.scans import scan
+from lidarctl.model.config import Config
 from lidarctl.model.jit import cache_folder
 
 log = logging.getLogger(__name__)
+
+_COMPILED = ("lidarctl", "sim_devices")
 
 _ready: dict[str, threading.Event] = {}
 _children: list[subprocess.Popen[bytes]] = []
@@ -22,9 +25,9 @@ _one_at_a_time = threading.Lock()
 _abandoned = threading.Event()
 
 
-def kernels_ready(rig_kind: str) -> bool:
-    """Whether a rig can start without compiling. The first call sets that in motion."""
-    kind = "ideal" if rig_kind == "ideal" else "emulated"  # Its kernels are a real rig's.
+def kernels_ready(config: Config) -> bool:
+    """Whether such a scan can start without compiling. The first call sets that in motion."""
+    kind = "ideal" if config.rig.kind == "ideal" else config.acquisition.motion
     if kind not in _ready:
         _ready[kind] = threading.Event()
         threading.Thread(target=_prepare, args=(kind,), name="warm-up").start()
@@ -54,7 +57,10 @@ def _prepare(kind: str) -> None:
 
 def _fill_cache(kind: str, folder: Path) -> None:
     # Whatever makes numba compile again changes the name of the note that it need not.
-    install = __file__, Path(__file__).stat().st_mtime_ns, sys.version, version("numba")
+    root = Path(__file__).parents[2]
+    sources = (file for name in _COMPILED for file in (root / name).rglob("*.py"))
+    newest_ns = max(file.stat().st_mtime_ns for file in sources)
+    install = root, newest_ns, sys.version, version("numba")
     note = Path(cache_folder()) / f"{kind}-{zlib.crc32(repr(install).encode()):08x}.filled"
     if note.exists():
         return
@@ -70,12 +76,15 @@ def _fill_cache(kind: str, folder: Path) -> None:
         child.terminate()
     if child.wait() == 0:
         with contextlib.suppress(OSError):
+            note.parent.mkdir(parents=True, exist_ok=True)
             note.touch()
 
 
 def _exercise(kind: str, path: Path) -> None:
     """A tiny simulated scan and a look at a pixel run every kernel that the window needs."""
-    scan(rig=kind, size=(2, 2), out=path, operator=lambda request: None).pixel(1, 0)
+    # The emulated rig's kernels are a real rig's.
+    rig, motion = ("ideal", None) if kind == "ideal" else ("emulated", kind)
+    scan(rig=rig, motion=motion, size=(2, 2), out=path, operator=lambda request: None).pixel(1, 0)
 
 
 if __name__ == "__main__":

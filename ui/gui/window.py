@@ -1,121 +1,181 @@
-"""The main window: panels round the map, and the timer that redraws them."""
+"""The main window: the commands and banners, a page under them, and the timer that redraws."""
 
-import itertools
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
-from PyQt6.QtCore import Qt, QTimer
-from PyQt6.QtGui import QCloseEvent
-from PyQt6.QtWidgets import QDockWidget, QMainWindow, QMessageBox, QTabWidget, QWidget
+from PyQt6.QtCore import QSize, Qt, QTimer
+from PyQt6.QtGui import QCloseEvent, QDragEnterEvent, QDropEvent
+from PyQt6.QtWidgets import QMainWindow, QStackedWidget, QTabBar
 
 from lidarctl.model.config import Config
 from lidarctl.model.errors import LidarError
 from ui.gui.calibrating import Calibrating
 from ui.gui.commands import Commands
-from ui.gui.model.connection import has_instruments
+from ui.gui.dialogs import FileCommands
+from ui.gui.help import HelpDialog
+from ui.gui.leaving import Leaving
+from ui.gui.model.layers import LAYERS
 from ui.gui.model.station import Station
+from ui.gui.pages.align import AlignPage
+from ui.gui.pages.compare import ComparePage
+from ui.gui.pages.set_up import SetUpPage
 from ui.gui.panels.checks import ChecksDialog
-from ui.gui.panels.devices_panel import DevicesPanel
-from ui.gui.panels.inspector import Inspector
 from ui.gui.panels.map_panel import MapPanel
-from ui.gui.panels.messages import Banner, LogPanel
-from ui.gui.panels.parts import down
-from ui.gui.panels.runs_panel import RunsPanel
-from ui.gui.panels.settings_panel import SettingsPanel
-from ui.gui.panels.stare_panel import StarePanel
+from ui.gui.panels.messages import Banner, HazardBanner
+from ui.gui.panels.parts import down, holding
 from ui.gui.panels.status import RigBadge, StatusBar
-from ui.gui.preferences import Preferences
+from ui.gui.preferences import Memory
+from ui.gui.safety_keys import SafetyKeys
 from ui.gui.theme import apply_theme, current_theme
+from ui.gui.workspace import Workspace
 
+_LAYOUT_VERSION = 1  # Qt ignores a remembered layout of another.
 _TICK_MS = 20
-_SIZE_PX = 1366, 700  # What a screen of 1366 × 768 leaves beside a title bar and a task bar.
 _TICKS_A_PANEL = 5
-_TICKS_A_FOLLOWED_PIXEL = 15  # Faster could not be read, and would slow the scan.
-_TICKS_A_STARE_FRAME = 3
+_SIZE, _LEAST_SIZE = QSize(1366, 740), QSize(640, 400)
+_FRAME = QSize(4, 32)  # Room for the system's border and title bar.
 
 
 class MainWindow(QMainWindow):
     def __init__(self, config: Config, preferences_path: Path, folder: Path | None = None) -> None:
         super().__init__()
-        self._preferences_path = preferences_path
-        self._preferences = preferences = Preferences.load(preferences_path)
-        apply_theme(preferences.theme)
-        self._first_folder = (folder or Path(preferences.folder)).absolute()
+        self._memory = memory = Memory(preferences_path)
+        apply_theme(memory.preferences.theme)
+        self._first_folder = (folder or Path(memory.preferences.folder)).absolute()
         self.station = station = Station(config, self._first_folder)
-        self._closing = self._closed = False
-        self.question: QMessageBox | None = None
-
         self.map = MapPanel(station, self.guard)
-        self.commands = commands = Commands(self)
-        actions = commands.actions
-        self.banner = Banner(station.desk)
-        self.stare = StarePanel(station, self.guard)
-        self.stare.hide()
-        self.settings = SettingsPanel(station.draft)
-        self.runs = RunsPanel(station, self.guard, actions["folder"], [actions["adopt"]])
-        self.devices = DevicesPanel(station, [actions["connect"], actions["check"]])
-        self.log = LogPanel(station.desk)
-        self.inspector = Inspector(station)
-        self.calibrating = Calibrating(self, station)
+        self.files = FileCommands(self, station)
+        self.calibrating = Calibrating(self, station, self.guard)
+        self.leaving = Leaving(self, station, self.calibrating, self._remember)
         self.checks = ChecksDialog(self)
-        self.badge = RigBadge(station)
-        self.status = StatusBar(station, self.log)
+        self.commands = Commands(self, station, self.guard, self._handlers())
+        actions = self.commands.actions
+        self._keys = SafetyKeys(self, (actions["stop"], actions["park"]))
+        self.hazard = HazardBanner(station.desk, actions["park"].trigger)
+        self.banner, self.badge = Banner(station.desk), RigBadge(station)
+        self.workspace = Workspace(station, self.guard, self.map, actions)
+        self.set_up = SetUpPage(station, self.guard, [actions["check"], actions["save"]])
+        self.align = AlignPage(station, self.guard)
+        self.compare = ComparePage(station, self.files, self.workspace.runs.shelf)
+        self.status = StatusBar(station, self.workspace.log)
+        self._pages: dict[str, SetUpPage | AlignPage | Workspace | ComparePage] = {
+            "Set up": self.set_up,
+            "Align": self.align,
+            "Scan": self.workspace,
+            "Compare": self.compare,
+        }
         self._assemble()
-        self.restoreGeometry(preferences.geometry)
-        self.restoreState(preferences.layout)
+        self.restoreGeometry(memory.preferences.geometry)
+        self.workspace.restoreState(memory.preferences.layout, _LAYOUT_VERSION)
+        if screen := self.screen():
+            self.resize(self.size().boundedTo(screen.availableSize() - _FRAME))
 
-        self._ticks = itertools.count()
+        self.ticks = 0
         self._timer = QTimer()
         self._timer.setTimerType(Qt.TimerType.PreciseTimer)
         self._timer.timeout.connect(self._tick)
         self._timer.start(_TICK_MS)
+        self.show_page("Scan")
         self._refresh_panels()
-        self.inspector.refresh()
+        self.workspace.inspector.refresh()
         self.map.plot.setFocus()
 
     def _assemble(self) -> None:
-        centre, layout = QWidget(), down(self.banner, self.map, self.stare, spacing=0)
-        layout.setStretch(1, 3)
-        layout.setStretch(2, 2)
-        centre.setLayout(layout)
-        self.setCentralWidget(centre)
-        left, right = Qt.DockWidgetArea.LeftDockWidgetArea, Qt.DockWidgetArea.RightDockWidgetArea
-        self.docks = docks = {
-            "Settings": self._dock("Settings", self.settings, left),
-            "Devices": self._dock("Devices", self.devices, left),
-            "Pixel": self._dock("Pixel", self.inspector, right),
-            "Runs": self._dock("Runs", self.runs, left),
-            "Log": self._dock("Log", self.log, left),
-        }
-        self.setTabPosition(Qt.DockWidgetArea.AllDockWidgetAreas, QTabWidget.TabPosition.North)
-        for front, back in (("Settings", "Runs"), ("Devices", "Log")):
-            self.tabifyDockWidget(docks[front], docks[back])
-            docks[front].raise_()
-        toggles = [action for dock in docks.values() if (action := dock.toggleViewAction())]
-        self.setMenuBar(self.commands.menu_bar(toggles))
-        for toolbar in self.commands.toolbars(self.badge):
+        self.tabs, stack = QTabBar(), QStackedWidget()
+        self.tabs.setUsesScrollButtons(False)
+        for index, (name, page) in enumerate(self._pages.items()):
+            stack.addWidget(page)
+            self.tabs.addTab(name)
+            self.tabs.setTabToolTip(index, self.commands.actions[name].toolTip())
+        self.tabs.currentChanged.connect(stack.setCurrentIndex)
+        layout = down(self.hazard, self.banner, stack, spacing=0)
+        layout.setStretch(2, 1)
+        self.setCentralWidget(holding(layout))
+        self.setMenuBar(self.commands.menu_bar(self.workspace.panel_toggles()))
+        for toolbar in self.commands.toolbars(self.badge, self.tabs):
             self.addToolBar(toolbar)
         self.setStatusBar(self.status)
         self.setContextMenuPolicy(Qt.ContextMenuPolicy.NoContextMenu)  # It could hide Park.
-        self.resize(*_SIZE_PX)
-        self.resizeDocks([docks["Settings"], docks["Pixel"]], [300, 400], Qt.Orientation.Horizontal)
-        self.resizeDocks([docks["Settings"], docks["Devices"]], [520, 100], Qt.Orientation.Vertical)
-        self._first_layout = self.saveState()
+        self.setAcceptDrops(True)
+        self.setMinimumSize(_LEAST_SIZE)  # Better cramped than partly off the screen.
+        self.resize(_SIZE)
 
-    def _dock(self, title: str, panel: QWidget, area: Qt.DockWidgetArea) -> QDockWidget:
-        dock = QDockWidget(title)
-        dock.setObjectName(title)
-        if area is Qt.DockWidgetArea.LeftDockWidgetArea:  # Its tab names it, and drags it.
-            dock.setTitleBarWidget(QWidget())
-        self.addDockWidget(area, dock)
-        dock.setWidget(panel)
-        return dock
+    def _handlers(self) -> dict[str, Callable[[], object]]:
+        station, maps, files = self.station, self.map, self.files
 
-    def reset_layout(self) -> None:
-        self.restoreState(self._first_layout)
+        def on_the_map(command: Callable[[], object]) -> Callable[[], None]:
+            def carry_out() -> None:
+                command()
+                self.show_page("Scan")
+
+            return carry_out
+
+        def maps_on_show() -> ComparePage | MapPanel:
+            return self.compare if self.compare.isVisible() else maps
+
+        def show_layer(index: int) -> None:
+            maps_on_show().choice.layers.setCurrentIndex(index)
+
+        return {
+            "park": station.park,
+            "stop": station.stop,
+            "start": on_the_map(station.scan),
+            "pause": station.toggle_pause,
+            "resume": on_the_map(station.resume),
+            "stare": self._toggle_stare,
+            "calibrate": self.calibrating.begin,
+            "ambient": partial(self.calibrating.begin, ambient_only=True),
+            "connect": self._toggle_connection,
+            "check": lambda: station.connection.check(
+                station.draft.checked(), self.checks.show_checks
+            ),
+            **{
+                name: partial(self.show_page, name)
+                for name in ("Set up", "Align", "Scan", "Compare")
+            },
+            "open": on_the_map(files.choose_and_open),
+            "export": lambda: files.export_run(maps.unsure_below.value()),
+            "folder": files.choose_folder,
+            "load": files.choose_settings,
+            "save": files.save_settings,
+            "adopt": files.adopt_settings,
+            "defaults": files.default_settings,
+            **{layer.name: partial(show_layer, index) for index, layer in enumerate(LAYERS)},
+            "cloud": on_the_map(maps.cloud_button.toggle),
+            "ruler": on_the_map(maps.ruler_button.toggle),
+            "fit": lambda: maps_on_show().fit(),
+            "theme": lambda: apply_theme("dark" if current_theme().name == "light" else "light"),
+            "layout": lambda: self.workspace.reset_layout(),
+            "help": lambda: (self.findChild(HelpDialog) or HelpDialog(self)).show(),
+            "quit": self.close,
+        }
+
+    def show_page(self, name: str) -> None:
+        self.tabs.setCurrentIndex(list(self._pages).index(name))
+
+    def _toggle_stare(self) -> None:
+        if self.station.staring:
+            self.station.stop()
+        elif self.align.isVisible():
+            self.align.begin()
+        else:
+            self.map.cloud_button.setChecked(False)
+            self.map.plot.clear_region()
+            self.station.stare()
+            self.show_page("Scan")
+
+    def _toggle_connection(self) -> None:
+        connection = self.station.connection
+        if connection.connected:
+            connection.disconnect()
+        else:
+            connection.connect(self.station.draft.checked())
 
     def guard(self, command: Callable[[], object]) -> None:
         """Carry out a command, and show why if it is refused."""
+        self.station.update()
+        self.station.desk.withdraw("refusal")
         try:
             command()
         except (LidarError, OSError) as error:
@@ -124,96 +184,74 @@ class MainWindow(QMainWindow):
         self._refresh_panels()
 
     def _tick(self) -> None:
-        station, tick = self.station, next(self._ticks)
-        station.update()
-        self.map.redraw()
-        self.stare.record()
-        if tick % _TICKS_A_PANEL == 0:
+        self.ticks += 1
+        self.station.update()
+        self.workspace.redraw(self.ticks)
+        if self.compare.isVisible():
+            self.compare.redraw()
+        if self.ticks % _TICKS_A_PANEL == 0:
             self._refresh_panels()
-        following = station.scanning and station.inspection.pinned is None
-        if tick % (_TICKS_A_FOLLOWED_PIXEL if following else _TICKS_A_STARE_FRAME) == 1:
-            self.inspector.refresh()
-        elif station.staring and tick % _TICKS_A_STARE_FRAME == 2:
-            self.stare.refresh()
-        if self._closing:
-            self._continue_closing()
+        self.leaving.update()
 
     def _refresh_panels(self) -> None:
-        for panel in (
-            *(self.commands, self.badge, self.banner, self.map, self.settings, self.runs),
-            *(self.devices, self.log, self.status, self.calibrating),
-        ):
+        station = self.station
+        self.calibrating.refresh()
+        self.commands.refresh(
+            {
+                "stare": station.staring,
+                "cloud": self.map.cloud_button.isChecked(),
+                "ruler": self.map.ruler_button.isChecked(),
+                "theme": current_theme().name == "light",
+            }
+        )
+        for page in self._pages.values():
+            if page is self.workspace or page.isVisible():
+                page.refresh()
+        for panel in (self.badge, self.hazard, self.banner, self.status):
             panel.refresh()
-        self.stare.setVisible(self.station.staring)
-        self.settings.setEnabled(self.station.cancel_calibration is None)
-        run = self.station.picture.run
+        self._keys.refresh(rig_is_busy=bool(station.activity or station.calibration))
+        self._memory.keep_settings(station, when_settled=True)
+        run = station.picture.run
         shown = f"{run.path.name}{' (simulated)' if run.header.simulated else ''} – " if run else ""
         self.setWindowTitle(f"{shown}lidarctl")
 
-    def check(self) -> None:
-        self.station.connection.check(self.station.draft.checked(), self.checks.show_checks)
+    def dragEnterEvent(self, event: QDragEnterEvent | None) -> None:
+        if event and _dropped(event):
+            event.acceptProposedAction()
 
-    def calibrate(self, ambient_only: bool = False) -> None:
-        def switch() -> None:
-            self.station.draft.edit({"rig.kind": "emulated"})
-            self.calibrating.begin(ambient_only)
-
-        if has_instruments(self.station.draft.checked()):
-            self.calibrating.begin(ambient_only)
-        else:
-            text = "The ideal rig has nothing to calibrate. The emulated rig has."
-            self.ask(text, "Switch to the emulated rig", switch)
-
-    def ask(self, text: str, agree: str, agreed: Callable[[], object]) -> None:
-        """A question that does not hold up the redrawing."""
-        box = self.question = QMessageBox(QMessageBox.Icon.Question, "lidarctl", text, parent=self)
-        box.addButton(agree, QMessageBox.ButtonRole.AcceptRole)
-        box.setDefaultButton(box.addButton(QMessageBox.StandardButton.Cancel))
-
-        def answered() -> None:
-            self.question = None
-            box.deleteLater()
-            if box.buttonRole(box.clickedButton()) is QMessageBox.ButtonRole.AcceptRole:
-                self.guard(agreed)
-
-        box.finished.connect(answered)
-        box.open()
+    def dropEvent(self, event: QDropEvent | None) -> None:
+        """Two runs are compared; of anything else, the first is opened."""
+        if event and (paths := _dropped(event)):
+            event.acceptProposedAction()
+            if len(paths) == 2 and all(path.suffix.lower() == ".h5" for path in paths):
+                self.compare.choose(*paths)
+                self.show_page("Compare")
+            else:
+                self.guard(lambda: self.files.open(paths[0]))
+                self.show_page("Scan")
 
     def closeEvent(self, event: QCloseEvent | None) -> None:
         assert event
-        event.setAccepted(self._closed)
-        if self._closed:
+        event.setAccepted(self.leaving.done)
+        if self.leaving.done:
             self._timer.stop()
-        elif self.station.scanning and not self._closing:
-            if not self.question:
-                self.ask(
-                    "A scan is running. Closing stops it, parks the mirrors and saves the finished "
-                    "pixels, so that it can be resumed.",
-                    "Stop and close",
-                    self.shut_down,
-                )
         else:
-            self.shut_down()
+            self.leaving.ask_first()
 
-    def shut_down(self) -> None:
-        """Close without asking, once the rig is safe and everything is saved."""
-        if not self._closing:
-            self._closing = True
-            station, preferences = self.station, self._preferences
-            preferences.theme = current_theme().name
-            preferences.geometry, preferences.layout = self.saveGeometry(), self.saveState()
-            if station.folder != self._first_folder:
-                preferences.folder = str(station.folder)
-            station.files.submit(
-                lambda: preferences.save(self._preferences_path), lambda _: None, lambda _: None
-            )
-            station.release()
+    def _remember(self) -> None:
+        station, preferences = self.station, self._memory.preferences
+        self.workspace.runs.save_labels()
+        preferences.theme = current_theme().name
+        preferences.geometry, preferences.layout = (
+            self.saveGeometry(),
+            self.workspace.saveState(_LAYOUT_VERSION),
+        )
+        if station.folder != self._first_folder:
+            preferences.folder = str(station.folder)
+        self._memory.keep_preferences(station)
+        self._memory.keep_settings(station, when_settled=False)
 
-    def _continue_closing(self) -> None:
-        station = self.station
-        station.release()
-        if station.released and not station.files.busy:
-            self._closed = True
-            if self.question:
-                self.question.reject()
-            self.close()
+
+def _dropped(event: QDropEvent) -> list[Path]:
+    data = event.mimeData()
+    return [Path(url.toLocalFile()) for url in data.urls() if url.isLocalFile()] if data else []

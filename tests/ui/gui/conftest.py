@@ -1,9 +1,11 @@
 import pytest
 from PyQt6.QtCore import QEvent, QPointF, Qt
 from PyQt6.QtGui import QMouseEvent
-from PyQt6.QtWidgets import QApplication, QComboBox
+from PyQt6.QtTest import QTest
+from PyQt6.QtWidgets import QApplication, QComboBox, QFileDialog
 
 from lidarctl import State, configure
+from ui.gui.questions import open_question
 from ui.gui.window import MainWindow
 
 LEFT = Qt.MouseButton.LeftButton
@@ -30,8 +32,33 @@ class Operator:
         self.wait(action.isEnabled)
         action.trigger()
 
-    def enter(self, key, text):
-        box = self.window.settings.editors[key].input
+    def press(self, key, widget=None):
+        """As the system delivers a key: to a window, which passes it on."""
+        ticks = self.window.ticks
+        self.wait(lambda: self.window.ticks > ticks + 5)
+        QTest.keyClick((widget or self.window).window().windowHandle(), key)
+
+    def type_number(self, box, text):
+        box.selectAll()
+        self.qtbot.keyClicks(box, text)
+        self.qtbot.keyClick(box, Qt.Key.Key_Return)
+
+    def answer(self, words, asker=None):
+        """Returns the question."""
+        self.wait(lambda: open_question(asker or self.window))
+        box = open_question(asker or self.window)
+        text = box.text()
+        self.click(next(each for each in box.buttons() if words in each.text()))
+        return text
+
+    def wizard(self, command="calibrate"):
+        self.choose(command)
+        self.wait(lambda: self.window.calibrating.wizard)
+        self.wait(self.window.calibrating.wizard.first.isComplete)
+        return self.window.calibrating.wizard
+
+    def enter(self, key, text, page=None):
+        box = (page or self.window.workspace.settings).editors[key].input
         if isinstance(box, QComboBox):
             index = 0 if text == "auto" else box.findText(text)
             assert index >= 0
@@ -55,9 +82,9 @@ class Operator:
         self.click("start")
         self.wait(lambda: self.station.activity.progress)
 
-    def on_map(self, x_deg, y_deg):
-        plot = self.window.map.plot
-        self.wait(lambda: plot.picture is self.station.picture)
+    def on_map(self, x_deg, y_deg, plot=None):
+        plot = plot or self.window.map.plot
+        self.wait(lambda: self.window.map.plot.picture is self.station.picture)
         plot.grab()  # Painting brings the plot's transform up to date.
         return plot.mapFromScene(plot.getViewBox().mapViewToScene(QPointF(x_deg, y_deg)))
 
@@ -83,20 +110,46 @@ class Operator:
         return self.window.banner.text.text()
 
     def logged(self, words):
-        self.wait(lambda: words in self.window.log.toPlainText())
+        self.wait(lambda: words in self.window.workspace.log.toPlainText())
 
     def quit(self):
-        self.window.shut_down()
+        self.window.leaving.begin(regardless=True)
         self.wait(self.window.isHidden)
 
 
+@pytest.fixture(autouse=True)
+def compile_here(monkeypatch):
+    """A test can wait for the compiler, and a second process would only repeat the imports."""
+    monkeypatch.setattr("ui.gui.warm_up._fill_cache", lambda kind, folder: None)
+
+
+@pytest.fixture(autouse=True)
+def preferences(tmp_path_factory, monkeypatch):
+    """Never the user's own."""
+    path = tmp_path_factory.mktemp("user") / "gui.ini"
+    monkeypatch.setattr("ui.gui.remembered.default_path", lambda: path)
+    return path
+
+
 @pytest.fixture
-def sit_down(qtbot, tmp_path):
+def pick(monkeypatch):
+    """Decides what the next file dialog answers."""
+
+    def answer(path, kind=""):
+        for dialog in ("getOpenFileName", "getSaveFileName"):
+            monkeypatch.setattr(QFileDialog, dialog, lambda *_: (str(path), kind))
+
+    return answer
+
+
+@pytest.fixture
+def sit_down(qtbot, tmp_path, preferences):
     """Opens a window on a small scan. Keywords are those of `configure`."""
     operators = []
 
-    def open_window(size=(6, 10), **flags):
-        window = MainWindow(configure(size=size, **flags), tmp_path / "gui.ini", tmp_path)
+    def open_window(config=None, size=(6, 10), **flags):
+        window = MainWindow(configure(config, size=size, **flags), preferences, tmp_path)
+        window.resize(1366, 700)  # Qt's stand-in for a screen is smaller.
         window.show()
         operators.append(Operator(qtbot, window))
         return operators[-1]

@@ -1,27 +1,21 @@
 """The calibration wizard, as the main window opens it."""
 
+import pytest
 from PyQt6.QtWidgets import QWizard
 
 from lidarctl.storage.calibration_file import Calibration
 
 
-def opened_wizard(operator):
-    operator.wait(lambda: operator.window.calibrating.wizard)
-    wizard = operator.window.calibrating.wizard
-    operator.wait(wizard.first.isComplete)
-    return wizard
-
-
-def test_the_ideal_rig_offers_the_emulated_one_and_park_ends_the_wizard(sit_down, tmp_path):
+def test_the_ideal_rig_offers_the_emulated_one(sit_down, tmp_path):
     operator = sit_down()
     window = operator.window
     operator.click("calibrate")
-    operator.click(next(b for b in window.question.buttons() if "emulated" in b.text()))
-    opened_wizard(operator)
+    operator.answer("emulated")
+    operator.wait(lambda: window.calibrating.wizard)
     assert window.badge.text() == "SIMULATED · emulated rig"
     assert not window.commands.actions["start"].isEnabled()
 
-    operator.click("park")
+    window.calibrating.wizard.close()
     operator.wait(window.commands.actions["start"].isEnabled)
     assert window.calibrating.wizard is None
     assert operator.station.draft.config.rig.calibration is None
@@ -31,8 +25,7 @@ def test_the_ideal_rig_offers_the_emulated_one_and_park_ends_the_wizard(sit_down
 def test_a_finished_calibration_is_used_by_the_next_scan(sit_down):
     operator = sit_down(size=(2, 2), rig="emulated")
     operator.choose("connect")
-    operator.choose("ambient")
-    wizard = opened_wizard(operator)
+    wizard = operator.wizard("ambient")
     assert operator.station.connection.released
 
     operator.click(wizard.button(QWizard.WizardButton.NextButton))
@@ -44,3 +37,24 @@ def test_a_finished_calibration_is_used_by_the_next_scan(sit_down):
     saved = Calibration.load(operator.station.draft.config.rig.calibration)
     assert saved.ambient_per_ns > 0
     assert operator.scan().header.calibration == saved
+
+
+@pytest.mark.parametrize("answer", ["Save", "Discard"])
+def test_finished_steps_are_not_dropped_unasked(sit_down, tmp_path, answer):
+    operator = sit_down(rig="emulated")
+    wizard = operator.wizard()
+    operator.click(wizard.button(QWizard.WizardButton.NextButton))
+    operator.click(wizard.currentPage().measure)
+    operator.wait(wizard.currentPage().isComplete)
+
+    operator.window.close()
+    assert "not saved" in operator.answer("Cancel")
+    wizard.close()
+    assert "dark counts" in operator.answer("Cancel", wizard)
+    assert wizard.isVisible() and wizard.sitting.outcomes
+
+    operator.click(wizard.button(QWizard.WizardButton.CancelButton))
+    operator.answer(answer, wizard)
+    operator.wait(lambda: operator.station.released)
+    saved = [list(Calibration.load(path).steps) for path in tmp_path.glob("*.toml")]
+    assert saved == [["dark"]] * (answer == "Save")

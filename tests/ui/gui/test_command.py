@@ -7,9 +7,10 @@ import sys
 
 import pytest
 
-from lidarctl import RunError, open_run, scan
+from lidarctl import Config, RunError, open_run, scan
 from ui.cli.app import run
 from ui.gui import requirements
+from ui.gui.remembered import settings_path
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="Only Linux lacks these.")
 
@@ -32,6 +33,21 @@ def test_the_argument_is_a_configuration_or_a_run(opened, tmp_path):
     (config, nothing), (default, run_path) = opened
     assert (config.rig.kind, config.grid().shape, nothing) == ("emulated", (7, 9), None)
     assert (default.rig.kind, run_path) == ("ideal", path)
+
+
+def test_the_settings_are_as_they_were_left(opened, sit_down, preferences, capsys):
+    operator = sit_down(rig="emulated")
+    operator.enter("delayer.port", "COM8")
+    operator.window.close()
+    operator.wait(operator.window.isHidden)
+    assert run(["gui"]) == run(["gui", "--set", "scan.rows=3"]) == run(["gui", "--defaults"]) == 0
+    settings_path(preferences).write_text("rows = = 3")
+    assert run(["gui"]) == 0
+
+    left, changed, default, after_damage = (config for config, _ in opened)
+    assert left == operator.station.draft.config == changed.updated({"scan.rows": 6})
+    assert default == after_damage == Config()
+    assert "last settings cannot be used" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("arguments", [["gone.h5"], ["gone.toml"], ["--rig", "gone"]])
@@ -64,7 +80,7 @@ def test_missing_libraries_are_named_by_their_packages(monkeypatch):
 def test_a_signal_during_a_scan_saves_the_run(tmp_path):
     script = """
 import os, pathlib, signal
-import ui.gui.app
+import ui.gui.app, ui.gui.remembered
 from PyQt6.QtCore import QTimer
 from ui.cli import main
 from ui.gui.window import MainWindow
@@ -80,7 +96,7 @@ def show(window):
     timer.start(10)
 
 MainWindow.show = show
-ui.gui.app.default_path = lambda: pathlib.Path("gui.ini")
+ui.gui.app.default_path = ui.gui.remembered.default_path = lambda: pathlib.Path("gui.ini")
 main()
 """
     command = [sys.executable, "-c", script, "gui", "--set", "rig.speed=0.001"]

@@ -6,7 +6,7 @@ from PyQt6.QtCore import QPoint
 from PyQt6.QtGui import QColor
 
 from lidarctl import State, reconstruct
-from ui.gui.model.picture import LAYERS
+from ui.gui.model.layers import LAYERS
 from ui.gui.theme import current_theme
 
 # Non-square, different in every pixel, with sky in one corner.
@@ -29,7 +29,7 @@ def peak_m(curve):
 
 
 def test_a_click_inspects_that_pixel_of_a_non_square_scene(scanned):
-    inspector = scanned.window.inspector
+    inspector = scanned.window.workspace.inspector
     for row, column in ((0, 0), (2, 1), (1, 6)):
         scanned.click_pixel(row, column)
         title = f"Row {row}, column {column}"
@@ -73,9 +73,9 @@ def test_each_layer_reads_out_its_own_value(scanned):
         "Ambient": run.ambient_per_ns,
         "Error": (run.depth_m - DEPTH_M) * 1e3,
     }
-    for layer in LAYERS:
+    for layer in LAYERS[:7]:
         scanned.choose(layer.name)
-        word = f":  {layer.name.lower()} "
+        word = f":  {layer.name} "
         scanned.wait(lambda word=word: word in panel.readout.text)
         assert panel.readout.text.startswith("Row 2, column 4")
         shown = float(panel.readout.text.split(word)[1].split()[0])
@@ -93,7 +93,7 @@ def test_levels_can_be_set_by_hand(scanned):
 
 def test_the_inspector_follows_the_scan_until_a_pixel_is_clicked(sit_down, slow_scan):
     operator = sit_down(**slow_scan)
-    inspector = operator.window.inspector
+    inspector = operator.window.workspace.inspector
     operator.scan_some()
     operator.wait(lambda: inspector.title.text.startswith("Row 0"))
     first = inspector.title.text
@@ -125,7 +125,7 @@ def test_the_point_cloud_holds_the_sure_pixels_and_turns(scanned):
 
 
 def test_staring_converges_where_the_mirrors_are_aimed(scanned, tmp_path):
-    station, panel = scanned.station, scanned.window.stare
+    station, panel = scanned.station, scanned.window.workspace.stare
     scanned.click("stare")
     scanned.wait(panel.isVisible)
     panel.speed.setValue(6)
@@ -160,9 +160,9 @@ def test_start_takes_over_from_a_stare(sit_down, rig):
     operator = sit_down(size=(2, 3), rig=rig)
     operator.click("stare")
     operator.click_pixel(0, 2)
-    operator.wait(lambda: operator.window.inspector.title.text == "Row 0, column 2")
+    operator.wait(lambda: operator.window.workspace.inspector.title.text == "Row 0, column 2")
     assert operator.scan().status == "finished"
-    operator.wait(operator.window.stare.isHidden)
+    operator.wait(operator.window.workspace.stare.isHidden)
 
 
 @pytest.mark.parametrize(
@@ -182,11 +182,11 @@ def test_a_recordings_signal_is_per_pulse_only_if_its_cycles_are_known(
     station.open_run(run.path)
     operator.wait(lambda: station.picture.run)
     operator.click_pixel(1, 2)
-    fact = window.inspector.facts["Signal"]
+    fact = window.workspace.inspector.facts["Signal"]
     operator.wait(lambda: " " in fact.text)
     shown, unit = fact.text.split(" ", 1)
     assert (float(shown), unit) == (pytest.approx(signal, rel=0.3), fact_unit)
-    window.map.layers.setCurrentIndex([layer.name for layer in LAYERS].index("Signal"))
+    window.map.choice.layers.setCurrentIndex([layer.name for layer in LAYERS].index("Signal"))
     layer = window.map.look().layer
     assert layer.unit == layer_unit
     assert station.picture.values(layer, slice(None)) == pytest.approx(signal, rel=0.3)

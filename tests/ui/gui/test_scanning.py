@@ -4,7 +4,6 @@ import threading
 
 import numpy as np
 import pytest
-from PyQt6.QtWidgets import QMessageBox
 
 from lidarctl import Run, State, open_run
 from lidarctl.acquisition.connection import Instruments
@@ -25,8 +24,8 @@ def test_one_click_scans_draws_and_saves(sit_down, rig):
     assert np.median(np.abs(saved.depth_m - saved.truth_depth_m)) < 0.03
     operator.wait(lambda: operator.station.picture.argb.all() and window.map.plot.image.redraws)
     operator.wait(lambda: window.status.progress.value() == window.status.progress.maximum())
-    operator.wait(lambda: window.runs.names.count() == 1)
-    assert window.runs.names.item(0).text() == saved.path.name
+    operator.wait(lambda: window.workspace.runs.names.count() == 1)
+    assert window.workspace.runs.names.item(0).text().startswith(saved.path.name)
 
 
 def test_pause_holds_the_scan_and_continue_carries_on(sit_down, slow_scan):
@@ -145,12 +144,12 @@ def test_closing_asks_then_stops_and_saves(sit_down, slow_scan):
     operator.scan_some()
 
     window.close()
-    operator.click(window.question.button(QMessageBox.StandardButton.Cancel))
+    operator.answer("Cancel")
     assert window.isVisible()
     assert operator.station.state is State.RUNNING
 
     window.close()
-    operator.click(next(b for b in window.question.buttons() if b.text() == "Stop and close"))
+    operator.answer("Stop and close")
     operator.wait(window.isHidden)
     saved = open_run(operator.station.picture.run.path)
     assert saved.status == "stopped"

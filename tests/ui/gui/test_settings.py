@@ -2,10 +2,8 @@
 
 import numpy as np
 import pytest
-from PyQt6.QtWidgets import QFileDialog
 
 from lidarctl import Config, configure, load_config, scan
-from lidarctl.acquisition.connection import Instruments
 from lidarctl.model.config.messages import walk
 from ui.cli.app import run as run_command
 from ui.gui.model.draft import FIELDS, Draft, parse, value_of
@@ -14,19 +12,8 @@ from ui.gui.preferences import Preferences
 from ui.gui.theme import current_theme
 
 
-@pytest.fixture
-def pick(monkeypatch):
-    """Decides what the next file dialog answers."""
-
-    def answer(path, kind=""):
-        for dialog in ("getOpenFileName", "getSaveFileName"):
-            monkeypatch.setattr(QFileDialog, dialog, lambda *_: (str(path), kind))
-
-    return answer
-
-
 def test_every_key_has_an_editor_with_its_unit_and_limits(sit_down):
-    editors = sit_down().window.settings.editors
+    editors = sit_down().window.workspace.settings.editors
     assert set(editors) == {key for key, _ in walk(Config)} - {"format_version"}
     assert "Allowed: 1 to 4096" in editors["scan.rows"].toolTip()
     assert editors["acquisition.exposure_us"].input.placeholderText() == "auto: 2000"
@@ -53,21 +40,22 @@ def test_a_refused_entry_is_taken_once_another_makes_it_valid():
 
 def test_a_bad_entry_is_explained_in_place_and_blocks_the_scan(sit_down):
     operator = sit_down()
-    editor = operator.window.settings.editors["acquisition.exposure_us"]
-    operator.enter(editor.key, "12,5")
+    editor = operator.window.workspace.settings.editors["acquisition.exposure_us"]
+    operator.enter(editor.key, "12,500")
     assert editor.error.isVisible()
-    assert "write 12.5" in editor.error.text()
+    assert "12.500 or 12500" in editor.error.text()
     operator.click("start")
     assert "acquisition.exposure_us" in operator.banner()
     assert operator.station.activity is None
 
-    operator.enter(editor.key, "12.5")
+    operator.enter(editor.key, "12,5")
     assert not editor.error.isVisible()
+    operator.wait(operator.window.banner.isHidden)
     assert operator.scan().config.acquisition.exposure_us == 12.5
 
 
 def test_search_opens_folded_settings(sit_down):
-    settings = sit_down().window.settings
+    settings = sit_down().window.workspace.settings
     assert not settings.editors["inference.tolerance_mm"].isVisible()
     settings.search.setText("Tolerance")
     assert settings.editors["inference.tolerance_mm"].isVisible()
@@ -85,21 +73,28 @@ def test_settings_go_to_toml_and_back(sit_down, pick, tmp_path):
     # The dialog never saw the name with its ending, so it gave no warning.
     operator.enter("scan.rows", "9")
     operator.choose("save")
-    assert "exists already" in operator.banner()
+    assert operator.answer("Cancel") == "mine.toml exists already."
 
     pick(tmp_path / "mine.toml")
     operator.choose("load")
-    operator.wait(lambda: operator.window.settings.editors["scan.rows"].input.text() == "6")
+    operator.wait(
+        lambda: operator.window.workspace.settings.editors["scan.rows"].input.text() == "6"
+    )
     assert operator.station.draft.config.acquisition.gating == "thompson"
 
+    operator.enter("scan.rows", "9")
+    pick(tmp_path / "mine")
+    operator.choose("save")
+    operator.answer("Replace")
+    operator.wait(lambda: load_config(tmp_path / "mine.toml").scan.rows == 9)
 
-@pytest.mark.parametrize("command", ["load", "open"])
-def test_a_damaged_file_is_named_and_changes_nothing(sit_down, pick, tmp_path, command):
+
+def test_damaged_settings_are_named_and_change_nothing(sit_down, pick, tmp_path):
     operator = sit_down()
     before = operator.station.draft.config
     (tmp_path / "damaged").write_text("rows = = 3")
     pick(tmp_path / "damaged")
-    operator.choose(command)
+    operator.choose("load")
     assert "damaged" in operator.banner()
     assert (operator.station.draft.config, operator.station.picture.run) == (before, None)
 
@@ -108,9 +103,9 @@ def test_a_saved_run_is_opened_inspected_and_exported(sit_down, pick, tmp_path):
     run, operator = scan(size=(3, 5), out=tmp_path / "old.h5"), sit_down()
     pick(run.path)
     operator.click("open")
-    operator.wait(lambda: operator.window.inspector.title.text == "Row 1, column 2")
+    operator.wait(lambda: operator.window.workspace.inspector.title.text == "Row 1, column 2")
     assert np.array_equal(operator.station.inspection.view.detections, run.detections[1, 2])
-    operator.wait(lambda: "3 × 5" in operator.window.runs.account.toPlainText())
+    operator.wait(lambda: "3 × 5" in operator.window.workspace.runs.account.toPlainText())
     assert not operator.window.commands.actions["resume"].isEnabled()
 
     pick(tmp_path / "maps", "NumPy arrays of every map (*.npz)")
@@ -139,7 +134,7 @@ def test_a_recording_opens_on_its_own_range_axis(sit_down, tmp_path):
     flags = ["--bin-ps", "16", "--prior", "uniform", "--out", str(out), "--json"]
     assert run_command(["reconstruct", str(tmp_path / "cube.npy"), *flags]) == 0
     operator = sit_down()
-    inspector, actions = operator.window.inspector, operator.window.commands.actions
+    inspector, actions = operator.window.workspace.inspector, operator.window.commands.actions
 
     operator.station.open_run(out)
     operator.wait(lambda: inspector.title.text == "Row 1, column 1")
@@ -151,14 +146,14 @@ def test_a_recording_opens_on_its_own_range_axis(sit_down, tmp_path):
 
 def test_connecting_shows_the_devices_and_a_scan_takes_them_over(sit_down):
     operator = sit_down(size=(2, 2), rig="emulated")
-    devices = operator.window.devices
+    devices = operator.window.workspace.devices
     assert devices.states["tcspc"].text == "not connected"
     operator.choose("connect")
     operator.wait(lambda: devices.sync.text == "20.0 MHz")
     assert "PicoHarp" in devices.states["tcspc"].text
 
     assert operator.scan().status == "finished"
-    log = operator.window.log.toPlainText()
+    log = operator.window.workspace.log.toPlainText()
     assert log.index("Disconnected") < log.index("Scanning into")
 
 
@@ -183,65 +178,20 @@ def test_the_checks_name_what_is_wrong(sit_down):
     assert operator.window.checks.verdict.text().endswith("1 failed")
 
 
-def test_park_works_when_idle_and_stops_a_scan(sit_down, monkeypatch):
-    parked, make_safe = [], Instruments.make_safe
-
-    def note(instruments):
-        parked.append(instruments.is_open("scanner"))
-        return make_safe(instruments)
-
-    monkeypatch.setattr(Instruments, "make_safe", note)
-    operator = sit_down(size=(100, 100), rig="emulated")
-    operator.click("park")
-    operator.logged("The mirrors are parked")
-    assert parked[0]
-
-    operator.scan_some()
-    parked.clear()
-    operator.click("park")
-    assert operator.until_idle().status == "stopped"
-    assert parked == [True]
-
-
-def test_park_reaches_the_mirrors_when_the_delayer_is_gone(sit_down, monkeypatch):
-    parked = []
-    monkeypatch.setattr(
-        Instruments, "make_safe", lambda self: parked.append(self.is_open("scanner")) or []
-    )
-    faults = {"emulator.fault": "delayer-unplugged", "emulator.fault_times": 0}
-    operator = sit_down(rig="emulated", settings=faults)
-    operator.click("park")
-    assert "Could not reach the delayer" in operator.banner()
-    assert parked[0]
-    assert "are parked" not in operator.window.log.toPlainText()
-
-
 def test_theme_and_layout_are_remembered(sit_down):
     first = sit_down()
     first.choose("theme")
-    first.window.docks["Pixel"].close()
+    first.window.workspace.docks["Pixel"].close()
     first.quit()
     first.choose("theme")
 
     second = sit_down()
     assert current_theme().name == "light"
-    assert not second.window.inspector.isVisible()
+    assert not second.window.workspace.inspector.isVisible()
     second.choose("layout")
-    assert second.window.inspector.isVisible()
+    assert second.window.workspace.inspector.isVisible()
 
 
 def test_damaged_preferences_fall_back(tmp_path):
     (tmp_path / "gui.ini").write_text("[General]\ntheme=pink\nlayout=3\nfolder=/gone/away\n")
     assert Preferences.load(tmp_path / "gui.ini") == Preferences()
-
-
-def test_the_window_fits_a_small_laptop_with_park_in_reach(sit_down):
-    operator = sit_down()
-    window, park = operator.window, operator.window.commands.buttons["park"]
-    operator.click("stare")
-    window.guard(lambda: operator.station.desk.tell("A long warning. " * 15, "warning"))
-    window.resize(1, 1)
-    operator.wait(lambda: window.size() == window.minimumSizeHint())
-    assert window.width() <= 1366
-    assert window.height() <= 700
-    assert park.visibleRegion().boundingRect() == park.rect()

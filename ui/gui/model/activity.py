@@ -3,14 +3,16 @@
 import time
 from collections import deque
 
-from lidarctl.acquisition.events import Event, Notice, PixelsDone, Progress
+from lidarctl.acquisition.events import Event, FrameDone, Notice, PixelsDone, Progress
 from lidarctl.acquisition.lifecycle import Lifecycle
+from lidarctl.acquisition.stare import Stare
 from lidarctl.inference.belief import DETECTIONS
 from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Ints
 from lidarctl.model.config import Config
 from ui.gui.model.desk import Desk
 
+_VIEW_LIFE_S = 0.5
 _STEADY_PHOTONS = 2500  # Shot noise of 2 %.
 _SHORTEST_WINDOW_S, _LONGEST_WINDOW_S = 0.3, 3.0
 
@@ -47,18 +49,28 @@ def continues(view: PixelView, earlier: PixelView | None) -> bool:
 class Activity:
     """Listens on the worker's thread, so it only notes things down."""
 
-    def __init__(self, lifecycle: Lifecycle, config: Config, desk: Desk, staring: bool) -> None:
-        self.lifecycle, self.config, self.staring = lifecycle, config, staring
+    def __init__(self, lifecycle: Lifecycle, config: Config, desk: Desk, frames: int = 1) -> None:
+        self.lifecycle, self.config = lifecycle, config
+        self.staring = isinstance(lifecycle, Stare)
         self.progress: Progress | None = None
         self.view: PixelView | None = None
         self.finished_places: deque[Ints] = deque()
+        self.newest_place: tuple[int, int] | None = None
+        """The pixel that was finished last, unless `view` is as new."""
+        self.batches = 0
+        self.frames, self.frames_done = frames, 0
         self.meter = RateMeter()
+        self._viewed_s = 0.0
         self._desk = desk
         lifecycle.subscribe(self._hear, pixel_views=True)
 
     def _hear(self, event: Event) -> None:
         if isinstance(event, PixelsDone):
             self.finished_places.append(event.places)
+            self.batches += 1
+            if time.perf_counter() - self._viewed_s > _VIEW_LIFE_S:  # A sweep sends few views.
+                row, column = event.places[-1].tolist()
+                self.view, self.newest_place = None, (row, column)
             exposure_s = float(event.results["exposure_s"][-1])
             self.meter.add(int(event.counts[-1, DETECTIONS].sum()), exposure_s)
         elif isinstance(event, Progress):
@@ -66,7 +78,10 @@ class Activity:
         elif isinstance(event, PixelView):
             if self.staring:
                 self._meter_stare(event)
-            self.view = event
+            self.view, self.newest_place, self._viewed_s = event, None, time.perf_counter()
+        elif isinstance(event, FrameDone):
+            self.frames_done = event.number
+            self._desk.tell(f"Frame {event.number} of {event.frames} is in {event.path.name}.")
         elif isinstance(event, Notice):
             self._desk.tell(event.message, event.kind)
 

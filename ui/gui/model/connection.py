@@ -7,23 +7,39 @@ from typing import TypeVar
 
 from PyQt6.QtCore import QObject
 
-from lidarctl.acquisition.connection import ROLES, Instruments
+from lidarctl.acquisition.connection import ROLES, Instruments, SafeState
 from lidarctl.acquisition.doctor import Check, check_computer, check_instruments
 from lidarctl.acquisition.instrument_rig import InstrumentRig
 from lidarctl.acquisition.rig import create_rig
+from lidarctl.model.backends import load_backend
+from lidarctl.model.clock import WallClock
 from lidarctl.model.config import Config
-from lidarctl.model.devices import CountRates
+from lidarctl.model.devices import CountRates, Device, DeviceContext, Tcspc
 from lidarctl.model.errors import InputError, LidarError
 from ui.gui.background import Worker
 from ui.gui.model.desk import Desk
 
 Result = TypeVar("Result")
 
+SIMULATED_KINDS = ("ideal", "emulated")
 _POLL_S = 0.4
 
 
 def has_instruments(config: Config) -> bool:
     return config.rig.kind != "ideal"
+
+
+def is_simulated(config: Config) -> bool:
+    return config.rig.kind in SIMULATED_KINDS
+
+
+def closed(instruments: Instruments) -> SafeState:
+    """Release them. A device that an earlier `park` could not reach is still a problem."""
+    earlier, problems = instruments.safe_state, instruments.close()
+    state = instruments.safe_state
+    if not state.parked:
+        problems = [*earlier.problems, *problems]
+    return SafeState(state.confirmed, tuple(dict.fromkeys(problems)))
 
 
 def _bench(config: Config) -> tuple[object, ...]:
@@ -58,23 +74,30 @@ class Connection:
     def connect(self, config: Config) -> None:
         def open_instruments() -> dict[str, str]:
             instruments = self._create(config)
-            instruments.open()
+            try:
+                instruments.open()
+            except BaseException:
+                self._note(instruments.safe_state, config)
+                raise
             self._instruments = instruments
             return instruments.identities()
 
         def done(identities: dict[str, str]) -> None:
             self.identities = identities if self.connected else {}
+            self._desk.withdraw("error")
             self._desk.tell("Connected to the instruments.")
 
         if not self.connected:
-            self._config = config
+            self._config, self._desk.parked = config, False
             self._submit("Connecting", open_instruments, done)
 
     def disconnect(self) -> None:
+        config = self._config
+
         def release() -> bool:
             instruments, self._instruments = self._instruments, None
-            if instruments:
-                self._warn(instruments.close())
+            if instruments and config:
+                self._close(instruments, config)
             return instruments is not None
 
         def done(was_open: bool) -> None:
@@ -88,19 +111,15 @@ class Connection:
     def park(self, config: Config) -> None:
         """Reach the safe state, connecting for a moment if need be."""
 
-        def make_safe() -> list[str]:
-            problems = []
-            with self._borrowed(config) as instruments:
-                for role in ("scanner", "delayer"):  # One that is missing must not stop the other.
-                    try:
-                        instruments.open_device(role)
-                    except LidarError as error:
-                        problems.append(f"Could not reach the {role}: {error}")
-                return problems + instruments.make_safe()
+        def make_safe() -> None:
+            try:
+                with self._borrowed(config) as instruments:
+                    instruments.park()
+            except LidarError as error:
+                self._note(SafeState(problems=(f"Could not park: {error}",)), config)
 
-        def done(problems: list[str]) -> None:
-            self._warn(problems)
-            if not problems:
+        def done(_: None) -> None:
+            if self._desk.parked:
                 self._desk.tell("The mirrors are parked and the gate is off.")
 
         self._submit("Parking", make_safe, done)
@@ -116,6 +135,24 @@ class Connection:
             return checks
 
         self._submit("Checking", examine, show)
+
+    def test(self, config: Config, role: str, show: Callable[[Check], None]) -> None:
+        """Open one device alone, which needs none of the other devices' settings."""
+
+        def examine() -> Check:
+            try:
+                device = self._create_device(config, role)
+                device.open()
+                with contextlib.closing(device):
+                    found, warnings = [f"{device.identity}."], device.warnings()
+                    if isinstance(device, Tcspc):
+                        found.append(f"Sync: {device.rates().sync_hz / 1e6:.6g} MHz.")
+            except LidarError as error:
+                return Check(role, "failed", str(error))
+            return Check(role, "warning" if warnings else "ok", " ".join(found + warnings))
+
+        self.disconnect()
+        self._submit("Testing", examine, show)
 
     def update(self, config: Config) -> None:
         """Read the rate meters now and then, and let go if the settings name other instruments."""
@@ -142,6 +179,13 @@ class Connection:
             raise InputError(f"The {config.rig.kind} rig has no instruments. Choose another rig.")
         return rig.instruments
 
+    def _create_device(self, config: Config, role: str) -> Device:
+        if config.rig.kind != "real":
+            return self._create(config).device(role)
+        create = load_backend(role, getattr(config, role).backend)
+        device: Device = create(config.resolved(), DeviceContext(WallClock(), self._desk.ask))
+        return device
+
     @contextlib.contextmanager
     def _borrowed(self, config: Config) -> Iterator[Instruments]:
         """The open instruments, or unopened ones that are released afterwards."""
@@ -149,12 +193,16 @@ class Connection:
         try:
             yield instruments
         finally:
-            if instruments is not self._instruments:
-                self._warn(instruments.close())
+            if instruments is self._instruments:
+                self._note(instruments.safe_state, config)
+            else:
+                self._close(instruments, config)
 
-    def _warn(self, problems: list[str]) -> None:
-        for problem in problems:
-            self._desk.tell(f"{problem} Check the instrument by hand.", "warning")
+    def _close(self, instruments: Instruments, config: Config) -> None:
+        self._note(closed(instruments), config)
+
+    def _note(self, state: SafeState, config: Config) -> None:
+        self._worker.post(lambda: self._desk.note_rest(state, is_simulated(config)))
 
     def _submit(
         self, doing: str, job: Callable[[], Result], done: Callable[[Result], None]

@@ -5,8 +5,9 @@ from collections import deque
 from dataclasses import dataclass, field
 from datetime import datetime
 
+from lidarctl.acquisition.connection import SafeState
 from lidarctl.model.devices import Request
-from lidarctl.model.errors import Cancelled
+from lidarctl.model.errors import Cancelled, DeviceError, RunError
 from ui.gui.background import explain
 
 
@@ -14,7 +15,7 @@ from ui.gui.background import explain
 class Entry:
     message: str
     kind: str
-    """info, warning, fault or error."""
+    """info, warning, fault (one that passed), refusal (of a command or a setting) or error."""
     time: datetime = field(default_factory=datetime.now)
 
 
@@ -23,24 +24,48 @@ class Desk:
         self.unread: deque[Entry] = deque()
         """The log takes these."""
         self.alert: Entry | None = None
-        """Shown above the map until it is dismissed."""
+        """Shown in a banner until it is dismissed, or its cause has gone."""
+        self.hazard = ""
+        """What the devices failed to confirm. Only a cure or the operator takes it away."""
+        self.parked = False
+        """Whether the devices confirmed their rest, and nothing has driven them since."""
         self.request: Request | None = None
         """What a worker thread is waiting for."""
         self._answered = threading.Condition()
-        self._confirmed = False
+        self._confirmed = self._hazard_is_real = False
 
     def tell(self, message: str, kind: str = "info") -> None:
         entry = Entry(message, kind)
         self.unread.append(entry)
-        shown = self.alert
-        if kind == "error" and shown and shown.kind == "warning":
-            # On a failed run's way out, that may say that a device could not be made safe.
-            self.alert = Entry(f"{message}\n{shown.message}", kind)
-        elif kind == "error" or (kind != "info" and not (shown and shown.kind == "error")):
+        outranked = self.alert and self.alert.kind == "error" and kind in ("warning", "fault")
+        if kind != "info" and not outranked:
             self.alert = entry
 
     def report(self, error: BaseException) -> None:
-        self.tell(explain(error), "info" if isinstance(error, Cancelled) else "error")
+        kind = "error" if isinstance(error, DeviceError | RunError) else "refusal"
+        self.tell(explain(error), "info" if isinstance(error, Cancelled) else kind)
+
+    def withdraw(self, *kinds: str) -> None:
+        """The cause of any alert of these kinds has gone."""
+        if self.alert and self.alert.kind in kinds:
+            self.alert = None
+
+    def note_rest(self, state: SafeState, simulated: bool) -> None:
+        """Take in what the devices confirmed. A simulation cures nothing on the bench."""
+        self.parked = state.parked and not state.problems
+        if state.problems:
+            text = " ".join(state.problems)
+            self.unread.append(Entry(text, "error"))
+            if self.alert and self.alert.message.startswith(state.problems):
+                self.alert = None
+            if not (simulated and self.hazard and self._hazard_is_real):
+                self.hazard, self._hazard_is_real = text, not simulated
+        elif self.parked and self.hazard and not (simulated and self._hazard_is_real):
+            self.hazard = ""
+
+    def acknowledge(self) -> None:
+        self.hazard = ""
+        self.tell("The failed safe state was acknowledged.")
 
     def ask(self, request: Request) -> None:
         """The rig's `Operator`: blocks until `answer`."""

@@ -16,6 +16,7 @@ class History:
     def __init__(self) -> None:
         self.latest: PixelView | None = None
         self.span_s = self.range_m = 1.0
+        self.near_m = 0.0
         self.filled = 0
         self.posterior: Floats = np.zeros((_ROWS, _COLUMNS))
         self.gates: Floats = np.zeros((_ROWS, _COLUMNS))
@@ -39,7 +40,8 @@ class History:
         bins = len(view.range_m)
         rows = min(_ROWS, bins)
         self.range_m = float(np.ptp(view.range_m)) * bins / (bins - 1)
-        self._row_of_bin = np.minimum((view.range_m / self.range_m * rows).astype(int), rows - 1)
+        self.near_m = float(view.range_m.min()) - self.range_m / bins / 2
+        self._row_of_bin = ((view.range_m - self.near_m) / self.range_m * rows).astype(int)
         self.posterior, self.gates = np.zeros((2, rows, _COLUMNS))
         self.span_s, self.filled = view.exposure_s * _FIRST_VIEWS, 0
 

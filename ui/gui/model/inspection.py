@@ -1,13 +1,18 @@
 """Which pixel the inspector shows."""
 
+import time
+
 from PyQt6.QtCore import QObject
 
 from lidarctl.api.run import Run
 from lidarctl.inference.view import PixelView
+from lidarctl.model.config import Config
 from ui.gui.background import Worker, explain
 from ui.gui.warm_up import kernels_ready
 
 Place = tuple[int, int]
+
+_FOLLOWING_S = 0.3
 
 
 class Inspection:
@@ -20,6 +25,7 @@ class Inspection:
         """Why a pinned pixel has no view."""
         self._reader = Worker(owner, "pixel-reader")
         self._asked: tuple[Run, Place, int] | None = None
+        self._asked_s = 0.0
 
     def pin(self, place: Place | None) -> None:
         """Stay on a pixel, or with None follow the scan."""
@@ -29,14 +35,20 @@ class Inspection:
         self.pin(None)
         self.view = None
 
-    def update(self, run: Run | None, live: PixelView | None, rig_kind: str) -> None:
+    def update(
+        self, run: Run | None, live: PixelView | None, newest: Place | None, config: Config
+    ) -> None:
+        """`newest` is the finished pixel to follow where there is no `live` one."""
         place = self.pinned
         if place is None:
             self.view = live or self.view
+            due = not self._reader.busy and time.perf_counter() - self._asked_s > _FOLLOWING_S
+            if run and newest and not live and due:
+                self._read((run, newest, 0))
         elif not run or not run.table["visits"][place]:
             self.view = live if live and (live.row, live.column) == place else None
             self.absence = "Not scanned"
-        elif not self._reader.busy and kernels_ready(rig_kind):
+        elif not self._reader.busy and kernels_ready(config):
             # A second pass adds a visit, and the pixel is then read again.
             wanted = run, place, int(run.table["visits"][place])
             if wanted != self._asked:
@@ -44,6 +56,7 @@ class Inspection:
 
     def _read(self, wanted: tuple[Run, Place, int]) -> None:
         run, place, _ = self._asked = wanted
+        self._asked_s = time.perf_counter()
 
         def show(view: PixelView | None, absence: str = "") -> None:
             if self._asked is wanted:

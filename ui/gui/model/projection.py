@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from lidarctl.model.arrays import Array, Floats
+from ui.gui.model.layers import DEPTH, SECOND, Look
 from ui.gui.model.picture import Picture
 
 _MOST_POINTS = 300_000
@@ -30,21 +31,24 @@ class Cloud:
         return max(float(np.linalg.norm(self.high_m - self.low_m)) / 2, 1e-3)
 
 
-def cloud_of(picture: Picture, unsure_below: float) -> Cloud | None:
-    """The sure pixels, in the colours that they have on the map."""
-    if not picture.run:
+def cloud_of(picture: Picture, look: Look, levels: tuple[float, float]) -> Cloud | None:
+    """The sure pixels, in the colours of the map. Second surfaces are points of their own."""
+    if not (run := picture.run):
         return None
     step = math.ceil(math.sqrt(picture.argb.size / _MOST_POINTS))
-    pixels, argb = picture.run.table[::step, ::step], picture.argb[::step, ::step]
-    sure = (pixels["confidence"] >= unsure_below) & np.isfinite(pixels["depth_m"]) & (argb > 0)
-    if not sure.any():
+    pixels, argb = run.table[::step, ::step], picture.argb[::step, ::step]
+    points, colours = [], []
+    for surface in filter(picture.has, (DEPTH, SECOND)):
+        depth_m = pixels[surface.field]
+        sure = (pixels[surface.trust] >= look.unsure_below) & np.isfinite(depth_m) & (argb > 0)
+        points.append(run.grid.points_m(run.table[surface.field])[::step, ::step][sure])
+        colours.append(look.colours(depth_m[sure], levels) if look.layer.trust else argb[sure])
+    if not len(points_m := np.concatenate(points)):
         return None
-    points_m = picture.run.points_m()[::step, ::step][sure]
     low_m, high_m = np.quantile(points_m, [0.003, 0.997], axis=0)
-    left, _, right, _ = picture.edges_deg()
-    pitch = math.radians(right - left) / pixels.shape[1]
-    spacing_m = pitch * float(np.median(pixels["depth_m"][sure]))
-    return Cloud(points_m, argb[sure] & 0xFFFFFF, low_m, high_m, spacing_m)
+    pitch = math.radians(run.grid.pixel_deg()[0]) * step
+    spacing_m = pitch * float(np.median(np.linalg.norm(points_m, axis=1)))
+    return Cloud(points_m, np.concatenate(colours) & 0xFFFFFF, low_m, high_m, spacing_m)
 
 
 @dataclass(frozen=True)

@@ -1,33 +1,43 @@
 """The one rig, and whatever has it: a scan, a stare, the calibration or the idle connection."""
 
-from collections.abc import Callable
+import time
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Protocol
 
-import numpy as np
 from PyQt6.QtCore import QObject
 
 from lidarctl.acquisition.events import State
 from lidarctl.acquisition.rig import Rig
 from lidarctl.acquisition.stare import Stare
 from lidarctl.api.controller import ScanController, fresh_run_path
-from lidarctl.api.run import Run, open_run
-from lidarctl.inference.view import PixelView
+from lidarctl.api.run import Run
 from lidarctl.model.config import Config
 from lidarctl.model.config.scan import Region
 from lidarctl.model.durations import duration
 from lidarctl.model.errors import InputError, StateError
+from lidarctl.storage.runs.contents import Labels
 from ui.gui.background import Worker
 from ui.gui.model.activity import Activity
-from ui.gui.model.connection import Connection, has_instruments
+from ui.gui.model.aim import Aim, Aiming
+from ui.gui.model.connection import Connection, has_instruments, is_simulated
 from ui.gui.model.desk import Desk
 from ui.gui.model.draft import Draft
 from ui.gui.model.inspection import Inspection, Place
 from ui.gui.model.picture import Picture
+from ui.gui.model.runs import central_pixel, framed, open_with_parent, reach_of, view_of
 from ui.gui.warm_up import kernels_ready
 
-SIMULATED_KINDS = ("ideal", "emulated")
-_FRAMING = ("rows", "columns", "fov_x_deg", "fov_y_deg", "centre_x_deg", "centre_y_deg", "region")
+_ALIGNING_SPEEDS = {"ideal": 0.01, "emulated": 1.0}
+_TYPING_S = 0.8  # A stare waits this long for the rest of a number.
+
+
+class Calibration(Protocol):
+    """The wizard, while it has the rig."""
+
+    def stop(self) -> None: ...
+    def park(self) -> None: ...
+    def release(self) -> None: ...
 
 
 class Station(QObject):
@@ -43,13 +53,17 @@ class Station(QObject):
         self.picture = Picture(config.grid())
         self.files = Worker(self, "files")
         self.activity: Activity | None = None
-        self.cancel_calibration: Callable[[], object] | None = None
-        """Set while the wizard has the rig."""
+        self.calibration: Calibration | None = None
         self.stare_speeds = {"ideal": 2e-5, "emulated": 1.0}
-        self.aim: Place = (0, 0)
+        self.aiming = Aiming()
+        self.frames = 1
+        """How many Start takes."""
         self.runs_ended = 0
-        self._aim_is_new = False
         self._next: Activity | None = None
+        self._park_next: Config | None = None
+        self._parent: Picture | None = None
+        self._shown_with = self._staring_with = config
+        self._seen_version = self.draft.version
 
     @property
     def config(self) -> Config:
@@ -69,12 +83,12 @@ class Station(QObject):
 
     @property
     def scanning(self) -> bool:
-        return bool((self.activity and not self.activity.staring) or self._scan_is_next())
+        return any(each and not each.staring for each in (self.activity, self._next))
 
     @property
     def available(self) -> bool:
         """Whether a scan or a stare may begin. A stare gives way."""
-        return not self.scanning and self.cancel_calibration is None
+        return not self.scanning and self.calibration is None
 
     @property
     def can_resume(self) -> bool:
@@ -82,46 +96,72 @@ class Station(QObject):
         unfinished = run and run.status != "finished" and run.config.rig.kind != "recording"
         return self.available and bool(unfinished)
 
-    def _scan_is_next(self) -> bool:
-        return bool(self._next and not self._next.staring)
+    @property
+    def aim_deg(self) -> tuple[float, float]:
+        """Where a stare looks."""
+        aim = self.aiming.wanted
+        return aim.angles_deg or self.picture.direction_deg(*aim.place)
+
+    @property
+    def released(self) -> bool:
+        return not self.activity and not self.calibration and self.connection.released
 
     def scan(self, source: Config | Rig | None = None) -> None:
-        source = source or self.draft.checked()
-        controller = ScanController(source, fresh_run_path(self.folder), operator=self.desk.ask)
-        config = source if isinstance(source, Config) else source.config
-        self._begin(Activity(controller, config, self.desk, staring=False))
+        self._scan(source or self.draft.checked(), self.frames, None)
 
     def rescan(self, region: Region, rows: int, columns: int) -> None:
         """Scan part of the frame on show. The settings stay as they are."""
         self._require_this_rig()
-        self.scan(self._framed({"scan.region": region, "scan.rows": rows, "scan.columns": columns}))
+        part = {"scan.region": region, "scan.rows": rows, "scan.columns": columns}
+        config = framed(self.draft.checked(), self.picture).updated(part)
+        self._scan(config, 1, self.picture.parent or self.picture)
+
+    def _scan(self, source: Config | Rig, frames: int, parent: Picture | None) -> None:
+        controller = ScanController(
+            source,
+            fresh_run_path(self.folder),
+            operator=self.desk.ask,
+            repeat=frames,
+            labels=Labels(parent=parent.run.path.name if parent and parent.run else ""),
+        )
+        config = source if isinstance(source, Config) else source.config
+        self._begin(Activity(controller, config, self.desk, frames))
+        self._parent = parent if parent and parent.run else None
 
     def resume(self) -> None:
+        """The settings say how the instruments are reached; all else is the run's own."""
         if self.can_resume and (run := self.picture.run):
             self._require_this_rig()
-            controller = ScanController.resuming(run.path, operator=self.desk.ask)
-            self._begin(Activity(controller, run.config, self.desk, staring=False))
+            reach = reach_of(self.draft.checked(), run)
+            controller = ScanController.resuming(run.path, operator=self.desk.ask, settings=reach)
+            self._begin(Activity(controller, run.config.updated(reach), self.desk))
+            self._parent = self.picture.parent
 
-    def stare(self) -> None:
+    def stare(self, aim: Aim | None = None) -> None:
         """Begin, or begin again with the present settings and speed."""
         if not self.available:
             return
-        speed = self.stare_speeds.get(self.draft.checked().rig.kind)
-        if not self._shows_this_rig():
-            self._show(Picture(self.draft.config.grid()))
-        if not self.staring:
-            rows, columns = self.picture.grid.shape
-            self.aim = self.inspection.pinned or (rows // 2, columns // 2)
-        config = self._framed({"rig.speed": speed})
-        stare = Stare(config, *self.aim, operator=self.desk.ask)
-        self._begin(Activity(stare, config, self.desk, staring=True))
-        self._aim_is_new = False
+        settings, earlier = self.draft.checked(), self.picture
+        if not self._shows_this_rig() or view_of(settings) != view_of(self._shown_with):
+            self._show(Picture(settings.grid()))
+        grid = self.picture.grid
+        aim = aim or (self.aiming.wanted if self.staring else Aim())
+        if not self.staring or grid != earlier.grid:
+            aim = replace(aim, place=self.inspection.pinned or (grid.rows // 2, grid.columns // 2))
+        speed = (_ALIGNING_SPEEDS if aim.aligning else self.stare_speeds).get(settings.rig.kind)
+        pace = {"rig.speed": speed, "acquisition.motion": "step"}
+        config = framed(settings, self.picture).updated(pace)
+        stare = Stare(config, *aim.place, operator=self.desk.ask)
+        stare.set_gate(aim.gate)  # Now, or the operator would switch the SPAD's mode twice.
+        self._begin(Activity(stare, config, self.desk))
+        self._staring_with = settings
+        self.aiming.begin(aim)
         self.inspection.clear()
 
     def choose_pixel(self, place: Place) -> None:
         """Aim there during a stare; otherwise inspect it."""
         if self.staring:
-            self.aim, self._aim_is_new = place, True
+            self.aiming.wanted = replace(self.aiming.wanted, place=place, angles_deg=None)
         else:
             self.inspection.pin(place)
 
@@ -133,19 +173,21 @@ class Station(QObject):
         self._next = None
         if self.activity:
             self.activity.lifecycle.stop()
+        if self.calibration:
+            self.calibration.stop()
 
     def park(self) -> None:
-        """Whatever has the rig parks it on its way out."""
-        if self.cancel_calibration:
-            self.cancel_calibration()
-            return
-        opened = self.activity and self.activity.lifecycle.state is not State.IDLE
+        """Whatever has the rig parks it on its way out; if it does not, the connection tries."""
         config = self.config
         self.stop()
-        if not has_instruments(config):
+        self.desk.answer(False)
+        if self.calibration:
+            self.calibration.park()
+        elif not has_instruments(config):
             self.desk.tell("The ideal rig has no mirrors to park.")
-        elif not opened:
-            self.desk.answer(False)
+        elif self.activity:
+            self._park_next = config
+        elif self.connection.doing != "Parking":
             self.connection.park(config)
 
     def release(self) -> None:
@@ -153,49 +195,44 @@ class Station(QObject):
         self.stop()
         self.desk.answer(False)
         self.connection.disconnect()
-        if self.cancel_calibration:
-            self.cancel_calibration()
-
-    @property
-    def released(self) -> bool:
-        return not self.activity and not self.cancel_calibration and self.connection.released
+        if self.calibration:
+            self.calibration.release()
 
     def open_run(self, path: Path) -> None:
-        def read() -> tuple[Run, Place | None]:
-            run = open_run(path)
-            return run, _central_pixel(run)
-
-        def show(found: tuple[Run, Place | None]) -> None:
-            if self.activity is None:
-                run, place = found
-                self._show(Picture(run.grid, run))
-                self.inspection.pin(place)
+        def show(picture: Picture) -> None:
+            if self.activity is None and picture.run:
+                self._show(picture)
+                self.inspection.pin(central_pixel(picture.run))
                 self.desk.alert = None
-                self.desk.tell(f"Opened {path.name} ({run.status}).")
+                self.desk.tell(f"Opened {path.name} ({picture.run.status}).")
 
         if self.activity:
             raise StateError("Stop the rig before you open a run.")
-        self.files.submit(read, show, self.desk.report)
+        self.files.submit(lambda: open_with_parent(path), show, self.desk.report)
 
     def update(self) -> None:
+        if self.draft.version != self._seen_version:
+            self._seen_version = self.draft.version
+            self.desk.withdraw("refusal")
         if self.activity:
             self._follow(self.activity)
         elif not self.picture.run and self.picture.grid != self.draft.config.grid():
             self._show(Picture(self.draft.config.grid()))
-        kernels_ready(self.config.rig.kind)
+        kernels_ready(self.config)
         self.connection.update(self.draft.config)
-        self.inspection.update(self.picture.run, self._live_view(), self.config.rig.kind)
+        activity, run = self.activity, self.picture.run
+        if activity and (activity.staring or self._run_of(activity) is run):
+            self.inspection.update(run, activity.view, activity.newest_place, self.config)
+        else:
+            self.inspection.update(run, None, None, self.config)
 
-    def _live_view(self) -> PixelView | None:
-        """The pixel being taken, once its picture is the one on show."""
-        if not self.activity:
-            return None
-        view, lifecycle = self.activity.view, self.activity.lifecycle
-        early = isinstance(lifecycle, ScanController) and lifecycle.result is not self.picture.run
-        return None if early else view
+    @staticmethod
+    def _run_of(activity: Activity) -> Run | None:
+        lifecycle = activity.lifecycle
+        return lifecycle.result if isinstance(lifecycle, ScanController) else None
 
     def _shows_this_rig(self) -> bool:
-        run, simulated = self.picture.run, self.draft.config.rig.kind in SIMULATED_KINDS
+        run, simulated = self.picture.run, is_simulated(self.draft.config)
         return not run or (run.config.rig.kind != "recording" and run.header.simulated == simulated)
 
     def _require_this_rig(self) -> None:
@@ -205,21 +242,14 @@ class Station(QObject):
             fix = "Start a new scan." if kind == "recording" else f"Set Rig to {kind} first."
             raise InputError(f"{run.path.name} was not taken on the rig that is chosen. {fix}")
 
-    def _framed(self, changes: dict[str, Any]) -> Config:
-        """The settings, looking where the picture on show does."""
-        framing = {f"scan.{name}": getattr(self.picture.grid, name) for name in _FRAMING}
-        if run := self.picture.run:
-            framing["scene.source"] = run.config.scene.source
-        return self.draft.checked().updated(framing | changes)
-
     def _show(self, picture: Picture) -> None:
-        self.picture = picture
+        self.picture, self._shown_with = picture, self.draft.config
         self.inspection.clear()
 
     def _begin(self, activity: Activity) -> None:
         if not self.available:
             raise StateError("The rig is busy. Stop it first.")
-        self.desk.alert = None
+        self.desk.alert = self._park_next = None
         self.connection.disconnect()
         if self.activity:
             self.stop()
@@ -231,20 +261,16 @@ class Station(QObject):
         lifecycle = activity.lifecycle
         state = lifecycle.state  # Read first, so that nothing sent before the end is missed.
         if state is State.IDLE:
-            if self.connection.released and kernels_ready(activity.config.rig.kind):
+            if self.connection.released and kernels_ready(activity.config):
+                self.desk.parked = False
                 lifecycle.start()
         elif state is State.STOPPING:
             self.desk.answer(False)
-        elif (
-            isinstance(lifecycle, Stare) and self._aim_is_new and not state.ended and activity.view
-        ):
-            self._aim_is_new = False
-            lifecycle.aim(*self.aim)
-            lifecycle.proceed()
-        run = lifecycle.result if isinstance(lifecycle, ScanController) else None
-        if run:
+        elif isinstance(lifecycle, Stare) and not state.ended:
+            self._steer(lifecycle, heard=activity.view is not None)
+        if run := self._run_of(activity):
             if run is not self.picture.run:
-                self._show(Picture(run.grid, run))
+                self._show(Picture(run.grid, run, self._parent))
                 self.desk.tell(f"Scanning into {run.path.name}.")
             while activity.finished_places:
                 self.picture.touch(activity.finished_places.popleft())
@@ -252,30 +278,45 @@ class Station(QObject):
             self.activity, self._next = self._next, None
             self._conclude(activity, run)
 
-    def _conclude(self, activity: Activity, run: Run | None) -> None:
-        if error := activity.lifecycle.error:
+    def _steer(self, stare: Stare, heard: bool) -> None:
+        draft = self.draft
+        changed = draft.config is not self._staring_with and draft.config != self._staring_with
+        try:
+            if draft.config.rig.kind != self._staring_with.rig.kind:
+                self.stop()  # A choice in a list must not set real mirrors moving.
+            elif changed and not draft.errors and stare.state is State.RUNNING:
+                if time.perf_counter() - draft.edited_s > _TYPING_S:
+                    self._staring_with = draft.config
+                    self.stare()
+                    self.desk.tell("The stare has begun again, with the new settings.")
+            elif heard and not self.aiming.settled:
+                self.aiming.pass_on(stare)
+                self.desk.withdraw("refusal")
+        except InputError as error:
             self.desk.report(error)
+
+    def _conclude(self, activity: Activity, run: Run | None) -> None:
+        lifecycle, desk = activity.lifecycle, self.desk
+        desk.note_rest(lifecycle.safe_state, is_simulated(activity.config))
+        if lifecycle.error:
+            desk.report(lifecycle.error)
+        else:
+            desk.withdraw("fault")
+        park, self._park_next = self._park_next, None
+        if park and not desk.parked:
+            self.connection.park(park)
+        elif park:
+            desk.tell("The mirrors are parked and the gate is off.")
         if run:
             self.runs_ended += 1
             self.picture.settle()
-            taken = duration(run.account.acquire_s)
-            self.desk.tell(
-                f"Finished in {taken}. Saved as {run.path.name}."
-                if activity.lifecycle.state is State.FINISHED
+            desk.tell(
+                f"Finished in {duration(run.account.acquire_s)}. Saved as {run.path.name}."
+                if run.status == "finished"
                 else f"Finished pixels are saved in {run.path.name}. Resume completes it."
             )
-        if not self.inspection.pinned and not self.activity and self.picture.run:
+        if not self.inspection.pinned and not self.activity and (shown := self.picture.run):
             # What the inspector last followed may be half a pixel, or belong to the stare.
             self.inspection.clear()
-            self.inspection.pin(self.aim if activity.staring else _central_pixel(self.picture.run))
-
-
-def _central_pixel(run: Run) -> Place | None:
-    """The middle one of the scanned pixels of the middle scanned row."""
-    scanned = run.scanned
-    rows = np.flatnonzero(scanned.any(axis=1))
-    if not len(rows):
-        return None
-    row = int(rows[len(rows) // 2])
-    columns = np.flatnonzero(scanned[row])
-    return row, int(columns[len(columns) // 2])
+            stared_at = self.aiming.wanted.place if activity.staring else None
+            self.inspection.pin(stared_at or central_pixel(shown))

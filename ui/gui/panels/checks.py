@@ -9,7 +9,7 @@ from ui.gui.panels.parts import STRETCH, across, button, down, label
 from ui.gui.theme import Theme, current_theme, follow_theme, set_role
 
 _ORDER = ("failed", "warning", "ok")
-_ROLES = {"failed": "danger", "warning": "warning", "ok": "good"}
+STATUS_ROLES = {"failed": "danger", "warning": "warning", "ok": "good"}
 
 
 class ChecksDialog(QDialog):
@@ -30,14 +30,14 @@ class ChecksDialog(QDialog):
         self.checks = sorted(checks, key=lambda check: _ORDER.index(check.status))
         failed, warned, passed = (sum(c.status == status for c in checks) for status in _ORDER)
         self.verdict.setText(f"{passed} passed, {warned} with a warning, {failed} failed")
-        set_role(self.verdict, _ROLES[self.checks[0].status])
+        set_role(self.verdict, STATUS_ROLES[self.checks[0].status])
         self._draw(current_theme())
         self.show()
         self.raise_()
 
     def _draw(self, theme: Theme) -> None:
         rows = "".join(
-            f"<tr><td style='color:{getattr(theme, _ROLES[check.status])}'>"
+            f"<tr><td style='color:{getattr(theme, STATUS_ROLES[check.status])}'>"
             f"<b>{check.status}</b></td>"
             f"<td style='white-space:nowrap'>{html.escape(check.name)}</td>"
             f"<td>{html.escape(check.message)}</td></tr>"

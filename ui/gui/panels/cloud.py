@@ -12,7 +12,8 @@ from PyQt6.QtWidgets import QWidget
 
 from lidarctl.model.arrays import Array
 from ui.gui.background import Worker, explain
-from ui.gui.model.picture import Look, Picture
+from ui.gui.model.layers import Look
+from ui.gui.model.picture import Picture
 from ui.gui.model.projection import Camera, Cloud, cloud_of, render
 from ui.gui.theme import current_theme
 
@@ -43,14 +44,13 @@ class CloudView(QWidget):
         rebuild = due and (picture, picture.version) != self._source
         if self._worker.busy or not (rebuild or (self.frame and self.frame[1] != camera)):
             return
-        earlier = self.frame[0] if self.frame else None
+        earlier, levels = self.frame[0] if self.frame else None, picture.levels
         if rebuild:
             self._source, self._built_s = (picture, picture.version), time.perf_counter()
-            low, high = picture.levels
-            self._caption = f"Colour: {look.layer.label}, {low:.3g} to {high:.3g}"
+            self._caption = "Colour: {}, {:.4g} to {:.4g}".format(look.layer.label, *levels)
 
         def draw() -> Frame | None:
-            cloud = cloud_of(picture, look.unsure_below) if rebuild else earlier
+            cloud = cloud_of(picture, look, levels) if rebuild else earlier
             return (cloud, camera, render(cloud, camera)) if cloud else None
 
         self._worker.submit(draw, self._show, lambda error: self._show(None, explain(error)))

@@ -10,7 +10,7 @@ from ui.gui.model.station import Station
 from ui.gui.panels.parts import NOTHING, STRETCH, Readout, across, action_button, down, label, rate
 from ui.gui.theme import set_role
 
-_NAMES = {"tcspc": "TCSPC", "delayer": "Delayer", "detector": "SPAD", "scanner": "Mirrors"}
+DEVICE_NAMES = {"tcspc": "TCSPC", "delayer": "Delayer", "detector": "SPAD", "scanner": "Mirrors"}
 
 
 class DevicesPanel(QWidget):
@@ -24,7 +24,7 @@ class DevicesPanel(QWidget):
         grid.setVerticalSpacing(1)
         for row, role in enumerate(ROLES):
             grid.addWidget(self._lamps[role], row, 0)
-            grid.addWidget(label(_NAMES[role]), row, 1)
+            grid.addWidget(label(DEVICE_NAMES[role]), row, 1)
             grid.addWidget(self.states[role], row, 2)
         rates = across(label("Photons", "muted"), self.photons, label("Sync", "muted"), self.sync)
         buttons = across(*map(action_button, actions), STRETCH, spacing=4)
@@ -41,7 +41,7 @@ class DevicesPanel(QWidget):
             role = "good" if running else "warning"
             if running and not activity.staring and (run := station.picture.run):
                 identities = run.account.devices
-        elif station.cancel_calibration:
+        elif station.calibration:
             state, role = "in use by the calibration", "good"
         elif connection.doing:
             state, role = f"{connection.doing.lower()}…", "warning"

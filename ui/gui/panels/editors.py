@@ -1,9 +1,10 @@
-"""One row of the settings form, made from a key's type, limits and description."""
+"""Rows of a settings form, each made from a key's type, limits and description."""
 
+import contextlib
 import functools
 import html
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,9 @@ from PyQt6.QtWidgets import QCheckBox, QComboBox, QFileDialog, QLineEdit, QSizeP
 
 from lidarctl.model.config.messages import allowed
 from lidarctl.model.config.section import alternatives, choices
+from lidarctl.model.errors import InputError
 from sim_devices.scenes.builtin import BUILT_IN
-from ui.gui.model.draft import FIELDS, parse
+from ui.gui.model.draft import FIELDS, RANGE_KEY, Draft, parse, value_of
 from ui.gui.panels.parts import across, button, label
 from ui.gui.theme import set_style_property
 
@@ -40,6 +42,7 @@ _UNITS = {
     "v": "V",
     "ppm": "ppm",
 }
+_UNSET = {RANGE_KEY: "NEAR:FAR", "acquisition.stop_sigma_mm": "none", "tcspc.library": "auto"}
 _ACRONYMS = re.compile(r"\b(fov|tcspc|fifo|usb|visa)\b", re.IGNORECASE)
 
 
@@ -67,11 +70,13 @@ def spell(value: Any) -> str:
 
 @functools.cache
 def _suggestions(key: str) -> list[str]:
-    """Names for keys that take any text."""
+    """Choices for keys whose type lists none."""
     section, _, name = key.partition(".")
     if key == "rig.kind" or name == "backend":
         found = {point.name for point in entry_points(group=f"lidarctl.{section}")}
         return sorted(found, key=lambda name: (name != "ideal", name))
+    if key == "inference.surfaces":
+        return ["1", "2"]
     return list(BUILT_IN) if key == "scene.source" else []
 
 
@@ -133,9 +138,18 @@ class Editor(QWidget):
     def _browse(self) -> None:
         path, _ = QFileDialog.getOpenFileName(self, f"Choose {self.key}")
         if path:
-            if isinstance(self.input, QLineEdit):
-                self.input.setText(path)
-            self._edited(self.key, path)
+            self.enter(path)
+
+    def enter(self, text: str) -> None:
+        """As if it had been typed."""
+        if isinstance(self.input, QLineEdit):
+            self.input.setText(text)
+        self._edited(self.key, text)
+
+    def show_hint(self, text: str) -> None:
+        """In place of what an empty field stands for, until the next `show_value`."""
+        if isinstance(self.input, QLineEdit):
+            self.input.setPlaceholderText(text)
 
     def show_error(self, error: str | None) -> None:
         self.error.setText(error or "")
@@ -154,6 +168,39 @@ class Editor(QWidget):
             self.input.setCurrentIndex(0 if value is None else self.input.findData(str(value)))
         else:
             if self._optional:
-                self.input.setPlaceholderText("none" if self._is_path else automatic)
+                unset = _UNSET.get(self.key, "none" if self._is_path else automatic)
+                self.input.setPlaceholderText(unset)
             if not being_typed:
-                self.input.setText(spell(value))
+                window = self.key == RANGE_KEY and value
+                self.input.setText(":".join(map(spell, value)) if window else spell(value))
+
+
+class Form:
+    """Keeps editors and the draft alike. `names` has each key, with any short caption for it."""
+
+    def __init__(self, draft: Draft, names: Mapping[str, str], changed: Callable[[], None]) -> None:
+        self._draft, self._changed, self._version = draft, changed, -1
+        self._typed: tuple[str, int] | None = None
+        self.editors = {key: Editor(key, name, self._edit) for key, name in names.items()}
+
+    def _edit(self, key: str, value: Any) -> None:
+        self._draft.edit({key: value})
+        self._typed = key, self._draft.version
+        self.refresh()
+
+    def refresh(self) -> None:
+        draft = self._draft
+        if draft.version == self._version:
+            return
+        self._version, resolved = draft.version, draft.config
+        with contextlib.suppress(InputError):  # A scan will say what is wrong.
+            resolved = draft.config.resolved()
+        if Path(draft.config.scene.source).suffix:  # Its size is known only once it is read.
+            resolved = resolved.updated({"scan.rows": None, "scan.columns": None})
+        for key, editor in self.editors.items():
+            typing = self._typed == (key, draft.version)
+            editor.show_error(draft.errors.get(key))
+            editor.show_value(
+                value_of(draft.config, key), value_of(resolved, key), typing or key in draft.errors
+            )
+        self._changed()

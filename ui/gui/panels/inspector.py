@@ -39,6 +39,7 @@ class Inspector(QWidget):
         self._station = station
         self._view: PixelView | None = None
         self._axis_m = 0.0, 0.0
+        self._chosen: object = None
         self._nominal_cycles: int | None = None
         self._ceilings: dict[str, float] = {}
         self.title = Readout()
@@ -46,16 +47,15 @@ class Inspector(QWidget):
         self.follow.setToolTip("Show the pixel being taken. Click the map to stay on one.")
         self.title.setMinimumHeight(self.follow.sizeHint().height())
         self.follow.clicked.connect(self._set_following)
-        self.facts = {name: Readout(56) for name in _FACTS}
+        self.facts = {name: Readout(56, emphasis=1) for name in _FACTS}
         table = QGridLayout()
         table.setVerticalSpacing(0)
         for index, (name, fact) in enumerate(self.facts.items()):
             fact.setToolTip(_FACTS[name])
-            font = fact.font()
-            font.setBold(True)
-            fact.setFont(font)
             table.addWidget(label(name, "muted"), index % 3, index // 3 * 2)
             table.addWidget(fact, index % 3, index // 3 * 2 + 1)
+        table.setColumnStretch(1, 3)
+        table.setColumnStretch(3, 5)
 
         self._canvas = pg.GraphicsLayoutWidget()
         self._canvas.ci.setContentsMargins(2, 2, 10, 2)
@@ -82,7 +82,7 @@ class Inspector(QWidget):
         layout = down(across(self.title, self.follow), table, self._canvas, margin=6)
         layout.setStretch(2, 1)
         self.setLayout(layout)
-        self.setMinimumWidth(self.fontMetrics().horizontalAdvance("0") * 44)
+        self.setMinimumWidth(self.fontMetrics().horizontalAdvance("0") * 40)
         follow_theme(self, self._restyle)
         self._show(None)
 
@@ -138,23 +138,33 @@ class Inspector(QWidget):
         view, place = inspection.view, inspection.pinned
         self.follow.setChecked(place is None)
         self.follow.setVisible(station.scanning)
-        if view:
+        if view and self._off_the_grid():
+            self.title.show_text("At {:z.3f}°, {:z.3f}°".format(*station.aim_deg))
+        elif view:
             self.title.show_text(f"Row {view.row}, column {view.column}")
         elif place:
             self.title.show_text(f"Row {place[0]}, column {place[1]}: {inspection.absence}")
         else:
             self.title.show_text("No pixel yet: press Start, or Stare")
         if not view and not station.picture.run:
-            self._set_axis(0.0, station.config.timing().range_m)
+            timing = station.config.timing()
+            self._set_axis(timing.start_m, timing.start_m + timing.range_m)
         if station.picture.nominal_cycles != self._nominal_cycles:
             self._nominal_cycles = station.picture.nominal_cycles
             self._restyle(current_theme())
+        chosen = station.picture, place, station.aiming.wanted if station.staring else None
+        if chosen != self._chosen:  # Another pixel's peak would lie outside this zoom.
+            self._chosen = chosen
+            self._show_all()
         if view is not self._view:
             self._view = view
             self._show(view)
 
+    def _off_the_grid(self) -> bool:
+        return self._station.staring and self._station.aiming.wanted.angles_deg is not None
+
     def _set_axis(self, near_m: float, far_m: float) -> None:
-        if not np.allclose((near_m, far_m), self._axis_m):
+        if not np.allclose((near_m, far_m), self._axis_m, rtol=0, atol=1e-6):
             self._axis_m = near_m, far_m
             for plot in self.plots.values():
                 plot.setLimits(xMin=near_m, xMax=far_m)
@@ -167,7 +177,7 @@ class Inspector(QWidget):
         truth_m, depth_m, texts = math.nan, math.nan, [NOTHING] * len(_FACTS)
         if view:
             run, depth_m = self._station.picture.run, view.depth_m
-            if run and run.truth_depth_m is not None:
+            if run and run.truth_depth_m is not None and not self._off_the_grid():
                 truth_m = float(run.truth_depth_m[view.row, view.column])
             if view.no_return > 0.5:
                 depth_m = math.nan

@@ -1,6 +1,7 @@
-"""The banner above the map, and the log."""
+"""The banners above the pages, and the log."""
 
 import html
+from collections.abc import Callable
 
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QFrame, QPlainTextEdit
@@ -13,7 +14,31 @@ _LOG_LINES = 2000
 
 
 def _colour(kind: str, theme: Theme) -> str:
-    return {"info": theme.text, "error": theme.danger}.get(kind, theme.warning)
+    colours = {"info": theme.text, "error": theme.danger, "refusal": theme.danger}
+    return colours.get(kind, theme.warning)
+
+
+class HazardBanner(QFrame):
+    """A safe state that failed. No other message displaces it."""
+
+    def __init__(self, desk: Desk, park: Callable[[], object]) -> None:
+        super().__init__()
+        self._desk = desk
+        self.text = label(wrap=True)
+        self.again = button("Park again", park)
+        self.acknowledge = button("I have made it safe", desk.acknowledge)
+        layout = across(self.text, self.again, self.acknowledge, margin=8)
+        layout.setStretch(0, 1)
+        self.setLayout(layout)
+        self.setObjectName("hazard")
+        self.setStyleSheet(
+            "#hazard { background: #b3171b } QLabel { color: white; font-weight: bold }"
+        )
+        self.hide()
+
+    def refresh(self) -> None:
+        self.text.setText(f"NOT SAFE. {self._desk.hazard} Block the beam, and check by hand.")
+        self.setVisible(bool(self._desk.hazard))
 
 
 class Banner(QFrame):

@@ -1,16 +1,19 @@
 """Small pieces that several panels use."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from PyQt6.QtCore import QSize, Qt
 from PyQt6.QtGui import QAction, QPainter, QPaintEvent
 from PyQt6.QtWidgets import (
     QBoxLayout,
+    QComboBox,
+    QFrame,
     QHBoxLayout,
     QLabel,
     QLayout,
     QPushButton,
+    QScrollArea,
     QSizePolicy,
     QToolButton,
     QVBoxLayout,
@@ -23,6 +26,8 @@ NOTHING = "–"
 STRETCH = None
 
 Part = QWidget | QLayout | None
+Guard = Callable[[Callable[[], object]], None]
+"""Carries out a command, and shows the operator any error."""
 
 
 def _fill(layout: QBoxLayout, parts: tuple[Part, ...], margin: int, spacing: int) -> QBoxLayout:
@@ -71,11 +76,41 @@ def action_button(action: QAction, role: str = "") -> QToolButton:
     return made
 
 
+def choice(items: Iterable[str], tip: str) -> QComboBox:
+    made = QComboBox()
+    made.addItems(list(items))
+    made.setToolTip(tip)
+    made.setAccessibleName(tip)
+    return made
+
+
+def scrolling(content: QWidget) -> QScrollArea:
+    """Upwards only, and only where the screen is too small."""
+    made = QScrollArea()
+    made.setWidget(content)
+    made.setWidgetResizable(True)
+    made.setFrameShape(QFrame.Shape.NoFrame)
+    made.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+    return made
+
+
+def holding(layout: QLayout) -> QWidget:
+    made = QWidget()
+    made.setLayout(layout)
+    return made
+
+
 class Readout(QWidget):
     """A line of text that changes often. Unlike a label, it never disturbs the layout."""
 
-    def __init__(self, width: int = 40) -> None:
+    def __init__(self, width: int = 40, emphasis: float = 0) -> None:
+        """With `emphasis`, the letters are bold and that many times the usual size."""
         super().__init__()
+        if emphasis:
+            font = self.font()
+            font.setPointSizeF(font.pointSizeF() * emphasis)
+            font.setBold(True)
+            self.setFont(font)
         self.text, self._width = "", width
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
 

@@ -1,83 +1,119 @@
-"""The runs in the folder, newest first, and an account of the one on show."""
+"""The runs in the folder, newest first, and the name, notes and account of the one on show."""
 
 import html
 from pathlib import Path
 
-from PyQt6.QtGui import QAction
-from PyQt6.QtWidgets import QFrame, QListWidget, QListWidgetItem, QTextBrowser, QWidget
+import pyqtgraph as pg
+from PyQt6.QtCore import QSize, Qt
+from PyQt6.QtGui import QAction, QIcon, QImage, QPixmap
+from PyQt6.QtWidgets import QFrame, QLineEdit, QListWidget, QListWidgetItem, QTextBrowser, QWidget
 
 from lidarctl.api.run import Run
 from lidarctl.storage.runs.description import describe
 from ui.gui.background import Worker, explain
+from ui.gui.model.shelf import Listed, Shelf
 from ui.gui.model.station import Station
-from ui.gui.panels.map_panel import Guard
-from ui.gui.panels.parts import STRETCH, Readout, across, action_button, down
+from ui.gui.panels.parts import STRETCH, Guard, Readout, across, action_button, down
 
-_MOST_RUNS = 200
+_THUMBNAIL = QSize(44, 44)
 
 
-def _runs_in(folder: Path) -> list[str]:
-    paths = [path for path in folder.glob("*.h5") if not path.name.startswith(".")]
-    paths.sort(key=lambda path: path.stat().st_mtime, reverse=True)
-    return [path.name for path in paths[:_MOST_RUNS]]
+def thumbnail(listed: Listed) -> QIcon:
+    image = pg.functions.ndarray_to_qimage(listed.argb, QImage.Format.Format_ARGB32)
+    icon = QIcon(pixmap := QPixmap(image.scaled(_THUMBNAIL, Qt.AspectRatioMode.KeepAspectRatio)))
+    icon.addPixmap(pixmap, QIcon.Mode.Selected)  # Untinted, as its colours are depths.
+    return icon
 
 
 def _account_of(run: Run) -> str:
-    lines = [("Run", run.path.name), *describe(run).items()]
+    lines = [("File", run.path.name), *describe(run).items()]
+    lines += [("Region of", run.labels.parent)] if run.labels.parent else []
     lines += [(notice["kind"].capitalize(), notice["message"]) for notice in run.account.notices]
     return "<br>".join(f"<b>{name}</b> {html.escape(text)}" for name, text in lines)
 
 
 class RunsPanel(QWidget):
-    def __init__(
-        self, station: Station, guard: Guard, choose_folder: QAction, actions: list[QAction]
-    ) -> None:
+    def __init__(self, station: Station, guard: Guard, folder: QAction, adopt: QAction) -> None:
         super().__init__()
         self._station, self._guard = station, guard
-        self._worker = Worker(self, "run-list")
-        self._listed: object = None
+        self._worker, self.shelf = Worker(self, "run-account"), Shelf(self, station)
+        self._listed: list[Listed] = []
+        self._run: Run | None = None
+        self._described: object = None
         self._folder = Readout()
         self.names = QListWidget()
-        self.names.setToolTip("Click a run to open it")
+        self.names.setIconSize(_THUMBNAIL)
+        self.names.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.names.itemClicked.connect(self._open)
         self.names.itemActivated.connect(self._open)
+        self.name, self.notes = QLineEdit(), QLineEdit()
+        for field, words in ((self.name, "Name of this run"), (self.notes, "Notes")):
+            field.setPlaceholderText(words)
+            field.editingFinished.connect(self.save_labels)
         self.account = QTextBrowser()
         self.account.setPlaceholderText("Every scan is saved, and listed here.")
         for box in (self.names, self.account):
             box.setFrameShape(QFrame.Shape.NoFrame)
             box.setMinimumHeight(40)
-        head = across(self._folder, action_button(choose_folder))
-        buttons = across(*map(action_button, actions), STRETCH, spacing=4)
-        layout = down(head, self.names, self.account, buttons, margin=6)
-        layout.setStretch(1, 2)
-        layout.setStretch(2, 3)
+        head = across(self._folder, action_button(folder))
+        foot = across(action_button(adopt), STRETCH)
+        layout = down(head, self.names, self.name, self.notes, self.account, foot, margin=6)
+        layout.setStretch(1, 1)
+        layout.setStretch(4, 1)
         self.setLayout(layout)
 
     def _open(self, item: QListWidgetItem) -> None:
-        self._guard(lambda: self._station.open_run(self._station.folder / item.text()))
+        path: Path = item.data(Qt.ItemDataRole.UserRole)
+        self._guard(lambda: self._station.open_run(path))
+
+    def save_labels(self) -> None:
+        """Into the run that they were typed for, which may no longer be on show."""
+        run, station = self._run, self._station
+        typed = {"name": self.name, "notes": self.notes}
+        changes = {key: field.text().strip() for key, field in typed.items() if field.isModified()}
+        for field in typed.values():
+            field.setModified(False)
+        if run and changes:
+            station.files.submit(
+                lambda: run.relabel(**changes), lambda _: self.shelf.expire(), station.desk.report
+            )
 
     def refresh(self) -> None:
         station = self._station
-        folder, run = station.folder, station.picture.run
+        run = None if station.scanning else station.picture.run
         self.names.setEnabled(station.activity is None)
-        if (folder, run, station.runs_ended) == self._listed:
-            return
-        self._listed = folder, run, station.runs_ended
-        self._folder.show_text(f"Saving in {folder.name or folder}")
-        self._folder.setToolTip(str(folder))
-        self._worker.submit(lambda: _runs_in(folder), self._list, lambda _: self._list([]))
-        if run and not station.scanning:
+        self._folder.show_text(f"Saving in {station.folder.name or station.folder}")
+        self._folder.setToolTip(str(station.folder))
+        self.shelf.refresh()
+        if self.shelf.runs is not self._listed or run is not self._run:
+            self._list(run)
+        if (run, station.runs_ended) != self._described:
+            self._described = run, station.runs_ended
+            self._describe(run)
+
+    def _describe(self, run: Run | None) -> None:
+        self.save_labels()
+        self._run = run
+        self.name.setText(run.labels.name if run else "")
+        self.notes.setText(run.labels.notes if run else "")
+        for field in (self.name, self.notes):
+            field.setEnabled(run is not None)
+        self.account.clear()
+        if run:
             self._worker.submit(
                 lambda: _account_of(run),
                 self.account.setHtml,
                 lambda error: self.account.setPlainText(explain(error)),
             )
-        else:
-            self.account.clear()
 
-    def _list(self, names: list[str]) -> None:
-        self.names.clear()
-        self.names.addItems(names)
-        run = self._station.picture.run
-        if run and run.path.parent == self._station.folder and run.path.name in names:
-            self.names.setCurrentRow(names.index(run.path.name))
+    def _list(self, shown: Run | None) -> None:
+        if self.shelf.runs is not self._listed:
+            self._listed = self.shelf.runs
+            self.names.clear()
+            for listed in self._listed:
+                item = QListWidgetItem(thumbnail(listed), f"{listed.title}\n{listed.facts}")
+                item.setData(Qt.ItemDataRole.UserRole, listed.path)
+                item.setToolTip(html.escape(f"{listed.path.name} {listed.notes}"))
+                self.names.addItem(item)
+        paths = [listed.path for listed in self._listed]
+        self.names.setCurrentRow(paths.index(shown.path) if shown and shown.path in paths else -1)

@@ -1,17 +1,14 @@
 """Every key of the configuration as a form, with the everyday ones up front."""
 
-import contextlib
-from pathlib import Path
-from typing import Any
-
 from PyQt6.QtCore import Qt
-from PyQt6.QtWidgets import QFrame, QGridLayout, QLineEdit, QScrollArea, QToolButton, QWidget
+from PyQt6.QtWidgets import QGridLayout, QLineEdit, QToolButton, QWidget
 
 from lidarctl.model.config import Config
-from lidarctl.model.errors import InputError
-from ui.gui.model.draft import FIELDS, Draft, value_of
-from ui.gui.panels.editors import Editor
-from ui.gui.panels.parts import STRETCH, down
+from ui.gui.model.draft import FIELDS
+from ui.gui.model.station import Station
+from ui.gui.panels.editors import Editor, Form
+from ui.gui.panels.parts import STRETCH, down, holding, scrolling
+from ui.gui.panels.plan import PlanPanel
 
 _EVERYDAY = {
     "rig.kind": "Rig",
@@ -21,15 +18,19 @@ _EVERYDAY = {
     "scan.rows": "Rows",
     "scan.columns": "Columns",
     "scan.fov_x_deg": "Field of view",
+    "inference.range_m": "Range",
+    "inference.surfaces": "Surfaces",
+    "acquisition.motion": "Motion",
     "acquisition.gating": "Gating",
     "prior.kind": "Prior",
     "acquisition.exposure_us": "Exposure",
     "acquisition.stop_below": "Stop below",
+    "acquisition.stop_sigma_mm": "Precision goal",
     "rig.calibration": "Calibration",
 }
 _TITLES = {"tcspc": "TCSPC"}
 _UNUSED = {
-    "ideal": ("emulator", "delayer"),
+    "ideal": ("emulator", "delayer", "acquisition.motion"),
     "emulated": (),
     "real": ("emulator", "scene"),
 }
@@ -52,7 +53,7 @@ class _Group(QWidget):
         self._rows = QWidget()
         grid = QGridLayout()
         grid.setContentsMargins(0, 0, 0, 4)
-        grid.setVerticalSpacing(3)
+        grid.setVerticalSpacing(2)
         grid.setColumnStretch(0, 1)
         grid.setColumnStretch(1, 1)
         for index, editor in enumerate(editors):
@@ -82,11 +83,11 @@ class _Group(QWidget):
 
 
 class SettingsPanel(QWidget):
-    def __init__(self, draft: Draft) -> None:
+    def __init__(self, station: Station) -> None:
         super().__init__()
-        self._draft, self._version = draft, -1
-        self._typed: tuple[str, int] | None = None
-        self.editors = {key: Editor(key, _EVERYDAY.get(key, ""), self._edit) for key in FIELDS}
+        self._draft = draft = station.draft
+        self._form = Form(draft, {key: _EVERYDAY.get(key, "") for key in FIELDS}, self._arrange)
+        self.editors, self.plan = self._form.editors, PlanPanel(station)
         self._groups = [_Group("", [self.editors[key] for key in _EVERYDAY])]
         for section in Config.model_fields:
             keys = [k for k in FIELDS if k.startswith(f"{section}.") and k not in _EVERYDAY]
@@ -100,21 +101,10 @@ class SettingsPanel(QWidget):
         self.search.setPlaceholderText("Find a setting")
         self.search.setClearButtonEnabled(True)
         self.search.textChanged.connect(self._arrange)
-        form = QWidget()
-        form.setLayout(down(*self._groups, STRETCH, spacing=0))
+        form = holding(down(*self._groups, STRETCH, spacing=0))
         form.setContentsMargins(0, 0, 2, 0)
-        scroller = QScrollArea()
-        scroller.setWidget(form)
-        scroller.setWidgetResizable(True)
-        scroller.setFrameShape(QFrame.Shape.NoFrame)
-        scroller.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        self.setLayout(down(self.search, scroller, margin=6))
+        self.setLayout(down(self.search, scrolling(form), self.plan, margin=6))
         self.setMinimumWidth(self.fontMetrics().horizontalAdvance("0") * 34)
-        self.refresh()
-
-    def _edit(self, key: str, value: Any) -> None:
-        self._draft.edit({key: value})
-        self._typed = key, self._draft.version
         self.refresh()
 
     def _arrange(self) -> None:
@@ -123,18 +113,5 @@ class SettingsPanel(QWidget):
             group.arrange(self.search.text().strip().lower(), unused)
 
     def refresh(self) -> None:
-        draft = self._draft
-        if draft.version == self._version:
-            return
-        self._version, resolved = draft.version, draft.config
-        with contextlib.suppress(InputError):  # A scan will say what is wrong.
-            resolved = draft.config.resolved()
-        if Path(draft.config.scene.source).suffix:  # Its size is known only once it is read.
-            resolved = resolved.updated({"scan.rows": None, "scan.columns": None})
-        for key, editor in self.editors.items():
-            typing = self._typed == (key, draft.version)
-            editor.show_error(draft.errors.get(key))
-            editor.show_value(
-                value_of(draft.config, key), value_of(resolved, key), typing or key in draft.errors
-            )
-        self._arrange()
+        self._form.refresh()
+        self.plan.refresh()

@@ -1,6 +1,5 @@
 """Staring at a point: the count rate, and how the posterior and the gates evolve."""
 
-import math
 import time
 from collections import deque
 
@@ -13,8 +12,7 @@ from PyQt6.QtWidgets import QSlider, QWidget
 from lidarctl.model.durations import duration
 from ui.gui.model.history import History
 from ui.gui.model.station import Station
-from ui.gui.panels.map_panel import Guard
-from ui.gui.panels.parts import Readout, across, button, down, label, rate
+from ui.gui.panels.parts import Guard, Readout, across, button, down, label, rate
 from ui.gui.theme import Theme, current_theme, follow_theme, style_plot, translucent
 
 _SPEEDS = {
@@ -31,12 +29,8 @@ class StarePanel(QWidget):
         self._station, self._guard = station, guard
         self.history = History()
         self._drawn: object = None
-        self._axes: tuple[float, float] | None = None
-        self.rate = Readout(210)
-        font = self.rate.font()
-        font.setPointSizeF(font.pointSizeF() * 3.2)
-        font.setBold(True)
-        self.rate.setFont(font)
+        self._axes: tuple[float, ...] | None = None
+        self.rate = Readout(150, emphasis=2.4)
         self.rate.show_text(rate(None))
         self.speed = QSlider(Qt.Orientation.Horizontal)
         self.speed.setRange(0, len(_SPEEDS["ideal"]) - 1)
@@ -45,7 +39,7 @@ class StarePanel(QWidget):
         self.speed.setToolTip("Slows the simulated rig, so that the method can be watched")
         self.speed.valueChanged.connect(self._set_speed)
         self._speed_text = Readout()
-        self.again = button("Start again", lambda: guard(station.stare), "With the newest settings")
+        self.again = button("Start again", lambda: guard(station.stare), "Clear the counts")
 
         self._canvas = pg.GraphicsLayoutWidget()
         self._canvas.ci.setContentsMargins(2, 0, 8, 2)
@@ -71,7 +65,7 @@ class StarePanel(QWidget):
         style_plot(self._trend)
         self._peak = Readout()
         side = QWidget()
-        side.setFixedWidth(self.rate.fontMetrics().horizontalAdvance("8.88 MHz") + 10)
+        side.setFixedWidth(self.rate.fontMetrics().horizontalAdvance("8.88 MHz") + 40)
         side.setLayout(
             down(
                 *(label("Photon count rate", "muted"), self.rate, self._trend, self._peak),
@@ -113,9 +107,10 @@ class StarePanel(QWidget):
         station, history = self._station, self.history
         self._show_rate(station.activity.meter.rate_hz() if station.activity else None)
         kind = station.config.rig.kind
-        self.speed.setVisible(kind in _SPEEDS)
-        self._speed_text.setVisible(kind in _SPEEDS)
-        if kind in _SPEEDS:
+        paced = kind in _SPEEDS and not station.aiming.wanted.aligning
+        self.speed.setVisible(paced)
+        self._speed_text.setVisible(paced)
+        if paced:
             if not self.speed.isSliderDown():
                 self.speed.blockSignals(True)
                 self.speed.setValue(_SPEEDS[kind].index(station.stare_speeds[kind]))
@@ -151,10 +146,9 @@ class StarePanel(QWidget):
         )
         span = history.span_s / unit_s
         for image in self._images.values():
-            image.setRect(QRectF(0, 0, span, history.range_m))
-        if not self._axes or not all(
-            map(math.isclose, self._axes, (history.span_s, history.range_m))
-        ):
-            self._axes = history.span_s, history.range_m
+            image.setRect(QRectF(0, history.near_m, span, history.range_m))
+        axes = history.span_s, history.near_m, history.near_m + history.range_m
+        if not self._axes or not np.allclose(self._axes, axes, atol=0):
+            self._axes = axes
             self._plot.setLabel("bottom", f"Exposure ({unit})")
-            self._plot.setRange(xRange=(0, span), yRange=(0, history.range_m), padding=0)
+            self._plot.setRange(xRange=(0, span), yRange=axes[1:], padding=0)

@@ -4,13 +4,14 @@ from PyQt6.QtWidgets import QLabel, QProgressBar, QStatusBar
 
 from lidarctl.acquisition.events import State
 from lidarctl.model.durations import duration
-from ui.gui.model.station import SIMULATED_KINDS, Station
+from ui.gui.model.connection import SIMULATED_KINDS
+from ui.gui.model.station import Station
 from ui.gui.panels.messages import LogPanel
 from ui.gui.panels.parts import Readout
 from ui.gui.theme import current_theme
 from ui.gui.warm_up import kernels_ready
 
-_STEPS = 220  # One a pixel of the bar, which repaints at once for each.
+_STEPS = 160  # One a pixel of the bar, which repaints at once for each.
 _EXPLANATIONS = {
     "ideal": "No instrument is used. The gate moves every cycle, which no real delayer can.",
     "emulated": "No instrument is used. The real drivers run over emulators, with all overheads.",
@@ -70,18 +71,24 @@ class StatusBar(QStatusBar):
         activity, run = station.activity, station.picture.run
         if station.desk.request:
             return "Waiting for you at the bench"
-        if state in (State.IDLE, State.PREPARING) and not kernels_ready(station.config.rig.kind):
+        if state in (State.IDLE, State.PREPARING) and not kernels_ready(station.config):
             return "Warming up (the first start compiles for about half a minute)"
-        if station.cancel_calibration:
+        if station.calibration:
             return "Calibrating"
         if not activity:
-            return f"Ready. Showing {run.path.name} ({run.status})" if run else "Ready"
+            if station.connection.doing:
+                return f"{station.connection.doing}…"
+            ready = "Ready, with the mirrors parked" if station.desk.parked else "Ready"
+            ready = "NOT SAFE" if station.desk.hazard else ready
+            return f"{ready}. Showing {run.path.name} ({run.status})" if run else ready
         if state not in (State.RUNNING, State.PAUSED):
             ending = "Making the rig safe" + ("" if activity.staring else " and saving")
             return "Preparing" if state is State.PREPARING else ending
         doing = "Paused" if state is State.PAUSED else "Staring" if activity.staring else "Scanning"
         if activity.staring:
-            return f"{doing} at row {station.aim[0]}, column {station.aim[1]}"
+            return "{} at {:z.3f}°, {:z.3f}°".format(doing, *station.aim_deg)
+        if activity.frames > 1:
+            doing += f" frame {min(activity.frames_done + 1, activity.frames)} of {activity.frames}"
         if not (progress := activity.progress):
             return doing
         text = f"{doing}: {progress.pixels_done:,} of {progress.pixels_total:,} pixels"

@@ -9,13 +9,12 @@ from PyQt6.QtWidgets import (
     QFrame,
     QLabel,
     QRadioButton,
-    QScrollArea,
     QWidget,
     QWizardPage,
 )
 
 from calibration.steps import STEPS
-from ui.gui.panels.parts import STRETCH, Part, across, button, down, label
+from ui.gui.panels.parts import STRETCH, Part, across, button, down, label, scrolling
 from ui.gui.wizard.sitting import Sitting
 
 
@@ -72,7 +71,8 @@ class Page(QWizardPage):
             self._asking.setVisible(bool(sitting.request))
             self.confirm.setFocus()
         self.warnings.setText("\n".join([*self.standing_warnings(), *sitting.notices[-3:]]))
-        self.error.setText(sitting.error)
+        hazard = f"NOT SAFE. {sitting.hazard}\n" if sitting.hazard else ""
+        self.error.setText((hazard + sitting.error).strip())
         for each in (self.warnings, self.error):
             each.setVisible(bool(each.text()))
         self.completeChanged.emit()
@@ -131,10 +131,8 @@ class LastPage(Page):
         purpose = "Finish saves a new calibration file with its report, and scans then use it."
         super().__init__(sitting, "Summary", purpose)
         self.folder = folder
-        self.table, self.status, scroll = Table(), label(wrap=True), QScrollArea()
-        scroll.setWidget(self.table)
-        scroll.setWidgetResizable(True)
-        scroll.setFrameShape(QFrame.Shape.NoFrame)
+        self.table, self.status = Table(), label(wrap=True)
+        scroll = scrolling(self.table)
         self.elsewhere = button("Save &elsewhere...", self._choose_folder)
         self.lay_out(scroll, self.status, across(self.elsewhere, STRETCH), grows=scroll)
 

@@ -29,7 +29,7 @@ class PlotRow(QFrame):
         self._row.setSpacing(0)
         self._row.addWidget(self.placeholder)
         self.setFrameShape(QFrame.Shape.StyledPanel)
-        self.setMinimumHeight(200)
+        self.setMinimumHeight(120)
 
     def show_plots(self, plots: Sequence[Plot]) -> None:
         if plots is self.plots:

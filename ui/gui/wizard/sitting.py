@@ -1,8 +1,10 @@
 """A calibration session on a thread of its own, and what the wizard's pages show of it."""
 
+import math
 import threading
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -12,6 +14,7 @@ from calibration.options import Options
 from calibration.outcome import Outcome, Plot
 from calibration.report import fresh_path, save_with_report
 from calibration.session import Session
+from lidarctl.acquisition.connection import SafeState
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.events import Event, Notice
 from lidarctl.model.config import Config
@@ -20,16 +23,19 @@ from lidarctl.model.errors import Cancelled, DeviceError, InputError
 from lidarctl.storage.calibration_file import Calibration
 from lidarctl.storage.files import require_new
 from ui.gui.background import Worker, explain
+from ui.gui.model.connection import closed
 
 Result = TypeVar("Result")
 
-_REDRAW_S, _POLL_S = 0.08, 0.05
+_REDRAW_S, _POLL_S = 0.08, 0.02
+_REST_A_DRAWING = 3  # Keys and clicks get this many times as long as drawing took.
 
 
 class Sitting(QObject):
     """Commands come from the GUI thread, one at a time, and return at once."""
 
     changed = pyqtSignal(arguments=[])
+    rested = pyqtSignal(object, arguments=["safe_state"])
 
     def __init__(self, config: Config, parent: QObject) -> None:
         QObject.__init__(self, parent)
@@ -42,14 +48,18 @@ class Sitting(QObject):
         """What became of the calibration in use."""
         self.outcomes: dict[str, Outcome] = {}
         self.doing = ""
-        """A step's name, or: opening, restoring, saving, releasing."""
+        """A step's name, or: opening, restoring, parking, saving, releasing."""
         self.share_done = 0.0
         self.plots: list[Plot] = []
         self.request: Request | None = None
         self.notices: list[str] = []
         self.error = ""
+        self.hazard = ""
+        """What the devices failed to confirm when they were last told to rest."""
+        self.rested.connect(self._take_rest)
         self._worker, self._control = Worker(self, "calibration"), Control()
-        self._confirmed, self._drawn_s = threading.Event(), 0.0
+        self._confirmed, self._next_drawing_s = threading.Event(), 0.0
+        self._park_next = False
         # Not a slot of this object, which is gone by then.
         parent.destroyed.connect(lambda: self._abandon())
         application: object = QCoreApplication.instance()
@@ -64,7 +74,7 @@ class Sitting(QObject):
                     self._control.notify(warning)
                 self.earlier = self._build_on_earlier(session)
             except BaseException:
-                session.close()
+                self._close(session)
                 raise
             self.session = session
 
@@ -87,8 +97,10 @@ class Sitting(QObject):
                 session.open()
                 return session.run(name, options, self._control, self._watch)
             except DeviceError:
-                self._tell(session.close())  # The next try connects afresh.
+                self._tell(self._close(session))  # The next try connects afresh.
                 raise
+            finally:
+                self._note_rest(session.bench.instruments.safe_state)
 
         self._submit(name, job, lambda _: setattr(self, "outcomes", dict(session.outcomes)))
 
@@ -109,11 +121,27 @@ class Sitting(QObject):
         """Stop whatever runs, and reach the safe state. Passes on what a person must still do."""
         self.stop()
         self.doing = "releasing"
-        self._worker.submit(self._close, released, lambda error: released([explain(error)]))
+        self._worker.submit(
+            lambda: self._close(self.session), released, lambda error: released([explain(error)])
+        )
         self.changed.emit()
 
     def stop(self) -> None:
         self._control.request_stop()
+
+    def park(self) -> None:
+        """Stop whatever runs, and have the rest confirmed. Finished steps are kept."""
+        self.stop()
+        self._park_next = bool(self.doing)
+        if self.doing or not (session := self.session):
+            return
+
+        def show(state: SafeState) -> None:
+            self.rested.emit(state)
+            if state.parked:
+                self.notices.append("The mirrors are parked and the gate is off.")
+
+        self._submit("parking", session.bench.instruments.park, show)
 
     def confirm(self) -> None:
         """The operator has done what `request` asks."""
@@ -128,15 +156,25 @@ class Sitting(QObject):
         assert self.session, "the first page does not let anybody past until it is"
         return self.session
 
-    def _close(self) -> list[str]:
-        return self.session.close() if self.session else []
+    def _close(self, session: Session | None) -> list[str]:
+        if not session:
+            return []
+        self._note_rest(closed(session.bench.instruments))
+        return session.close()
+
+    def _take_rest(self, state: SafeState) -> None:
+        if state.problems or state.parked:
+            self.hazard = " ".join(state.problems)
+
+    def _note_rest(self, state: SafeState) -> None:
+        self._worker.post(lambda: self.rested.emit(state))
 
     def _abandon(self) -> None:
         """The wizard is going without having been closed."""
         if self.doing != "releasing":
             self.stop()
             self.doing = "releasing"
-            self._worker.submit(self._close, lambda _: None, lambda _: None)
+            self._worker.submit(lambda: self._close(self.session), lambda _: None, lambda _: None)
 
     def _submit(
         self,
@@ -148,6 +186,8 @@ class Sitting(QObject):
             if self.doing != "releasing":
                 self.doing, self.request = "", None
             then()
+            if self._park_next and not self.doing:
+                self.park()
             self.changed.emit()
 
         def fail(error: BaseException) -> None:
@@ -160,7 +200,7 @@ class Sitting(QObject):
             return
         self.doing, self.share_done, self.plots = doing, 0.0, []
         self.forget_messages()
-        self._control, self._drawn_s = Control(self._on_event), 0.0
+        self._control, self._next_drawing_s = Control(self._on_event), 0.0
         self._worker.submit(
             job, lambda result: end(lambda: done(result)), lambda error: end(lambda: fail(error))
         )
@@ -182,9 +222,20 @@ class Sitting(QObject):
             self._control.checkpoint()
 
     def _watch(self, share_done: float, plots: Callable[[], list[Plot]]) -> None:
-        if time.perf_counter() - self._drawn_s >= _REDRAW_S:
-            self._post(share_done=share_done, plots=plots())
-            self._drawn_s = time.perf_counter()
+        """One drawing at a time: a queue of them would keep Stop waiting until the step's end."""
+
+        def draw(drawn: list[Plot]) -> None:
+            began_s = time.perf_counter()
+            if not self._control.stopping():
+                self.share_done, self.plots = share_done, drawn
+                self.changed.emit()
+            ended_s = time.perf_counter()
+            self._next_drawing_s = ended_s + max(_REDRAW_S, _REST_A_DRAWING * (ended_s - began_s))
+
+        self._control.checkpoint()
+        if time.perf_counter() >= self._next_drawing_s:
+            self._next_drawing_s = math.inf
+            self._worker.post(partial(draw, plots()))
 
     def _on_event(self, event: Event) -> None:
         if isinstance(event, Notice):

@@ -1,10 +1,12 @@
 """One page for each procedure."""
 
-from PyQt6.QtWidgets import QCheckBox, QDoubleSpinBox, QProgressBar, QSpinBox, QWidget
+from PyQt6.QtCore import pyqtSignal
+from PyQt6.QtWidgets import QAbstractSpinBox, QCheckBox, QProgressBar, QWidget
 
 from calibration.options import DEFAULT_TARGET_M, MAX_MAP_SIDE, TARGET_LIMITS_M, Options
 from calibration.outcome import Outcome
 from calibration.steps import Step
+from ui.gui.panels.numbers import NumberBox
 from ui.gui.panels.parts import STRETCH, across, button, label
 from ui.gui.theme import set_role
 from ui.gui.wizard.pages import Page, Table
@@ -19,13 +21,12 @@ class StepPage(Page):
         super().__init__(sitting, step.title, step.purpose)
         self.step, self._editors = step, editors
         self.measure = button(self.verb, self.start)
-        self.stop = button("St&op", sitting.stop, "Nothing of this measurement is stored")
         self.progress, self.plots, self.result = QProgressBar(), PlotRow(), Table()
         self.progress.setTextVisible(False)
         self.progress.setFixedSize(140, 8)
         self.lay_out(
             label(f"At the bench: {step.at_the_bench}", wrap=True),
-            across(self.measure, self.stop, *editors, STRETCH, self.progress, spacing=10),
+            across(self.measure, *editors, STRETCH, self.progress, spacing=10),
             self.plots,
             self.result,
             grows=self.plots,
@@ -39,6 +40,8 @@ class StepPage(Page):
         return Options()
 
     def start(self) -> None:
+        for box in self.findChildren(QAbstractSpinBox):  # Alt+M leaves the focus in a typed one.
+            box.interpretText()
         self.sitting.run(self.step.name, self.options())
 
     def isComplete(self) -> bool:
@@ -57,7 +60,6 @@ class StepPage(Page):
             widget.setEnabled(not sitting.doing)
         self.measure.setText("&Repeat" if outcome else self.verb)
         set_role(self.measure, "" if outcome else "primary")
-        self.stop.setEnabled(running)
         self.progress.setVisible(running)
         self.progress.setValue(round(100 * sitting.share_done))
         if running or not outcome:
@@ -75,27 +77,24 @@ class StepPage(Page):
 
 class AmbientPage(StepPage):
     def __init__(self, sitting: Sitting, step: Step) -> None:
-        self.block_laser, self.map_side = QCheckBox("Block the &laser"), QSpinBox()
+        self.block_laser = QCheckBox("Block the &laser")
         self.block_laser.setToolTip("For a return that fills much of the period, as fog's does")
-        self.map_side.setRange(0, MAX_MAP_SIDE)
-        self.map_side.setValue(Options.map_side)
+        self.map_side = NumberBox(
+            0, MAX_MAP_SIDE, 2, unit=" points a side", value=Options.map_side, whole=True
+        )
         self.map_side.setSpecialValueText("none")
-        self.map_side.setSuffix(" points a side")
         super().__init__(sitting, step, self.block_laser, label("Map"), self.map_side)
 
     def options(self) -> Options:
-        return Options(block_laser=self.block_laser.isChecked(), map_side=self.map_side.value())
+        return Options(block_laser=self.block_laser.isChecked(), map_side=self.map_side.count())
 
 
 class PulsePage(StepPage):
     def __init__(self, sitting: Sitting, step: Step) -> None:
-        self.distance = QDoubleSpinBox()
-        self.distance.setDecimals(3)
-        self.distance.setRange(*TARGET_LIMITS_M)
-        self.distance.setSingleStep(0.01)
-        self.distance.setValue(DEFAULT_TARGET_M)
-        self.distance.setSuffix(" m")
-        self.distance.setToolTip("Any error in it goes into every depth")
+        tip = "Any error in it goes into every depth"
+        self.distance = NumberBox(
+            *TARGET_LIMITS_M, 7, tip, unit=" m", value=DEFAULT_TARGET_M, step=0.01
+        )
         super().__init__(sitting, step, label("Target distance"), self.distance)
 
     def options(self) -> Options:
@@ -104,15 +103,26 @@ class PulsePage(StepPage):
 
 class AdvicePage(StepPage):
     verb = "&Work out"
+    advised = pyqtSignal(object, arguments=["settings"])
 
     def __init__(self, sitting: Sitting, step: Step) -> None:
-        self.signal = QDoubleSpinBox()
-        self.signal.setDecimals(4)
-        self.signal.setRange(0, 100)
-        self.signal.setSingleStep(0.005)
+        self.signal = NumberBox(0, 100, 6, unit=" photons a pulse", step=0.005)
         self.signal.setSpecialValueText("as seen")
-        self.signal.setSuffix(" photons a pulse")
-        super().__init__(sitting, step, label("For a return of"), self.signal)
+        self.apply = button("&Apply", self._apply, "Put the advised settings in force", "primary")
+        self._applied: Outcome | None = None
+        super().__init__(sitting, step, label("For a return of"), self.signal, self.apply)
+
+    def _apply(self) -> None:
+        if outcome := self.outcome:
+            self._applied = outcome
+            self.advised.emit(outcome.details["settings"])
+            self.refresh()
+
+    def refresh(self) -> None:
+        super().refresh()
+        applied = self.outcome is not None and self.outcome is self._applied
+        self.apply.setEnabled(self.isComplete() and not applied)
+        self.apply.setText("Applied ✓" if applied else "&Apply")
 
     def initializePage(self) -> None:
         self.start()

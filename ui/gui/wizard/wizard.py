@@ -2,17 +2,18 @@
 
 from pathlib import Path
 
-from PyQt6.QtCore import Qt, pyqtSignal
+from PyQt6.QtCore import Qt, QTimer, pyqtSignal
 from PyQt6.QtGui import QKeyEvent, QShowEvent
 from PyQt6.QtWidgets import QAbstractButton, QDialog, QMessageBox, QWidget, QWizard
 
 from calibration.steps import STEPS
 from lidarctl.model.config import Config
-from ui.gui.panels.parts import STRETCH, down, label
+from ui.gui.panels.parts import STRETCH, across, button, down, label
+from ui.gui.questions import ask
 from ui.gui.theme import set_role
 from ui.gui.wizard.pages import FirstPage, LastPage, Page
 from ui.gui.wizard.sitting import Sitting
-from ui.gui.wizard.step_pages import StepPage, page_for
+from ui.gui.wizard.step_pages import AdvicePage, StepPage, page_for
 
 _SIZE = (1240, 660)
 _SKIP = QWizard.WizardButton.CustomButton1
@@ -25,6 +26,7 @@ class CalibrationWizard(QWizard):
     """
 
     saved = pyqtSignal(str, arguments=["path"])
+    advised = pyqtSignal(object, arguments=["settings"])
 
     def __init__(
         self,
@@ -53,7 +55,12 @@ class CalibrationWizard(QWizard):
         # Measuring disables the other buttons, which would pass the focus, and Enter, to Cancel.
         self._button(QWizard.WizardButton.CancelButton).setFocusPolicy(Qt.FocusPolicy.NoFocus)
         side = QWidget()
-        side.setLayout(down(*self._signposts, STRETCH, margin=10, spacing=12))
+        self.park = button("Park", sitting.park, "Stop, gate off, mirrors to rest, F12", "danger")
+        self.stop = button("Stop", sitting.stop, "Nothing of this measurement is stored, Esc")
+        for each in (self.park, self.stop):  # The wizard may cover those of the main window.
+            each.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        safety = across(self.park, self.stop)
+        side.setLayout(down(safety, *self._signposts, STRETCH, margin=10, spacing=12))
         side.setFixedWidth(max(map(self._signpost_width, self._pages)))
         self.setSideWidget(side)
         for page in self._pages:
@@ -61,12 +68,23 @@ class CalibrationWizard(QWizard):
         available = screen.availableSize() if (screen := self.screen()) else None
         self.resize(*_SIZE)
         if available:
-            self.resize(self.size().boundedTo(available * 0.95))
+            self.resize(self.size().boundedTo(available * 0.93))
 
         self.customButtonClicked.connect(self.next)
         self.currentIdChanged.connect(self._turned)
         self.first.ambient_only.toggled.connect(self._refresh)
         sitting.changed.connect(self._refresh)
+        for advice in self.findChildren(AdvicePage):
+            advice.advised.connect(self.advised)
+
+    @property
+    def unsaved(self) -> bool:
+        return bool(self.sitting.outcomes) and not self._saved and self.sitting.doing != "releasing"
+
+    def discard(self) -> None:
+        """Leave without asking, once the instruments are safe."""
+        if self.sitting.doing != "releasing":
+            self.sitting.release(self._was_released)
 
     def showEvent(self, event: QShowEvent | None) -> None:
         super().showEvent(event)
@@ -75,11 +93,10 @@ class CalibrationWizard(QWizard):
             self.sitting.open()
 
     def keyPressEvent(self, event: QKeyEvent | None) -> None:
-        """Esc is Stop, as in the main window. It leaves only if nothing would be lost."""
-        escape = event is not None and event.key() == Qt.Key.Key_Escape
-        if escape and self.sitting.doing in self.steps:
+        """Esc is Stop, as in the main window. It never leaves, as it is pressed in haste."""
+        if event and event.key() == Qt.Key.Key_Escape:
             self.sitting.stop()
-        elif not (escape and self.sitting.outcomes):
+        else:
             super().keyPressEvent(event)
 
     def nextId(self) -> int:
@@ -92,8 +109,19 @@ class CalibrationWizard(QWizard):
         elif result == QDialog.DialogCode.Accepted and not self._saved:
             if self.last.isComplete():
                 sitting.save(self.last.folder, self._was_saved)
-        elif sitting.doing != "releasing":
-            sitting.release(self._was_released)
+        elif self.unsaved:
+            sitting.stop()
+            steps = ", ".join(self.steps[name].heading.lower() for name in sitting.outcomes)
+            answers = {"Save them": self._save_now, "Discard them": self.discard}
+            ask(self, f"These steps are finished, but not saved: {steps}.", answers)
+        else:
+            self.discard()
+
+    def _save_now(self) -> None:
+        if self.sitting.doing:  # A step that is still stopping.
+            QTimer.singleShot(20, self._save_now)
+        else:
+            self.accept()
 
     def _was_saved(self, path: Path) -> None:
         self._saved = path
@@ -136,6 +164,7 @@ class CalibrationWizard(QWizard):
             signpost.setText(f"{page.heading} ✓" if measured else page.heading)
             set_role(signpost, "heading" if page is current else "good" if measured else "muted")
             signpost.setVisible(index in route)
+        self.stop.setEnabled(sitting.doing not in ("", "parking", "saving", "releasing"))
         skippable = isinstance(current, StepPage) and current.outcome is None
         self._button(_SKIP).setEnabled(skippable and not sitting.doing)
         back = self._button(QWizard.WizardButton.BackButton)

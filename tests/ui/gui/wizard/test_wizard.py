@@ -73,7 +73,7 @@ def start(qtbot, tmp_path):
     yield begin
     for user in users:
         if not sip.isdeleted(user.wizard):
-            user.wizard.close()
+            user.wizard.discard()
             user.until(user.wizard.isHidden)
             sip.delete(user.wizard)
 
@@ -84,9 +84,9 @@ def test_clicking_through_the_whole_wizard(start, built, monkeypatch, tmp_path):
         (Instruments, "open"), (Instruments, "close"), (Bench, "take"), (Calibration, "save"),
     ):  # fmt: skip
 
-        def noting(*arguments, method=getattr(owner, name)):  # noqa: B008
+        def noting(*arguments, method=getattr(owner, name), **options):  # noqa: B008
             threads.add(threading.current_thread())
-            return method(*arguments)
+            return method(*arguments, **options)
 
         monkeypatch.setattr(owner, name, noting)
     user = start(emulated(2, 0.05))
@@ -191,7 +191,7 @@ def test_real_instruments_wait_for_the_operator_who_may_stop_or_cancel(start, bu
     user.click(page.measure)
     assert "Cover the detector" in page.prompt.text()
     assert not (world.detector_covered or user.can("back") or user.can("skip"))
-    user.click(page.stop)
+    user.click(user.wizard.stop)
     user.until(page.measure.isEnabled)
     assert "Stopped" in page.warnings.text()
     user.click(page.measure, page.confirm)
@@ -225,7 +225,7 @@ def test_a_key_pressed_after_measuring_does_not_cancel(start, qtbot, key):
     assert user.wizard.steps["dark"].outcome
 
 
-def test_escape_stops_a_measurement_and_leaves_an_empty_wizard(start, qtbot, monkeypatch):
+def test_escape_stops_a_measurement_and_never_leaves(start, qtbot, monkeypatch):
     user, stopped, take = start(emulated()), threading.Event(), Bench.take
 
     def held(*arguments, **options):
@@ -241,4 +241,4 @@ def test_escape_stops_a_measurement_and_leaves_an_empty_wizard(start, qtbot, mon
     assert user.wizard.isVisible()
     assert not user.page.outcome
     qtbot.keyClick(user.wizard, Qt.Key.Key_Escape)
-    user.until(user.wizard.isHidden)
+    assert not user.wizard.sitting.doing

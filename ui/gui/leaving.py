@@ -1,0 +1,64 @@
+"""Closing the window: nothing is lost unasked, and the rig is made safe first."""
+
+from collections.abc import Callable
+
+from PyQt6.QtWidgets import QDialog, QWidget
+
+from ui.gui.calibrating import Calibrating
+from ui.gui.model.station import Station
+from ui.gui.questions import ask
+
+
+class Leaving:
+    def __init__(
+        self,
+        window: QWidget,
+        station: Station,
+        calibrating: Calibrating,
+        remember: Callable[[], None],
+    ) -> None:
+        self._window, self._station, self._calibrating = window, station, calibrating
+        self._remember = remember
+        self._begun = self._regardless = False
+        self.done = False
+        """Whether the window may go."""
+
+    def ask_first(self) -> None:
+        if self._begun:
+            return
+        if self._station.scanning:
+            text = (
+                "A scan is running. Closing stops it, parks the mirrors and saves the finished "
+                "pixels, so that it can be resumed."
+            )
+            ask(self._window, text, {"Stop and close": self.begin})
+        elif (wizard := self._calibrating.wizard) and wizard.unsaved:
+            text = "The calibration has finished steps that are not saved."
+            ask(self._window, text, {"Discard them and close": self.begin})
+        else:
+            self.begin()
+
+    def begin(self, regardless: bool = False) -> None:
+        """Close once everything is saved. Unless `regardless`, a failed safe state stops that."""
+        self._regardless |= regardless
+        if not self._begun:
+            self._begun = True
+            self._remember()
+            self._station.release()
+
+    def update(self) -> None:
+        station = self._station
+        if not self._begun:
+            return
+        station.release()
+        if not station.released or station.files.busy:
+            return
+        if station.desk.hazard and not self._regardless:
+            self._begun = False
+            text = f"The rig is not known to be safe. {station.desk.hazard}"
+            ask(self._window, text, {"Close all the same": lambda: self.begin(regardless=True)})
+            return
+        self.done = True
+        for dialog in self._window.findChildren(QDialog):
+            dialog.close()
+        self._window.close()

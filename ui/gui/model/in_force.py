@@ -1,0 +1,47 @@
+"""What a scan would do with the present settings, and how long it would take."""
+
+import math
+
+from lidarctl.model.config import Config, settled
+from lidarctl.model.durations import duration
+from ui.gui.model.connection import has_instruments
+
+
+def method_in_force(config: Config) -> str:
+    """With all that "auto" stands for."""
+    resolved = config.resolved()
+    acquisition, prior = resolved.acquisition, resolved.prior
+    exposure = duration(settled(acquisition.exposure_us) / 1e6)
+    goals = [f"doubt {acquisition.stop_below:g}"] if acquisition.stop_below else []
+    goals += [f"{acquisition.stop_sigma_mm:g} mm"] if acquisition.stop_sigma_mm else []
+    parts = [
+        *([acquisition.motion] if has_instruments(config) else []),
+        str(acquisition.gating),
+        f"{prior.kind} prior" + (f" and {prior.file.name}" if prior.file else ""),
+        f"stop at {' and '.join(goals)}, or {exposure}" if goals else f"{exposure} every pixel",
+    ]
+    return ", ".join(parts) + "."
+
+
+def switched_off(config: Config) -> str:
+    """What naming a policy has silently cost, if anything."""
+    resolved = config.resolved()
+    lost = {
+        "prior": config.prior.kind is None and resolved.prior.kind == "uniform",
+        "stopping rule": config.acquisition.stop_below is None
+        and not resolved.acquisition.stop_below,
+    }
+    names = " and ".join(name for name, gone in lost.items() if gone)
+    return (
+        f"Naming the gating turns off the default {names}."
+        if config.acquisition.gating and names
+        else ""
+    )
+
+
+def expected_time(config: Config, frames: int) -> str:
+    """Reads the calibration, so it belongs on a worker."""
+    acquisition, pixels = config.resolved().acquisition, math.prod(config.grid().shape)
+    total_s = frames * pixels * settled(acquisition.exposure_us) / 1e6
+    bound = "At most " if acquisition.stop_below else ""
+    return f"{bound}{duration(total_s, 2)} of light"

@@ -1,0 +1,115 @@
+"""The last moments of a stare as a histogram, and the peak in it."""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from lidarctl.inference.estimate import coates
+from lidarctl.inference.view import PixelView
+from lidarctl.model.arrays import Floats, Ints
+from ui.gui.model.activity import continues
+
+_SURE_SIGMAS = 6.0  # Over thousands of bins and widths, noise seldom reaches this.
+_FEWEST_PHOTONS = 10
+_FEWEST_ARMED = 20
+
+
+@dataclass(frozen=True)
+class Peak:
+    """All but the ambient light are NaN where nothing stands out."""
+
+    ambient_per_bin: float
+    range_m: float = math.nan
+    fwhm_bins: float = math.nan
+    signal_per_pulse: float = math.nan
+
+
+@dataclass(frozen=True, eq=False)
+class Histogram:
+    range_m: Floats
+    detections: Ints
+    armed: Ints
+    exposure_s: float
+
+    @property
+    def bin_m(self) -> float:
+        return float(np.ptp(self.range_m)) / (len(self.range_m) - 1)
+
+    def transient(self) -> Floats:
+        """Photons a pulse with pile-up undone; NaN in bins that were hardly ever armed."""
+        flux = coates(self.detections, self.armed)
+        return np.where((self.armed >= _FEWEST_ARMED) & np.isfinite(flux), flux, np.nan)
+
+    def peak(self) -> Peak:
+        """Assumes no pulse shape, so that a badly aligned return shows its own width."""
+        bins, photons, armed = len(self.armed), self.detections * 1.0, self.armed * 1.0
+        if not armed.any():
+            return Peak(math.nan)
+        chance = photons.sum() / armed.sum()
+        widths = 2 ** np.arange(int(math.log2(bins / 8)) + 1)
+        seen, expected = (
+            np.array([uniform_filter1d(values, width, mode="wrap") * width for width in widths])
+            for values in (photons, armed * chance)
+        )
+        # Square roots make Poisson noise the same at every level.
+        sigmas = 2 * (np.sqrt(np.abs(seen) + 3 / 8) - np.sqrt(np.abs(expected) + 3 / 8))
+        scale, centre = map(int, np.unravel_index(sigmas.argmax(), sigmas.shape))
+        if sigmas[scale, centre] < _SURE_SIGMAS or seen[scale, centre] < _FEWEST_PHOTONS:
+            return Peak(_flux(chance))
+        offsets = (np.arange(bins) - centre + bins // 2) % bins - bins // 2
+        near = np.abs(offsets) <= 2 * widths[scale] + 1
+        ambient = _flux(photons[~near].sum() / max(armed[~near].sum(), 1))
+        order = np.argsort(offsets[near])
+        excess, at = np.nan_to_num(self.transient() - ambient)[near][order], offsets[near][order]
+        if excess.sum() <= 0:
+            return Peak(ambient)
+        smooth = uniform_filter1d(excess, widths[scale] // 8 | 1)  # Odd, or it would shift.
+        first, last = _half_crossings(smooth)
+        core = np.clip(smooth - smooth.max() / 4, 0, None)
+        range_m = self.range_m[centre] + float(core @ at / core.sum()) * self.bin_m
+        return Peak(ambient, float(range_m), last - first, float(excess.sum()))
+
+
+def _flux(chance: float) -> float:
+    return -math.log1p(-min(chance, 0.999))
+
+
+def _half_crossings(values: Floats) -> tuple[float, float]:
+    """Where the highest peak falls to half on either side, between samples."""
+    padded = np.pad(values, 1)
+    top, half = int(padded.argmax()), padded.max() / 2
+    below = np.flatnonzero(padded < half)
+    left, right = below[below < top][-1], below[below > top][0]
+    return (
+        left + (half - padded[left]) / (padded[left + 1] - padded[left]),
+        right - (half - padded[right]) / (padded[right - 1] - padded[right]),
+    )
+
+
+class Rolling:
+    """A stare's counts only grow, so the last moments are the difference of two of its views."""
+
+    def __init__(self) -> None:
+        self._views: deque[tuple[float, PixelView]] = deque()
+
+    def add(self, view: PixelView, now_s: float, window_s: float) -> Histogram | None:
+        """None if the view is not new."""
+        views = self._views
+        if views and view is views[-1][1]:
+            return None
+        if views and not continues(view, views[-1][1]):
+            views.clear()
+        views.append((now_s, view))
+        while len(views) > 2 and now_s - views[1][0] >= window_s:
+            views.popleft()
+        if len(views) == 1 or (first := views[0][1]).exposure_s == view.exposure_s:
+            return Histogram(view.range_m, view.detections, view.armed, view.exposure_s)
+        return Histogram(
+            view.range_m,
+            view.detections - first.detections,
+            np.maximum(view.armed - first.armed, 0),
+            view.exposure_s - first.exposure_s,
+        )

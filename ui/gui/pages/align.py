@@ -1,0 +1,184 @@
+"""The Align page: a stare, steered by hand, with figures that can be read from the bench."""
+
+import time
+from dataclasses import replace
+
+from PyQt6.QtCore import Qt
+from PyQt6.QtGui import QKeyEvent, QShowEvent
+from PyQt6.QtWidgets import QCheckBox, QGridLayout, QWidget
+
+from lidarctl.acquisition.events import State
+from lidarctl.acquisition.stare import HandGate
+from lidarctl.model.timing import METRES_PER_SECOND
+from ui.gui.model.aim import Aim
+from ui.gui.model.rolling import Histogram, Rolling
+from ui.gui.model.station import Station
+from ui.gui.pages.align_plots import HistogramPlot, StripChart
+from ui.gui.panels.numbers import NumberBox
+from ui.gui.panels.parts import (
+    NOTHING,
+    STRETCH,
+    Guard,
+    Readout,
+    across,
+    button,
+    choice,
+    down,
+    label,
+    number,
+)
+
+_FIGURES = ("Peak", "Width", "Signal", "Ambient", "Count rate")
+_GATES = ("Free-running", "By hand", "As a scan would")
+_WINDOWS_S = {"0.2 s": 0.2, "0.5 s": 0.5, "2 s": 2.0, "10 s": 10.0}
+_ARROWS: dict[int, tuple[int, int]] = {
+    Qt.Key.Key_Left: (-1, 0),
+    Qt.Key.Key_Right: (1, 0),
+    Qt.Key.Key_Up: (0, 1),
+    Qt.Key.Key_Down: (0, -1),
+}
+_NS_PER_M = 1e9 / METRES_PER_SECOND
+
+
+class AlignPage(QWidget):
+    def __init__(self, station: Station, guard: Guard) -> None:
+        super().__init__()
+        self._station, self._rolling = station, Rolling()
+        self._histogram: Histogram | None = None
+        self.go = button("Start aligning", lambda: guard(self._toggle), "F7", "primary")
+        scan = station.config.scan
+        self.x_deg, self.y_deg = (
+            NumberBox(-60, 60, 7, f"Optical angle {way}", unit="°", value=centre_deg, step=0.1)
+            for way, centre_deg in (("rightwards", scan.centre_x_deg), ("up", scan.centre_y_deg))
+        )
+        tip = "How far an arrow key moves the beam; ten times as far with Shift"
+        self.step_deg = NumberBox(1e-4, 5, 5, tip, unit="°", value=0.1, step=0.01)
+        self.gate = choice(_GATES, "Where the gate opens")
+        self.gate_m = NumberBox(0, 1e6, 7, "The range at which it opens", unit=" m", step=0.1)
+        self.window_s = choice(_WINDOWS_S, "How far back the histogram reaches")
+        self.window_s.setCurrentIndex(1)
+        self.unit = choice(("m", "ns"), "Range, or time of flight")
+        self.logarithmic, self.corrected = QCheckBox("Log"), QCheckBox("Undo pile-up")
+        self.corrected.setChecked(True)
+        self.charted = choice(_FIGURES, "What the strip chart shows")
+        self.charted.setCurrentText("Signal")
+        self.figures = {name: Readout(60, emphasis=3.2) for name in _FIGURES}
+        self._captions = {name: label(name, "muted") for name in _FIGURES}
+        self.plot, self.chart = HistogramPlot(), StripChart()
+        for box in (self.x_deg, self.y_deg):
+            box.valueChanged.connect(self._point)
+        self.gate.activated.connect(self._set_gate)
+        self.gate_m.valueChanged.connect(self._set_gate)
+        self.unit.activated.connect(self.chart.clear_readings)
+        for box in (self.x_deg, self.y_deg, self.step_deg, self.gate_m):
+            if line := box.lineEdit():  # After Enter, the arrow keys steer again.
+                line.returnPressed.connect(self.setFocus)
+        for other in (self.gate, self.window_s, self.unit, self.charted):
+            other.activated.connect(lambda: self.setFocus())
+        for plain in (self.go, self.logarithmic, self.corrected):
+            plain.setFocusPolicy(Qt.FocusPolicy.TabFocus)
+        self.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+        self._lay_out()
+
+    def _lay_out(self) -> None:
+        figures = QGridLayout()
+        figures.setVerticalSpacing(0)
+        for column, name in enumerate(_FIGURES):
+            figures.addWidget(self._captions[name], 0, column)
+            figures.addWidget(self.figures[name], 1, column)
+        steering = across(
+            *(self.go, label("  Right"), self.x_deg, label("Up"), self.y_deg),
+            *(label("  Arrow keys move by"), self.step_deg),
+            *(label("  Gate"), self.gate, self.gate_m, STRETCH),
+        )
+        looks = across(
+            *(label("Last"), self.window_s, label("in"), self.unit, self.logarithmic),
+            *(self.corrected, STRETCH, label("Chart"), self.charted),
+        )
+        plots = across(self.plot, self.chart)
+        plots.setStretch(0, 3)
+        plots.setStretch(1, 2)
+        layout = down(steering, figures, looks, plots, margin=10, spacing=10)
+        layout.setStretch(3, 1)
+        self.setLayout(layout)
+
+    def _hand_gate(self) -> HandGate:
+        gates: tuple[HandGate, ...] = "free-running", self.gate_m.value(), None
+        return gates[self.gate.currentIndex()]
+
+    def begin(self) -> None:
+        self._station.stare(Aim(gate=self._hand_gate(), aligning=True))
+        self._point()
+        self.setFocus()
+
+    def _toggle(self) -> None:
+        self._station.stop() if self._station.staring else self.begin()
+
+    def _point(self) -> None:
+        aiming = self._station.aiming
+        aiming.wanted = replace(aiming.wanted, angles_deg=(self.x_deg.value(), self.y_deg.value()))
+
+    def _set_gate(self) -> None:
+        aiming = self._station.aiming
+        aiming.wanted = replace(aiming.wanted, gate=self._hand_gate())
+
+    def showEvent(self, event: QShowEvent | None) -> None:
+        self.setFocus()
+
+    def keyPressEvent(self, event: QKeyEvent | None) -> None:
+        if not event or event.key() not in _ARROWS:
+            super().keyPressEvent(event)
+            return
+        coarse = event.modifiers() & Qt.KeyboardModifier.ShiftModifier
+        for box, way in zip((self.x_deg, self.y_deg), _ARROWS[event.key()], strict=True):
+            box.setValue(box.value() + way * self.step_deg.value() * (10 if coarse else 1))
+
+    def refresh(self) -> None:
+        station, activity = self._station, self._station.activity
+        self.go.setText("Stop aligning" if station.staring else "Start aligning")
+        self.go.setEnabled(station.available)
+        if station.staring:
+            self._show_aim()
+        self.gate_m.setEnabled(isinstance(self._hand_gate(), float))
+        fresh = None
+        if activity and activity.staring and activity.view:
+            window_s = _WINDOWS_S[self.window_s.currentText()]
+            fresh = self._rolling.add(activity.view, time.perf_counter(), window_s)
+        self._histogram = fresh or self._histogram
+        per_m = _NS_PER_M if self.unit.currentText() == "ns" else 1.0
+        if fresh:
+            self._show_figures(fresh, per_m)
+        elif station.state not in (State.RUNNING, State.PAUSED):
+            for figure in self.figures.values():  # An old reading must not pass for a live one.
+                figure.show_text(NOTHING)
+        looks = self.logarithmic.isChecked(), self.corrected.isChecked()
+        self.plot.draw(self._histogram, self.unit.currentText(), per_m, self._hand_gate(), *looks)
+        self.chart.draw(
+            self.charted.currentText(), self._captions[self.charted.currentText()].text()
+        )
+
+    def _show_aim(self) -> None:
+        """What the stare has taken, which is not what was typed if that was out of reach."""
+        gate = self._station.aiming.wanted.gate
+        self.gate.setCurrentIndex(2 if gate is None else 0 if isinstance(gate, str) else 1)
+        for box, angle_deg in zip((self.x_deg, self.y_deg), self._station.aim_deg, strict=True):
+            if box.value() != round(angle_deg, 4):
+                box.blockSignals(True)
+                box.setValue(round(angle_deg, 4))
+                box.blockSignals(False)
+
+    def _show_figures(self, histogram: Histogram, per_m: float) -> None:
+        peak, unit = histogram.peak(), self.unit.currentText()
+        fine_unit = "ps" if unit == "ns" else "mm"
+        rate_mhz = histogram.detections.sum() / max(histogram.exposure_s, 1e-12) / 1e6
+        readings = {
+            "Peak": (peak.range_m * per_m, ".3f", unit),
+            "Width": (peak.fwhm_bins * histogram.bin_m * per_m * 1e3, ".0f", f"{fine_unit}, FWHM"),
+            "Signal": (peak.signal_per_pulse, "#.3g", "photons a pulse"),
+            "Ambient": (peak.ambient_per_bin / histogram.bin_m / _NS_PER_M, "#.3g", "per ns"),
+            "Count rate": (rate_mhz, "#.3g", "MHz"),
+        }
+        for name, (value, form, words) in readings.items():
+            self.figures[name].show_text(number(value, form))
+            self._captions[name].setText(f"{name} ({words})")
+        self.chart.add({name: reading[0] for name, reading in readings.items()})

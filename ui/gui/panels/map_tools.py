@@ -1,0 +1,94 @@
+"""What appears under the map once a region or a line has been dragged."""
+
+import math
+
+import pyqtgraph as pg
+from PyQt6.QtWidgets import QWidget
+
+from lidarctl.model.config.scan import MAX_SIDE_PIXELS, Region
+from lidarctl.storage.runs.description import knows_angles
+from ui.gui.model.layers import Look
+from ui.gui.model.profile import profile_of
+from ui.gui.model.station import Station
+from ui.gui.panels.map_plot import MapPlot
+from ui.gui.panels.numbers import NumberBox
+from ui.gui.panels.parts import Guard, Readout, across, button, down
+from ui.gui.theme import follow_theme, style_plot
+
+
+class RegionBar(QWidget):
+    def __init__(self, station: Station, plot: MapPlot, guard: Guard) -> None:
+        super().__init__()
+        self._station, self._plot = station, plot
+        self._region: Region | None = None
+        self.rows, self.columns = (
+            NumberBox(1, MAX_SIDE_PIXELS, 4, unit=unit, whole=True)
+            for unit in (" rows", " columns")
+        )
+        self._size = Readout()
+        self.rescan = button("Rescan region", lambda: guard(self._rescan), role="primary")
+        clear = button("Clear", plot.clear_region)
+        self.setLayout(across(self._size, self.rows, self.columns, self.rescan, clear))
+        self.hide()
+
+    def refresh(self) -> None:
+        region = self._plot.region()
+        self.setVisible(region is not None)
+        self.rescan.setEnabled(self._station.available)
+        if region and region != self._region:
+            grid = self._plot.picture.grid
+            height_deg = (region[2] - region[0]) * grid.fov_y_deg
+            width_deg = (region[3] - region[1]) * grid.fov_x_deg
+            # As many pixels along the longer side as now, and at least twice as fine.
+            share = (region[3] - region[1]) / (grid.region[3] - grid.region[1])
+            per_deg = max(
+                max(grid.shape) / max(height_deg, width_deg), 2 * share * grid.columns / width_deg
+            )
+            self.rows.setValue(round(height_deg * per_deg))
+            self.columns.setValue(round(width_deg * per_deg))
+            self._size.show_text(f"{width_deg:.2f}° × {height_deg:.2f}°")
+        self._region = region
+
+    def _rescan(self) -> None:
+        if self._region:
+            self._station.rescan(self._region, self.rows.count(), self.columns.count())
+
+
+class ProfileView(QWidget):
+    """The layer along the ruler, and how far apart its ends are."""
+
+    def __init__(self, plot: MapPlot) -> None:
+        super().__init__()
+        self._plot = plot
+        self._shown: object = None
+        self.measures = Readout()
+        self._chart = pg.PlotWidget(enableMenu=False)
+        self._chart.setMouseEnabled(False, False)
+        self._chart.setLabel("bottom", "Along the line (°)")
+        self.curve = self._chart.plot(connect="finite")
+        style_plot(self._chart)
+        follow_theme(self, lambda theme: self.curve.setPen(theme.posterior))
+        self.setLayout(down(self._chart, self.measures, spacing=2))
+        self.setFixedHeight(160)
+
+    def refresh(self, look: Look) -> None:
+        picture, ends = self._plot.picture, self._plot.ruler
+        if (picture, picture.version, ends) == self._shown:
+            return
+        self._shown = picture, picture.version, ends
+        if not (picture.run and ends):
+            self.curve.clear()
+            self.measures.show_text("Drag a line across the map.")
+            return
+        profile = profile_of(picture, look, *ends)
+        self._chart.setLabel("left", look.layer.unit or look.layer.name)
+        self.curve.setData(profile.along_deg, profile.values)
+        text = f"{profile.along_deg[-1]:.2f}° long. An end has no sure depth."
+        if math.isfinite(profile.length_m):
+            right, up, ahead = profile.ends_m[1] - profile.ends_m[0]
+            text = (
+                f"The ends are {profile.length_m:.3f} m apart: "
+                f"{right:+.3f} right, {up:+.3f} up, {ahead:+.3f} ahead"
+            )
+        assumed = "" if knows_angles(picture.run) else "For an assumed field of view. "
+        self.measures.show_text(assumed + text)

@@ -1,0 +1,124 @@
+"""Opens another program's recording, asking for what the file does not say."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import QComboBox, QDialog, QFormLayout, QWidget
+
+from lidarctl.api.recordings import reconstruct
+from lidarctl.storage.files import side_file, unused_path
+from lidarctl.storage.formats.reading import info
+from lidarctl.storage.formats.recording import MissingOption
+from ui.gui.background import Worker, explain
+from ui.gui.model.station import Station
+from ui.gui.panels.numbers import NumberBox
+from ui.gui.panels.parts import STRETCH, across, button, choice, down, label
+
+_OPTIONAL = {
+    "bin_ps": ("Bin width (ps)", "The time that one step in the file stands for"),
+    "period_ns": ("Laser period (ns)", "Without it, the period is taken to end with the data"),
+    "cycles": ("Cycles a pixel", "Without them, pile-up is not corrected"),
+    "dead_time_ns": ("Dead time (ns)", "Without it, pile-up may not be corrected"),
+}
+_FLAG = re.compile(r"--([a-z][a-z-]+)(?: N(?:AME)?\b)?")
+
+
+def _caption(option: str) -> str:
+    return _OPTIONAL[option][0] if option in _OPTIONAL else option.replace("_", " ").capitalize()
+
+
+def _without_flags(message: str) -> str:
+    """A message for the command line, naming this dialog's boxes instead."""
+    named = _FLAG.sub(lambda flag: f"“{_caption(flag[1].replace('-', '_'))}”", message)
+    return re.sub(r"\b([Pp])ass “", lambda p: "Give “" if p[1] == "P" else "give “", named)
+
+
+class RecordingDialog(QDialog):
+    """Shows itself. The result is a new run in the run folder; the recording is only read."""
+
+    def __init__(self, parent: QWidget, station: Station, path: Path) -> None:
+        super().__init__(parent)
+        self._station, self._path = station, path
+        self.boxes: dict[str, QComboBox | NumberBox] = {}
+        self.facts, self.problem = label(path.name, wrap=True), label("", "warning", wrap=True)
+        self._form, self._worker = QFormLayout(), Worker(self, "recording")
+        self.go = button("Open", self._reconstruct, role="primary")
+        self.go.setDefault(True)
+        foot = across(STRETCH, self.go, button("Cancel", self.reject))
+        self.setLayout(down(self.facts, self._form, self.problem, STRETCH, foot, margin=12))
+        self.setWindowTitle("Open a recording")
+        self.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+        self.resize(520, 280)
+        self._described = False
+        self._describe()
+        self.show()
+
+    def _answers(self) -> dict[str, Any]:
+        answers: dict[str, Any] = {}
+        for option, box in self.boxes.items():
+            if isinstance(box, QComboBox):
+                answers[option] = box.currentData()
+            elif value := box.value():
+                answers[option] = int(value) if value.is_integer() else value
+        return answers
+
+    def _wait(self, doing: str) -> None:
+        self.problem.setText(doing)
+        self.go.setEnabled(not doing)
+
+    def _describe(self) -> None:
+        def show(facts: dict[str, Any]) -> None:
+            self._described = True
+            shape = f", {facts['rows']} × {facts['columns']} pixels" if "rows" in facts else ""
+            unstated = [option for option in _OPTIONAL if option in facts.get("unstated", ())]
+            rest = " It does not say the following. Give what you know." * bool(unstated)
+            self.facts.setText(f"{self._path.name}: {facts['kind']}{shape}.{rest}")
+            for option in unstated:
+                self._add(option, ())
+            self._wait("")
+            if not unstated:
+                self._reconstruct()
+
+        path, answers = self._path, self._answers()
+        self._wait("Reading…")
+        self._worker.submit(lambda: info(path, **answers), show, self._refused)
+
+    def _reconstruct(self) -> None:
+        if not self._described:
+            self._describe()
+            return
+        station, path, answers = self._station, self._path, self._answers()
+        out = unused_path(station.folder / side_file(path, ".h5").name)
+
+        def show(_: object) -> None:
+            station.runs_ended += 1
+            if station.activity is None:
+                station.open_run(out)
+            self.accept()
+
+        self._wait("Finding the depths…")
+        self._worker.submit(lambda: reconstruct(path, out, **answers), show, self._refused)
+
+    def _refused(self, error: BaseException) -> None:
+        self._wait("")
+        self.problem.setText(_without_flags(explain(error)))
+        if isinstance(error, MissingOption) and error.option:
+            self._add(error.option, error.choices)
+            self.boxes[error.option].setFocus()
+
+    def _add(self, option: str, choices: tuple[str | int, ...]) -> None:
+        if option in self.boxes:
+            return
+        tip = _OPTIONAL[option][1] if option in _OPTIONAL else _caption(option)
+        box: QComboBox | NumberBox
+        if choices:
+            box = choice((), tip)
+            for each in choices:
+                box.addItem(str(each), each)
+        else:
+            box = NumberBox(0, 1e12, 12, tip, whole=option == "cycles")
+            box.setSpecialValueText("not known")
+        self.boxes[option] = box
+        self._form.addRow(_caption(option), box)
