@@ -18,6 +18,8 @@ import numpy as np
 import platformdirs
 from numba.core import caching
 
+_SIGNS_OF_KERNELS = (b"lidarctl.model.jit", b"import numba", b"from numba")
+
 
 def cache_folder() -> str:
     """The per-user folder that holds a folder for each version of each module's kernels."""
@@ -53,10 +55,11 @@ def module_key(module: str) -> str:
         if constant := _constant(value):
             digest.update(f"{name} {constant}".encode())
             continue
-        home = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", "")
-        ours = str(home).partition(".")[0] in ("lidarctl", module.partition(".")[0])
-        compiled = b"lidarctl.model.jit", b"import numba", b"from numba"
-        if ours and home != module and any(word in _source(home) for word in compiled):
+        whole = isinstance(value, ModuleType) and not hasattr(value, "__path__")
+        home = value.__name__ if whole else str(getattr(value, "__module__", ""))
+        if home == module or home.partition(".")[0] not in ("lidarctl", module.partition(".")[0]):
+            continue
+        if whole or any(sign in _source(home) for sign in _SIGNS_OF_KERNELS):
             digest.update(module_key(home).encode())
     return digest.hexdigest()[:16]
 

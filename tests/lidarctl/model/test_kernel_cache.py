@@ -53,6 +53,11 @@ def test_only_what_a_kernel_imports_makes_it_compile_again(lab):
     assert lab(settings="SCALE = 3\n") == (33, True)
 
 
+def test_a_constant_that_is_reached_through_its_module_counts_too(lab):
+    loop = f"{JIT}from lab import settings\n@kernel\ndef run(x):\n    return settings.SCALE * x\n"
+    assert [lab(loop=loop), lab(loop=loop, settings="SCALE = 3")] == [(20, True), (30, True)]
+
+
 @pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
 def test_an_emptied_entry_is_compiled_and_stored_again(lab, tmp_path, pattern):
     lab()
