@@ -48,10 +48,12 @@ def _fall_of_background(photons: Histograms, first_bin: int) -> float:
     A tail or a fluorescence decay falls too, but has a background before it.
     """
     pooled = np.bincount(photons.indices, photons.data, photons.shape[1])
-    lit = np.flatnonzero(pooled > 0.02 * np.quantile(pooled[first_bin:], 0.95))
+    lit = np.flatnonzero(pooled > 1e-3 * np.quantile(pooled[first_bin:], 0.95))
     if len(lit) < 4 * _STRETCHES:
         return 1.0
-    first, last = int(lit[0]), int(np.flatnonzero(pooled)[-1]) + 1  # A gate may open late.
+    first, last = int(lit[0]), int(lit[-1]) + 1  # A gate may open late.
+    if last - first < (len(pooled) - first_bin) / 4:
+        return 1.0
     stretches = np.array_split(pooled[first:last], _STRETCHES)
     level = np.array([_level(stretch) for stretch in stretches])
     noise = np.sqrt(2 * np.maximum(level, 1 / len(stretches[0])) / len(stretches[0]))
@@ -84,7 +86,8 @@ def _stands_out(
     photons: Histograms, timing: RecordedTiming, pulse: Pulse, depth_m: Floats
 ) -> Array:
     """Whether each pixel has clearly more photons at its depth than just before and just after."""
-    width = max(round(1.5 * pulse.fwhm_s / timing.bin_width_s), 1)
+    # A pulse that was fitted to the falling curve is far too wide.
+    width = max(round(min(1.5 * pulse.fwhm_s / timing.bin_width_s, timing.bins / 16)), 1)
     centre = timing.position(np.nan_to_num(depth_m))
     pixel = np.repeat(np.arange(len(centre)), np.diff(photons.indptr))
     zone = np.rint((photons.indices + 0.5 - centre[pixel]) / width)
@@ -93,5 +96,5 @@ def _stands_out(
     )
     beside = np.maximum(before, after)
     # Where the light begins there is nothing before, so the start of the curve would pass.
-    begins = np.quantile(photons.indices, 0.001)
-    return np.asarray((at - beside > 3 * np.sqrt(at + beside)) & (centre > begins + width))
+    is_clear = (centre > np.quantile(photons.indices, 0.001) + width) | (at > 3 * beside)
+    return np.asarray((at - beside > 3 * np.sqrt(at + beside)) & is_clear)

@@ -31,7 +31,7 @@ def array_recording(
     path: Path, container: str, variables: Variables, selection: Selection
 ) -> Recording:
     selection.only(path, "arrays", "variable", "time_axis", "values", "rows", "columns")
-    name = choose(path, variables, selection.variable)
+    name = choose(path, variables, selection)
     reader = _Reader(path, variables, name, selection, by_column="MATLAB" in container)
     recording = reader.recording()
     return replace(
@@ -139,7 +139,7 @@ class _Reader:
             side = (self.selection.rows or 1) * (self.selection.columns or 1)
             sizes = {math.prod(item.shape) for item in self.variables.values()}
             fits = [(length % side == 0, length in sizes) for length in variable.shape]
-            axis = int(fits[0] >= fits[1])
+            axis = int(fits[0] >= fits[1] or variable.shape[0] < MIN_BINS)
         histograms.check_bins(label, variable.shape, variable.shape[axis])
         pixels = self._pixels(1, variable.shape[1 - axis], is_guess_allowed=True)
         return histograms.from_sparse(label, matrix if axis else matrix.T, pixels)

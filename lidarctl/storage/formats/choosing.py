@@ -6,7 +6,7 @@ from pathlib import Path
 
 from lidarctl.model.config.model import MIN_BINS
 from lidarctl.model.errors import InputError
-from lidarctl.storage.formats.recording import MissingOption
+from lidarctl.storage.formats.recording import MissingOption, Selection
 from lidarctl.storage.formats.variables import Variable, Variables
 
 _TELLING_NAMES = re.compile(r"counts?|hist(ogram)?s?", re.IGNORECASE)
@@ -18,7 +18,8 @@ def _path_of(name: str) -> list[str]:
     return re.split(r"[./]", name.strip("/"))
 
 
-def choose(path: Path, variables: Variables, wanted: str | None) -> str:
+def choose(path: Path, variables: Variables, selection: Selection) -> str:
+    wanted, fewest = selection.variable, 2 if selection.values == "times" else MIN_BINS
     shown = [f"{name} {item.shape}".strip() for name, item in variables.items()]
     listing = ", ".join(shown[:_MOST_LISTED]) + ", …" * (len(shown) > _MOST_LISTED)
     if not variables:
@@ -38,7 +39,7 @@ def choose(path: Path, variables: Variables, wanted: str | None) -> str:
         name: item
         for name, item in variables.items()
         if _path_of(name)[-1] not in ("armed", "cycles")
-        and (item.is_cells or math.prod(item.shape) >= MIN_BINS)
+        and (item.is_cells or math.prod(item.shape) >= fewest)
     }
     if not large:
         raise InputError(

@@ -77,6 +77,7 @@ def curve_recording(path: Path, kind: str, curves: list[Curve], selection: Selec
             "curves": len(curves),
             "bins": bins,
             "photons": sum(totals),
+            "photons_used": used,
             "photons_by_curve": totals,
             "fullest_bin_by_curve": [int(curve.counts.argmax()) for curve in curves],
         },

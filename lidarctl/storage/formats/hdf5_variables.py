@@ -18,6 +18,7 @@ from lidarctl.storage.formats.variables import (
     held,
     parsing,
 )
+from lidarctl.storage.runs.hdf5 import _read_only as read_only
 
 
 def hdf5_variables(path: Path) -> Variables:
@@ -25,7 +26,7 @@ def hdf5_variables(path: Path) -> Variables:
     found: Variables = {}
 
     def load(name: str) -> Any:
-        with parsing(path, "HDF5"), h5py.File(path, "r", locking=False) as file:
+        with parsing(path, "HDF5"), read_only(path) as file:
             return _Reader(file, f"'{name}' in {path}").value(file[name])
 
     def note(name: str, item: Any, parents: tuple[Any, ...]) -> None:
@@ -44,9 +45,10 @@ def hdf5_variables(path: Path) -> Variables:
         elif _holds_numbers(item):
             shape = item.shape[::-1] if "MATLAB_class" in item.attrs else item.shape
             variable = Variable(shape, _is_ragged(item), item.dtype.itemsize, partial(load, name))
-            found[name] = replace(variable, is_minor=item.dtype.kind == "b")
+            is_logical = item.dtype.kind == "b" or item.attrs.get("MATLAB_class") == b"logical"
+            found[name] = replace(variable, is_minor=is_logical)
 
-    with parsing(path, "HDF5"), h5py.File(path, "r", locking=False) as file:
+    with parsing(path, "HDF5"), read_only(path) as file:
         note("", file, ())
     return found
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from lidarctl.model.errors import InputError
@@ -14,6 +13,7 @@ from lidarctl.storage.formats.events.placing import recording_of
 from lidarctl.storage.formats.events.stream import Events, Stream
 from lidarctl.storage.formats.recording import MissingOption, Recording, Selection
 from lidarctl.storage.formats.variables import parsing
+from lidarctl.storage.runs.hdf5 import _read_only as read_only
 
 _CODES = 2**24
 
@@ -25,7 +25,7 @@ def _number(group: Any, name: str) -> float | None:
 
 def read_photon_hdf5(path: Path, selection: Selection) -> Recording | None:
     """None for any other HDF5 file, or if a variable outside the photons is asked for."""
-    with parsing(path, "HDF5"), h5py.File(path, "r", locking=False) as file:
+    with parsing(path, "HDF5"), read_only(path) as file:
         spots = [
             n for n in file if re.fullmatch(r"photon_data\d*", n) and f"{n}/timestamps" in file
         ]

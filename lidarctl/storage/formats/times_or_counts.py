@@ -42,6 +42,8 @@ def look_of(lists: Sequence[Array]) -> Look:
 def _look(values: Floats) -> Look | None:
     """None if it is all but empty. Zeros and NaN may stand for no photon."""
     values = np.where(np.isfinite(values) & (values > 0), values, 0)
+    if _are_scattered(values):
+        return Look.TIMES
     if len(lit := values[values > 0]) < _FEWEST_VALUES:
         return None
     values = values[: np.flatnonzero(values)[-1] + 1]
@@ -54,18 +56,35 @@ def _look(values: Floats) -> Look | None:
         return Look.UNCLEAR
     if level < _LEAST_TIME:
         return Look.COUNTS
-    far = 5 * np.sqrt(level) + 0.3 * level
-    low, high = np.mean(lit < level - far), np.mean(lit > level + far)
-    order, variance = _order(np.log1p(values)), lit.var() / level
-    if order > 0.45 + 1 / np.sqrt(len(values)) and variance > 0.3:
-        return Look.COUNTS if 0 < high < 0.2 and not low else Look.UNCLEAR
+    far, variance = 5 * np.sqrt(level) + 0.3 * level, lit.var() / level
     if variance <= 0.3:  # Too even for counts, unless they are made up.
         return Look.TIMES if variance and len(lit) >= 2 * _FEWEST_VALUES else Look.UNCLEAR
-    if order < -0.45 - 1 / np.sqrt(len(values)):  # A comb.
+    low, high = lit < level - far, lit > level + far
+    ranks = np.searchsorted(np.sort(lit), lit).astype(np.float64)
+    order = max(_order(np.log1p(values)), _order(lit), _order(ranks))
+    if order > 0.3:
+        return (
+            Look.COUNTS if order > 0.5 and 0 < high.mean() < 0.2 and not low.any() else Look.UNCLEAR
+        )
+    if _order(values) < -0.5:  # A comb.
         return Look.UNCLEAR
-    if low >= 0.01 or (high >= 0.01 and high * len(lit) >= 4):
+    if low.mean() >= 0.01 or (high.mean() >= 0.01 and np.count_nonzero(high[1:] & ~high[:-1]) >= 4):
         return Look.TIMES
-    return Look.TIMES if variance > 3 and lit.max() < level + 3.5 * lit.std() else Look.UNCLEAR
+    is_flat = lit.max() < level + 5 * np.median(np.abs(lit - level))
+    return Look.TIMES if variance > 3 and is_flat else Look.UNCLEAR
+
+
+def _are_scattered(values: Floats) -> bool:
+    """Large values that stand alone among zeros, and not evenly as the teeth of a comb do."""
+    places = np.flatnonzero(values)
+    gaps = np.diff(places)
+    return bool(
+        len(places) >= 4
+        and np.quantile(values[places], 0.25) >= _LEAST_TIME
+        and np.mean(gaps > 1) > 0.3
+        and len(np.unique(gaps)) >= 3
+        and _order(values[places]) < 0.5
+    )
 
 
 def _order(values: Floats) -> float:

@@ -104,8 +104,20 @@ def flattened(name: str, value: Any) -> Variables:
 
 
 def _nested(parts: dict[str, Any]) -> Variables:
-    found = (item for name, part in parts.items() for item in flattened(name, part).items())
+    found = (
+        item for name, part in parts.items() for item in flattened(name, _packed(part)).items()
+    )
     return {name: replace(variable, is_minor=True) for name, variable in found}
+
+
+def _packed(value: Any) -> Any:
+    """A field that is one number in each of an array of structs, as an array of numbers."""
+    is_cells = isinstance(value, np.ndarray) and value.dtype.kind == "O"
+    if is_cells and all(
+        isinstance(c, np.ndarray) and c.size == 1 and _is_list(c) for c in value.flat
+    ):
+        return np.array([cell.item() for cell in value.flat]).reshape(value.shape)
+    return value
 
 
 def _is_list(cell: Any) -> bool:

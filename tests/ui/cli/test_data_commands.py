@@ -4,7 +4,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from lidarctl import LidarWarning, open_run
 from lidarctl.storage.calibration_file import Calibration
+from tests.lidarctl.storage.formats.photon_files import (
+    NO_IMAGE_TAGS,
+    PHOTON,
+    RAMP,
+    Scanner,
+    save_ptu,
+    t3_words,
+)
 from ui.cli.app import run
 
 
@@ -47,6 +56,18 @@ def test_a_point_gets_its_depth_printed(cube, capsys):
     assert run(["reconstruct", "point.npy", "--bin-ps", "50"]) == 0
     assert "0.60" in capsys.readouterr().out.partition("Depth")[2]  # Bin 80.5 is 0.603 m.
     assert Path("point-reconstructed.png").exists()
+
+
+def test_scan_options_and_notices(capsys, recwarn):
+    events = Scanner(settling=1, two_way=True, lag=200).events()
+    save_ptu(Path("a.ptu"), t3_words([*events, (10**5, PHOTON, 1, 1)]), **NO_IMAGE_TAGS)
+    words = "--columns 20 --rows 12 --markers 1,2,3 --skip-lines 1 --two-way --lag-pulses 200"
+    for command in ("info", "reconstruct"):
+        assert run([command, "a.ptu", *words.split(), "--line-pulses", "4000"]) == 0
+        assert "".join(capsys.readouterr()).count("1,920 of 1,921 photons are used") == 1
+    assert np.array_equal(open_run("a-reconstructed.h5").detections, RAMP)
+    assert not [warning for warning in recwarn if warning.category is LidarWarning]
+    assert run(["info", "a.ptu", "--markers", "start"]) == 2
 
 
 def test_info_for_people(capsys):

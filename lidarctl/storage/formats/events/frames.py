@@ -139,7 +139,8 @@ def _places(stretches: list[_Stretch], size: int, pitch: int) -> tuple[Ints, int
     places, frames, unmarked, paused, short = [], 0, 0, 0, []
     for stretch in stretches:
         lacking, first = -len(stretch) % size, 0
-        if lacking and stretch.closed_at is not None and len(stretches) > 1:
+        is_alone = len(stretches) == 1 and stretch.lines.start[0] >= 0
+        if lacking and stretch.closed_at is not None and not is_alone:
             first = _first_place(stretch, lacking, wait, pitch, bool(whole))
         place = np.arange(len(stretch)) + first
         if lacking:

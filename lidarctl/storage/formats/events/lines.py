@@ -11,6 +11,7 @@ from lidarctl.storage.formats.events.stream import Census
 
 _SLACK = 0.02
 """Times that differ by this share are taken to be the same."""
+_JITTER_PULSES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ def find_lines(
     `lit_pulses(starts, pitch)` is for how long after a start the photons go on.
     """
     marked = census.marker(roles[0]), census.marker(roles[1])
-    starts, stops = map(_without_echoes, marked)
+    starts, stops = _without_echoes(*marked)
     if roles[0] == roles[1]:
         starts, stops = _told_apart(census, starts)
         marked = starts, stops
@@ -80,12 +81,12 @@ def find_lines(
     return Lines(start[order], lengths.astype(np.int64)), notices
 
 
-def _without_echoes(pulses: Ints) -> Ints:
+def _without_echoes(starts: Ints, stops: Ints) -> list[Ints]:
     """An edge that rings sets its marker twice."""
-    if len(pulses) < 2:
-        return pulses
-    gaps = np.diff(pulses)
-    return np.delete(pulses, np.flatnonzero(gaps <= np.quantile(gaps, 0.75) * _SLACK / 2) + 1)
+    gaps = np.diff(np.sort(np.concatenate([starts, stops])))
+    scale = usual(gaps[gaps > _JITTER_PULSES])
+    soonest = max(_SLACK * scale, min(_JITTER_PULSES, scale // 4))
+    return [np.delete(p, np.flatnonzero(np.diff(p) <= soonest) + 1) for p in (starts, stops)]
 
 
 def _told_apart(census: Census, pulses: Ints) -> tuple[Ints, Ints]:
@@ -102,7 +103,7 @@ def _told_apart(census: Census, pulses: Ints) -> tuple[Ints, Ints]:
 
 def _ends(starts: Ints, stops: Ints, pitch: int) -> Ints:
     """For each start, the stop before the next start, or −1."""
-    jitter = min(3, pitch // 20)  # Without a fly-back, the two come in either order.
+    jitter = min(_JITTER_PULSES, pitch // 20)  # Without a fly-back, the two come in either order.
     ends = np.append(stops, -1)[np.searchsorted(stops, starts + jitter, "right")]
     ends[:-1][ends[:-1] > starts[1:] + jitter] = -1
     return ends
@@ -111,6 +112,7 @@ def _ends(starts: Ints, stops: Ints, pitch: int) -> Ints:
 def _without_strays(starts: Ints, stops: Ints, length: int) -> tuple[Ints, Ints]:
     """Drop the markers that lie inside a line of the usual length."""
     slack = int(_SLACK * length)
+    margin = slack + _JITTER_PULSES
     ends = np.append(stops, -1)[np.searchsorted(stops, starts + length - slack)]
     sound = starts[(ends >= 0) & (ends <= starts + length + slack)]
     if len(sound) <= len(starts) / 2:  # The lines have no usual length.
@@ -118,7 +120,7 @@ def _without_strays(starts: Ints, stops: Ints, length: int) -> tuple[Ints, Ints]
 
     def outside(pulses: Ints) -> Ints:
         since = pulses - sound[np.maximum(np.searchsorted(sound, pulses, "right") - 1, 0)]
-        return pulses[(since <= slack + 3) | (since >= length - slack - 3)]
+        return pulses[(since <= margin) | (since >= length - margin)]
 
     return outside(starts), outside(stops)
 
@@ -147,7 +149,7 @@ def _unmarked_length(
 ) -> tuple[int, str]:
     if header and header <= (pitch or header) * (1 + _SLACK):
         return header, "from the header's pixel time"
-    pitch = pitch or max(census.pulses - int(starts.min(initial=census.pulses)), 1)
+    pitch = pitch or max(census.pulses - int(starts.max(initial=0)), 1)
     if len(starts) and (lit := lit_pulses(starts, pitch)) < pitch:
         return lit, f"after which no photons come until the next line, at {pitch:,}"
     return pitch, "the time from line to line, which includes any fly-back"

@@ -11,6 +11,7 @@ from lidarctl.storage.formats.events.records import Records
 from lidarctl.storage.formats.events.stream import Events, Stream
 
 _FEWEST_SYNCS = 8
+_DIVIDERS = (1, 2, 4, 8, 16)
 _MOST_SYNCS_LOST = 16
 
 
@@ -37,12 +38,13 @@ def timed_from_sync(
     ticks = {int(n): sample.pulse[sample.channel == n] for n in np.unique(sample.channel)}
     notices = list(tags.notices)
     if channel is None:
-        steady = [n for n in ticks if _steady_gap(ticks[n])]
-        if not steady:
+        gaps = {n: steady for n in ticks if (steady := _steady_gap(ticks[n]))}
+        if not gaps:
             return None
-        # In strong light a detector is steady too, but it has fewer tags, or a later input.
-        channel = 0 if 0 in steady else max(steady, key=lambda n: len(ticks[n]))
-        if channel:
+        # In strong light a detector is steady too, and faster than a sync behind its divider.
+        fastest = min(gaps, key=gaps.__getitem__)
+        channel = 0 if round(gaps.get(0, 0) / gaps[fastest]) in _DIVIDERS else fastest
+        if channel or fastest:
             notices.append(
                 f"Channel {channel} is taken for the laser, as its tags come steadily. "
                 "If it is not, pass --sync-channel."

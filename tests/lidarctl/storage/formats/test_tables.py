@@ -1,0 +1,137 @@
+"""Histograms and pulses as text."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.io import savemat
+
+import lidarctl
+from lidarctl import InputError, info
+from lidarctl.model.pulse import Pulse
+from lidarctl.storage.pulse_file import read_pulse
+from tests.lidarctl.storage.formats.photon_files import read
+
+COUNTS = np.ones(1000, int)
+COUNTS[399:402] = 201, 501, 201
+PULSE = np.rint(1000 * np.exp(-0.5 * ((np.arange(128) - 40) / 5) ** 2)).astype(int)
+PICOHARP = "#PicoHarp 300  Histogram Data\n#channels per curve\n{}\n#ns/channel\n{}\n#counts\n"
+
+
+def table(*columns, separator=","):
+    return "".join(separator.join(map(str, line)) + "\n" for line in zip(*columns, strict=True))
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(text, name="a.csv"):
+        (tmp_path / name).write_text(text, encoding="utf-8")
+        return tmp_path / name
+
+    return save
+
+
+@given(
+    st.sampled_from([",", ", ", ";", "\t", " ", "   "]),
+    st.sampled_from([("time_ps", 64), ('"Time[ns]"', 0.064), ("t/µs", 64e-6), ("seconds", 64e-12)]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+    st.sampled_from(["", "# ", "Sample 7, 10 s\n\n"]),
+    st.sampled_from([0, 0.5]),
+    st.booleans(),
+)
+def test_any_spelling_of_a_histogram(
+    tmp_path_factory, separator, unit, encoding, newline, preface, centre, decimal_comma
+):
+    (heading, step), path = unit, tmp_path_factory.getbasetemp() / "histogram.txt"
+    times = [f"{(n + centre) * step:.7g}" for n in range(50)]
+    if decimal_comma and "," not in separator:
+        times = [time.replace(".", ",") for time in times]
+    text = preface + table([heading, *times], ["counts", *COUNTS[380:430]], separator=separator)
+    path.write_text(text, encoding=encoding, newline=newline)
+    assert np.array_equal(read(path, 50)[0].ravel(), COUNTS[380:430])
+    assert info(path)["bin_width_s"] == 64e-12
+
+
+@given(st.text("0123456789.,;-e\t \n#nst_", max_size=200))
+def test_any_text_is_read_or_refused(tmp_path_factory, text):
+    path = tmp_path_factory.getbasetemp() / "any.txt"
+    path.write_text(text + "\n")
+    try:
+        assert info(path)["photons"] >= 0
+    except InputError as error:
+        assert path.name in str(error)
+
+
+@pytest.mark.parametrize("first", [0, 300])
+def test_a_column_of_times_gives_the_range(saved, tmp_path, first):
+    path = saved("time_ps,counts\n" + table(64 * np.arange(first, 600), COUNTS[first:600]))
+    run = lidarctl.reconstruct(path, tmp_path / "a.h5")
+    assert run.depth_m.item() == pytest.approx(3.8421, abs=0.002)
+
+
+@pytest.mark.parametrize(
+    ("text", "bin_width_s"),
+    [
+        (table(COUNTS), None),
+        ("counts\n" + table(COUNTS), None),
+        (table(*COUNTS[:, None]), None),
+        ("bin,counts,\n" + table(range(1, 1001), COUNTS, [""] * 1000), None),
+        (table(*zip(range(1000), COUNTS, strict=True)), None),
+        ("Resolution: 64 ps\n" + table(COUNTS), 64e-12),
+        (PICOHARP.format(1000, "0.0640") + table(COUNTS), 64e-12),
+        ("Time\tCounts\nns\t-\n" + table(np.arange(1000) / 4, COUNTS, separator="\t"), 250e-12),
+    ],
+    ids=range(8),
+)
+def test_other_layouts(saved, text, bin_width_s):
+    assert np.array_equal(read(saved(text))[0].ravel(), COUNTS)
+    assert info(saved(text))["bin_width_s"] == pytest.approx(bin_width_s)
+
+
+def test_several_curves(saved):
+    text = PICOHARP.format("1000\t1000", "0.0640\t0.1280") + table(
+        COUNTS, 2 * COUNTS, separator="\t"
+    )
+    facts = info(saved(text, "a.dat"), curve=2)
+    assert (facts["photons_used"], facts["bin_width_s"]) == (3800, pytest.approx(128e-12))
+    path = saved("ns,a,b\n" + table(range(1000), COUNTS, COUNTS[::-1]))
+    assert np.array_equal(read(path)[0][0], [COUNTS, COUNTS[::-1]])
+
+
+def test_a_column_of_arrival_times(saved):
+    facts = info(saved("arrival (ps)\n" + table(np.arange(1, 99) ** 3)))
+    assert (facts["photons"], facts["bin_width_s"]) == (98, 1e-12)
+
+
+def test_a_broken_table_names_the_line(saved):
+    with pytest.raises(InputError, match="at the line '7,#N/A'"):
+        info(saved(table(range(1000), [*COUNTS[:7], "#N/A", *COUNTS[8:]])))
+
+
+def test_pulses(saved, tmp_path):
+    expected = Pulse.measured(PULSE, 16e-12)
+    savemat(tmp_path / "a.mat", {"irf": PULSE, "t": np.arange(128)})
+    timed = saved("time_ns,counts\n" + table(np.round(0.016 * np.arange(128), 3), PULSE))
+    export = saved(PICOHARP.format(128, "0.0160") + table(PULSE), "a.dat")
+    bare = saved(table(PULSE / 1e3), "a.txt")
+    for path, step_s in [
+        (timed, None),
+        (export, None),
+        (bare, 16e-12),
+        (tmp_path / "a.mat", 16e-12),
+    ]:
+        pulse = read_pulse(path, step_s)
+        assert pulse.shares == pytest.approx(expected.shares)
+        assert pulse.step_s == pytest.approx(16e-12, abs=1e-16)
+    with pytest.raises(InputError, match="has bins of 16 ps"):
+        read_pulse(export, 4e-12)
+    with pytest.raises(InputError, match=r"Set laser\.pulse_bin_ps"):
+        read_pulse(bare, None)
+
+
+@pytest.mark.parametrize("background", [0.2, 30])
+def test_a_pulse_loses_its_background(saved, background):
+    counts = np.random.default_rng(0).poisson(np.pad(PULSE, 3000) + background)
+    first_s, last_s = read_pulse(saved(table(counts)), 16e-12).span_s(0.01)
+    assert last_s - first_s == pytest.approx(2 * 2.33 * 80e-12, rel=0.15)
