@@ -9,11 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from lidarctl.inference.belief import ARMED, DETECTIONS, GATES, unscanned
+from lidarctl.inference.counting import armed_by_balance
 from lidarctl.model.arrays import Array, Counts
 from lidarctl.model.config import Config
 from lidarctl.model.errors import InputError
 from lidarctl.reconstruction.binning import Axis, Histograms, bin_photons, stacked
-from lidarctl.reconstruction.counted import RowOfCounts, armed_free_running, armed_from_start
+from lidarctl.reconstruction.counted import RowOfCounts
 from lidarctl.storage.formats.recording import MAX_COUNT, Recording
 from lidarctl.storage.runs.contents import RecordedTiming
 from lidarctl.storage.runs.stored import StoredRun
@@ -109,10 +110,11 @@ def of_recording(
         if recording.armed is not None:
             armed = recording.armed[row]
         elif dead_time_s is None:
-            armed = armed_from_start(detections, each[row])
+            armed = armed_by_balance(detections, each[row], 0, 0)
             result[:, GATES, timing.window[0]] = each[row]
         else:
-            armed = armed_free_running(detections, each[row], dead_time_s / timing.bin_width_s)
+            dead_bins = dead_time_s / timing.bin_width_s
+            armed = np.rint(armed_by_balance(detections, each[row], dead_bins, None))
         if (short := (armed < detections).any(axis=1)).any():
             column = int(short.argmax())
             raise InputError(

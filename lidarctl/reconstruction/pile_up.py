@@ -31,13 +31,17 @@ def doubt_pile_up(evidence: Evidence, pulse: Pulse, pixels: Array) -> list[str]:
         sign = f"There are {rate:.2g} photons a laser pulse"
     else:
         return []
-    stands_out = _stands_out(photons, evidence.timing, pulse, pixels["depth_m"].ravel())
-    most = np.where(stands_out, _CONFIDENCE_OF_PEAK, _CONFIDENCE_OF_SLOPE).reshape(pixels.shape)
-    pixels["confidence"] = np.minimum(pixels["confidence"], most)
+    doubtful = {}
+    for prefix in ("", "second_"):
+        depth_m, confidence = pixels[f"{prefix}depth_m"], pixels[f"{prefix}confidence"]
+        is_peak = _stands_out(photons, evidence.timing, pulse, depth_m.ravel())
+        most = np.where(is_peak, _CONFIDENCE_OF_PEAK, _CONFIDENCE_OF_SLOPE)
+        np.minimum(confidence, most.reshape(pixels.shape), out=confidence)
+        doubtful[prefix] = np.count_nonzero(~is_peak)
     return [
         f"{sign}: a sign of pile-up, which pulls depths forward and was not corrected. Confidence "
         f"is held to {_CONFIDENCE_OF_PEAK:g}, and to {_CONFIDENCE_OF_SLOPE:g} where no peak stands "
-        f"out ({(~stands_out).sum():,} of {pixels.size:,} pixels). To correct it, pass "
+        f"out ({doubtful['']:,} of {pixels.size:,} pixels). To correct it, pass "
         f"{'--dead-time-ns N' if pulses else '--cycles N'}."
     ]
 
@@ -72,14 +76,19 @@ def _level(counts: Array) -> float:
 
 
 def _is_background(photons: Histograms, first: int, last: int) -> bool:
-    """Whether each pixel's photons are spread like everyone's, and not returns from a slope."""
+    """Whether it falls within each pixel, and not by where the pixels' returns happen to lie."""
     pixels = np.unique(np.linspace(0, photons.shape[0] - 1, 4096).astype(np.int64))
     sample = sparse.coo_array(photons[pixels])
-    stretch = ((sample.col - first) / (last - first) * 4 * _STRETCHES).astype(np.int64).clip(0)
-    counts = sparse.coo_array((sample.data.astype(np.float64), (sample.row, stretch))).toarray()
+    parts = 4 * _STRETCHES
+    part = ((sample.col - first) / (last - first) * parts).astype(np.int64).clip(0, parts - 1)
+    counts = np.zeros((len(pixels), parts))
+    np.add.at(counts, (sample.row, part), sample.data)
     totals = counts.sum(axis=1)
     together = (counts * (counts - 1)).sum() / max((totals * (totals - 1)).sum(), 1)
-    return bool(0 < together < 0.5)
+    flat = np.minimum(counts, np.sort(counts)[:, -4:-3].clip(1))  # Without each pixel's return.
+    lead = flat[:, : parts // 2].sum(axis=1) - flat[:, parts // 2 :].sum(axis=1)
+    is_common = (lead > 0).mean() > 0.95 or lead.mean() > 4 * lead.std() / np.sqrt(len(lead))
+    return bool(0 < together < 0.5 and is_common)
 
 
 def _stands_out(

@@ -19,6 +19,7 @@ from lidarctl.reconstruction.binning import Histograms, choose_axis
 from lidarctl.reconstruction.counted import evenly_exposed
 from lidarctl.reconstruction.estimation import estimate_run
 from lidarctl.reconstruction.evidence import Evidence, describing, of_recording, of_run
+from lidarctl.reconstruction.low_flux import FEWEST_POOLED
 from lidarctl.reconstruction.pile_up import doubt_pile_up
 from lidarctl.reconstruction.pulse_fit import fit_pulse
 from lidarctl.storage.config_file import input_files
@@ -34,7 +35,6 @@ from lidarctl.storage.runs.journal import journal_path
 from lidarctl.storage.runs.stored import StoredRun
 
 _OWN_PRIORS = ("pooled", "spatial")
-_FEWEST_POOLED = 256
 _OF_THE_FILE = "reading"
 """The kind of notice that is about the photons, so holds for any later estimate from them."""
 _OPEN_SETTINGS = (
@@ -141,8 +141,6 @@ def _output(path: Path, out: PathLike | None, overwrite: bool, inputs: list[Path
     """By default in the current folder, as data often lies in a read-only one."""
     default = Path(f"{bare_name(path)}-reconstructed.h5")
     out = Path(out) if out is not None else default if overwrite else unused_path(default)
-    if out.exists() and out.samefile(path):
-        raise InputError(f"{out} is the file being read. Choose another --out.")
     require_new(out, overwrite, [path, *inputs])
     if out.exists() and journal_path(out).exists():
         raise InputError(
@@ -191,7 +189,7 @@ def _with_usable_prior(config: Config, kind: str | None, evidence: Evidence) -> 
         )
     if config.prior.kind != "uniform":  # There is no scan order for those to follow.
         return config.updated({"prior.kind": "uniform", "prior.file": None}), "spatial"
-    return config, kind or ("pooled" if evidence.taken.size >= _FEWEST_POOLED else "uniform")
+    return config, kind or ("pooled" if evidence.taken.size >= FEWEST_POOLED else "uniform")
 
 
 def _pulse(

@@ -18,7 +18,7 @@ from lidarctl.storage.formats.variables import (
     held,
     parsing,
 )
-from lidarctl.storage.runs.hdf5 import _read_only as read_only
+from lidarctl.storage.runs.hdf5 import read_only
 
 
 def hdf5_variables(path: Path) -> Variables:

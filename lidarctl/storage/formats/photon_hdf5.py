@@ -13,7 +13,7 @@ from lidarctl.storage.formats.events.placing import recording_of
 from lidarctl.storage.formats.events.stream import Events, Stream
 from lidarctl.storage.formats.recording import MissingOption, Recording, Selection
 from lidarctl.storage.formats.variables import parsing
-from lidarctl.storage.runs.hdf5 import _read_only as read_only
+from lidarctl.storage.runs.hdf5 import read_only
 
 _CODES = 2**24
 

@@ -84,6 +84,7 @@ def _are_scattered(values: Floats) -> bool:
         and np.mean(gaps > 1) > 0.3
         and len(np.unique(gaps)) >= 3
         and _order(values[places]) < 0.5
+        and _order(np.log1p(values)) < 0.4
     )
 
 

@@ -40,7 +40,8 @@ def test_slopes_tails_and_corrected_data_give_no_notice(rates, rebuild):
     rng = np.random.default_rng(0)
     floor = rates(20 + rng.exponential(50, (16, 16)).clip(0, 220), 256, 30, 0)
     tail = 3 + np.where(np.arange(256) >= 20, 900 * np.exp(-np.arange(256) / 60), 0)
-    for light in (floor, tail):
+    few = [rates(rng.uniform(0, rng.uniform(100, 200), (5, 5)), 200, 40, 40) for _ in range(6)]
+    for light in (floor, tail, *few):
         assert "pile-up" not in str(rebuild(rng.poisson(light), bin_ps=100).account.notices)
     counts = first_photons(rates(POSITIONS, 256, 0.3, 2))
     assert not rebuild(counts, bin_ps=100, cycles=5000).account.notices

@@ -68,4 +68,5 @@ def test_a_scan_in_t2(tmp_path):
     words = t2_words(tags + [(1000 * pulse, 0) for pulse in range(0, 6400, 4)], HYDRAHARP_T2)
     path = save_ptu(tmp_path / "a.ptu", words, HYDRAHARP_T2, MeasDesc_GlobalResolution=64e-12)
     cube, notices = read(path)
-    assert (np.array_equal(cube, RAMP), notices) == (True, "")
+    assert np.array_equal(cube, RAMP)
+    assert notices.startswith("Channel 0 is taken for the laser")  # The photons are steady too.
