@@ -31,20 +31,6 @@ RowOfCounts = Callable[[int], Counts]
 """`[column, detections | armed | gates, bin]`."""
 
 
-def armed_from_start(detections: Array, cycles: Array) -> Ints:
-    """`[column, bin]` when every cycle is armed in bin 0, and ends with its first photon."""
-    return np.asarray(cycles[:, None] - np.cumsum(detections, axis=1, dtype=np.int64) + detections)
-
-
-def armed_free_running(detections: Array, pulses: Array, dead_bins: float) -> Ints:
-    """`[column, bin]`: the pulses, less those in which an earlier photon left the bin dead."""
-    bins = detections.shape[1]
-    periods, rest = divmod(round(dead_bins), bins)
-    total = np.cumsum(np.tile(detections, 2), axis=1, dtype=np.int64)
-    recent = total[:, bins - 1 : -1] - total[:, bins - 1 - rest : 2 * bins - 1 - rest]
-    return np.asarray((pulses - periods * total[:, bins - 1])[:, None] - recent)
-
-
 def evenly_exposed(
     counts: RowOfCounts, rows: int, first_bin: int, rng: np.random.Generator
 ) -> Histograms:

@@ -79,7 +79,7 @@ class LowFlux:
         self.timing, self.no_return_prior = timing, no_return_prior
         self.searched = searched or range(timing.window[0], timing.bins)
         self.observed_bins = timing.bins - timing.window[0] - hidden_bins
-        self._tolerance_bins = tolerance_bins
+        self.tolerance_bins = tolerance_bins
         first_tap, taps, _ = pulse_taps(pulse, timing.bin_width_s)
         half = (timing.bins - timing.window[0]) // 2 - 1  # A longer pulse would meet itself.
         self._first_tap = max(first_tap, -half)
@@ -119,7 +119,7 @@ class LowFlux:
             log_weights=np.log(weights),
             prior=prior,
             block_priors=prior.reshape(-1, BLOCK).sum(axis=1),
-            tolerance_bins=float(self._tolerance_bins),
+            tolerance_bins=float(self.tolerance_bins),
         )
 
     def _run(self, photons: Histograms, guide: Floats | None) -> tuple[Results, Work]:

@@ -19,8 +19,11 @@ class Peeler:
     """`model_without(bins)` gives an estimator for pixels that have had so many bins taken out."""
 
     def __init__(self, model_without: Callable[[int], LowFlux], pulse: Pulse) -> None:
-        self._model_without, self._timing = model_without, model_without(0).timing
+        whole = model_without(0)
+        self._model_without, self._timing = model_without, whole.timing
         front, back = (time_s / self._timing.bin_width_s for time_s in pulse.span_s(1e-4))
+        # What lies within the tolerance is the same surface.
+        front, back = min(front, -whole.tolerance_bins), max(back, whole.tolerance_bins)
         room = (self._timing.bins - self._timing.window[0]) // 2
         self._front = max(math.floor(front) - 1, -room // 2)
         self._hidden = min(math.ceil(back) + 2 - self._front, room)

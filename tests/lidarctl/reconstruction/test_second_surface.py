@@ -51,3 +51,9 @@ def test_one_surface_is_not_taken_for_two(rates, rebuild, signal, ambient):
     cube = rng.poisson(rates(rng.uniform(0, 200, (20, 20)), 200, signal, ambient))
     assert (rebuild(cube, **OPTIONS).second_confidence > 0.9).mean() <= 0.01
     assert not rebuild(cube, **OPTIONS | {"surfaces": 1}).summary()["notices"]
+
+
+def test_peaks_within_the_tolerance_are_one_surface(rates, rebuild):
+    flux = rates(np.array([90.0, 100.0]), 400, 500, 10, 0.7).sum(axis=0)
+    run = rebuild(np.random.default_rng(3).poisson(flux), bin_ps=20, pulse_sigma_ps=14)
+    assert not run.summary()["notices"]

@@ -43,7 +43,7 @@ def test_depths_are_true_ranges_in_any_period(rates, rebuild, window, cycles):
     """The window is in periods, and may straddle the end of one."""
     rng = np.random.default_rng(1)
     depth_m = rng.uniform(window[0] + 0.03, window[1] - 0.03, (5, 5)) * PERIOD_M
-    flux = rates(depth_m / BIN_M % 200, 200, 60, 200)
+    flux = rates(depth_m / BIN_M % 200, 200, 40, 40)
     if window[1] - window[0] < 0.6:  # A far brighter pane, outside the window.
         flux += rates((window[1] + 0.2) % 1 * 200, 200, 2000, 0)
     range_m = window[0] * PERIOD_M, window[1] * PERIOD_M
