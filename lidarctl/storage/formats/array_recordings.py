@@ -21,7 +21,7 @@ from lidarctl.storage.formats.recording import (
     check_image_size,
 )
 from lidarctl.storage.formats.times_or_counts import Look, look_of, spread_over
-from lidarctl.storage.formats.variables import Variable, Variables
+from lidarctl.storage.formats.variables import Variable, Variables, check_size
 
 _UNITS_S = {"bin_width_s": 1.0, "bin_ps": 1e-12}
 _PERIODS_S = {"period_s": 1.0, "period_ns": 1e-9}
@@ -203,7 +203,8 @@ class _Reader:
             raise InputError(f"{label} has shape {variable.shape}. Cells must be rows by columns.")
         pixels = self._pixels(rows, columns)
         cells = variable.read(label).ravel()[pixels.ravel()]
-        is_sparse = any(map(sparse.issparse, cells))
+        if is_sparse := any(map(sparse.issparse, cells)):
+            check_size(label, (len(cells), max(math.prod(np.shape(cell)) for cell in cells)), 8)
         lists = [
             np.ravel(cell.toarray() if is_sparse and sparse.issparse(cell) else cell)
             for cell in cells

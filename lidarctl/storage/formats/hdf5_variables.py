@@ -1,5 +1,6 @@
 """The variables of HDF5 files, and of MATLAB 7.3 files, which are HDF5 with the axes reversed."""
 
+import contextlib
 import math
 from dataclasses import replace
 from functools import partial
@@ -10,6 +11,7 @@ import h5py
 import numpy as np
 from scipy import sparse
 
+from lidarctl.model.errors import InputError
 from lidarctl.storage.formats.variables import (
     Variable,
     Variables,
@@ -30,13 +32,12 @@ def hdf5_variables(path: Path) -> Variables:
             return _Reader(file, f"'{name}' in {path}").value(file[name])
 
     def note(name: str, item: Any, parents: tuple[Any, ...]) -> None:
-        for key, value in item.attrs.items():
-            is_number = np.size(value) == 1 and np.asarray(value).dtype.kind in "fiu"
-            if is_number and not key.startswith("MATLAB_"):
-                found[f"{name}/{key}".lstrip("/")] = held(np.asarray(value))
+        found.update(_attributes(name, item))
         if "MATLAB_sparse" in item.attrs or _holds_cells(item):
-            value = _Reader(item.file, f"'{name}' in {path}").value(item)
-            found.update(flattened(name, value))
+            try:
+                found.update(flattened(name, load(name)))
+            except InputError:  # It matters only if it is chosen, and then fails again.
+                found[name] = Variable((1, 1), True, 0, partial(load, name), is_minor=True)
         elif isinstance(item, h5py.Group) and item not in parents:
             for key in item:
                 # MATLAB keeps every cell's contents in "#refs#", which would take long to list.
@@ -50,6 +51,16 @@ def hdf5_variables(path: Path) -> Variables:
 
     with parsing(path, "HDF5"), read_only(path) as file:
         note("", file, ())
+    return found
+
+
+def _attributes(name: str, item: Any) -> Variables:
+    found = {}
+    for key in item.attrs:
+        with contextlib.suppress(OSError, TypeError):  # Of a type that NumPy lacks.
+            value = np.asarray(item.attrs[key])
+            if value.size == 1 and value.dtype.kind in "fiu" and not key.startswith("MATLAB_"):
+                found[f"{name}/{key}".lstrip("/")] = held(value)
     return found
 
 
@@ -88,7 +99,9 @@ class _Reader:
             ends = self._array(item["jc"].id)
             parts = [self._array(item[n].id) if n in item else ends[:0] for n in ("data", "ir")]
             shape = int(item.attrs["MATLAB_sparse"]), len(ends) - 1
-            return sparse.csc_array((parts[0], parts[1].astype(int), ends.astype(int)), shape)
+            matrix = sparse.csc_array((parts[0], parts[1].astype(int), ends.astype(int)), shape)
+            matrix.check_format()
+            return matrix
         if isinstance(item, h5py.Group):
             return {key: self.value(part) for key, part in item.items()}
         array = np.asarray(item[()]) if _is_ragged(item) else self._array(item.id)

@@ -61,8 +61,10 @@ def find_rows(
         np.concatenate([stretch.lines.start for stretch in stretches]),
         np.concatenate([stretch.lines.length for stretch in stretches]),
     )
-    if rows and size > expected:
-        if skip is None:
+    if rows and size != expected:
+        if size < expected:
+            rows, outcome = given or 0, "The markers were followed."
+        elif skip is None:
             rows, skip, outcome = _surplus(census, lines, place, size, rows, bool(given))
         else:
             outcome = f"The last {size - expected:,} were left out."
@@ -98,8 +100,10 @@ def _stretches(lines: Lines, boundaries: Ints) -> list[_Stretch]:
 
 
 def _lines_a_frame(stretches: list[_Stretch], expected: int) -> int:
-    """What is expected, unless the frames agree on more."""
+    """What is expected, unless the frames agree on something else."""
     closed = [len(stretch) for stretch in stretches if stretch.closed_at is not None]
+    if len(closed) > 1 and len(set(closed)) == 1 and len(stretches[-1]) <= closed[0] > 1:
+        return closed[0]
     sizes = closed + [len(last) for last in stretches[len(closed) :] if len(last) > expected]
     if expected and (not sizes or any(size % expected == 0 for size in closed or sizes)):
         return expected
@@ -136,11 +140,13 @@ def _places(stretches: list[_Stretch], size: int, pitch: int) -> tuple[Ints, int
     whole = [stretch for stretch in stretches if len(stretch) % size == 0]
     waits = [s.closed_at - s.lines.start[-1] for s in whole if s.closed_at is not None]
     wait = usual(np.array(waits)) if waits and pitch else None
+    longest = max(stretches, key=len)
     places, frames, unmarked, paused, short = [], 0, 0, 0, []
     for stretch in stretches:
         lacking, first = -len(stretch) % size, 0
-        is_alone = len(stretches) == 1 and stretch.lines.start[0] >= 0
-        if lacking and stretch.closed_at is not None and not is_alone:
+        # Without a longer frame, nothing suggests that this one lacks its first lines.
+        is_from_top = stretch is longest and len(stretch) < size and stretch.lines.start[0] >= 0
+        if lacking and stretch.closed_at is not None and (whole or not is_from_top):
             first = _first_place(stretch, lacking, wait, pitch, bool(whole))
         place = np.arange(len(stretch)) + first
         if lacking:

@@ -13,8 +13,8 @@ from scipy import sparse
 from lidarctl.model.arrays import Array, Floats, Ints
 from lidarctl.model.config.scan import MAX_SIDE_PIXELS
 from lidarctl.model.errors import InputError
+from lidarctl.storage.formats.events.alignment import alignment_notices
 from lidarctl.storage.formats.events.frames import SKIPPED, UNPLACED, Raster, find_rows
-from lidarctl.storage.formats.events.lag import lag_columns
 from lidarctl.storage.formats.events.lines import find_lines, usual
 from lidarctl.storage.formats.events.markers import find_roles
 from lidarctl.storage.formats.events.stream import Census, Stream
@@ -106,8 +106,9 @@ def recording_of(path: Path, stream: Stream, selection: Selection) -> Recording:
     offers = ("channel",) * (len(census.by_channel) > 1)
     if picture:
         facts["frames"], pulses = picture.raster.frames, picture.pulses(census.pulses)
-        if picture.two_way and selection.lag_pulses is None:
-            notices += _lag_notice(counts, picture)
+        if selection.lag_pulses is None:
+            dwell = usual(picture.raster.lines.length) / picture.columns
+            notices += alignment_notices(counts, shape, picture.two_way, dwell)
     elif facts["markers"]:
         offers += ("columns", "rows")
     last = stream.codes if stream.period_s else int(counts.indices.max(initial=0)) + 1
@@ -188,31 +189,18 @@ def _counted(
 ) -> tuple[Any, dict[str, int]]:
     """A sparse `[pixel, code]`, as a whole cube can take gigabytes; and what is not in it."""
     parts, left_out = [], dict.fromkeys(_REASONS.values(), 0)
+    flat = 1, math.prod(shape) * stream.codes
     for events in stream.events():
         chosen = slice(None) if channel is None else events.channel == channel
         pixel, code = pixels(events.pulse[chosen]), events.code[chosen]
         for key, reason in _REASONS.items():
             left_out[reason] += int(np.count_nonzero(pixel == key))
         keys, counts = np.unique((pixel * stream.codes + code)[pixel >= 0], return_counts=True)
-        parts.append(sparse.csr_array((counts, keys, [0, len(keys)]), (1, _size(stream, shape))))
+        parts.append(sparse.csr_array((counts, keys, [0, len(keys)]), flat))
         # Only parts of like size are added, or the time would grow with the square of the length.
         while len(parts) > 1 and 2 * parts[-1].nnz >= parts[-2].nnz:
             parts.append(parts.pop() + parts.pop())
-    total = sum(reversed(parts), sparse.csr_array((1, _size(stream, shape)), dtype=np.int64))
+    total = sum(reversed(parts), sparse.csr_array(flat, dtype=np.int64))
     firsts = np.searchsorted(total.indices, np.arange(math.prod(shape) + 1) * stream.codes)
     cube = total.data, total.indices % stream.codes, firsts
     return sparse.csr_array(cube, (math.prod(shape), stream.codes)), left_out
-
-
-def _size(stream: Stream, shape: tuple[int, int]) -> int:
-    return math.prod(shape) * stream.codes
-
-
-def _lag_notice(counts: Any, picture: _Picture) -> list[str]:
-    if not (columns := lag_columns(counts, (picture.raster.rows, picture.columns))):
-        return []
-    pulses = round(columns * usual(picture.raster.lines.length) / picture.columns)
-    return [
-        f"Rows scanned in opposite directions lie {2 * abs(columns):.1f} columns apart, as if the "
-        f"mirror trailed its markers. Try --lag-pulses {pulses}."
-    ]

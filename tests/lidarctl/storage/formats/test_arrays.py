@@ -138,6 +138,7 @@ def test_ragged_hdf5_that_the_user_has_open(tmp_path):
         for place in np.ndindex(3, 4):
             lists[place] = TIMES[place]
         lists.attrs["bin_ps"] = 64
+        file.create_dataset("dangling", (2,), h5py.ref_dtype)
     with h5py.File(tmp_path / "a.h5"):
         assert np.array_equal(read(tmp_path / "a.h5")[0], CUBE)
         assert info(tmp_path / "a.h5")["bin_width_s"] == 64e-12

@@ -89,6 +89,20 @@ def test_missing_and_wrong_tags(save, tags, said):
     assert bool(said) == bool(notices)
 
 
+@pytest.mark.parametrize("rows", [6, 10, 16, 24])
+def test_frames_that_agree_overrule_the_header(save, rows):
+    cube, notices = read(save(Scanner(frames=2).events(), PixY=rows))
+    assert np.array_equal(cube, 2 * RAMP)
+    assert f"Frames have 12 lines, where {rows} were expected" in notices
+
+
+@pytest.mark.parametrize(("two_way", "advice"), [(True, "--two-way"), (False, "--one-way")])
+def test_a_wrong_direction_is_noticed(save, two_way, advice):
+    path = save(Scanner(two_way=two_way).events(), BiDirect=int(not two_way))
+    assert read(path)[1] == f"Every second row looks mirrored. Try {advice}."
+    assert np.array_equal(read(path, two_way=two_way)[0], RAMP)
+
+
 def test_padding_after_the_records_is_left_out(tmp_path):
     words = t3_words(EVENTS)
     padded = np.pad(words, (0, 99))
