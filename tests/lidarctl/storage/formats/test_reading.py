@@ -12,21 +12,16 @@ from scipy.io import savemat
 
 import lidarctl
 from lidarctl import InputError, info
-from lidarctl.storage.formats.ptu_writer import PtuWriter
 from lidarctl.storage.formats.reading import read_recording
 from lidarctl.storage.formats.recording import Selection
+from tests.lidarctl.storage.formats.photon_files import NO_IMAGE_TAGS, read, save_ptu
 
 CUBE = np.random.default_rng(0).poisson(1, (3, 4, 40)).astype(np.uint16)
 RECORDS = ((1 << 28) + (np.arange(300) % 7 << 16) + 100 * np.arange(300)).astype("<u4")
 
 
 def cube_of(path, bins=40, **selection):
-    recording = read_recording(path, Selection(**selection))
-    cube = np.zeros((*recording.shape, bins), int)
-    for row in range(len(cube)):
-        photons = recording.row(row)
-        np.add.at(cube[row], (photons.column, photons.time), photons.count)
-    return cube
+    return read(path, bins, **selection)[0]
 
 
 def cells_of(cube):
@@ -60,12 +55,6 @@ def save_hdf5(path, cube):
         file["scan/counts"], file["axis"], file.attrs["bin_width_s"] = cube, np.arange(40), 8e-12
 
 
-def save_ptu(path, _):
-    writer = PtuWriter(path, period_s=50e-9, resolution_s=16e-12)
-    writer.append(RECORDS)
-    writer.close()
-
-
 def save_pt3(path, _):
     header = bytearray(728)
     header[:19] = b"PicoHarp 300\0\0\0\x002.0"
@@ -86,7 +75,10 @@ IMAGES = {
     "cells73.mat": lambda path, cube: save_mat73(path, cells_of(cube)),
     "image.ptu": lambda path, cube: ptufile.imwrite(path, cube, 4e-9, 1e-10, 1e-6),
 }
-POINTS = {"point.ptu": save_ptu, "point.pt3": save_pt3}
+POINTS = {
+    "point.ptu": lambda path, _: save_ptu(path, RECORDS, **NO_IMAGE_TAGS),
+    "point.pt3": save_pt3,
+}
 
 
 @pytest.fixture(scope="module")
