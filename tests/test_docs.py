@@ -1,5 +1,6 @@
 """The manual's examples run, its links lead somewhere, and its flags and keys exist."""
 
+import inspect
 import re
 import runpy
 import shlex
@@ -74,6 +75,23 @@ def test_every_public_name_loads_and_is_documented():
     for name in lidarctl.__all__:
         assert getattr(lidarctl, name).__name__ == name
         assert f"`{name}" in manual or f".{name}" in manual
+
+
+def test_every_public_function_describes_its_parameters():
+    public = [getattr(lidarctl, name) for name in lidarctl.__all__]
+    methods = [
+        method
+        for kind in (lidarctl.Connection, lidarctl.Run)
+        for name, method in vars(kind).items()
+        if not name.startswith("_")
+    ]
+    unsaid = [
+        (function.__name__, name)
+        for function in [*filter(inspect.isfunction, public + methods), lidarctl.ScanController]
+        for name in inspect.signature(function).parameters
+        if name != "self" and f"{name}:" not in function.__doc__
+    ]
+    assert unsaid == []
 
 
 def test_the_monocular_example(data_file):

@@ -34,9 +34,13 @@ class Keeper:
     def unclaim(self) -> None:
         self._claimed.release()
 
+    def fits(self, config: Config) -> bool:
+        """Whether instruments are kept, and were made with these settings."""
+        return self.instruments is not None and _wiring(config) == self._wiring
+
     def rig(self, config: Config, context: RigContext) -> Rig:
         """A rig on the kept instruments. If their settings differ, they are opened anew."""
-        differ = self.instruments and _wiring(config) != self._wiring
+        differ = self.instruments and not self.fits(config)
         if differ and (problems := self.rest(None, release=True).problems):
             raise DeviceError(f"{' '.join(problems)} Check the instruments by hand.")
         context = dataclasses.replace(context, instruments=self.instruments)

@@ -35,6 +35,7 @@ class Connection:
         """What each call starts from."""
         self._operator, self._inputs = operator, inputs
         self._keeper = Keeper()
+        self._controllers: weakref.WeakSet[ScanController] = weakref.WeakSet()
         self._pointed_deg = config.scan.centre_x_deg, config.scan.centre_y_deg
         # Also when the script ends, or forgets the connection, without closing it.
         self._release = weakref.finalize(self, self._keeper.rest, None, True)
@@ -58,7 +59,8 @@ class Connection:
         keeper = self._open_keeper()
         keeper.claim()
         try:
-            keeper.rig(self.config, RigContext(operator=self._operator))
+            if not keeper.fits(self.config):
+                keeper.rig(self.config, RigContext(operator=self._operator))
             if keeper.instruments:
                 keeper.instruments.open()
             yield keeper.instruments
@@ -75,7 +77,10 @@ class Connection:
             **flags: As for `lidarctl.scan`. Changing a device's setting opens the instruments anew.
         """
         flags.setdefault("operator", self._operator)
-        return controller_for(self.config, self._open_keeper(), inputs=self._inputs, **flags)
+        controller = controller_for(self.config, self._open_keeper(), inputs=self._inputs, **flags)
+        self._controllers.add(controller)
+        weakref.finalize(controller, id, self)  # The connection must outlive its scans.
+        return controller
 
     @overload
     def scan(self, *, repeat: int, **flags: Any) -> list[Run]: ...
@@ -158,7 +163,10 @@ class Connection:
         return self._rest(self._open_keeper(), release=False)
 
     def close(self) -> SafeState:
-        """Park, and release the instruments. Returns what they confirmed."""
+        """Stop any scan, park, and release the instruments. Returns what they confirmed."""
+        for controller in list(self._controllers):
+            controller.stop()
+            controller.wait()
         state = self._rest(self._keeper, release=True)
         self._release.detach()
         return state

@@ -66,14 +66,15 @@ class Guide:
         self._metric = settings.unit in METRES_PER_UNIT
         self.needs_first_pass = not self._metric or sigma is None
         self.first_pass_pixels = settings.first_pass_pixels
-        if FROM_PHOTO in inputs:  # They cost several ordinary pixels each, and it may be useless.
+        self._from_photo = FROM_PHOTO in inputs
+        if self._from_photo:  # They cost several ordinary pixels each, and it may be useless.
             share = max(grid.rows * grid.columns // 50, 2 * FEWEST_FIT_PIXELS)
             self.first_pass_pixels = min(self.first_pass_pixels, share)
 
     def depth_and_sigma_m(self, measured_m: Floats) -> tuple[Floats, Floats] | None:
         """Range and its uncertainty. `measured_m` has the first pass's sure depths, else NaN.
 
-        None if a fit is needed and too few pixels can serve for it.
+        None if a fit is needed and too few pixels can serve for it, or a network has failed.
         """
         depth, sigma = self._values, self._sigma
         if self.needs_first_pass:
@@ -85,6 +86,8 @@ class Guide:
                 depth, slope = self._to_metres(usable, z_m[usable])
                 if sigma is not None and self._settings.sigma_m is None:
                     sigma = sigma * slope
+            if self._from_photo and _tells_nothing(depth[usable], z_m[usable]):
+                return None
             if self._settings.sigma_m is None:
                 shapes = [np.ones_like(depth), np.abs(depth)] if sigma is None else [sigma]
                 sigma = _spread(shapes, usable, z_m[usable] - depth[usable])
@@ -114,6 +117,13 @@ def sample(image: Array, covers: tuple[float, ...], down: Floats, across: Floats
     framed = np.pad(image.astype(np.float64), 1, constant_values=np.nan)
     inside = np.ix_(rows.clip(-1, image.shape[0]) + 1, columns.clip(-1, image.shape[1]) + 1)
     return np.asarray(framed[inside])
+
+
+def _tells_nothing(fitted_m: Floats, measured_m: Floats) -> bool:
+    """Whether a fit is coarse, and hardly better than one depth for everything."""
+    misfit_m = np.abs(fitted_m - measured_m).mean()
+    spread_m = np.abs(measured_m - np.median(measured_m)).mean()
+    return bool(misfit_m > max(0.85 * spread_m, 2 * _LEAST_SIGMA_M))
 
 
 def _robust_line(x: Floats, y: Floats, weights: Floats) -> tuple[float, float]:

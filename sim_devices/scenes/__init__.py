@@ -30,6 +30,8 @@ def load_scene(config: Config, context: RigContext) -> tuple[Scene, Config]:
         return render(config), config
     elif Path(source).suffix or Path(source).exists():
         scene = read_scene(Path(source), config, context.doubts.append)
+        # As a path, so that even a file with no ending is never written over.
+        config = config.updated({"scene.source": str(Path(source).absolute())})
     else:
         raise InputError(
             f"scene.source: there is no scene '{source}'.{nearest(source, BUILT_IN)} "

@@ -115,6 +115,9 @@ def test_a_connection_opens_once_and_is_safe_between_calls(tmp_path, monkeypatch
             controller.run()
         assert len(opened) == 4
         rig.point(5, 0)
+        endless = rig.controller(exposure_us=1e8, out=tmp_path / "h.h5")
+        endless.start()
+    assert endless.state is lidarctl.State.STOPPED
     assert not world.connected
     assert np.allclose(world.mirrors.volts, 0)
     with pytest.raises(lidarctl.StateError, match="closed"):

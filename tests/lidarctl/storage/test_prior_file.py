@@ -10,6 +10,7 @@ from PIL import Image
 import lidarctl
 from lidarctl import InputError
 from lidarctl.storage.prior_file import read_guide
+from lidarctl.storage.runs.accuracy import is_wrong
 
 
 @pytest.fixture(scope="module")
@@ -64,6 +65,27 @@ def test_the_photo_is_fed_upright_as_the_model_asks(tmp_path, shape, kind, gives
     np.testing.assert_allclose(corners, [bright, dark, dark, dark], atol=0.02 * bright)
 
 
+@pytest.mark.parametrize(("scene", "size", "most"), [("office", 48, 1.1), ("random", 24, 0.6)])
+def test_a_good_network_saves_light_and_a_useless_one_costs_little(
+    scan, tmp_path, scene, size, most
+):
+    alone = scan(scene=scene, size=size)
+    truth_m = alone.truth_depth_m
+    noise = np.random.default_rng(0).uniform(0, 255, truth_m.shape)
+    picture = photo(tmp_path / "p.jpg", truth_m * 250 / truth_m.max(), noise)
+
+    def with_network(channel):
+        model = network(tmp_path / "n.onnx", [1, 3, size, size], channel=channel)
+        return scan({"prior.model": model}, scene=scene, size=size, prior=picture)
+
+    assert with_network(0).exposure_s.mean() < most * alone.exposure_s.mean()
+    with pytest.warns(lidarctl.LidarWarning, match="not used"):
+        constant = with_network(2)
+    for useless in (with_network(1), constant):
+        assert useless.exposure_s.mean() < 1.2 * alone.exposure_s.mean()
+        assert is_wrong(useless.depth_m, truth_m).mean() < 0.01
+
+
 def test_what_is_wrong_with_a_photo_or_its_model_is_named(scan, tmp_path, monkeypatch):
     picture = photo(tmp_path / "p.jpg", np.eye(8) * 255)
     for model, cause in (
@@ -85,6 +107,23 @@ def test_an_earlier_run_is_laid_on_the_scan_by_angle(office):
     depth_m = read_guide(config.prior, config.grid())["prior/depth"]
     np.testing.assert_array_equal(depth_m[:, :12], office.depth_m[:24, 36:])
     assert np.isnan(depth_m[:, 12:]).all()
+
+
+def test_a_box_moved_in_the_room_is_found_with_less_light(scan, data_file):
+    before, after = np.load(data_file("scenes/nyu_depth.npy"))[None, ::2, ::2].repeat(2, axis=0)
+    before[40:60, 20:40] = after[50:70, 60:80] = 1.0
+    alone, guided = scan(scene=after, seed=1), scan(scene=after, seed=1, prior=scan(scene=before))
+    wrong = is_wrong(guided.depth_m, after)
+    assert guided.exposure_s.mean() <= 0.7 * alone.exposure_s.mean()
+    assert max(wrong.mean(), wrong[50:70, 60:80].mean(), wrong[40:60, 20:40].mean()) <= 0.01
+
+
+@pytest.mark.parametrize("moved_m", [0.06, 1.0, np.nan])
+def test_an_old_depth_does_not_pass_for_the_new(scan, moved_m):
+    scene = np.random.default_rng(0).uniform(1, 5, (20, 20))
+    run = scan(scene=scene + moved_m, prior=scan(scene=scene), seed=1)
+    assert (is_wrong(run.depth_m, scene + moved_m) & (run.confidence > 0.9)).mean() <= 0.02
+    assert (abs(run.depth_m - scene) < 0.02)[run.confidence > 0.9].sum() <= 8
 
 
 def test_repeat_on_the_command_line(command, tmp_path):
