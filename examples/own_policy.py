@@ -43,9 +43,12 @@ def main(picture: str, side: str = "12") -> None:
                     gating=gating, exposure_us=exposure_us, overwrite=True, **common
                 )
                 wrong.append(100 * run.summary()["errors"]["wrong_share"])
-            axes.plot(EXPOSURES_US, wrong, "o-", label=name)
+            error = [np.sqrt(share * (100 - share)) / int(side) for share in wrong]
+            axes.errorbar(EXPOSURES_US, wrong, error, fmt="o-", capsize=3, label=name)
             print(f"{name}: {', '.join(f'{share:.0f}%' for share in wrong)} wrong")
-    axes.set(xlabel="Exposure a pixel (µs)", ylabel="Wrong pixels (%)", ylim=(0, 100))
+    axes.set(
+        xlabel="Exposure a pixel (µs)", ylabel="Wrong pixels (%, ± standard error)", ylim=(0, 100)
+    )
     axes.set_title(f"Ideal rig (simulated), {side} × {side} random depths")
     axes.legend()
     figure.savefig(picture, dpi=120)

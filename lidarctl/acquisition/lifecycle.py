@@ -36,7 +36,7 @@ class Lifecycle(ABC):
         self._state = State.IDLE
         self._listeners: list[Listener] = []
         self._lock = threading.Condition()
-        self._untold: deque[State] = deque()
+        self._untold: deque[tuple[Listener, StateChanged]] = deque()
         self._teller: threading.Thread | None = None
         """The one thread that is telling listeners of states."""
         self._control = Control(self._emit)
@@ -71,8 +71,7 @@ class Lifecycle(ABC):
         """
 
         def over() -> bool:
-            told = not self._untold and self._teller is None
-            return self._state.ended and (told or self._teller is threading.current_thread())
+            return self._state.ended and self._teller in (None, threading.current_thread())
 
         if self._state is State.IDLE:
             raise StateError("There is nothing to wait for: start it first.")
@@ -110,25 +109,30 @@ class Lifecycle(ABC):
 
     @contextmanager
     def _changing(self) -> Iterator[None]:
-        """Hold the lock, and afterwards tell the listeners of any new states."""
+        """Hold the lock, and afterwards tell the listeners of any new states.
+
+        If another thread is telling them, it takes these on. A listener's own command is told
+        before it returns, after what was still untold.
+        """
+        this = threading.current_thread()
         with self._lock:
             yield
-            if self._teller or not self._untold:
+            if self._teller not in (None, this):
                 return
-            self._teller = threading.current_thread()
+            outer, self._teller = self._teller, this
         try:
-            while state := self._next_untold():
-                self._emit(StateChanged(state))
+            while untold := self._next_untold(outer):
+                self._tell(*untold)
         except BaseException:  # Ctrl+C between two listeners.
             with self._lock:
-                self._teller = None
+                self._teller = outer
             raise
 
-    def _next_untold(self) -> State | None:
+    def _next_untold(self, outer: threading.Thread | None) -> tuple[Listener, StateChanged] | None:
         with self._lock:
             if self._untold:
                 return self._untold.popleft()
-            self._teller = None
+            self._teller = outer
             self._lock.notify_all()
             return None
 
@@ -143,7 +147,7 @@ class Lifecycle(ABC):
         """Only while `_changing`."""
         if state is not self._state:
             self._state = state
-            self._untold.append(state)
+            self._untold.extend((listener, StateChanged(state)) for listener in self._listeners)
 
     def _announce(self, state: State) -> None:
         with self._changing():
@@ -151,15 +155,18 @@ class Lifecycle(ABC):
 
     def _emit(self, event: Event) -> None:
         for listener in tuple(self._listeners):
-            try:
-                listener(event)
-            except KeyboardInterrupt:
-                self._interrupted = True
-                self._control.request_stop()
-            except BaseException as error:  # Never let a listener skip the safe state.
-                log.exception("A listener failed")
-                self.error = self.error or error
-                self._control.request_stop()
+            self._tell(listener, event)
+
+    def _tell(self, listener: Listener, event: Event) -> None:
+        try:
+            listener(event)
+        except KeyboardInterrupt:
+            self._interrupted = True
+            self._control.request_stop()
+        except BaseException as error:  # Never let a listener skip the safe state.
+            log.exception("A listener failed")
+            self.error = self.error or error
+            self._control.request_stop()
 
     def _leave_idle(self) -> None:
         with self._changing():

@@ -59,7 +59,7 @@ def test_a_command_in_a_state(tmp_path, state, command):
             answers.append(give(controller, command))
         elif event.state is RUNNING and PAUSED not in states and state in (PAUSED, STOPPED):
             (controller.pause if state is PAUSED else controller.stop)()
-        if event.state is PAUSED:
+        if controller.state is PAUSED:
             controller.proceed()
 
     controller.subscribe(listen)
@@ -159,6 +159,14 @@ def test_a_rig_that_fails_to_close_still_has_its_run_saved(tmp_path, monkeypatch
         make(tmp_path).run()
     assert [path.name for path in tmp_path.iterdir()] == ["r.h5"]
     assert lidarctl.open_run(tmp_path / "r.h5").scanned.all()
+
+
+def test_states_come_in_order_when_an_earlier_listener_gives_commands(tmp_path):
+    controller, heard = make(tmp_path), []
+    controller.subscribe(lambda event: event == StateChanged(RUNNING) and controller.stop())
+    controller.subscribe(lambda e: isinstance(e, StateChanged) and heard.append(e.state))
+    controller.run()
+    assert heard == [PREPARING, RUNNING, STOPPING, STOPPED]
 
 
 def test_a_listener_may_wait_for_a_thread_that_gives_a_command(tmp_path):
