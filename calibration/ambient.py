@@ -25,6 +25,7 @@ _KEPT_SHARES = ((0.05, 0.8), (0.2, 0.2))
 _GATE_MARGIN_S = 0.5e-9
 _FEWEST_PHOTONS = 20
 _UNSTEADY, _MISFIT = 0.05, 0.05
+_MOST_AFTERPULSING = 1.3
 _SATURATED, _BUSY_LINK_HZ = 0.9, 4e6
 _HARDLY_ANY_PER_NS = 1e-6
 _USE_THE_BLOCK = "Measure with the laser blocked (--block-laser)."
@@ -51,13 +52,18 @@ class _Watch:
         bench.check_mode(data, gate)
         self.rate_hz = photons_in(data) / data.elapsed_s
         self.has_tags = not isinstance(data, Histogram)
+        shortest_s = guard_s(data, timing.period_s, bench.assumptions.dead_s, 0.9, bool(gate))
+        self.prompt = bench.count(data, shortest_s, gate)
+        """One measurement's counts with hardly any guard."""
         for kept, plenty in _KEPT_SHARES:
             self.guard_s, self._late_guard_s, self._short_guard_s = (
                 guard_s(data, timing.period_s, bench.assumptions.dead_s, share, bool(gate))
                 for share in (kept, kept / 3, plenty)
             )
             counts = bench.count(data, self.guard_s, gate)
-            useful = Level.of(counts, timing, counts if self._laser_on else None).photons
+            useful = Level.of(
+                counts, timing, counts if self._laser_on else None, self.has_tags
+            ).photons
             needed_ms = _PHOTONS / _SLICES / max(useful, 1) * data.elapsed_s * 1e3
             if needed_ms <= _SLICE_STEP_MS:
                 break
@@ -79,7 +85,8 @@ class _Watch:
         return np.asarray(np.sum(self.slices, axis=0))
 
     def level(self) -> Level:
-        return Level.of(self.counts, self._bench.timing, self._plenty if self._laser_on else None)
+        returns_in = self._plenty if self._laser_on else None
+        return Level.of(self.counts, self._bench.timing, returns_in, self.has_tags)
 
     def by_slice(self, level: Level) -> Ints:
         """`[detections | armed, slice]`."""
@@ -170,9 +177,12 @@ def _check(watch: _Watch, level: Level) -> Scatter:
             f"{watch.times_s[-1] - watch.times_s[0]:.1f} s. Wait until it is steady, switch off "
             "flickering lamps, and keep people out of view."
         )
-    late = watch.late[:, level.clear].sum(axis=1)
-    early = counts[:, level.clear].sum(axis=1) - late
-    if watch.has_tags and scatter(*np.array([early, late]).T).share > _MISFIT:
+    prompt, used, late = (c[:, level.clear].sum(axis=1) for c in (watch.prompt, counts, watch.late))
+    # Long waits fall mostly into the dim part of a flicker, so the shortest are compared too.
+    if watch.has_tags and (
+        scatter(*np.array([used - late, late]).T).share > _MISFIT
+        or prompt[0] - 5 * math.sqrt(prompt[0]) > _MOST_AFTERPULSING * prompt[1] * used[0] / used[1]
+    ):
         raise StepFailed(
             "The waits between photons are not those of steady light. Set the SPAD's hold-off "
             "above the TCSPC's dead time, attenuate a very strong return or block the laser, and "

@@ -41,7 +41,9 @@ class AmbientMap:
             counts += bench.count(data, guard, gate)
             exposure_s += data.elapsed_s
             blocked = bench.options.block_laser
-            level = Level.of(counts, timing, None if blocked else counts)
+            level = Level.of(
+                counts, timing, None if blocked else counts, bench.config.tcspc.mode == "t3"
+            )
             # A weak return takes longer to show, and the advice needs it.
             complete = level.photons >= _PHOTONS and (blocked or level.signal_per_pulse > 0)
             if complete or exposure_s >= _LONGEST_S - 1e-9:

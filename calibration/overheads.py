@@ -7,7 +7,7 @@ import numpy as np
 from calibration.bench import Bench
 from calibration.outcome import Z95, Outcome, Plot, Series, rounded
 from lidarctl.inference.plausibility import photons_in
-from lidarctl.model.devices import TimeTags
+from lidarctl.model.devices import LONGEST_BLIND_START_S, TimeTags
 
 _ROUNDS, _LONG_MS = 15, 10
 _KINDS = ("start and stop", "gate change", "mirror move")
@@ -32,7 +32,8 @@ def measure_overheads(bench: Bench) -> Outcome:
         if isinstance(data, TimeTags) and data.began_pulse and len(data.pulse) > _FEWEST_TO_TIME:
             # The first photon ends the blind start, and comes a mean gap after it.
             first_s = data.began_pulse * bench.timing.period_s
-            blind_us.append((first_s - data.elapsed_s / len(data.pulse)) * 1e6)
+            if first_s < LONGEST_BLIND_START_S:  # A later one was cut off with the leftovers.
+                blind_us.append((first_s - data.elapsed_s / len(data.pulse)) * 1e6)
         photons, exposure_s = photons + photons_in(data), exposure_s + data.elapsed_s
         return (clock.now_s() - began_s - data.elapsed_s) * 1e3
 

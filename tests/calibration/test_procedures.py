@@ -98,7 +98,7 @@ def test_overheads_follow_the_instruments():
     def measured(start_stop_ms, serial_ms, scanner_ms):
         config = emulated(
             0,
-            0.001,
+            0.16,  # In dimmer light a slow stop also leaves records behind that must be read.
             emulator__start_stop_ms=start_stop_ms,
             emulator__serial_latency_ms=serial_ms,
             emulator__scanner_latency_ms=scanner_ms,
