@@ -7,7 +7,7 @@ import numpy as np
 from calibration.bench import Bench
 from calibration.outcome import Z95, Outcome, Plot, Series, rounded
 from lidarctl.inference.plausibility import photons_in
-from lidarctl.model.devices import LONGEST_BLIND_START_S, TimeTags
+from lidarctl.model.photons import LONGEST_BLIND_START_S, TimeTags
 
 _ROUNDS, _LONG_MS = 15, 10
 _KINDS = ("start and stop", "gate change", "mirror move")

@@ -30,13 +30,14 @@ class _Blank:
 
 def test_an_update_renews_one_step_and_the_advice_and_keeps_the_rest(tmp_path):
     path, steps = tmp_path / "rig.toml", [*QUICK, "ambient", "advice"]
-    dusk = calibration.calibrate(emulated(0, 0.01), out=path, steps=steps, map_side=0)
-    calibration.calibrate(emulated(0, 0.03), update=path, steps="ambient", map_side=0)
+    options = {"map_side": 0, "signal_per_pulse": 0.003}
+    dusk = calibration.calibrate(emulated(0, 0.01), out=path, steps=steps, **options)
+    calibration.calibrate(emulated(0, 0.03), update=path, steps="ambient", **options)
     morning = Calibration.load(path)
     assert morning.ambient_per_ns == pytest.approx(0.03, rel=0.03)
     assert morning.dead_time_ns == dusk.dead_time_ns
     assert morning.steps["overheads"] == dusk.steps["overheads"]
-    assert morning.steps["advice"]["search_pixel_ms"] != dusk.steps["advice"]["search_pixel_ms"]
+    assert morning.steps["advice"]["search_pixel_ms"] > dusk.steps["advice"]["search_pixel_ms"]
     assert sorted(p.name for p in tmp_path.iterdir()) == ["rig-2.png", "rig.png", "rig.toml"]
 
 

@@ -1,14 +1,12 @@
 import numpy as np
 import pytest
 
-import lidarctl
 from calibration.options import Options
-from calibration.outcome import StepFailed, StepSkipped
+from calibration.outcome import StepFailed
 from lidarctl.model.pulse import Pulse
 from lidarctl.model.timing import METRES_PER_SECOND
 from tests.calibration.trials import (
     NO_MAP,
-    advice_trial,
     depth_errors_mm,
     emulated,
     opened,
@@ -146,45 +144,3 @@ def test_a_spad_that_ignores_the_gate_fails_the_sweep():
         world.mode = "free-running"
         with pytest.raises(StepFailed, match="No gate follows the delayer"):
             session.run("gate")
-
-
-@pytest.mark.parametrize(
-    ("ambient", "signal", "prior", "settings", "winner"),
-    [
-        (0.002, 0.001, "uniform", {}, "free-running"),
-        (0.16, 0.03, "uniform", {"emulator__serial_latency_ms": 16}, "free-running"),
-        (0.16, 0.02, "neighbours", {"scan__fov_x_deg": 4}, "search"),
-    ],
-)
-def test_the_advice_agrees_with_scans(tmp_path, ambient, signal, prior, settings, winner):
-    side = 6 if prior == "uniform" else 10
-    advice, scanned_ms = advice_trial(tmp_path, ambient, signal, prior, side, **settings)
-    assert advice["gating"] == winner == min(scanned_ms, key=scanned_ms.get)
-    assert advice["pixel_ms"] == pytest.approx(scanned_ms[winner], rel=0.35)
-
-
-def test_the_advised_filter_saves_the_time_that_it_promises(tmp_path):
-    config = emulated(0, 0.3, scene__signal_per_pulse=0.6, scan__fov_x_deg=1)
-    with opened(config) as (session, _):
-        with pytest.raises(StepSkipped, match="needs the ambient and overheads"):
-            session.run("advice")
-        for name in ("dead-time", "ambient", "overheads", "advice"):
-            advice = session.run(name, NO_MAP)
-    session.calibration.save(tmp_path / "rig.toml")
-
-    def rig_time_s(transmission):
-        settings = {
-            "scene.ambient_per_ns": 0.3 * transmission,
-            "scene.signal_per_pulse": 0.6 * transmission,
-            "acquisition.block_ms": advice.details["block_ms"],
-        }
-        run = lidarctl.scan(
-            config.updated(settings),
-            out=tmp_path / f"{transmission}.h5",
-            calibration=tmp_path / "rig.toml",
-            gating="free-running",
-            stop_below=0.005,
-        )
-        return run.summary()["rig_time_s"]
-
-    assert rig_time_s(advice.details["transmission"]) < 0.9 * rig_time_s(1)

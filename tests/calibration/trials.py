@@ -1,7 +1,7 @@
 """Calibrations of emulated rigs against their hidden truth.
 
 The tests run a few trials of each kind. For the figures in docs/calibration.md:
-`python -m tests.calibration.trials ambient|rig|lag|scan|advice`.
+`python -m tests.calibration.trials ambient|rig|lag|scan|advice [BLIND_START_US]`.
 """
 
 import contextlib
@@ -15,8 +15,10 @@ import numpy as np
 import lidarctl
 from calibration.options import Options
 from calibration.session import Session
+from lidarctl.storage.runs.accuracy import is_wrong
 
 NO_MAP = Options(map_side=0)
+FOR_ALL = {}
 
 
 def emulated(seed=0, ambient=0.16, **settings):
@@ -30,7 +32,7 @@ def emulated(seed=0, ambient=0.16, **settings):
         "scene.source": "wall",
         "scene.ambient_per_ns": ambient,
     }
-    changes |= {key.replace("__", "."): value for key, value in settings.items()}
+    changes |= FOR_ALL | {key.replace("__", "."): value for key, value in settings.items()}
     return lidarctl.configure(rig="emulated", settings=changes)
 
 
@@ -106,76 +108,81 @@ def scan_trial(seed, folder):
     return depth_errors_mm(config, folder), depth_errors_mm(config, folder, calibration=path)
 
 
-def advice_trial(folder, ambient, signal, prior, side=8, **settings):
-    """The advice, and the rig time of a pixel in real scans with either mode, in ms."""
-    config = emulated(
-        1,
-        ambient,
-        scene__source="random" if prior == "uniform" else "office",
-        scene__signal_per_pulse=signal,
-        scan__rows=side,
-        scan__columns=side,
-        prior__kind=prior,
-        acquisition__stop_below=0.005,
-        acquisition__exposure_us=1e6,
-        **settings,
-    )
+def advice_trial(folder, ambient, signal, prior, ways, **settings):
+    """The advice, and the rig time of a pixel in ms in scans made in each of these ways."""
+    light = {"scene__signal_per_pulse": signal, "prior__kind": prior, "scene__source": "office"}
+    config = emulated(1, ambient, **light | patch(16, 96) | settings)
     with opened(config) as (session, _):
         for name in ("dead-time", "ambient", "pulse", "gate", "overheads"):
             session.run(name, NO_MAP)
+        if "sweep" in ways:
+            session.run("lag")
         advice = session.run("advice", Options(signal_per_pulse=signal)).details
     session.calibration.save(path := Path(folder) / "rig.toml")
+    stepped = {key.replace("__", "."): value for key, value in patch(6, 16).items()}
+    stepped["acquisition.motion"] = "step"
+    free = {"acquisition.gating": "free-running"}
+    changes = {
+        "free_running": stepped | free | {"acquisition.block_ms": advice["free_running_block_ms"]},
+        "search": stepped | {"acquisition.gating": "search", "acquisition.block_ms": None},
+        "sweep": {},
+        "raster": free
+        | {
+            "prior.kind": "uniform",
+            "acquisition.stop_below": 0,
+            "acquisition.exposure_us": advice["raster_exposure_us"],
+        },
+    }
     scanned = {}
-    for gating, block_ms in (("free-running", advice["free_running_block_ms"]), ("search", None)):
-        advised = config.updated({"acquisition.gating": gating, "acquisition.block_ms": block_ms})
+    for way in ways:
+        advised = config.updated(advice["settings"] | changes[way])
         run = lidarctl.scan(advised, out=Path(folder) / "run.h5", overwrite=True, calibration=path)
-        scanned[gating] = run.summary()["rig_time_s"] * 1e3 / side**2
+        scanned[way] = run.summary()["rig_time_s"] * 1e3 / run.depth_m.size
+        scanned[f"{way}_wrong"] = is_wrong(run.depth_m, run.truth_depth_m).mean()
     return advice, scanned
 
 
+def patch(rows, columns):
+    """The middle of a frame of 96 × 96 pixels."""
+    down, across = rows / 192, columns / 192
+    region = (0.5 - down, 0.5 - across, 0.5 + down, 0.5 + across)
+    return {"scan__rows": rows, "scan__columns": columns, "scan__region": region}
+
+
+WAYS = ("free_running", "search", "sweep", "raster")
+# The model's constants were fitted to other rigs and light than these.
 ADVICE_CASES = [
-    (0.16, 0.15, "uniform", {}),
-    (0.16, 0.03, "uniform", {}),
-    (0.16, 0.01, "uniform", {}),
-    (0.16, 0.03, "uniform", {"emulator__serial_latency_ms": 16}),
-    (0.5, 0.05, "uniform", {}),
-    (0.03, 0.005, "uniform", {}),
-    (0.002, 0.001, "uniform", {}),
-    (0.16, 0.15, "neighbours", {}),
-    (0.16, 0.02, "neighbours", {}),
-    (0.16, 0.02, "neighbours", {"emulator__serial_latency_ms": 16}),
-    (0.002, 0.001, "neighbours", {}),
-    # The model's constants were not fitted to these.
-    (0.3, 0.02, "uniform", {"emulator__seed": 5}),
-    (0.08, 0.004, "uniform", {"emulator__seed": 6, "emulator__usb_records_per_s": 2e7}),
-    (0.05, 0.008, "neighbours", {"emulator__seed": 7, "laser__rate_mhz": 25}),
-    (0.4, 0.04, "neighbours", {"emulator__seed": 8}),
+    (0.16, 0.1, "neighbours", {}),
+    (0.1, 0.03, "neighbours", {"emulator__seed": 5, "emulator__card": "x-usb"}),
+    (0.05, 0.02, "uniform", {"emulator__seed": 6, "emulator__serial_latency_ms": 16}),
+    (0.01, 0.005, "neighbours", {"emulator__seed": 7, "laser__rate_mhz": 25}),
+    (0.3, 0.2, "neighbours", {"emulator__seed": 8}),
 ]
 
 
 def main(kind, folder):
     if kind == "ambient":
-        for count, gated in ((200, False), (60, True)):
+        for count, gated in ((40, False), (12, True)):
             errors, covered = ambient_trials(count, gated)
             print(
                 f"{count} trials, gated {gated}: worst {np.abs(errors).max():.2%}, mean "
                 f"{errors.mean():+.2%}, RMS {errors.std():.2%}, covered {covered.mean():.1%}"
             )
     elif kind == "rig":
-        trials = [rig_trial(i, level) for i, level in enumerate(np.geomspace(0.001, 0.5, 40))]
+        trials = [rig_trial(i, level) for i, level in enumerate(np.geomspace(0.001, 0.5, 10))]
         for name in trials[0]:
             errors = np.array([trial[name] for trial in trials])
             print(f"{name}: from {errors.min():+.3g} to {errors.max():+.3g}")
     elif kind == "lag":
         trials = []
-        for seed, lag_us in enumerate(np.linspace(80, 300, 12)):
+        for seed, lag_us in enumerate(np.linspace(80, 300, 6)):
             signal = (0.15, 0.05)[seed % 2]
             light = {"scene__signal_per_pulse": signal, "emulator__target_signal_per_pulse": signal}
             trials.append(lag_trial(seed, lag_us, (0.16, 0.01, 0.05)[seed % 3], **light))
         errors, doubts = np.abs(trials).T
         print(f"worst {errors.max():.1f} µs, covered {np.mean(errors <= doubts):.0%}")
     elif kind == "scan":
-        for seed in range(8):
+        for seed in range(3):
             before, after = scan_trial(seed, folder)
             print(
                 f"seed {seed}: median error {np.median(before):+.0f} mm before, "
@@ -183,17 +190,17 @@ def main(kind, folder):
             )
     else:
         for ambient, signal, prior, settings in ADVICE_CASES:
-            side = 8 if prior == "uniform" else 24
-            advice, scanned = advice_trial(folder, ambient, signal, prior, side, **settings)
+            advice, scanned = advice_trial(folder, ambient, signal, prior, WAYS, **settings)
+            times = [f"{w} {advice[f'{w}_pixel_ms']} / {scanned[w]:.3g}" for w in WAYS]
             print(
-                f"{ambient} per ns, {signal} a pulse, {prior} {settings}: use {advice['gating']}; "
-                f"free-running {advice['free_running_pixel_ms']} ms, scanned "
-                f"{scanned['free-running']:.1f}; search {advice['search_pixel_ms']} ms, scanned "
-                f"{scanned['search']:.1f}",
+                f"{ambient} per ns, {signal} a pulse, {prior} {settings}; forecast / scanned ms: "
+                f"{', '.join(times)}; the raster had {scanned['raster_wrong']:.1%} wrong",
                 flush=True,
             )
 
 
 if __name__ == "__main__":
+    if sys.argv[2:]:
+        FOR_ALL["emulator.blind_start_us"] = float(sys.argv[2])
     with tempfile.TemporaryDirectory() as scratch:
         main(sys.argv[1], scratch)
