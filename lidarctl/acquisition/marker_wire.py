@@ -1,17 +1,19 @@
 """One short waveform with its photons and markers, and the check of the marker wire."""
 
+import math
+
 import numpy as np
 
 from lidarctl.acquisition.connection import Instruments
 from lidarctl.acquisition.operation import Operation
 from lidarctl.model.arrays import Ints
 from lidarctl.model.config import Config
-from lidarctl.model.errors import DeviceError
+from lidarctl.model.errors import DeviceError, TransientDeviceError
 from lidarctl.model.streams import Records
 from lidarctl.model.sweeps import Waveform
 
 _POLL_S = 1e-3
-_SLOWEST_START_S = 0.1
+_TRIES = 4
 _TEST_MARKS = np.array([10, 30, 60, 100, 150, 210])  # Uneven, so that no other source fits them.
 _SLACK_S, _CLOCK_DOUBT = 2e-6, 3e-4
 
@@ -22,31 +24,36 @@ def sends_markers(config: Config) -> bool:
 
 
 def record(operation: Operation, config: Config, waveform: Waveform) -> Records:
-    """Play a waveform during a measurement. Keep it short: bright light fills a TCSPC in 30 ms."""
-    instruments, parts = operation.instruments, []
+    """Play a waveform that ends where it begins, during a measurement that is hardly longer.
+
+    Keep it short: bright light fills a TCSPC in 30 ms, and what is left unread fills the next.
+    """
+    instruments, pace = operation.instruments, operation.pace
     sweeper, clock = instruments.scanner.sweeper(), instruments.clock
-    with operation.addressing("scanner"):
-        sweeper.load(waveform)
-    # In the dark, a few records may come out only once the measurement has ended.
-    duration_s = len(waveform.x_deg) * sweeper.limits.sample_s + _SLOWEST_START_S
-    stream = instruments.tcspc.stream(round(duration_s * 1e3))
-    try:
-        began_s = clock.now_s()
-        clock.sleep(_POLL_S)  # Past the blind start.
+    playing_s = len(waveform.x_deg) * sweeper.limits.sample_s
+    for _ in range(_TRIES):
         with operation.addressing("scanner"):
-            sweeper.start()
-            while not sweeper.finished():
+            sweeper.load(waveform)
+        allowed_s, parts = 2 * _POLL_S + pace.restart_s, list[Records]()
+        stream = instruments.tcspc.stream(math.ceil((allowed_s + playing_s) * 1e3))
+        try:
+            began_s = clock.now_s()
+            clock.sleep(_POLL_S)  # Past the blind start.
+            with operation.addressing("scanner"):
+                sweeper.start()
+                pace.restart_s = clock.now_s() - began_s  # The next is given at least as long.
+                while not sweeper.finished():
+                    clock.sleep(_POLL_S)
+            while sum(len(p.marker_pulse) for p in parts) < len(waveform.marks):
                 clock.sleep(_POLL_S)
-        past_pulse = (clock.now_s() - began_s + 2 * _POLL_S) / config.timing().period_s
-        while True:
-            parts.append(stream.take())
-            complete = sum(len(part.marker_pulse) for part in parts) >= len(waveform.marks)
-            if complete or parts[-1].until_pulse > past_pulse or stream.ended:
-                break
-            clock.sleep(_POLL_S)
-    finally:
-        stream.close()
-    return Records.joined(parts)
+                parts.append(stream.take())
+                if stream.ended:  # In the dark, a few records may come out only then.
+                    break
+        finally:
+            stream.close()
+        if pace.restart_s + _POLL_S <= allowed_s:
+            return Records.joined(parts)
+    raise TransientDeviceError("The card takes ever longer to start. Close other programs.")
 
 
 def marker_fault(

@@ -4,6 +4,7 @@ from scipy import special
 
 from calibration.lag_fit import fit_lag
 from calibration.outcome import StepFailed, StepNeedless
+from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.marker_wire import check_marker_wire
 from lidarctl.model.errors import DeviceError
 from tests.calibration.benches import is_safe
@@ -25,6 +26,15 @@ def test_a_hidden_lag_is_found(lag_us, ambient, settings):
     error_us, doubt_us = lag_trial(1, lag_us, ambient, **settings)
     assert abs(error_us) < 4
     assert doubt_us <= 3
+
+
+@pytest.mark.parametrize("card", ["x-pcie", "x-usb"])
+def test_sunlight_overruns_no_buffer(monkeypatch, card):
+    monkeypatch.setattr("calibration.lag._MOST_ROUNDS", 12)
+    heard, config = [], emulated(emulator__card=card, emulator__target_signal_per_pulse=1)
+    with opened(config) as (session, _):
+        session.run("lag", control=Control(heard.append))
+    assert heard == []
 
 
 @pytest.mark.parametrize("target", ["edge", "pole"])
