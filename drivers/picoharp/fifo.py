@@ -21,10 +21,11 @@ PACKET_RECORDS = 512
 LINK_HZ = 5e6
 WATCHDOG_S = 0.08
 OVERDUE_S, _DRAIN_S = 2.0, 30.0
-_POLL_S = 0.1e-3, 2e-3
+_POLL_S = 0.05e-3, 2e-3
 # Records can trail the end of a measurement, so PicoQuant's demos read five more times.
 _EMPTY_READS, _TRAILING_S = 5, 2e-3
 _CLOCK_DOUBT = 1e-3
+_MOST_LEFTOVERS = 50_000
 _DISORDER_PULSES = 8  # A marker is timed less well than a photon.
 
 
@@ -49,7 +50,7 @@ class Fifo:
         self._old_until: float | None = math.inf
         """Leftovers are no later than this pulse. None once they have all been passed."""
         self._began_s = self._due_s = 0.0
-        self._empty_reads = 0
+        self._empty_reads, self._records, self._ended = 0, 0, False
         self.running = False
         self.holds = True
         """Whether the library holds a read that is not filled, as last seen."""
@@ -80,8 +81,8 @@ class Fifo:
     def _start(self, duration_ms: int) -> None:
         if self.fresh:
             self._decoder, self.until_pulse = t3.T3Decoder(), 0
-        self.running, self.drained, self.whole = True, False, True
-        self._empty_reads = self.from_pulse = 0
+        self.running, self._ended, self.drained, self.whole = True, False, False, True
+        self._empty_reads = self._records = self.from_pulse = 0
         self._began_s = self._clock.now_s()
         self._unit.call("StartMeas", duration_ms)
         self._due_s = self._clock.now_s() + duration_ms / 1e3 * (1 + _CLOCK_DOUBT)
@@ -103,7 +104,10 @@ class Fifo:
             self._old_until = None
         elif passed_leftovers:
             ran_s = min(self._clock.now_s(), self._due_s) - self._began_s
-            self._old_until = ran_s * self._most_pulses_hz + 1
+            end_pulse = ran_s * self._most_pulses_hz + 1
+            unread = (end_pulse - self.until_pulse) * self._records / max(self.until_pulse, 1)
+            # So many would leave the next measurement too little room.
+            self._old_until = end_pulse if unread < _MOST_LEFTOVERS else math.inf
 
     def distrust(self) -> None:
         """After a fault, which may have lost records. The next start empties the FIFO first."""
@@ -123,6 +127,7 @@ class Fifo:
             raise TransientDeviceError(
                 "The PicoHarp's records are corrupt or out of order. Check its USB cable."
             )
+        self._records += len(words)
         if len(words):
             base = self._decoder.overflows * t3.PULSES_PER_OVERFLOW
             self.until_pulse = base + int(words[-1] & 0xFFFF)
@@ -145,6 +150,10 @@ class Fifo:
             self.whole, self.from_pulse = False, int(t3.pulses_of(words[first : first + 1], 0)[0])
         return words[first:]
 
+    def _has_ended(self) -> bool:
+        self._ended = self._ended or bool(self._unit.integer("CTCStatus"))
+        return self._ended
+
     def _read_raw(self, count: int) -> Counts:
         clock = self._clock
         began_s = clock.now_s()
@@ -153,12 +162,13 @@ class Fifo:
         held = now_s - began_s > WATCHDOG_S / 2
         if len(words) >= (PACKET_RECORDS if held else 1):
             self._empty_reads = 0
-        elif now_s > self._due_s + held * _TRAILING_S and self._unit.integer("CTCStatus"):
+        elif now_s > self._due_s + held * _TRAILING_S and self._has_ended():
             self._empty_reads += 1
             self.holds = held
             self.drained = held or self._empty_reads > _EMPTY_READS
         elif not held:
-            clock.sleep(min(max((now_s - self._began_s) / 8, _POLL_S[0]), _POLL_S[1]))
+            wait_s = min((now_s - self._began_s) / 8, self._due_s - now_s, _POLL_S[1])
+            clock.sleep(max(wait_s, _POLL_S[0]))
         if not self.drained and now_s > self._due_s + (_DRAIN_S if len(words) else OVERDUE_S):
             raise TransientDeviceError(
                 "The PicoHarp's measurement did not end. Switch it off and on."

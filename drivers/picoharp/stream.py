@@ -1,6 +1,7 @@
 """Photons and markers in one measurement that goes on, read on a thread of its own."""
 
 import math
+import sys
 from collections import deque
 
 from drivers.picoharp.fifo import PACKET_RECORDS, Fifo, surely_to_come, whole_packets
@@ -10,7 +11,8 @@ from lidarctl.model.clock import Clock, Sideline
 from lidarctl.model.errors import TransientDeviceError
 from lidarctl.model.streams import PhotonStream, Records
 
-_SHORTEST_READ_S, _LEFT_OFF_S = 1e-3, 0.25e-3
+_SHORTEST_READ_S, _LEFT_OFF_S = 2e-3, 0.25e-3
+_SWITCH_S = 0.5e-3
 _MOST_WAITING_RECORDS = 1 << 25
 
 
@@ -31,6 +33,9 @@ class FifoStream(PhotonStream):
     def start(self, duration_ms: int) -> None:
         self._end_pulse = self._fifo.pulses_in(duration_ms)
         self._fifo.start(duration_ms)
+        # A read takes the interpreter's lock several times, and a busy window keeps it for 5 ms.
+        self._switch_s = sys.getswitchinterval()
+        sys.setswitchinterval(min(self._switch_s, _SWITCH_S))
         self._reader = Sideline(self._clock, self._keep_reading, "PicoHarp reader")
 
     def _keep_reading(self) -> None:
@@ -84,6 +89,7 @@ class FifoStream(PhotonStream):
         if reader:
             reader.join()
             self._reader = None
+            sys.setswitchinterval(self._switch_s)
             if reader.error:
                 self._fifo.distrust()
         self._fifo.stop()

@@ -24,7 +24,7 @@ _OPEN_END_MS = round(WATCHDOG_S * 1e3) - 10
 """Running on fills the last read. The measurement still ends before that read gives up, which
 lets out a last packet that is only part full."""
 _BRIGHT_HZ = 0.8 * LINK_HZ
-_LONGEST_READ_S = 0.01
+_LONGEST_READ_S, _MOST_LEFT_OFF_S = 0.01, 0.8e-3
 
 
 class Windows:
@@ -52,7 +52,7 @@ class Windows:
             self._unit.check_fifo()
             tags = self._cut(reads, wanted, run_ms, cancelled)
             self._fifo.stop()
-            if tags.elapsed_s >= (1 if exact else 0.25) * wanted * self._period_s:
+            if tags.elapsed_s >= wanted * self._period_s - (not exact) * _MOST_LEFT_OFF_S:
                 return tags
             # Too much could have been leftovers, and was dropped. Now there are none.
             if not self._fifo.drained:

@@ -20,14 +20,14 @@ from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.events import PixelsDone
 from lidarctl.acquisition.loop import BlockPolicy, Loop
 from lidarctl.acquisition.motion import sweep_mechanics
-from lidarctl.acquisition.operation import Operation
+from lidarctl.acquisition.operation import Ledger, Operation
 from lidarctl.acquisition.raw import RawRecorder
 from lidarctl.acquisition.rig import Rig, RigContext, Task
 from lidarctl.acquisition.sources import Setup, Source, StepSource
 from lidarctl.acquisition.sweeping import SweepSource
 from lidarctl.inference.belief import ARMED, GATES, unscanned
 from lidarctl.inference.blocks import Pace
-from lidarctl.inference.counting import Scratch, arming_for, count_block, count_stroke
+from lidarctl.inference.counting import arming_for, count_block, new_scratch
 from lidarctl.inference.custom import ask_for_gate
 from lidarctl.inference.gates import Gates
 from lidarctl.inference.glides import glide
@@ -38,6 +38,7 @@ from lidarctl.inference.plausibility import ambient_slopes, gate_error_s, photon
 from lidarctl.inference.policy import FREE_RUNNING, SEARCH, Policy, draw_from_posterior
 from lidarctl.inference.priors import Priors
 from lidarctl.inference.steps import Stepping
+from lidarctl.inference.stroke_counting import count_stroke
 from lidarctl.inference.sweeps import AdaptiveStrokes, Raster, slots_for
 from lidarctl.inference.visits import MOST_COUNT, Rules, Visits
 from lidarctl.model.config import Config, settled
@@ -89,7 +90,7 @@ class InstrumentRig(Rig):
         glide(mechanics, block.strokes, (0.0, 0.0), 0.0, signature(0))
         none, bins = Records.joined([]), rules.model.bins
         arming = arming_for(self.timing, 1e-12, 1e-7, None)
-        scratch = Scratch(visits.belief.stream, np.zeros((3, bins), np.int64))
+        scratch = new_scratch(bins, visits.belief.stream)
         count_stroke(
             arming, none.pulse, none.code, none.pulse, scratch, np.zeros((0, 3, bins), np.uint32)
         )
@@ -135,6 +136,7 @@ class InstrumentRig(Rig):
         self._check_motion(control)
         self._take_first_look(None if free else 0, control)
         self._gates: Gates | None = None
+        operation.ledger = Ledger()
 
     def _check_motion(self, control: Control) -> None:
         acquisition, least_us = self.config.acquisition, 1000.0
@@ -232,6 +234,7 @@ class InstrumentRig(Rig):
         assert self.mechanics
         slots, slack_s = slots_for(rules.model, task.pixels.shape), 0.01 * rules.policy.exposure_s
         visits = Visits(rules, task.pixels, task.order(0), slots, slack_s)
+        visits.leave_below(getattr(self.config.acquisition, "leftover_below", 0.08) or 0.0)
         sweeper, photons_hz = self.instruments.scanner.sweeper(), self._steps.measurer.photons_hz
         source = SweepSource(self.setup, sweeper, self.mechanics, photons_hz or 0.0)
         source.prepare(rules.policy.gating == FREE_RUNNING)

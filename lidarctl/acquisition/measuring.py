@@ -63,19 +63,26 @@ class Measurer:
     def take(self, request: Request, control: Control) -> Measurement:
         """It may be shorter than asked, so as to fit the buffer."""
         operation = self._operation
+        clock, ledger = operation.instruments.clock, operation.ledger
 
         def attempt() -> Measurement:
+            began_s = clock.now_s()
             operation.aim(request.angles_deg)
+            aimed_s = clock.now_s()
             operation.set_gate(request.delay_ps)  # While the mirrors settle.
+            gate_s = clock.now_s() - aimed_s
             operation.set_mode(request.mode)
             with operation.addressing("scanner"):
                 operation.instruments.scanner.wait_settled()
+            ledger.gate_s += gate_s
+            ledger.travel_s += clock.now_s() - began_s - gate_s
             try:
                 data = self._measure(request, control)
             except TransientDeviceError as error:
                 self.photons_hz = None
                 self._has_overrun |= isinstance(error, Overrun)
                 raise
+            ledger.light_s += data.elapsed_s
             return Measurement(
                 data, None if request.delay_ps is None else operation.applied_delay_ps
             )

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import TypeVar
 
 from lidarctl.acquisition.connection import Instruments
@@ -12,12 +13,25 @@ from lidarctl.model.errors import Cancelled, DeviceError, TransientDeviceError
 
 Result = TypeVar("Result")
 _FIRST_WAIT_S = 0.15  # Longer than the gate time of a rate meter.
+_DIGIT_S = 10 / 115_200
 _MOST_WAITS = 16  # Of that length, before one retry: time for USB to find a device again.
+
+
+@dataclass
+class Ledger:
+    """Where rig time has gone. The rest was waiting: for starts, reads and the computer."""
+
+    light_s: float = 0.0
+    travel_s: float = 0.0
+    gate_s: float = 0.0
+    """As far as the mirrors' travel did not hide it."""
 
 
 class Operation:
     def __init__(self, instruments: Instruments, retries: int, pace: Pace | None = None) -> None:
         self.instruments, self.pace = instruments, pace or Pace()
+        self.ledger = Ledger()
+        self.slowest_gate_s = self.pace.gate_change_s
         self.applied_delay_ps = 0
         """As the delayer reported it."""
         self._retries, self._failures = retries, 0
@@ -70,7 +84,11 @@ class Operation:
             if delay_ps != pace.delay_ps:
                 began_s, pace.delay_ps = clock.now_s(), None
                 self.applied_delay_ps, pace.delay_ps = delayer.set_delay(delay_ps), delay_ps
-                pace.gate_change_s += (clock.now_s() - began_s - pace.gate_change_s) / 4
+                taken_s = clock.now_s() - began_s
+                pace.gate_change_s += (taken_s - pace.gate_change_s) / 4
+                # A delay with more digits takes longer.
+                longest_s = taken_s + _DIGIT_S * 2 * (5 - len(str(delay_ps)))
+                self.slowest_gate_s = max(longest_s, 0.9 * self.slowest_gate_s)
 
     def retrying(self, attempt: Callable[[], Result], control: Control) -> Result:
         """Try until it passes, or has failed too often in a row."""

@@ -1,9 +1,10 @@
 """The source for sweeps: a waveform for each block, and one photon stream through them all."""
 
 import contextlib
+import dataclasses
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator, Sequence
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from lidarctl.acquisition import costs
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.cutting import Awaited, Cutter
 from lidarctl.acquisition.sources import Setup, Source
-from lidarctl.inference.blocks import Block, Counted
+from lidarctl.inference.blocks import Block, Counted, Stroke
 from lidarctl.inference.glides import Glide, glide
 from lidarctl.inference.marks import Marks, signature
 from lidarctl.inference.mechanics import Mechanics
@@ -24,7 +25,7 @@ _LONGEST_BLOCK_S = 0.12  # A pause waits for the block.
 _POLL_S = 0.2e-3, 5e-3
 _FLUSH_AFTER_S, _GIVE_UP_S = 0.015, 0.5
 _FLUSH_MARKS = 520
-_BUFFER_SHARE = 0.7
+_BUFFER_SHARE, _OVERRUN = 0.65, 1.25
 
 
 class SweepSource(Source):
@@ -45,7 +46,7 @@ class SweepSource(Source):
         """When the waveform in play ends."""
         self._start_s = 5e-3
         """How long starting a waveform takes."""
-        self._gate_margin = 1.15
+        self._gate_margin = 1.05
         self._waveforms = self._spoilt = self._sound = 0
         self._why_spoilt = ""
 
@@ -58,17 +59,21 @@ class SweepSource(Source):
         unsent = list(block.strokes) if block else []
         try:
             if block:
-                yield from self._send(block, control)
-                unsent.clear()
+                del unsent[: (yield from self._send(block, control))]
+                yield from self._give_back(unsent)
             # Thinking begins early enough for the next block to be ready as this one ends.
             until_s = (self._ends_s or 0.0) - 1.5 * self._pace.thinking_s if block else None
             yield from self._collect(until_s, control)
         except TransientDeviceError as error:
             lost = [awaited.stroke for awaited in self._awaited] + unsent
             self._abandon()
-            yield from (Counted.nothing(stroke, self._setup.timing.bins) for stroke in lost)
+            yield from self._give_back(lost)
             self._operation.recover(error, control)
         self._pace.beam_deg = self._sweeper.position_deg
+
+    def _give_back(self, strokes: list[Stroke]) -> Iterator[Counted]:
+        while strokes:
+            yield Counted.nothing(strokes.pop(), self._setup.timing.bins)
 
     def rest(self) -> None:
         self._abandon()
@@ -105,23 +110,18 @@ class SweepSource(Source):
             longest_s = min(longest_s, fitting_s)
         self._pace.longest_s = longest_s
 
-    def _send(self, block: Block, control: Control) -> Iterator[Counted]:
+    def _send(self, block: Block, control: Control) -> Generator[Counted, None, int]:
+        """Start a block as soon as the last has ended. Returns how many of its strokes went."""
         operation, pace, clock = self._operation, self._pace, self._clock
         # What the link cannot carry must come in bursts, with the TCSPC stopped between them.
         timed = self._excess_hz(block) > 0.02 * self._tcspc.link_hz
         full = pace.backlog_s * self._tcspc.link_hz > self._tcspc.buffer_records / 2
         afresh = timed or self._timed or full or not self._cutter
         moves = 0 if afresh else operation.gate_moves(block.delay_ps, block.divider)
-        lead_s = moves and self._start_s + moves * self._gate_margin * pace.gate_change_s
+        lead_s = moves and self._start_s + moves * self._gate_margin * operation.slowest_gate_s
         self._waveforms += 1
-        path = glide(
-            self._mechanics,
-            block.strokes,
-            self._sweeper.position_deg,
-            lead_s - self._mechanics.lag_s,
-            signature(self._waveforms),
-        )
-        spend(clock, costs.BLOCK_S)
+        path = self._glide(block.strokes, lead_s)
+        block = dataclasses.replace(block, strokes=block.strokes[: len(path.edges_s)])
         length_s = len(path.waveform.x_deg) * self._mechanics.sample_s
         yield from self._collect(None if afresh and not self._timed else self._ends_s or 0, control)
         self._wait_for_mirrors(control)
@@ -139,6 +139,22 @@ class SweepSource(Source):
         operation.set_gate(block.delay_ps, block.divider)
         self._await(block, path, began_s, clock.now_s() if moves else -math.inf)
         self._bound_blocks(block.delay_ps is None)
+        ledger, light_s = operation.ledger, sum(edges[-1] - edges[0] for edges in path.edges_s)
+        gate_s = path.held_back_s if moves else 0.0
+        ledger.light_s, ledger.gate_s = ledger.light_s + light_s, ledger.gate_s + gate_s
+        ledger.travel_s += length_s - light_s - gate_s
+        return len(block.strokes)
+
+    def _glide(self, strokes: Sequence[Stroke], lead_s: float) -> Glide:
+        """Of as many strokes as fit a block. A policy only estimates the time between them."""
+        mechanics, marks = self._mechanics, signature(self._waveforms)
+        from_deg, lead_s = self._sweeper.position_deg, lead_s - mechanics.lag_s
+        spend(self._clock, costs.BLOCK_S)
+        path = glide(mechanics, strokes, from_deg, lead_s, marks)
+        fitting = sum(edges_s[-1] <= _OVERRUN * self._pace.longest_s for edges_s in path.edges_s)
+        if max(fitting, 1) < len(strokes):
+            return glide(mechanics, strokes[: max(fitting, 1)], from_deg, lead_s, marks)
+        return path
 
     def _restart_stream(self, block: Block, length_s: float | None) -> None:
         cutter, self._cutter = self._cutter, None

@@ -13,7 +13,8 @@ import numpy as np
 
 from lidarctl.inference.belief import ARMED, DETECTIONS, GATES
 from lidarctl.inference.draws import uniform
-from lidarctl.model.arrays import Array, Floats, Ints
+from lidarctl.inference.histograms import armed_by_balance, binned, lost_pulses
+from lidarctl.model.arrays import Array, Ints
 from lidarctl.model.jit import inner, kernel
 from lidarctl.model.photons import Histogram, TimeTags, first_live_pulse
 from lidarctl.model.timing import Timing
@@ -21,8 +22,6 @@ from lidarctl.model.timing import Timing
 _JITTER_S = 100e-12  # A dead time ends this much earlier or later than the time stamps suggest.
 _EDGE_S = 500e-12  # The doubt about where a gate's edges are.
 _BLIND_DOUBT_S = 100e-6
-_FEWEST_FOR_A_LINE = 100
-_VOTERS = 64
 _RATE_DOUBT = 1e-3  # How much slower than declared the laser may be.
 
 
@@ -58,6 +57,7 @@ class Arming(NamedTuple):
     unseen_bins: float
     divider: int
     edge_bins: int
+    open_bins: int
     usable: Array
 
 
@@ -72,7 +72,15 @@ class Span(NamedTuple):
 
 class Scratch(NamedTuple):
     stream: Array
+    """One uint64 of random state."""
     counts: Ints
+    """`[DETECTIONS | ARMED | GATES, bin]`."""
+    waited: Ints
+    """The armed bins up to each photon and up to the end, as far as there is room."""
+
+
+def new_scratch(bins: int, stream: Array, photons: int = 0) -> Scratch:
+    return Scratch(stream, np.zeros((3, bins), np.int64), np.empty(photons + 1, np.int64))
 
 
 @functools.lru_cache(1024)
@@ -88,18 +96,18 @@ def arming_for(timing: Timing, resolution_s: float, dead_s: float, gate: Gate | 
         unseen_bins=gate.unseen_s / width_s if gate else 0.0,
         divider=gate.divider if gate else 1,
         edge_bins=round(2 * _EDGE_S / width_s),
+        open_bins=min(math.ceil(gate.width_s / width_s), timing.bins) if gate else timing.bins,
         usable=gate.usable(timing) if gate else np.ones(timing.bins, bool),
     )
 
 
 @kernel
-def count_span(
-    arming: Arming, pulses: Ints, codes: Array, span: Span, stream: Array, counts: Ints
-) -> None:
-    """Fill `counts[DETECTIONS | ARMED | GATES, bin]` from the photons of a span of pulses.
+def count_span(arming: Arming, pulses: Ints, codes: Array, span: Span, scratch: Scratch) -> None:
+    """Fill the scratch from the photons of a span of pulses.
 
-    Inside, a period begins as the gate opens. `stream` is one uint64 of random state.
+    Inside, a period begins as the gate opens.
     """
+    stream, counts, waited = scratch.stream, scratch.counts, 0
     bins, divider, origin = counts.shape[1], arming.divider, max(arming.gate_bin, 0)
     dead_pulses = int(arming.dead_bins // bins)
     dead_rest = arming.dead_bins - dead_pulses * bins
@@ -143,6 +151,9 @@ def count_span(
             counts[DETECTIONS, np.uintp(last + origin - bins * (last + origin >= bins))] += seen
             if last + 1 < bins:
                 steps[np.uintp(last + 1)] -= 1
+            waited += periods * arming.open_bins + min(last + 1, arming.open_bins) - ready
+        if i < len(scratch.waited):
+            scratch.waited[i] = waited
     for t in range(bins):
         whole_periods += steps[t]
         steps[t] = whole_periods
@@ -162,49 +173,6 @@ def _turn_to_gate(arming: Arming, counts: Ints) -> None:
     counts[GATES, origin] = gates
 
 
-def binned(histogram: Histogram, timing: Timing) -> Ints:
-    """Codes shared between bins by their overlap, in whole photons."""
-    codes = timing.period_s / histogram.resolution_s
-    inside = math.ceil(codes - 1e-6)
-    counts = np.zeros(-(-max(len(histogram.counts), 1) // inside) * inside, np.int64)
-    counts[: len(histogram.counts)] = histogram.counts
-    # Codes past the period belong to the next one's beginning.
-    total = np.concatenate([[0], np.cumsum(counts.reshape(-1, inside).sum(axis=0))])
-    edges = np.linspace(0, codes, timing.bins + 1)
-    before = np.interp(edges, np.minimum(np.arange(inside + 1), codes), total)
-    return np.asarray(np.diff(np.rint(before).astype(np.int64)))
-
-
-def armed_by_balance(
-    photons: Array,
-    pulses: Array | float,
-    dead_bins: float,
-    gate_bin: int | None,
-    edge_bins: int = 0,
-) -> Floats:
-    """Armed counts without time stamps: the pulses, less those that a counted photon left dead.
-
-    `photons` is `[..., bin]`, and `pulses` has its other axes. `gate_bin` is where arming resumes,
-    or None if it does at once. With no dead time and `gate_bin` 0, `pulses` are plain cycles.
-    """
-    bins, pulses = photons.shape[-1], np.asarray(pulses, np.float64)[..., None]
-    if gate_bin is not None:
-        start = gate_bin - edge_bins  # Photons just before the assumed edge belong to this gate.
-        in_order = np.roll(photons, -start, axis=-1).astype(np.int64)
-        delays = np.maximum(np.arange(bins) - edge_bins, 0)
-        gates_missed = in_order @ (np.ceil((delays + 0.5 + dead_bins) / bins) - 1)
-        armed = pulses - gates_missed[..., None] - (np.cumsum(in_order, axis=-1) - in_order)
-        return np.asarray(np.roll(armed, start, axis=-1))
-    # A photon, taken to be at its bin's centre, leaves the bins up to its dead time's end dead.
-    periods, rest = divmod(dead_bins - 0.5, bins)
-    whole, part = int(rest), rest % 1
-    twice = np.tile(photons, 2).astype(np.int64)
-    before = np.cumsum(twice, axis=-1) - twice
-    recent = before[..., bins:] - before[..., bins - whole : 2 * bins - whole]
-    recent = recent + part * twice[..., bins - whole - 1 : 2 * bins - whole - 1]
-    return np.asarray(pulses - periods * before[..., bins : bins + 1] - recent)
-
-
 def count_block(
     data: TimeTags | Histogram, timing: Timing, dead_s: float, gate: Gate | None, stream: Array
 ) -> Ints:
@@ -214,7 +182,8 @@ def count_block(
     pulses being exact.
     """
     arming = arming_for(timing, data.resolution_s, dead_s, gate)
-    pulses, counts = data.elapsed_s / timing.period_s, np.zeros((3, timing.bins), np.int64)
+    pulses, scratch = data.elapsed_s / timing.period_s, new_scratch(timing.bins, stream)
+    counts = scratch.counts
     if isinstance(data, TimeTags):
         first = 0
         if data.began_pulse is None:
@@ -223,13 +192,13 @@ def count_block(
             )
         skipped = int(np.searchsorted(data.pulse, first))
         span = Span(first, int(pulses * (1 - _RATE_DOUBT)), 0)
-        count_span(arming, data.pulse[skipped:], data.code[skipped:], span, stream, counts)
+        count_span(arming, data.pulse[skipped:], data.code[skipped:], span, scratch)
         return counts
     width_s, photons = timing.bin_width_s, binned(data, timing)
     rearm_bin, edge_bins = arming.gate_bin if arming.waits else None, round(_EDGE_S / width_s)
     armed = armed_by_balance(photons, pulses, dead_s / width_s, rearm_bin, edge_bins)
     if arming.waits:
-        armed -= _lost_pulses(photons, armed, arming.usable, _BLIND_DOUBT_S / timing.period_s)
+        armed -= lost_pulses(photons, armed, arming.usable, _BLIND_DOUBT_S / timing.period_s)
     counts[DETECTIONS], counts[ARMED] = photons, np.maximum(np.rint(armed), photons)
     if gate is None:
         counts[GATES] = np.roll(photons, round(dead_s / width_s))
@@ -237,72 +206,3 @@ def count_block(
         counts[GATES, arming.gate_bin] = counts[ARMED, arming.gate_bin]
     counts[:GATES] *= arming.usable
     return counts
-
-
-def _lost_pulses(photons: Ints, armed: Floats, usable: Array, doubt: float) -> float:
-    """By how many the pulses were overstated, as a blind start of unknown length makes them.
-
-    Late in a gate few passes are left, and such an error would make its front look like a return.
-    Ambient photons are in proportion to the true armed counts, so the error is a line's intercept.
-    """
-    lost, clear = 0.0, usable
-    for _ in range(4):
-        if photons[clear].sum() < _FEWEST_FOR_A_LINE:
-            return lost
-        passes = np.maximum(armed - lost, 1.0)
-        chance = photons[clear].sum() / passes[clear].sum()
-        expected = chance * passes
-        returns = np.convolve((photons - expected) * usable, np.ones(5), "same")
-        returns = returns > 4 * np.sqrt(5 * expected + 1)
-        clear = usable & (np.convolve(returns, np.ones(11), "same") == 0)
-        if not clear.any():
-            return lost
-        # One step of Fisher scoring, with the chance left free and a Gaussian prior.
-        weights = passes[clear]
-        slope = -1 / weights
-        slope -= slope @ weights / weights.sum()
-        score = slope @ photons[clear] - lost / doubt**2
-        lost += float(score / (slope**2 @ expected[clear] + 1 / doubt**2))
-    return lost
-
-
-@kernel
-def count_stroke(
-    arming: Arming, pulses: Ints, codes: Array, edges: Ints, scratch: Scratch, counts: Array
-) -> bool:
-    """Fill `counts[pixel]` from the photons between `edges[pixel]` and the next edge.
-
-    Returns False if the photons do not keep to the divider's gates.
-    """
-    phase, low = _phase(arming, pulses, codes), 0
-    if phase < 0:
-        return False
-    for pixel in range(len(counts)):
-        high = low
-        while high < len(pulses) and pulses[high] < edges[pixel + 1]:
-            high += 1
-        span = Span(edges[pixel], edges[pixel + 1], phase)
-        count_span(arming, pulses[low:high], codes[low:high], span, scratch.stream, scratch.counts)
-        for kind in range(3):
-            for t in range(counts.shape[2]):
-                counts[pixel, kind, t] = scratch.counts[kind, t]
-        low = high
-    return True
-
-
-@inner
-def _phase(arming: Arming, pulses: Ints, codes: Array) -> int:
-    """In which pulses the gates open, which only the photons tell; −1 if they disagree."""
-    if arming.divider == 1 or len(pulses) == 0:
-        return 0
-    step, leader, lead, agreeing = max(len(pulses) // _VOTERS, 1), 0, 0, 0
-    for counting in (False, True):  # Boyer and Moore's majority vote, then its check.
-        for i in range(0, len(pulses), step):
-            position = (codes[i] + 1) * arming.bins_per_code - arming.gate_bin + arming.edge_bins
-            vote = (pulses[i] + math.floor(position / len(arming.usable))) % arming.divider
-            if counting:
-                agreeing += vote == leader
-            else:
-                leader = leader if lead else vote
-                lead += 1 if vote == leader else -1
-    return leader if (agreeing + 2) * step >= 0.8 * len(pulses) else -1

@@ -23,6 +23,8 @@ class Glide:
     """Its marks are a signature, then the beginning and the end of each stroke."""
     edges_s: list[Floats]
     """For each stroke: when the command enters each pixel, and leaves the last."""
+    held_back_s: float
+    """By how much the first stroke was put off."""
 
 
 class _Pen(NamedTuple):
@@ -49,7 +51,7 @@ def glide(
     room = int((1.5 * dwell_s.sum() + lead_s + 4 * mechanics.turn_s * len(strokes)) / sample_s)
     while True:
         x, y = (_new_pen(room, angle_deg) for angle_deg in from_deg)
-        _trace(mechanics, x, y, table, dwell_s, lead_s, edges_s)
+        held_back_s = _trace(mechanics, x, y, table, dwell_s, lead_s, edges_s)
         if (count := int(x.state[_SAMPLE])) <= room:
             break
         room = count
@@ -57,7 +59,7 @@ def glide(
     outer = np.stack([edges_s[ends - table[:, _PIXELS] - 1], edges_s[ends - 1]], axis=1)
     marks = np.concatenate([signature, np.floor(outer.ravel() / sample_s + 0.5).astype(np.int64)])
     waveform = Waveform(x.samples[:count], y.samples[:count], marks)
-    return Glide(waveform, np.split(edges_s, ends[:-1]))
+    return Glide(waveform, np.split(edges_s, ends[:-1]), held_back_s)
 
 
 def _new_pen(room: int, angle_deg: float) -> _Pen:
@@ -127,8 +129,11 @@ def _move(mechanics: Mechanics, pen: _Pen, cruise: float, after: float, time_s: 
 @inner
 def _approach(
     mechanics: Mechanics, x: _Pen, y: _Pen, target: tuple[float, float, float], earliest_s: float
-) -> None:
-    """Bring both mirrors to (x, y, speed of x). If that turns too often, stop and wait first."""
+) -> float:
+    """Bring both mirrors to (x, y, speed of x). If that turns too often, stop and wait first.
+
+    Returns how much sooner than `earliest_s` they could have been there.
+    """
     (x_deg, y_deg, speed), wait_s = target, 0.0
     for pen in (x, y):
         for i in range(len(pen.state)):
@@ -141,8 +146,9 @@ def _approach(
         time_s = max(
             quickest_s(mechanics, x_deg - x.state[_ANGLE], x.state[_SPEED], speed),
             quickest_s(mechanics, y_deg - y.state[_ANGLE], 0.0, 0.0),
-            earliest_s - x.state[_TIME],
         )
+        spare_s = max(earliest_s - x.state[_TIME] - time_s, 0.0)
+        time_s += spare_s
         x_cruise = y_cruise = math.nan
         while math.isnan(x_cruise + y_cruise):
             time_s = 1.002 * time_s + mechanics.sample_s / 2
@@ -152,7 +158,7 @@ def _approach(
         _move(mechanics, y, y_cruise, 0.0, time_s)
         too_soon_s = max(x.state[_TOO_SOON], y.state[_TOO_SOON])
         if too_soon_s <= 0:
-            return
+            return float(spare_s)
         wait_s = wait_s + too_soon_s + mechanics.sample_s if wait_s else 1e-9
         for pen in (x, y):
             for i in range(len(pen.state)):
@@ -197,9 +203,9 @@ def _trace(
     dwell_s: Floats,
     lead_s: float,
     edges_s: Floats,
-) -> None:
+) -> float:
     # Running in at a steady speed lets the mirrors' ringing die down, and keeps marks apart.
-    first, run_in_s = 0, max(mechanics.lag_s, 3 * mechanics.sample_s)
+    first, held_back_s, run_in_s = 0, 0.0, max(mechanics.lag_s, 3 * mechanics.sample_s)
     for i in range(len(table)):
         direction, pixels = table[i, _DIRECTION], table[i, _PIXELS]
         dwells, edges = dwell_s[first : first + pixels], edges_s[first + i : first + i + pixels + 1]
@@ -207,7 +213,8 @@ def _trace(
         speed = direction * edges[0]
         x_deg = mechanics.left_deg + (table[i, _COLUMN] - direction / 2) * mechanics.column_deg
         y_deg = mechanics.top_deg + table[i, _ROW] * mechanics.row_deg
-        _approach(mechanics, x, y, (x_deg - speed * run_in_s, y_deg, speed), lead_s - run_in_s)
+        target = x_deg - speed * run_in_s, y_deg, speed
+        held_back_s += _approach(mechanics, x, y, target, lead_s - run_in_s)
         _draw(mechanics, x, run_in_s, speed)
         for j in range(pixels):
             edges[j] = x.state[_TIME]
@@ -223,3 +230,4 @@ def _trace(
     _draw(mechanics, x, max(lit_until_s - x.state[_TIME], 0.0) + 3 * mechanics.sample_s, 0.0)
     _draw(mechanics, y, x.state[_TIME] - y.state[_TIME], 0.0)
     x.state[_SAMPLE] = min(x.state[_SAMPLE], y.state[_SAMPLE])
+    return held_back_s

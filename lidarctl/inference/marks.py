@@ -53,7 +53,7 @@ class Marks:
         assert self._origin is not None
         begin, end = self._marks[len(_PATTERN) + 2 * stroke :][:2].tolist()
         earliest = self._origin + begin - self._slack(begin)
-        low, high = np.searchsorted(markers, [earliest, self.last_pulse(stroke)])
+        low, high = markers.searchsorted([earliest, self.last_pulse(stroke)])
         if high - low != 2:
             return None
         first, last = markers[low:high].tolist()

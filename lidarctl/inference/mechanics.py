@@ -8,7 +8,7 @@ from lidarctl.model.jit import inner
 from lidarctl.model.sweeps import SweepLimits
 
 _MARGIN = 0.99
-_BLUR_PIXELS = 0.25
+_BLUR_PIXELS = 0.4
 
 
 class Mechanics(NamedTuple):
@@ -19,7 +19,7 @@ class Mechanics(NamedTuple):
     acceleration: float
     gentle: float
     """The acceleration inside a stroke. Mirrors follow it as if only delayed, whatever their
-    damping, to within a quarter of a pixel."""
+    damping, to within `_BLUR_PIXELS`."""
     three_turns_s: float
     turn_s: float
     """Between two strokes, typically."""
@@ -43,7 +43,7 @@ def mechanics_for(limits: SweepLimits, grid: Grid, lag_s: float, lag_doubt_s: fl
     (x_deg, y_deg), (top, left, bottom, right) = grid.angles_deg(), grid.region
     column_deg = grid.fov_x_deg * (right - left) / grid.columns
     speed, acceleration = _MARGIN * limits.speed_deg_per_s, _MARGIN * limits.acceleration_deg_per_s2
-    dwell_s = max(column_deg / speed, 2 * limits.sample_s, lag_doubt_s / _BLUR_PIXELS)
+    dwell_s = max(column_deg / speed, 2 * limits.sample_s, 4 * lag_doubt_s)
     return Mechanics(
         sample_s=limits.sample_s,
         speed=speed,

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from lidarctl.inference.belief import ARMED, DETECTIONS
-from lidarctl.inference.counting import Gate, binned
+from lidarctl.inference.counting import Gate
+from lidarctl.inference.histograms import binned
 from lidarctl.model.arrays import Array, Ints
 from lidarctl.model.errors import DeviceError
 from lidarctl.model.photons import Histogram, TimeTags

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lidarctl.inference.mechanics import Mechanics, quickest_s
-from lidarctl.inference.outlook import Prospects
+from lidarctl.inference.outlook import BANDS, Prospects
 from lidarctl.inference.visits import CLOSED, Pool
 from lidarctl.model.arrays import Floats, Floats32, Ints
 from lidarctl.model.jit import inline, inner, kernel
 
-_BANDS, _LEVELS = 10, 9
+_LEVELS = 9
 _LOWEST = -24
 ROW, FIRST, LAST, GAIN, TIME = range(5)
 _FREE_GAIN, _GAIN, _DWELL = range(3)
@@ -82,10 +82,10 @@ def _weigh_options(
     T: Floats,
 ) -> None:
     """Depths are taken in bands, each seen √2 times less often than the one before."""
-    loss, bands = prospects.ambient[slot] if terms.lead_bins else 0.0, prospects.scratch
+    loss, bands = prospects.ambient[slot] if terms.lead_bins else 0.0, prospects.bands
     width = min(0.5 * math.log(2) / max(loss, 1e-9), terms.seen_bins)
     count, low, seen = (
-        min(math.ceil(terms.seen_bins / width), _BANDS),
+        min(math.ceil(terms.seen_bins / width), BANDS),
         _before(prospects, slot, terms.first_bin),
         0.0,
     )
@@ -96,7 +96,7 @@ def _weigh_options(
     left_s = max(terms.cap_s - pool.exposure_s[slot], mechanics.shortest_dwell_s)
     most_s = min(left_s, terms.longest_s)
     fastest = min(
-        max(round(2 * math.log2(mechanics.shortest_dwell_s * per_s)), _LOWEST + _BANDS), 20
+        max(round(2 * math.log2(mechanics.shortest_dwell_s * per_s)), _LOWEST + BANDS), 20
     )
     options, best = sheet.options[slot], -1e30
     options[_FREE_GAIN] = 0.0

@@ -24,35 +24,39 @@ from lidarctl.inference.strokes import (
     settling,
 )
 from lidarctl.inference.visits import CLOSED, Visits
-from lidarctl.inference.worth import Light, weigh_pixels
-from lidarctl.model.arrays import Ints
+from lidarctl.inference.worth import Light, choose_seed, weigh_pixels
+from lidarctl.model.arrays import Floats, Floats32, Ints
 
 T = np.array(
     [
-        0.75,
-        0.25,
-        1.0,
-        0.6,
-        5.5,
-        0.55,
-        0.6,
-        1.0,
-        1.3,
-        1.0,
-        2.0,
-        0.3,
-        0.5,
-        0.5,
-        15.0,
-        0.25,
-        24,
-        0.08,
-        3,
         0.7,
+        0.22,
+        1.0,
+        0.66,
+        5.8,
+        0.48,
+        0.52,
+        0.65,
+        1.12,
+        0.73,
+        3.2,
+        0.21,
+        0.53,
+        0.35,
+        24,
+        0.35,
+        24.0,
+        0.15,
+        2.5,
+        1.1,
+        0.75,
+        0.45,
+        0.55,
     ]
 )
 _POOL_BYTES = 1 << 28
 _RASTER_PASSES = 8
+_HELD_TURNS = 4
 
 
 def slots_for(model: Model, shape: tuple[int, ...]) -> int:
@@ -74,10 +78,11 @@ class Sweeping(ABC):
         self._prospects = new_prospects(model, visits.outlook)
         self._draws = np.random.default_rng(policy.seed)
         cells = np.arange(0, model.bins, visits.outlook.cell_bins)
-        allowed = np.add.reduceat(
-            getattr(model, "allowed", np.ones(model.bins))[: model.bins], cells
-        )
-        self._allowed = (allowed / allowed.sum()).astype(np.float32)
+        allowed = np.add.reduceat(model.allowed[: model.bins], cells)
+        # Near surfaces are the more common.
+        behind = (cells - model.zero_bins - model.near_m / model.bin_m + 2) % model.bins
+        allowed = allowed * (1.5 - behind / model.bins)
+        self._allowed = allowed / allowed.sum()
         self._free = policy.gating == FREE_RUNNING
         self._seen_bins = float(np.flatnonzero(gates.seen > 0.5).max(initial=0) - gates.lead_bins)
         self._divider, self._length_s = 1, 0.0
@@ -121,21 +126,33 @@ class Sweeping(ABC):
     def _weigh(self) -> None:
         visits, model, assumptions = self._visits, self._model, self._gates.assumptions
         recent = visits.pixels[max(self._top - 8, 0) : self._rows[1], ::3]
-        signals = recent["signal_per_pulse"][recent["confidence"] > 0.9]
+        sure = recent["confidence"] > 0.9
+        signals = recent["signal_per_pulse"][sure]
         lit = visits.outlook.ambient[visits.outlook.ambient > 0]
         filled = min(self._pace.filled, 0.999)
         light = Light(
             self._rows,
             float(np.exp(np.log(signals + 1e-6).mean())) if len(signals) else USUAL_SIGNAL,
             float(lit.mean()) if len(lit) else -math.log1p(-filled) / model.bins,
-            self._allowed,
+            self._anywhere(recent["depth_m"][sure]),
             float(model.taps @ model.taps),
             0.0 if self._free else 1 / assumptions.cycle_s(filled, self._divider),
             assumptions.dead_s / model.bin_width_s,
+            choose_seed(visits.rules, visits.pixels, visits.pool, self._rows),
         )
         self.planned_pixels = weigh_pixels(
             visits.rules, visits.pixels, visits.pool, visits.outlook, self._prospects, light, T
         )
+
+    def _anywhere(self, found_m: Floats) -> Floats32:
+        """By cell: where a surface may be that no neighbour predicts. Likelier where others are."""
+        model, cells = self._model, len(self._allowed)
+        positions = (found_m / model.bin_m + model.zero_bins) % model.bins
+        seen = np.bincount(positions.astype(int) // self._prospects.cell_bins, minlength=cells)
+        seen = np.sqrt(np.convolve(np.tile(seen, 3), np.ones(15), "same")[cells : 2 * cells])
+        share = min(T[21], 0.95) * len(found_m) / (len(found_m) + 100)
+        chances = (1 - share) * self._allowed + share * seen / max(seen.sum(), 1)
+        return np.asarray(chances, np.float32)
 
     def _gate_by_rule(self) -> int | None:
         """For every policy but search. Thompson draws from the pixels that were last weighed."""
@@ -236,8 +253,14 @@ class AdaptiveStrokes(Sweeping):
         strokes, lit = [], 0
         for row, first, last in spans[:, [ROW, FIRST, LAST]].astype(int).tolist():
             pixels, direction = abs(last - first) + 1, (last > first) - (last < first)
-            strokes.append(Stroke(row, first, direction, dwell_s[lit : lit + pixels]))
-            lit += pixels
+            stroke, lit = Stroke(row, first, direction, dwell_s[lit : lit + pixels]), lit + pixels
+            if np.median(stroke.dwell_s) < _HELD_TURNS * self._mechanics.turn_s:
+                strokes.append(stroke)
+                continue
+            # Stopping costs little beside such dwells, and the light stays steady.
+            for column, held_s in zip(stroke.places[:, 1].tolist(), stroke.dwell_s, strict=True):
+                if held_s > self._mechanics.shortest_dwell_s:
+                    strokes.append(Stroke(row, column, 0, np.array([held_s])))
         return strokes
 
 

@@ -3,6 +3,7 @@
 Steps, strokes and recordings all reach the posterior through here.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ from lidarctl.model.jit import inner, kernel
 MOST_COUNT = 2**32 - 1
 CLOSED = -1
 _NEAR_M, _LEANING = 0.25, 0.2
+_BACKING = 4.0
+"""How many times likelier than on average a pixel's own counts must make its depth."""
 _ORDER, _FINISHED, _JUDGED = range(3)
 
 
@@ -42,6 +45,8 @@ class Pool(NamedTuple):
     tally: Ints
     slack_s: float
     """A pixel this near its cap has reached it."""
+    lenient: Policy
+    """The stopping rule for a pixel whose own photons back its depth."""
 
 
 class Rules(NamedTuple):
@@ -73,6 +78,7 @@ class Visits:
             results=unscanned((capacity,)),
             tally=np.array([first_order, 0, 0], np.int64),
             slack_s=slack_s,
+            lenient=rules.policy,
         )
         self.outlook = new_outlook(model, capacity)
         self._free = list(range(capacity))[::-1]
@@ -90,6 +96,12 @@ class Visits:
     def judged(self) -> int:
         """How often a posterior has been worked out."""
         return int(self.pool.tally[_JUDGED])
+
+    def leave_below(self, doubt: float) -> None:
+        """Spend errors where they save most: on pixels that would need another journey."""
+        policy = self.rules.policy
+        if doubt > policy.stop_below > 0 and not policy.stop_on_entropy:
+            self.pool = self.pool._replace(lenient=policy._replace(stop_below=doubt))
 
     def admit(self, places: Ints, earlier: Counts | None = None) -> Ints:
         """Bring pixels into play, with the counts of an earlier visit if any. Returns the slots."""
@@ -167,7 +179,17 @@ def _conclude(rules: Rules, work: _Work, row: int, column: int, may_finish: bool
     sure = policy.stop_below > 0 and is_done(policy, pool.results, slot)
     if not (may_finish and (sure or pool.exposure_s[slot] >= policy.exposure_s - pool.slack_s)):
         note_evidence(model, belief, outlook, slot)
-        return False
+        result = pool.results[slot]
+        if not (
+            may_finish
+            and pool.lenient.stop_below > policy.stop_below
+            and result.confidence > 0.5
+            and is_done(pool.lenient, pool.results, slot)
+        ):
+            return False
+        position = (result.depth_m / model.bin_m + model.zero_bins) % model.bins
+        if outlook.evidence[slot, int(position) // outlook.cell_bins] < _BACKING:
+            return False
     store_visit(
         model, priors, pixels, row, column, order, pool.results, slot, pool.exposure_s[slot]
     )
@@ -220,6 +242,8 @@ def _hopeful(work: _Work, slot: int, row: int, column: int) -> bool:
     own, other = work.pool.results[slot], work.pixels[row, column]
     if work.pool.exposure_s[slot] == 0 or work.pool.awaited[slot]:
         return False
+    if own.confidence > 0.9 and math.isfinite(own.second_depth_m):
+        return True
     if other.no_return > 0.5:
         return bool(own.no_return > 0.5)
     return bool(abs(own.depth_m - other.depth_m) < _NEAR_M and own.confidence > _LEANING)

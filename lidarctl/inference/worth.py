@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lidarctl.inference.outlook import Outlook, Prospects, add_bump, hear_neighbours
+from lidarctl.inference.model import Model
+from lidarctl.inference.outlook import Outlook, Prospects
 from lidarctl.inference.priors import NEIGHBOURS
 from lidarctl.inference.visits import CLOSED, Pool, Rules
 from lidarctl.model.arrays import Array, Floats, Floats32
 from lidarctl.model.jit import inner, kernel
+
+_REACH = 10
 
 
 class Light(NamedTuple):
@@ -25,6 +28,78 @@ class Light(NamedTuple):
     gates_per_s: float
     """0 when free-running."""
     dead_bins: float
+    seed: int
+    """The slot of the one pixel that goes on looking for nothing, with nobody to vouch for it."""
+
+
+@inner
+def _add_bump(chances: Floats32, centre: float, half_width: float, weight: float) -> None:
+    """A triangle, in cells, that wraps round the period."""
+    cells, half_width = len(chances), min(max(half_width, 1.0), len(chances) / 2)
+    first, height = math.ceil(centre - 0.5 - half_width), weight / half_width**2
+    cell = first % cells
+    for place in range(first, math.floor(centre - 0.5 + half_width) + 1):
+        chances[cell] += height * (half_width - abs(place + 0.5 - centre))
+        cell = cell + 1 if cell + 1 < cells else 0
+
+
+class _Word(NamedTuple):
+    """What the nearest finished pixels say."""
+
+    weight: float
+    signal: float
+    ambient: float
+
+
+@inner
+def _hear_neighbours(
+    model: Model,
+    pixels: Array,
+    pool: Pool,
+    outlook: Outlook,
+    place: tuple[int, int],
+    prospects: Prospects,
+    T: Floats,
+) -> _Word:
+    """Look in four directions. The nearest finished pixel in each adds a bump to `near`, and one
+    on the way that is lit but unsure multiplies `hearsay` by what it has seen and not seen."""
+    total = weight_of_all = log_signal = ambient = 0.0
+    near, hearsay, cells = prospects.near, prospects.hearsay, model.bins / prospects.cell_bins
+    per_m, zero = 1 / (model.bin_m * prospects.cell_bins), model.zero_bins / prospects.cell_bins
+    for cell in range(len(near)):
+        near[cell], hearsay[cell] = 0.0, 1.0
+    for down, across in ((0, -1), (0, 1), (-1, 0), (1, 0)):
+        (row, column), weight, heard = place, 1.0, False
+        for distance in range(1, _REACH + 1):
+            row, column = row + down, column + across
+            if not (0 <= row < pixels.shape[0] and 0 <= column < pixels.shape[1]):
+                break
+            slot, other = pool.slots[row, column], pixels[row, column]
+            if slot != CLOSED:
+                if outlook.lit[slot] and not heard:
+                    heard, share, message = (
+                        True,
+                        np.float32(min(T[20], 0.98) * weight),
+                        outlook.message[slot],
+                    )
+                    for cell in range(len(near)):
+                        hearsay[cell] *= np.float32(1) + share * (message[cell] - np.float32(1))
+            elif other.order >= 0:
+                weight_of_all += weight
+                ambient += weight * other.ambient_per_ns
+                if other.confidence > 0.5:
+                    half_width = (T[2] + T[3] * distance) * 0.06 * per_m
+                    _add_bump(near, (other.depth_m * per_m + zero) % cells, half_width, weight)
+                    if other.second_confidence > 0.5:
+                        centre = (other.second_depth_m * per_m + zero) % cells
+                        _add_bump(near, centre, half_width, weight)
+                    total += weight
+                    log_signal += weight * math.log(max(other.signal_per_pulse, 1e-6))
+                break
+            weight *= min(T[0] if down else T[22], 0.98)
+    signal = math.exp(log_signal / total) if total else 0.0
+    per_ns = ambient / weight_of_all if weight_of_all else 0.0
+    return _Word(total, signal, per_ns * model.bin_width_s * 1e9)
 
 
 @inner
@@ -50,6 +125,45 @@ def _scouting(row: int, T: Floats) -> float:
 
 
 @inner
+def _grinds_alone(rules: Rules, pixels: Array, pool: Pool, row: int, column: int) -> bool:
+    """Whether a pixel has long found nothing, and no finished neighbour can tell it anything.
+
+    To be sure of that alone takes about the whole cap. So one goes ahead, and the others wait.
+    """
+    slot = pool.slots[row, column]
+    if rules.priors.kind != NEIGHBOURS or pool.exposure_s[slot] < rules.policy.exposure_s / 15:
+        return False
+    own = pool.results[slot]
+    seeks_second = own.confidence > 0.9 and math.isfinite(own.second_depth_m)
+    if (own.second_confidence if seeks_second else own.confidence) > 0.7:
+        return False
+    for r in range(max(row - 1, 0), min(row + 2, pixels.shape[0])):
+        for c in range(max(column - 1, 0), min(column + 2, pixels.shape[1])):
+            other = pixels[r, c]
+            decided = max(other.confidence, other.no_return) > 0.9
+            if seeks_second:
+                decided = math.isnan(other.second_depth_m) or other.second_confidence > 0.9
+            if other.order >= 0 and decided:
+                return False
+    return True
+
+
+@kernel
+def choose_seed(rules: Rules, pixels: Array, pool: Pool, rows: tuple[int, int]) -> int:
+    seed, most_s = CLOSED, 0.0
+    for row in range(rows[0], rows[1]):
+        for column in range(pool.slots.shape[1]):
+            slot = pool.slots[row, column]
+            if (
+                slot != CLOSED
+                and pool.exposure_s[slot] > most_s
+                and _grinds_alone(rules, pixels, pool, row, column)
+            ):
+                seed, most_s = slot, pool.exposure_s[slot]
+    return seed
+
+
+@inner
 def _weigh_pixel(
     rules: Rules,
     pixels: Array,
@@ -61,35 +175,36 @@ def _weigh_pixel(
     T: Floats,
 ) -> None:
     model, (row, column), cells = rules.model, place, outlook.evidence.shape[1]
-    slot, near = pool.slots[row, column], prospects.scratch[:cells]
-    for cell in range(cells):
-        near[cell] = 0.0
-    word = hear_neighbours(model, pixels, place, outlook.cell_bins, near, T)
+    slot, near, hearsay = pool.slots[row, column], prospects.near, prospects.hearsay
+    word = _hear_neighbours(model, pixels, pool, outlook, place, prospects, T)
     weight, guide = word.weight, rules.priors.guide
     if guide.size and math.isfinite(guide[row, column, 0] + guide[row, column, 1]):
         centre, sigma = guide[row, column, 0] % model.bins, guide[row, column, 1]
-        add_bump(near, centre / outlook.cell_bins, 1 + 2.4 * sigma / outlook.cell_bins, 1.0)
+        _add_bump(near, centre / outlook.cell_bins, 1 + 2.4 * sigma / outlook.cell_bins, 1.0)
         weight += 1.0
     lit, anywhere = outlook.lit[slot], np.float32(T[1])
     known = weight > T[12] or (lit and pool.results[slot].confidence > 0.3)
     scouting = anywhere * np.float32(1.0 if known else _scouting(row, T))
-    total = passes = np.float32(0.0)
+    total, passes = np.float32(1e-30), np.float32(0.0)
     if lit:
         evidence, armed = outlook.evidence[slot], outlook.passes[slot]
         for cell in range(cells):
-            chance = (near[cell] + anywhere * light.allowed[cell]) * evidence[cell]
-            total, passes = total + chance, passes + chance * armed[cell]
-            near[cell] = (near[cell] + scouting * light.allowed[cell]) * evidence[cell]
-    if not 1e-30 < total < 1e30:
-        total, passes = np.float32(weight + anywhere), np.float32(0.0)
-        for cell in range(cells):
-            near[cell] = (0 if lit else near[cell]) + scouting * light.allowed[cell]
+            hearsay[cell] *= evidence[cell]
+            passes += (near[cell] + anywhere * light.allowed[cell]) * hearsay[cell] * armed[cell]
+    for cell in range(cells):
+        total += (near[cell] + anywhere * light.allowed[cell]) * hearsay[cell]
+        near[cell] = (near[cell] + scouting * light.allowed[cell]) * hearsay[cell]
     signal = outlook.signal[slot] = word.signal
     ambient = prospects.ambient[slot] = (
         outlook.ambient[slot] if lit else word.ambient or light.ambient
     )
     kind = (ambient * model.bins > 3) + (ambient * model.bins > 25)
-    running, scale, least = np.float32(0.0), np.float32(1 / total), np.float32(1e-6 / cells)
+    share = 1e-4 if slot != light.seed and _grinds_alone(rules, pixels, pool, row, column) else 1.0
+    running, scale, least = (
+        np.float32(0.0),
+        np.float32(share / total),
+        np.float32(1e-6 * share / cells),
+    )
     before, totals = prospects.before[slot], prospects.totals[kind]
     for cell in range(cells):
         near[cell] = near[cell] * scale + least

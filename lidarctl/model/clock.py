@@ -36,6 +36,8 @@ class VirtualClock:
 
     def __init__(self) -> None:
         self._now_s = 0.0
+        self.computing_s = 0.0
+        """How much of it was charged by `spend`."""
         self._sleepers: list[tuple[float, int, threading.Event]] = []
         self._tickets = itertools.count()
 
@@ -43,7 +45,7 @@ class VirtualClock:
         return self._now_s
 
     def sleep(self, duration_s: float) -> None:
-        due_s = self._now_s + max(duration_s, 0.0)
+        due_s = self._now_s + max(float(duration_s), 0.0)
         if not self._sleepers or due_s < self._sleepers[0][0]:
             self._now_s = due_s
             return
@@ -69,6 +71,7 @@ class VirtualClock:
 def spend(clock: Clock, duration_s: float) -> None:
     """Charge a virtual clock for computing. On any other, the time has passed by itself."""
     if isinstance(clock, VirtualClock):
+        clock.computing_s += duration_s
         clock.sleep(duration_s)
 
 

@@ -16,6 +16,7 @@ METER_GATE_S = 0.1
 _WATCHDOG_S = 0.08
 _SHORTEST_STEP_S, _LONGEST_STEP_S = 20e-6, 2e-3
 _USB_PACKET_RECORDS = 512
+_LATEST_FAULT_S = 0.02
 _COUNTER_LIMIT = 65_535
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -40,6 +41,7 @@ class PicoHarpUnit:
         self._depth = world.settings.fifo_records
         self._fifo = np.zeros(2 * self._depth, np.uint32)
         self.histogram = np.zeros(65_536, np.uint32)
+        self._ahead_s = 0.0
         self._outages_s: list[tuple[float, float]] = []
         world.before_change = self.catch_up
         self.initialise(histograms=True)
@@ -68,10 +70,16 @@ class PicoHarpUnit:
         self._photons.start(self.channel, now_s, blind_s)
         if settings.leftovers == "cleared-by-start":
             self._head = self._tail = 0
+        self.strike_now(min(duration_s / 2, _LATEST_FAULT_S))
+
+    @_locked
+    def strike_now(self, after_s: float = 0.0) -> None:
+        """Give the faults that strike a measurement their chance."""
+        now_s = self._clock.now_s()
         if not self.channel.histograms and self._faults.strikes("fifo-overrun"):
-            self._overrun_s = self._records_end_s = now_s + duration_s / 2
+            self._overrun_s = self._records_end_s = now_s + after_s
         if self._faults.strikes("lost-sync"):
-            self._records_end_s = now_s + (0 if self._faults.lasts("lost-sync") else duration_s / 2)
+            self._records_end_s = now_s + (0 if self._faults.lasts("lost-sync") else after_s)
             recent = [o for o in self._outages_s if o[1] > now_s - 2 * METER_GATE_S]
             self._outages_s = [*recent, (self._records_end_s, self._end_s)]
 
@@ -131,8 +139,10 @@ class PicoHarpUnit:
             # As long as the link needs, but ever longer while it waits for photons.
             step_s = max((len(out) - count) / rate, 1.25 * step_s, _SHORTEST_STEP_S)
             step_s = min(step_s, _LONGEST_STEP_S, left_s)
-            clock.sleep(step_s)
+            clock.sleep((due_s := clock.now_s() + step_s - self._ahead_s) - clock.now_s())
             count += (moved := self._pop(out[count:][: math.ceil(rate * step_s)]))
+            # On the wall clock, making photons and oversleeping are the emulator's own delays.
+            self._ahead_s = min(max(clock.now_s() - due_s, 0.0), _LONGEST_STEP_S)
             step_s *= not moved
         return count
 

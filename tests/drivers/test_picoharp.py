@@ -1,4 +1,5 @@
 import ctypes
+import re
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ import pytest
 from drivers import picoharp
 from drivers.picoharp import phlib
 from lidarctl.model.config import Config
-from lidarctl.model.devices import DeviceContext
+from lidarctl.model.devices import DeviceContext, Request
 from lidarctl.model.errors import Cancelled, DeviceError, InputError, TransientDeviceError
 from lidarctl.storage.formats.t3 import T3Decoder
 from sim_devices.emulators.phlib import Library
@@ -189,11 +190,11 @@ def test_a_measurement_that_never_ends_is_given_up(bench, monkeypatch):
 
 
 def test_ctrl_c_inside_the_library_stops_the_measurement(bench, monkeypatch):
-    def interrupt(ended):
+    def interrupt(*arguments):
         raise KeyboardInterrupt
 
     rig = bench(FREE)
-    monkeypatch.setattr(rig.emulators.phlib, "CTCStatus", interrupt)
+    monkeypatch.setattr(rig.emulators.phlib, "ReadFiFo", interrupt)
     with pytest.raises(KeyboardInterrupt):
         rig.tcspc.measure(1)
     assert not rig.world.measuring
@@ -214,3 +215,101 @@ def test_the_photon_meter_agrees_with_the_records(bench):
         len(rig.tcspc.measure(10).pulse) / 0.01, rel=0.02
     )
     assert rig.tcspc.warnings() == []
+
+
+LEFTOVERS = ["kept", "cleared-by-start", "cleared-by-stop"]
+
+
+@pytest.mark.parametrize("short_reads", ["early", "blocking"])
+@pytest.mark.parametrize("leftovers", LEFTOVERS)
+def test_no_record_counts_for_a_later_measurement_in_any_light(bench, leftovers, short_reads):
+    """Each measurement has a return at a range of its own, and nothing else."""
+    changes = {"emulator.leftovers": leftovers, "emulator.short_reads": short_reads}
+    rig = bench(FREE | CLEAN | changes | {"emulator.blind_start_us": 300}, wall(ambient_per_ns=0))
+    draws = np.random.default_rng(0)
+    for number in range(120):
+        signal, duration_ms = draws.choice([0, 1e-4, 3e-3, 0.1, 3]), int(draws.choice([1, 3, 4, 7]))
+        rig.world.settings = rig.world.settings.model_copy(
+            update={"target_signal_per_pulse": signal}
+        )
+        rig.world.operate(Request("place-target", "", distance_m := 1 + number % 6))
+        exact = number % 3 == 0
+        tags = (rig.tcspc.measure if exact else rig.tcspc.sample)(duration_ms)
+        assert np.abs(tags.code * 16e-12 * 1.499e8 - distance_m).max(initial=0) < 0.3
+        assert duration_ms / 1e3 - (1e-12 if exact else 0.8e-3) < tags.elapsed_s < duration_ms / 999
+        chance = -np.expm1(-signal)
+        expected = tags.elapsed_s * 20e6 * chance / (1 + 1.5 * chance)
+        assert abs(len(tags.code) - expected) <= 0.25 * expected + 5 * np.sqrt(expected)
+
+
+def test_in_sunlight_no_read_is_ever_held(bench):
+    rig = bench(FREE, SUNLIT)
+    rig.tcspc.measure(1)
+    for duration_ms in (1, 2, 5, 20) * 10:
+        began_s = rig.clock.now_s()
+        (rig.tcspc.sample if duration_ms < 5 else rig.tcspc.measure)(duration_ms)
+        assert rig.clock.now_s() - began_s < (2 * duration_ms + 3) / 1e3
+
+
+def test_only_the_wired_marker_input_is_on_and_only_in_a_stream(bench):
+    rig = bench(FREE | {"tcspc.marker_input": 3})
+    channel = rig.emulators.phlib.unit.channel
+    assert channel.markers == 0
+    rig.tcspc.stream()
+    assert channel.markers == 0b100
+    rig.tcspc.measure(1)
+    assert channel.markers == 0
+
+
+def test_a_stream_is_read_while_the_caller_is_busy(bench):
+    rig = bench(FREE, wall(ambient_per_ns=0.004, signal_per_pulse=0))
+    stream = rig.tcspc.stream()
+    rig.clock.sleep(0.2)
+    records = stream.take()
+    assert len(records.pulse) > 2 * rig.tcspc.buffer_records
+    assert records.until_pulse == pytest.approx(0.2 * 20e6, rel=0.01)
+    rig.tcspc.stop()
+    assert not rig.world.measuring
+
+
+@pytest.mark.parametrize(("typed", "label"), [(102081, "0102081"), ("0102081", "102081")])
+def test_a_serial_number_is_found_with_or_without_its_zero(bench, typed, label):
+    rig = bench(opened=False)
+    rig.emulators.phlib.serials = {0: "1000001", 1: label}
+    library, config = Library(rig.emulators.phlib), emulated_config({"tcspc.serial_number": typed})
+    tcspc = picoharp.create(config, DeviceContext(rig.clock, None), lambda path: library)
+    tcspc.open()
+    assert tcspc.identity.endswith(label)
+    tcspc.close()
+
+
+def test_a_system_error_logs_the_debug_text(bench, caplog):
+    rig = bench(FREE)
+    rig.emulators.phlib.system_error = True
+    with pytest.raises(TransientDeviceError, match="system error"):
+        rig.tcspc.measure(1)
+    assert "debug text, for PicoQuant's support: emulated" in caplog.text
+
+
+def test_a_missing_libusb_is_named(monkeypatch):
+    def refuse(name):
+        raise OSError("libusb-0.1.so.4: cannot open shared object file")
+
+    monkeypatch.setattr(ctypes, "WinDLL" if hasattr(ctypes, "WinDLL") else "CDLL", refuse)
+    with pytest.raises(DeviceError, match=r"needs libusb-0\.1\.so\.4"):
+        phlib.load_library(None)
+
+
+@pytest.mark.parametrize(
+    ("short_reads", "leftovers", "blind_us"),
+    [("blocking", "kept", 300), ("early", LEFTOVERS[1], 60)],
+)
+def test_what_is_assumed_is_measured(bench, short_reads, leftovers, blind_us):
+    changes = {"short_reads": short_reads, "leftovers": leftovers, "blind_start_us": blind_us}
+    rig = bench(FREE | {f"emulator.{key}": value for key, value in changes.items()})
+    found = rig.tcspc.examine()
+    assert ("is held, taking 80" in found["read latency"]) == (short_reads == "blocking")
+    assert leftovers.split("-")[0] in found["leftovers"]
+    least_us, most_us = map(int, re.findall(r"\d+", found["blind start"])[:2])
+    assert 0.68 * blind_us <= least_us < most_us <= 1.02 * blind_us
+    assert rig.tcspc.measure(1).pulse[-1] == pytest.approx(20_000, abs=30)

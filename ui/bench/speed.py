@@ -8,18 +8,14 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
-from lidarctl.acquisition.instrument_rig import InstrumentRig
 from lidarctl.acquisition.rig import create_rig, header_of
-from lidarctl.api.controller import ScanController
 from lidarctl.inference.counting import Gate, count_block
 from lidarctl.model.config import Config
 from lidarctl.model.devices import TimeTags
 from lidarctl.model.errors import RunError
-from lidarctl.storage.flags import configure
 from lidarctl.storage.formats.t3 import T3Decoder
 from ui.bench.reference import thompson_in_numpy
 from ui.bench.trial import Figure, Lab, Value
@@ -100,25 +96,6 @@ def commands(lab: Lab) -> Iterator[Figure]:
             "peak memory at 512 × 512",
             {"measured": Value(peak_kib * 1024 / 1e6, 0.0, "MB")},
         )
-
-
-def decision(lab: Lab) -> Iterator[Figure]:
-    """What the computer does between blocks, the emulators' answers to commands included."""
-    config = configure(rig="emulated", size=(8, 8), settings={"scene.signal_per_pulse": 0.006})
-    rig, spent_s = create_rig(config), []
-    assert isinstance(rig, InstrumentRig)
-    measure, left_s = rig.instruments.tcspc.sample, [0.0]
-
-    def timed_measure(*arguments: Any) -> Any:
-        spent_s.append(time.perf_counter() - left_s[0])
-        data = measure(*arguments)
-        left_s[0] = time.perf_counter()
-        return data
-
-    with mock.patch.object(rig.instruments.tcspc, "sample", timed_measure):
-        ScanController(rig, lab.folder / "decision.h5", overwrite=True).run()
-    value = Value.of(spent_s[3:], "ms", 1e3)  # The first ones include loading the kernels.
-    yield Figure(_GROUP, "between two blocks of search on instruments", {"measured": value})
 
 
 def decoder(lab: Lab) -> Iterator[Figure]:

@@ -14,11 +14,11 @@ from typing import Any
 
 from lidarctl.model.config.messages import nearest
 from lidarctl.model.errors import InputError
-from ui.bench import accuracy, speed
+from ui.bench import accuracy, instruments, speed
 from ui.bench.studies import draw_studies
 from ui.bench.trial import Figure, Lab
 
-PARTS = ("random", "priors", "emulated", "speed", "gui", "plots")
+PARTS = ("random", "priors", "emulated", "motions", "clock", "speed", "gui", "plots")
 
 
 def run_suite(
@@ -28,6 +28,7 @@ def run_suite(
     seed: int,
     room: Path | None,
     prediction: Path | None,
+    lit_room: Path | None,
     tell: Callable[[str], None],
 ) -> dict[str, Any]:
     """Measure, write `figures.md`, `figures.json` and the plots, and return the JSON's content."""
@@ -42,7 +43,14 @@ def run_suite(
             accuracy.built_in_scenes,
         ],
         "emulated": [accuracy.emulated],
-        "speed": [speed.loop, speed.commands, speed.decision, speed.decoder],
+        "motions": [
+            partial(instruments.motions, room=room, lit_room=lit_room),
+            partial(instruments.frame, room=room),
+        ],
+        "clock": [
+            partial(part, room=room) for part in (instruments.computing, instruments.wall_clock)
+        ],
+        "speed": [speed.loop, speed.commands, speed.decoder],
         "gui": [speed.gui],
     }
     figures: list[Figure] = []

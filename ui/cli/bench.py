@@ -12,7 +12,10 @@ def bench(
     quick: Annotated[bool, Option("--quick", help="Small scans: under two minutes.")] = False,
     only: Annotated[
         list[str] | None,
-        Option(metavar="PART", help="random, priors, emulated, speed, gui or plots; repeatable."),
+        Option(
+            metavar="PART",
+            help="random, priors, emulated, motions, clock, speed, gui or plots; repeatable.",
+        ),
     ] = None,
     room: Annotated[
         Path | None,
@@ -20,6 +23,10 @@ def bench(
     ] = None,
     prediction: Annotated[
         Path | None, Option(metavar="DEPTH.npy", help="A monocular network's guess of --room.")
+    ] = None,
+    lit_room: Annotated[
+        Path | None,
+        Option(metavar="SCENE.npz", help="The room with its own signal and ambient light."),
     ] = None,
     seed: Annotated[int, Option(metavar="N", min=0)] = 0,
     out: Annotated[
@@ -33,14 +40,16 @@ def bench(
     from lidarctl.storage.files import require_file, unused_path
     from ui.bench.suite import run_suite
 
-    for path in filter(None, (room, prediction)):
+    for path in filter(None, (room, prediction, lit_room)):
         require_file(path)
+        if out and out.resolve() in path.resolve().parents:
+            raise InputError(f"{path} lies in {out}, where the report goes. Choose another --out.")
     if prediction and not room:
         raise InputError("--prediction is a guess of --room. Give that too.")
     if out and out.exists() and (out.is_file() or (any(out.iterdir()) and not overwrite)):
         raise InputError(f"{out} is not an empty folder. Choose another, or pass --overwrite.")
     out = out or unused_path(Path("bench"))
-    report = run_suite(out, only or [], quick, seed, room, prediction, options.say)
+    report = run_suite(out, only or [], quick, seed, room, prediction, lit_room, options.say)
     options.say(f"The report is in {out}.")
     if as_json:
         options.print_json(report)

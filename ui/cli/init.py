@@ -1,11 +1,23 @@
 """lidarctl init"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ui.cli import options
+
+if TYPE_CHECKING:
+    from lidarctl.model.config import Config
+
+
+def _can_sweep(config: "Config") -> bool:
+    """By the settings alone, as nothing may be connected yet. `doctor` asks the card."""
+    scanner = config.scanner
+    if config.rig.kind == "ideal" or config.tcspc.mode != "t3":
+        return False
+    generator = scanner.generator or config.emulator.generator
+    return scanner.backend == "nidaqmx" or (config.rig.kind == "emulated" and not generator)
 
 
 def init(
@@ -17,12 +29,14 @@ def init(
     """Write a configuration with every key explained."""
     from lidarctl.acquisition.connection import missing_settings
     from lidarctl.model.backends import require_backend
-    from lidarctl.storage.config_file import save_config
+    from lidarctl.storage.config_file import input_files, parse_assignments, save_config
     from lidarctl.storage.files import require_new
 
     config = options.config_from(None, assignments, rig=rig)
     require_backend("rig", config.rig.kind)
-    require_new(path, overwrite)
+    require_new(path, overwrite, input_files(config))
+    if "acquisition.motion" not in parse_assignments(assignments or []):
+        config = config.updated({"acquisition.motion": "sweep" if _can_sweep(config) else "step"})
     save_config(config, path)
     real = config.rig.kind == "real"
     missing = missing_settings(config) if real else {}

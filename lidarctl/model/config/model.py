@@ -143,6 +143,9 @@ class Config(Section):
             untouched = acquisition.gating is None and acquisition.exposure_us is None
             stop_below = 0.005 if untouched or acquisition.stop_sigma_mm else 0.0
         fixed_us, cap_us = (100, 2000) if ideal else (20_000, 300_000)
+        sweeps = acquisition.motion == "sweep" and not ideal
+        if sweeps:  # Sky costs a share of the cap, beside surfaces that take next to nothing.
+            fixed_us, cap_us = 2000, 100_000
         grid = self.grid()
         automatic = {
             "scan.rows": grid.rows,

@@ -229,3 +229,74 @@ def test_wrong_armed_counts_are_noticed_at_the_start(scan, settings, warns):
 def test_coarse_histograms_invent_no_surface(emulate):
     settings = {"tcspc.mode": "histogram", "tcspc.bin_ps": 2000, "scene.sky_share": 1}
     assert emulate(settings, size=(2, 3)).confidence.max() < 0.99
+
+
+@pytest.mark.parametrize("mode", ["t3", "histogram"])
+@pytest.mark.parametrize("blind_us", [0, 100, 300])
+def test_a_blind_start_makes_no_false_surface(emulate, blind_us, mode):
+    light = {"scene.ambient_per_ns": 0.06, "scene.signal_per_pulse": 0.01}
+    run = emulate(light | {"emulator.blind_start_us": blind_us, "tcspc.mode": mode}, size=(6, 6))
+    assert (run.confidence > 0.99).all()
+    assert wrong(run) == 0
+    assert run.ambient_per_ns == pytest.approx(0.06, rel=0.06)
+
+
+def test_a_step_takes_a_few_milliseconds_although_reads_are_held(emulate):
+    run = emulate({"scan.fov_x_deg": 2}, scene="wall", size=(8, 12))
+    assert run.config.emulator.short_reads == "blocking"
+    assert run.account.rig_time_s / 96 < 4.6e-3
+
+
+def test_blocks_are_shortened_after_an_overrun_from_shade_into_sun(emulate, tmp_path):
+    ambient_per_ns = np.array([[0.0005, 0.0005, 0.16, 0.16]] * 3)
+    scene = {"depth_m": np.full((3, 4), 3.0), "ambient_per_ns": ambient_per_ns}
+    np.savez(tmp_path / "sun.npz", **scene, signal_per_pulse=0.02)
+    flags = {"scene": tmp_path / "sun.npz", "size": (3, 4), "gating": "free-running"}
+    run = emulate(**flags, exposure_us=140_000)
+    assert (run.summary()["faults"], wrong(run)) == (1, 0)
+    assert run.exposure_s == pytest.approx(0.14)
+
+
+@pytest.mark.parametrize("command", ["pause", "stop"])
+@pytest.mark.parametrize("motion", ["step", "sweep"])
+@pytest.mark.parametrize("ambient_per_ns", [0, 0.16])
+def test_pause_and_stop_answer_in_a_fifth_of_a_second(tmp_path, command, motion, ambient_per_ns):
+    sky = {"scene.signal_per_pulse": 0, "scene.ambient_per_ns": ambient_per_ns}
+    flags = {"gating": "fixed", "exposure_us": 5e6, "motion": motion, "size": (1, 2)}
+    rig = create_rig(lidarctl.configure(rig="emulated", settings=sky, **flags))
+    controller, clock = lidarctl.ScanController(rig, tmp_path / "r.h5"), rig.instruments.clock
+    sleep, times_s = clock.sleep, {}
+
+    def sleep_and_ask(duration_s):
+        sleep(duration_s)
+        if controller.state is lidarctl.State.RUNNING and clock.now_s() > 1.234:
+            times_s["asked"] = clock.now_s()
+            getattr(controller, command)()
+
+    def checkpoint(wait_s=0.0, wait=controller._control.checkpoint):
+        if controller.state is lidarctl.State.PAUSED:
+            assert not rig.instruments.world.measuring
+            times_s.setdefault("answered", clock.now_s())
+            controller.stop()
+        wait(wait_s)
+
+    clock.sleep, controller._control.checkpoint = sleep_and_ask, checkpoint
+    close = rig.close
+    rig.close = lambda: times_s.setdefault("answered", clock.now_s()) and close()
+    assert controller.run().status == "stopped"
+    assert times_s["answered"] - times_s["asked"] < 0.2
+
+
+def test_a_window_that_the_delayer_cannot_reach_is_warned_of(emulate):
+    slow = {"laser.rate_mhz": 4, "tcspc.bin_ps": 500, "detector.gate_width_ns": 100}
+    far, near = (emulate(slow, size=(1, 1), exposure_us=1e3, range_m=r) for r in ((25, 35), (3, 8)))
+    assert "reaches 49 ns of a 250 ns period" in notices(far)
+    assert "delayer reaches" not in notices(near)
+
+
+def test_counters_never_overflow(emulate, monkeypatch):
+    monkeypatch.setattr("lidarctl.acquisition.instrument_rig.MOST_COUNT", 20_400_000)
+    dim = {"scene.ambient_per_ns": 0, "scene.signal_per_pulse": 0.01}
+    run = emulate(dim, size=(1, 1), gating="fixed", exposure_us=1e8)
+    assert "counters are full" in notices(run)
+    assert 0 < run.armed.max() < 400_000

@@ -1,12 +1,16 @@
+import dataclasses
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from lidarctl import DeviceError
-from lidarctl.inference.counting import Gate, count_block
+from lidarctl.inference.counting import Gate, arming_for, count_block, new_scratch
+from lidarctl.inference.histograms import armed_by_balance, binned
 from lidarctl.inference.plausibility import gate_error_s
-from lidarctl.model.devices import TimeTags
+from lidarctl.inference.stroke_counting import count_stroke
+from lidarctl.model.devices import Histogram, TimeTags
 from lidarctl.model.timing import Timing
 
 BINS, PULSES = 40, 60
@@ -51,6 +55,81 @@ def test_counts_equal_a_walk_through_the_bins(times_ns, dead_ns, gate_ns):
         since_ns = (np.arange(BINS) - gate_ns) % BINS
         expected *= (since_ns >= 2) & (since_ns < 29)
     assert np.array_equal(counts[:2], expected)
+
+
+@given(
+    gates=st.dictionaries(st.integers(0, 11), st.integers(0, 28), max_size=12),
+    divider=st.integers(2, 5),
+    phase=st.integers(0, 4),
+    dead_ns=st.integers(0, 130),
+    gate_ns=st.integers(0, BINS - 1),
+)
+def test_a_stroke_with_a_divider_equals_a_walk_through_each_pixel(
+    gates, divider, phase, dead_ns, gate_ns
+):
+    phase, gates = phase % divider, gates or {0: 5}
+    times_ns = sorted((phase + n * divider) * BINS + gate_ns + ns for n, ns in gates.items())
+    data, edges = tags(times_ns), np.array([0, 17, 40, 64])
+    gate = Gate(gate_ns * 1e-9, 30e-9, 2e-9, divider=divider)
+    counts = np.zeros((3, 3, BINS), np.uint32)
+    scratch = new_scratch(BINS, np.zeros(1, np.uint64), 50)
+    arming = arming_for(TIMING, 4e-12, dead_ns * 1e-9, gate)
+    assert count_stroke(arming, data.pulse, data.code, edges, scratch, counts)
+    for pixel in range(3):
+        expected, armed = np.zeros((2, BINS), np.int64), False
+        ready = edges[pixel] * BINS + dead_ns + 1
+        for t in range(edges[pixel] * BINS, edges[pixel + 1] * BINS):
+            period, since_ns = divmod(t - gate_ns, BINS)
+            armed = t >= ready and period % divider == phase if since_ns == 0 else armed
+            expected[:, t % BINS] += np.array([t in times_ns, 1]) * armed * (2 <= since_ns < 29)
+            if t in times_ns:
+                armed, ready = False, t + dead_ns + 1
+        assert np.array_equal(counts[pixel, :2], expected)
+
+
+def test_photons_between_the_dividers_gates_spoil_a_stroke():
+    data, gate = tags(np.arange(50) * BINS + 9), Gate(5e-9, 30e-9, 2e-9, divider=4)
+    scratch = new_scratch(BINS, np.zeros(1, np.uint64), 50)
+    arming, counts = arming_for(TIMING, 4e-12, 0.0, gate), np.zeros((1, 3, BINS), np.uint32)
+    assert not count_stroke(arming, data.pulse, data.code, np.array([0, 50]), scratch, counts)
+
+
+@pytest.mark.parametrize(("first_pulse", "live_pulses"), [(2000, 17_979), (15_000, 9980)])
+def test_another_drivers_blind_start_is_not_counted_as_armed(first_pulse, live_pulses):
+    timing = Timing(500, 1e-10)
+    data = TimeTags(np.array([first_pulse]), np.array([0], np.uint16), 16e-12, 1e-3)
+    counts = count_block(data, timing, 0.0, None, np.zeros(1, np.uint64))
+    assert counts[1, 250] == live_pulses
+    assert counts[0].sum() == (first_pulse > 10_000)
+
+
+def test_codes_past_the_period_wrap_and_do_not_pile_into_the_last_bin():
+    timing, codes = Timing(10, 100.2e-12), np.full(260, 1000)
+    codes[250] = 500  # The period ends half-way through it.
+    expected = np.full(10, 25_050) + np.eye(10)[0] * 9000
+    assert binned(Histogram(codes.astype(np.uint32), 4e-12, 1), timing) == pytest.approx(
+        expected, abs=1
+    )
+    code = np.repeat(np.arange(260), codes).astype(np.uint16)
+    data = TimeTags(3 * np.arange(1, len(code) + 1), code, 4e-12, 1e-3, began_pulse=0)
+    counts = count_block(data, timing, 0.0, None, np.zeros(1, np.uint64))
+    assert counts[0] == pytest.approx(expected, rel=0.003)
+
+
+@pytest.mark.parametrize("gate_bin", [None, 7])
+def test_armed_counts_by_balance_agree_with_those_from_time_stamps(gate_bin):
+    draws, times_ns, ready = np.random.default_rng(0), [], 0.0
+    for _ in range(20_000):
+        ready = ready if gate_bin is None else gate_bin + np.ceil((ready - gate_bin) / BINS) * BINS
+        times_ns.append(ready + draws.exponential(25))
+        ready = times_ns[-1] + 93
+    pulse, phase_ns = np.divmod(times_ns, BINS)
+    data = TimeTags(pulse.astype(np.int64), (phase_ns * 250).astype(np.uint16), 4e-12, ready * 1e-9)
+    gate = None if gate_bin is None else Gate(gate_bin * 1e-9, 40e-9, 0)
+    data = dataclasses.replace(data, began_pulse=0)
+    counted = count_block(data, TIMING, 93e-9, gate, np.zeros(1, np.uint64))[1]
+    balance = armed_by_balance(np.bincount(phase_ns.astype(int)), ready / BINS, 93, gate_bin)
+    assert counted[counted > 0] == pytest.approx(balance[counted > 0], rel=0.05)
 
 
 def test_a_spad_in_the_wrong_mode_is_noticed():

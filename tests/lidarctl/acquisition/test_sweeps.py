@@ -1,0 +1,161 @@
+"""Scanning on the fly, through the real drivers and the emulators."""
+
+import h5py
+import numpy as np
+import ptufile
+import pytest
+
+import lidarctl
+from lidarctl.acquisition.rig import create_rig
+from lidarctl.storage.runs.accuracy import is_wrong
+from tests.lidarctl.acquisition.sweep_trials import DEPTH_M, TROUBLES, trial
+
+# Two slopes and a box, at the pitch of a frame of 112 columns.
+ROOM_M = np.add.outer(0.02 * np.arange(10), 2 + 0.03 * np.abs(np.arange(56) - 30))
+ROOM_M[3:8, 10:22] = 4.5
+
+
+@pytest.fixture
+def sweep(scan):
+    def run(settings=None, **flags):
+        flags = {"rig": "emulated", "motion": "sweep", "scene": ROOM_M} | flags
+        return scan({"scan.fov_x_deg": 10} | (settings or {}), **flags)
+
+    return run
+
+
+def wrong(run):
+    return is_wrong(run.depth_m, run.truth_depth_m).mean()
+
+
+def pixel_ms(run):
+    return 1e3 * run.account.rig_time_s / run.depth_m.size
+
+
+@pytest.mark.parametrize(
+    ("settings", "most_ms"),
+    [({}, 0.35), ({"scene.signal_per_pulse": 0.05}, 1.2), ({"emulator.card": "x-usb"}, 1.0)],
+)
+def test_the_strip_meets_its_targets(sweep, data_file, settings, most_ms):
+    strip_m = np.load(data_file("scenes/nyu_depth.npy")).squeeze()[::2, ::2][44:68]
+    run = sweep(settings | {"scan.fov_x_deg": 20}, scene=strip_m)
+    assert pixel_ms(run) <= most_ms
+    assert wrong(run) <= 0.01
+
+
+def test_weak_returns_take_far_less_than_the_raster_and_than_steps(sweep):
+    weak = {"scene.signal_per_pulse": 0.05}
+    adaptive, steps = sweep(weak), sweep(weak, motion="step", scene=ROOM_M[:3])
+    raster = sweep(weak, gating="free-running", exposure_us=1300, scene=ROOM_M[:3])
+    assert max(wrong(adaptive), adaptive.summary()["faults"]) <= 0.01
+    assert pixel_ms(adaptive) < min(pixel_ms(raster) / 2, pixel_ms(steps) / 4)
+    assert adaptive.ambient_per_ns.mean() == pytest.approx(0.16, rel=0.01)
+
+
+@pytest.mark.parametrize("gating", ["free-running", "uniform", "thompson", "search"])
+def test_a_raster_gives_every_pixel_its_exposure(sweep, gating):
+    run = sweep(gating=gating, exposure_us=800, scene=ROOM_M[2:6])
+    assert run.exposure_s == pytest.approx(800e-6, rel=0.011)
+    assert max(wrong(run), run.summary()["faults"]) <= 0.01
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"acquisition.gating": "free-running", "acquisition.stop_below": 0.005},
+        {"acquisition.gating": "thompson", "acquisition.stop_below": 0.005},
+        {"acquisition.stop_rule": "entropy", "acquisition.stop_below": 0.8},
+        {"prior.kind": "uniform"},
+        {"scene.ambient_per_ns": 0, "scene.signal_per_pulse": 0.002},
+        {"scene.ambient_per_ns": 0.003},
+        {"scene.ambient_per_ns": 1, "scene.signal_per_pulse": 1},
+        {"emulator.short_reads": "early", "emulator.leftovers": "cleared-by-start"},
+        {"emulator.blind_start_us": 300, "emulator.rate_error_ppm": 300},
+        {"emulator.serial_latency_ms": 16},
+        {"emulator.rearm": "at-once", "detector.rearm": "at-once"},
+        {"emulator.mirror_damping": 0.5},
+        {"emulator.mirror_damping": 1},
+        {"detector.gate_width_ns": 12},
+        {"detector.hold_off_ns": 81},
+        {"inference.range_m": (1.5, 5), "acquisition.second_pass_ms": 30},
+        {"scan.region": (0.2, 0.125, 0.8, 0.625), "scan.rows": 6, "scan.columns": 28},
+        {"scanner.limit_v": 1.3},
+    ],
+    ids=str,
+)
+def test_other_rigs_and_rules(sweep, settings):
+    run = sweep(settings, scene=ROOM_M if "scan.region" in settings else ROOM_M[1:6])
+    assert wrong(run) <= 0.011
+    assert run.summary()["faults"] == 0
+
+
+def test_a_wrong_lag_shifts_the_picture_and_the_right_one_does_not(sweep):
+    flags = {"scene": DEPTH_M, "gating": "fixed", "exposure_us": 60}
+    bench = {"scan.fov_x_deg": 4, "scene.signal_per_pulse": 2, "acquisition.fixed_gate_ns": 10}
+    bench["emulator.mirror_lag_us"] = 260
+    assert wrong(sweep(bench, **flags)) > 0.5
+    assert wrong(sweep(bench | {"scanner.lag_us": 260}, **flags)) == 0
+
+
+def test_a_delayer_without_a_divider_sweeps_in_bursts(tmp_path):
+    np.save(scene := tmp_path / "scene.npy", ROOM_M[:4])
+    flags = {"scene": scene, "motion": "sweep", "settings": {"scan.fov_x_deg": 10}}
+    rig = create_rig(lidarctl.configure(rig="emulated", **flags))
+    rig.instruments.delayer.most_divider = 1
+    run = lidarctl.ScanController(rig, tmp_path / "r.h5").run()
+    assert max(wrong(run), run.summary()["faults"]) <= 0.01
+
+
+@pytest.mark.parametrize(
+    ("settings", "reason"),
+    [
+        ({"emulator.generator": "keysight"}, "generator"),
+        ({"emulator.card": "no-markers"}, "marker"),
+        ({"tcspc.mode": "histogram"}, "no markers"),
+    ],
+)
+def test_a_rig_that_can_only_step_is_refused_before_anything_moves(
+    sweep, tmp_path, settings, reason
+):
+    with pytest.raises(lidarctl.InputError, match=f"cannot sweep.*{reason}.*--motion step"):
+        sweep(settings)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_missing_marker_wire_is_named_with_its_pin(sweep):
+    with pytest.raises(lidarctl.DeviceError, match="port0/line0"):
+        sweep({"emulator.marker_wired": False, "rig.retries": 1, "scene.ambient_per_ns": 0.001})
+
+
+def test_raw_records_keep_their_markers_and_each_pixels_place(sweep):
+    dark = {"acquisition.keep_raw": True, "scene.ambient_per_ns": 0, "emulator.dark_counts_hz": 0}
+    dark["emulator.afterpulse_probability"] = 0
+    run = sweep(dark, scene=DEPTH_M, gating="free-running", exposure_us=500)
+    with h5py.File(run.path) as file, ptufile.PtuFile(run.path.with_suffix(".ptu")) as ptu:
+        blocks, records = file["blocks"][()], ptu.decode_records()
+    assert np.count_nonzero(records["marker"]) >= 2 * len(DEPTH_M)
+    assert len(blocks) == DEPTH_M.size
+    for block in blocks:
+        mine = records[block["first_record"] :][: block["record_count"]]
+        assert 0 <= (mine["time"] - block["first_pulse"]).max() < block["duration_s"] * 20e6
+        depth_m = np.median(mine["dtime"][mine["channel"] >= 0]) * 16e-12 * 1.499e8
+        assert depth_m == pytest.approx(DEPTH_M[block["row"], block["column"]], abs=0.02)
+
+
+@pytest.mark.parametrize("seed", range(2 * len(TROUBLES)))
+def test_a_fault_or_stop_in_mid_stroke(seed, tmp_path):
+    struck, _ = trial(seed, tmp_path)
+    assert struck == TROUBLES[seed % len(TROUBLES)]
+
+
+def test_init_writes_sweeping_where_the_scanner_can(command, tmp_path):
+    for number, (arguments, motion) in enumerate(
+        [
+            (["--rig", "emulated"], "sweep"),
+            (["--rig", "real", "--set", "scanner.backend=nidaqmx"], "sweep"),
+            (["--rig", "real"], "step"),
+            (["--rig", "emulated", "--set", "acquisition.motion=step"], "step"),
+        ]
+    ):
+        assert command("init", f"{number}.toml", *arguments)[0] == 0
+        assert lidarctl.load_config(tmp_path / f"{number}.toml").acquisition.motion == motion
