@@ -37,7 +37,11 @@ def remaining_tasks(run: StoredRun, method: Method, control: Control) -> Iterato
         )
     priors = method.priors(pixels)
     path = full_path(run.grid.shape, run.config.scan.order == "serpentine")
-    yield Task(model, priors, policy, pixels, *still_open(path))
+    places, order = still_open(path)
+    while len(places):
+        staged, end = method.stage(priors, pixels, order)
+        yield Task(staged, priors, policy, pixels, places[: end - order], order)
+        places, order = places[end - order :], end
 
     def counts_of(row: int, column: int) -> Counts:
         counts: Counts = run.counts(row, slice(column, column + 1))[0]
@@ -52,7 +56,8 @@ def remaining_tasks(run: StoredRun, method: Method, control: Control) -> Iterato
 
     for row, column, again in _second_pass(pixels, run, policy):
         place, counts = np.array([[row, column]]), counts_of(row, column)
-        yield Task(model, priors, again, pixels, place, 0, counts, second_pass=True)
+        staged, _ = method.stage(priors, pixels, int(pixels["order"][row, column]))
+        yield Task(staged, priors, again, pixels, place, 0, counts, second_pass=True)
 
     told = {notice["message"] for notice in run.account.notices}
     for message, kind in findings(method, pixels, counts_of):

@@ -15,6 +15,7 @@ CountsOf = Callable[[int, int], Counts]
 """A pixel's `[detections | armed | gates, bin]`, by row and column."""
 
 _SAMPLE_PIXELS = 32
+_FIRST_LOOK_PIXELS = 10  # Reading counts is slow, and most images have no second surface.
 _MANY = 0.1
 _RULING_OUT_NATS = 4.0  # With this much evidence to expect, a surface is seldom overlooked.
 
@@ -25,7 +26,7 @@ def findings(method: Method, pixels: Array, counts_of: CountsOf) -> Iterator[tup
     if sky.any():
         signals = [
             weakest_ruled_out(model, counts_of(row, column), pixels["ambient_per_ns"][row, column])
-            for row, column in _sample(sky).tolist()
+            for row, column in _sample(sky, _FIRST_LOOK_PIXELS).tolist()
         ]
         yield (
             f"No return was found in {sky.sum():,} of the pixels. That rules out a surface of "
@@ -33,14 +34,13 @@ def findings(method: Method, pixels: Array, counts_of: CountsOf) -> Iterator[tup
             "missed, unless it is wide. A longer exposure lowers this limit.",
             "info",
         )
-    sure = _sample(pixels["confidence"] > 0.9)
+    sure = _sample(pixels["confidence"] > 0.9, _SAMPLE_PIXELS)
     if model.surfaces == 1 and len(sure):
-        seconds = _second_surfaces(method, pixels, sure, counts_of)
-        share = np.mean(seconds["second_confidence"] > 0.95)
-        if share >= max(_MANY, 3 / len(sure)):
+        seconds = _show_a_second(method, pixels, sure, counts_of)
+        if sum(seconds) >= max(_MANY * len(seconds), 3):
             yield (
-                f"About {share:.0%} of the pixels show a second surface, as behind a net or a "
-                "pane. Ask for both with --surfaces 2, or choose one with --range-m NEAR:FAR.",
+                f"About {np.mean(seconds):.0%} of the pixels show a second surface, as behind a "
+                "net or a pane. Ask for both with --surfaces 2, or choose one with --range-m.",
                 "warning",
             )
 
@@ -54,16 +54,20 @@ def weakest_ruled_out(model: Model, counts: Counts, ambient_per_ns: float) -> fl
     return float(np.interp(_RULING_OUT_NATS, nats, signals))
 
 
-def _sample(chosen: Array) -> Ints:
+def _sample(chosen: Array, count: int) -> Ints:
     places = np.argwhere(chosen)
-    return places[np.sort(np.random.default_rng(0).permutation(len(places))[:_SAMPLE_PIXELS])]
+    return places[np.random.default_rng(0).choice(len(places), min(count, len(places)), False)]
 
 
-def _second_surfaces(method: Method, pixels: Array, places: Ints, counts_of: CountsOf) -> Array:
-    """These pixels' results if two surfaces had been asked for, each from its own counts."""
+def _show_a_second(method: Method, pixels: Array, places: Ints, counts_of: CountsOf) -> list[bool]:
+    """Whether each pixel's own counts hold a second surface."""
     model, priors = method.model._replace(surfaces=2), method.uniform_priors()
-    belief, results = new_belief(model), unscanned((len(places),))
-    for index, (row, column) in enumerate(places.tolist()):
+    belief, results = new_belief(model), unscanned((1,))
+    shown: list[bool] = []
+    for row, column in places.tolist():
+        if len(shown) == _FIRST_LOOK_PIXELS and not any(shown):
+            break
         start_visit(model, priors, belief, pixels, row, column, 0, 0, counts_of(row, column))
-        finish_pixel(model, belief, results, index)
-    return results
+        finish_pixel(model, belief, results, 0)
+        shown.append(bool(results["second_confidence"][0] > 0.95))
+    return shown

@@ -10,11 +10,11 @@ import numpy as np
 
 from lidarctl.inference.belief import new_belief
 from lidarctl.inference.guide import Guide
-from lidarctl.inference.model import build_model
+from lidarctl.inference.model import Model, build_model
 from lidarctl.inference.paths import sparse_path
 from lidarctl.inference.pixel import start_visit
 from lidarctl.inference.policy import build_policy
-from lidarctl.inference.priors import EVERY_PIXEL, Priors, build_priors, learn_from
+from lidarctl.inference.priors import EVERY_PIXEL, NEIGHBOURS, Priors, build_priors, learn_from
 from lidarctl.inference.view import PixelView, view_of
 from lidarctl.model.arrays import Array, Counts, Floats, Ints
 from lidarctl.model.config import Config
@@ -22,6 +22,8 @@ from lidarctl.model.pulse import Pulse
 from lidarctl.model.timing import Timing
 
 _SURE = 0.9
+_STAGES = (16, 64, 256, 1024, 4096, 16384, 65536)
+"""The places in a scan at which it takes stock of how many pixels have found nothing."""
 _ESTIMATES = ("depth_m", "confidence", "no_return", "entropy_bits", "signal_per_pulse")
 
 
@@ -68,14 +70,32 @@ class Method:
             learn_from(self.model, priors, pixels, places[np.argsort(order[tuple(places.T)])])
         return priors
 
+    def stage(self, priors: Priors, pixels: Array, order: int) -> tuple[Model, int]:
+        """The model for a place in the scan, and the place before which it holds.
+
+        About `stop_below` of the pixels with nothing to see become sure of noise. Where such pixels
+        are the rule, no return must be expected, or noise would be much of what is found. The
+        neighbours prior learns that by itself.
+        """
+        model, taken = self.model, pixels["order"]
+        if priors.kind == NEIGHBOURS or not (self.policy.stop_below and model.no_return_prior):
+            return model, EVERY_PIXEL
+        begun = max((stage for stage in _STAGES if stage <= order), default=0)
+        recent = pixels["confidence"][(taken >= begun // 4) & (taken < begun)]
+        if recent.size and (empty := float(np.mean(recent < _SURE))) > 0.5:
+            expected = max(min(empty, 1 - priors.least_surprise), model.no_return_prior)
+            model = model._replace(no_return_prior=expected)
+        return model, min((stage for stage in _STAGES if stage > order), default=EVERY_PIXEL)
+
     def view(self, pixels: Array, row: int, column: int, counts: Counts) -> PixelView:
         """A stored pixel, with its prior and posterior worked out again."""
         pixel = pixels[row, column]
         order = int(pixel["order"]) if pixel["visits"] == 1 else EVERY_PIXEL
         in_first_pass = order < len(self.first_pass)
         priors = self.uniform_priors() if in_first_pass else self.priors(pixels, order)
-        belief = new_belief(self.model)
-        start_visit(self.model, priors, belief, pixels, row, column, order, 0, counts)
-        view = view_of(self.model, self._timing, belief, row, column, float(pixel["exposure_s"]))
+        model = self.model if in_first_pass else self.stage(priors, pixels, int(pixel["order"]))[0]
+        belief = new_belief(model)
+        start_visit(model, priors, belief, pixels, row, column, order, 0, counts)
+        view = view_of(model, self._timing, belief, row, column, float(pixel["exposure_s"]))
         stored = {name: float(pixel[name]) for name in (*_ESTIMATES, "ambient_per_ns")}
         return dataclasses.replace(view, **stored)  # type: ignore[arg-type]

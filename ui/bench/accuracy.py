@@ -60,7 +60,7 @@ def honesty(lab: Lab) -> Iterator[Figure]:
         yield Figure("Random scene, a fifth sky", name, {"wrong at confidence 0.99": wrong})
 
 
-def _every_second(path: Path) -> Any:
+def every_second(path: Path) -> Any:
     return as_image(next(iter(read_arrays(path).values())), str(path))[::2, ::2]
 
 
@@ -68,7 +68,7 @@ def priors(lab: Lab, room: Path | None, prediction: Path | None) -> Iterator[Fig
     """On a depth map of a room if one is given, else on the built-in office."""
     flags: dict[str, Any] = {"scene": "office", "size": lab.size(112, 40), "stop_below": 0.005}
     if room:
-        np.save(lab.folder / "room.npy", _every_second(room))
+        np.save(lab.folder / "room.npy", every_second(room))
         flags |= {"scene": lab.folder / "room.npy", "size": flags["size"] if lab.quick else None}
     group = f"{'Room' if room else 'Office'}, stop below 0.005"
     for gating, prior in (
@@ -87,7 +87,7 @@ def priors(lab: Lab, room: Path | None, prediction: Path | None) -> Iterator[Fig
     trial = lab.trial({"acquisition.second_pass_ms": budget_ms}, **flags)
     yield _until_sure(group, f"search, neighbours, second pass of {budget_ms:g} ms", trial)
     if room and prediction:
-        guess, metric = _every_second(prediction), lab.folder / "guess.npz"
+        guess, metric = every_second(prediction), lab.folder / "guess.npz"
         np.savez(metric, depth_m=guess, sigma_m=_PREDICTION_SIGMA_M)
         yield _until_sure(
             group, "thompson, monocular", lab.trial(gating="thompson", prior=metric, **flags)
