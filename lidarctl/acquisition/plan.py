@@ -32,8 +32,9 @@ def remaining_tasks(run: StoredRun, method: Method, control: Control) -> Iterato
     yield Task(model, method.uniform_priors(), policy, pixels, *still_open(method.first_pass))
     if len(method.first_pass) and method.guide(pixels) is None:
         control.notify(
-            "The first pass found too few sure depths to fit prior.file, so it is not used. "
-            "Raise the exposure or prior.first_pass_pixels."
+            "The first pass found too few sure depths that agree with prior.file, so it is not "
+            "used. Check the map and prior.covers, or raise the exposure or "
+            "prior.first_pass_pixels."
         )
     priors = method.priors(pixels)
     path = full_path(run.grid.shape, run.config.scan.order == "serpentine")

@@ -12,7 +12,7 @@ from ui.bench.accuracy import SIGNAL, every_second
 from ui.bench.trial import Figure, Lab, Trial, Value
 
 HEADLINES = "Against the best baseline"
-_BASELINE = {"gating": "free-running", "prior": "neighbours", "stop_below": 0.005}
+_BASELINE: dict[str, Any] = {"gating": "free-running", "prior": "neighbours", "stop_below": 0.005}
 
 
 def _room_m(lab: Lab, room: Path | None) -> tuple[str, Floats]:
@@ -24,7 +24,8 @@ def _room_m(lab: Lab, room: Path | None) -> tuple[str, Floats]:
 
 def _look(lab: Lab, images: dict[str, Any], settings: dict[str, Any], **flags: Any) -> Trial:
     shape, path = images["depth_m"].shape, lab.folder / "outdoors.npz"
-    np.savez(path, **{name: np.broadcast_to(image, shape) for name, image in images.items()})
+    whole: dict[str, Any] = {name: np.broadcast_to(image, shape) for name, image in images.items()}
+    np.savez(path, **whole)
     return lab.trial(settings, scene=path, size=None, **flags)
 
 
@@ -42,7 +43,7 @@ def headlines(lab: Lab, room: Path | None, lit_room: Path | None) -> Iterator[Fi
     np.save(lab.folder / "sky.npy", _under_sky(depth_m))
     np.save(lab.folder / "plain.npy", depth_m)
     scenes: dict[str, tuple[Path | str, tuple[int, int] | None]] = {
-        "lit room" if lit_room else "lit office": (
+        "lit room" if lit_room else "office": (
             lit_room or "office",
             None if lit_room and not lab.quick else lab.size(112, 24),
         ),

@@ -1,6 +1,7 @@
 """The paper's studies, redrawn."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure as Canvas
 from matplotlib.ticker import NullLocator
 
 from ui.bench.accuracy import AMBIENT, POLICIES, SIGNAL
+from ui.bench.outdoors import HEADLINES
 from ui.bench.trial import Figure, Lab, Value
 
 _COLOURS = dict(zip(POLICIES, ("#999999", "#cc79a7", "#e69f00", "#56b4e9", "#0050a0"), strict=True))
@@ -113,8 +115,7 @@ def _models(lab: Lab) -> Canvas:
     return canvas
 
 
-def _priors(figures: list[Figure]) -> Canvas:
-    chosen = [figure for figure in figures if figure.group.endswith("stop below 0.005")]
+def _exposures(chosen: list[Figure]) -> Canvas:
     canvas = Canvas(figsize=(8, 0.9 + 0.3 * len(chosen)), layout="constrained")
     axes, values = canvas.subplots(), [figure.values["exposure"] for figure in chosen]
     bars = axes.barh(
@@ -134,8 +135,10 @@ def draw_studies(lab: Lab, figures: list[Figure], out: Path, tell: Callable[[str
     draw: dict[str, Callable[[], Canvas]] = {
         "policies": lambda: _sweeps(lab),
         "models": lambda: _models(lab),
-        "priors": lambda: _priors(figures),
     }
+    for name, ending in (("priors", "stop below 0.005"), ("scenes", HEADLINES)):
+        if chosen := [figure for figure in figures if figure.group.endswith(ending)]:
+            draw[name] = partial(_exposures, chosen)
     for name, make in draw.items():
         tell(f"Drawing {name}.png")
         make().savefig(out / f"{name}.png", dpi=90)

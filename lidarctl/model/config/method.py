@@ -36,6 +36,13 @@ class AcquisitionSettings(Section):
     stop_rule: Literal["confidence", "entropy"] = Field(
         "confidence", description="Doubt is 1 − confidence, or the entropy in bits."
     )
+    leftover_below: float | None = Field(
+        None,
+        ge=0,
+        le=0.5,
+        description="Sweeps: do not come back for a pixel whose own photons leave less doubt than "
+        "this. auto: 0.05 if stop_below is auto too, else 0.",
+    )
     stop_sigma_mm: float | None = Field(
         None, gt=0, le=1e5, description="Also stay until the depth is this precise. auto: off."
     )

@@ -85,6 +85,14 @@ def test_the_return_that_sky_rules_out_would_have_been_found(look):
         assert least <= right(run.depth_m, depth_m)[np.isfinite(depth_m)].mean() <= most
 
 
+@pytest.mark.parametrize("prior", ["uniform", "flatness"])
+def test_noise_is_seldom_found_where_there_is_nothing_to_see(look, prior):
+    flags = {"prior": prior, "stop_below": 0.01, "exposure_us": 100}
+    run = look(np.full((40, 50), np.nan), None, flags)
+    assert (run.confidence > 0.99).sum() <= 2
+    assert 1 - run.pixel(30, 7).posterior.sum() == pytest.approx(run.no_return[30, 7], abs=1e-5)
+
+
 @pytest.mark.parametrize("flags", [{}, {"gating": "thompson", "exposure_us": 2000}])
 def test_a_net_and_the_wall_behind_it(look, flags):
     net_m, wall_m = np.full((6, 16), 2.0), SLOPE_M[:6]

@@ -1,4 +1,5 @@
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -6,15 +7,43 @@ import pytest
 from lidarctl import Config
 from lidarctl.inference.model import build_model
 from lidarctl.model.pulse import Pulse
-from ui.bench import speed
+from ui.bench import outdoors, speed
 from ui.bench.reference import thompson_in_numpy
-from ui.bench.trial import Lab, Value
+from ui.bench.trial import Lab, Trial, Value
 
 
 def test_a_value_has_its_standard_error():
     value = Value.of([0, 1] * 50, "%", 100)
     assert (value.mean, value.error) == pytest.approx((50, 5.025), abs=1e-3)
     assert str(value) == "50 ± 5 %"
+
+
+def test_a_trial_scores_surfaces_and_counts_a_missing_depth_as_wrong():
+    truth_m = np.array([[2.0, 2.0, 2.0, 2.0, np.nan]])
+    depth_m = np.array([[2.003, 1.996, 2.046, np.nan, 1.0]])
+    trial = Trial(SimpleNamespace(depth_m=depth_m, truth_depth_m=truth_m))
+    assert trial.wrong().mean == 50
+    assert trial.wrong(np.array([[True, False, False, False, True]])).mean == 50
+    assert trial.precision().mean == pytest.approx(np.sqrt(12.5))
+
+
+def test_the_headlines_give_the_baseline_the_same_prior_and_stop(tmp_path, monkeypatch):
+    np.save(tmp_path / "room.npy", np.add.outer(np.linspace(2, 2.5, 24), np.linspace(0, 1, 48)))
+    np.savez(tmp_path / "lit.npz", depth_m=np.full((6, 8), 3.0))
+    lab, trial, configs = Lab(tmp_path, quick=False, seed=0), Lab.trial, []
+
+    def noting(*arguments, **flags):
+        configs.append((result := trial(*arguments, **flags)).run.config)
+        return result
+
+    monkeypatch.setattr(Lab, "trial", noting)
+    figures = list(outdoors.headlines(lab, tmp_path / "room.npy", tmp_path / "lit.npz"))
+    assert figures[0].name == "search, lit room"
+    assert ["a sky pixel" in figure.values for figure in figures[::2]] == [False, True, False]
+    for ours, baseline in zip(configs[::2], configs[1::2], strict=True):
+        assert ours.updated({"acquisition.gating": "free-running"}) == baseline
+    for ours, baseline in zip(figures[::2], figures[1::2], strict=True):
+        assert ours.values["exposure"].mean < 0.8 * baseline.values["exposure"].mean
 
 
 def test_the_numpy_yardstick_finds_the_surface():
@@ -43,8 +72,22 @@ def test_a_report_with_plots(command, tmp_path, monkeypatch):
     assert status == 0
     figures = {(f["group"], f["name"]): f["values"] for f in json.loads(out)["figures"]}
     assert 10 < figures["Random scene, stop below 0.01", "search"]["exposure"]["mean"] < 150
+    at_100_us = {n: v for (group, n), v in figures.items() if group == "Random scene, 100 µs"}
+    assert at_100_us["fixed"]["wrong"]["mean"] > at_100_us["search"]["wrong"]["mean"] + 20
+    precisions = [at_100_us[f"{g}, signal 0.3"]["precision"] for g in ("search", "free-running")]
+    assert 1 < precisions[0]["mean"] < precisions[1]["mean"] < 12
+    exposure = figures["Random scene, stop below 0.01", "search"]["exposure"]
+    assert f"| search | {Value(**exposure)} |" in (tmp_path / "report/figures.md").read_text(
+        "utf-8"
+    )
     written = {path.name for path in (tmp_path / "report").iterdir()}
-    assert written == {"figures.md", "figures.json", "policies.png", "models.png", "priors.png"}
+    assert written - {"scenes.png"} == {
+        "figures.md",
+        "figures.json",
+        "policies.png",
+        "models.png",
+        "priors.png",
+    }
     assert command("bench", "--out", "report")[0] == 2
 
 
