@@ -13,6 +13,7 @@ from lidarctl.storage.flags import PathLike
 from lidarctl.storage.runs.accuracy import WRONG_BEYOND_M
 from lidarctl.storage.runs.comparison import RunPair
 from lidarctl.storage.runs.description import describe
+from lidarctl.storage.runs.stored import StoredRun
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,6 +28,10 @@ _ROWS: dict[str, tuple[str, Callable[[float], str]]] = {
     "Wrong": ("wrong_share", lambda share: f"{share:.2%} against the truth"),
     "Precision": ("precision_m", lambda metres: f"{metres * 1e3:.1f} mm RMS"),
 }
+
+
+def _method(run: StoredRun) -> str:
+    return "swept, " * (run.config.acquisition.motion == "sweep") + describe(run)["Method"]
 
 
 class Comparison(RunPair):
@@ -62,7 +67,7 @@ class Comparison(RunPair):
         runs, agreement = (self.a, self.b), self.agreement()
         rows: list[tuple[str, ...]] = [
             ("", *(f"{n}: {run.path.name}" for n, run in zip("AB", runs, strict=True)), "B / A"),
-            ("Method", *(describe(run)["Method"] for run in runs), ""),
+            ("Method", *map(_method, runs), ""),
         ]
         for label, (key, written) in _ROWS.items():
             *values, ratio = self._figures(key)

@@ -12,7 +12,7 @@ from lidarctl.storage.figures import Panels, depth_colours, fonts_for
 from lidarctl.storage.runs.comparison import RunPair
 from lidarctl.storage.scales import robust_limits
 
-_LINE_INCHES, _CELL_LETTERS = 0.2, 64
+_LINE_INCHES, _CELL_LETTERS = 0.2, 80
 _COLUMNS_AT = (0.03, 0.12, 0.5, 0.88)
 
 

@@ -27,7 +27,7 @@ from lidarctl.model.errors import RunError
 from lidarctl.storage.config_file import parse_assignments
 from lidarctl.storage.flags import configure
 from ui.gui.app import create_application
-from ui.gui.model.connection import SIMULATED_KINDS
+from ui.gui.model.desk import SIMULATED_KINDS
 from ui.gui.warm_up import kernels_ready
 from ui.gui.window import MainWindow
 

@@ -7,7 +7,7 @@ from PyQt6.QtWidgets import QWidget
 
 from lidarctl.model.config import Config
 from lidarctl.model.errors import StateError
-from ui.gui.model.connection import has_instruments, is_simulated
+from ui.gui.model.connection import has_instruments
 from ui.gui.model.in_force import method_in_force
 from ui.gui.model.station import Station
 from ui.gui.panels.parts import Guard
@@ -46,8 +46,8 @@ class Calibrating:
             config, ambient_only = self._waiting
             self._end()  # In case the wizard cannot be made.
             wizard = CalibrationWizard(config, station.folder, self._window, ambient_only)
-            self.wizard, station.calibration, desk.parked = wizard, self, False
-            wizard.sitting.rested.connect(lambda state: desk.note_rest(state, is_simulated(config)))
+            self.wizard, station.calibration, desk.parked = wizard, self, ""
+            wizard.sitting.rested.connect(lambda state: desk.note_rest(state, config.rig.kind))
             wizard.saved.connect(self._use)
             wizard.advised.connect(self._apply)
             wizard.finished.connect(self._end)

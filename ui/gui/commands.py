@@ -120,7 +120,7 @@ class Commands:
         for name in ("open", "export"):
             self.buttons[name].setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonIconOnly)
         # Wide enough for "Continue", or its neighbours would move under the mouse.
-        self.buttons["pause"].setMinimumWidth(main.fontMetrics().horizontalAdvance("Continue") + 50)
+        self.buttons["pause"].setMinimumWidth(main.fontMetrics().horizontalAdvance("Continue") + 44)
         for bar in (safety, main):
             bar.setIconSize(icons.SIZE)
         return [safety, main, tabs]

@@ -61,7 +61,7 @@ class Memory:
 
         def save() -> None:
             path.parent.mkdir(parents=True, exist_ok=True)
-            save_config(config, path)
+            save_config(config.updated({"emulator.fault": None}), path)
 
         def fail(error: BaseException) -> None:
             station.desk.tell(f"The settings will not be remembered. {error}")

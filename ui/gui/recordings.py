@@ -44,6 +44,13 @@ class RecordingDialog(QDialog):
         self.boxes: dict[str, QComboBox | NumberBox] = {}
         self.facts, self.problem = label(path.name, wrap=True), label("", "warning", wrap=True)
         self._form, self._worker = QFormLayout(), Worker(self, "recording")
+        self.surfaces = choice(("1", "2"), "How many surfaces a pixel may hold")
+        self.near_m, self.far_m = (
+            NumberBox(0, 1e6, 8, f"{end} range") for end in ("Least", "Most")
+        )
+        self.far_m.setSpecialValueText("any")
+        self._form.addRow("Range (m)", across(self.near_m, label("to"), self.far_m, STRETCH))
+        self._form.addRow("Surfaces", across(self.surfaces, STRETCH))
         self.go = button("Open", self._reconstruct, role="primary")
         self.go.setDefault(True)
         foot = across(STRETCH, self.go, button("Cancel", self.reject))
@@ -73,13 +80,12 @@ class RecordingDialog(QDialog):
             self._described = True
             shape = f", {facts['rows']} × {facts['columns']} pixels" if "rows" in facts else ""
             unstated = [option for option in _OPTIONAL if option in facts.get("unstated", ())]
-            rest = " It does not say the following. Give what you know." * bool(unstated)
+            rest = " It leaves some things open: give those that you know." * bool(unstated)
             self.facts.setText(f"{self._path.name}: {facts['kind']}{shape}.{rest}")
             for option in unstated:
                 self._add(option, ())
             self._wait("")
-            if not unstated:
-                self._reconstruct()
+            (self.boxes[unstated[0]] if unstated else self.go).setFocus()
 
         path, answers = self._path, self._answers()
         self._wait("Reading…")
@@ -90,6 +96,9 @@ class RecordingDialog(QDialog):
             self._describe()
             return
         station, path, answers = self._station, self._path, self._answers()
+        if self.near_m.value() or self.far_m.value():
+            answers["range_m"] = self.near_m.value(), self.far_m.value()
+        answers["surfaces"] = int(self.surfaces.currentText())
         out = unused_path(station.folder / side_file(path, ".h5").name)
 
         def show(_: object) -> None:
@@ -121,4 +130,4 @@ class RecordingDialog(QDialog):
             box = NumberBox(0, 1e12, 12, tip, whole=option == "cycles")
             box.setSpecialValueText("not known")
         self.boxes[option] = box
-        self._form.addRow(_caption(option), box)
+        self._form.insertRow(len(self.boxes) - 1, _caption(option), box)

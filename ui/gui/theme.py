@@ -72,8 +72,11 @@ QPushButton, QToolButton {
     color: $text; background: $field; border: 1px solid $border; border-radius: 4px;
     padding: 4px 10px;
 }
-QTabBar QToolButton, QToolBarExtension, QLineEdit QToolButton { padding: 0; }
+QToolBar QToolButton { padding: 4px 6px; }
+QTabBar QToolButton, QLineEdit QToolButton { padding: 0; }
+/* Qt's own symbols are dark in either theme. */
 QFileDialog QToolButton { padding: 2px; background: #c3cad6; }
+QToolBar QToolBarExtension { padding: 0; background: #c3cad6; }
 QPushButton:hover, QToolButton:hover, QPushButton:focus { border-color: $accent; }
 QPushButton:pressed, QToolButton:pressed { background: $border; }
 QPushButton:checked, QToolButton:checked { color: $accent; border-color: $accent; }

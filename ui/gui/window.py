@@ -1,7 +1,7 @@
 """The main window: the commands and banners, a page under them, and the timer that redraws."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 from PyQt6.QtCore import QSize, Qt, QTimer
@@ -30,6 +30,7 @@ from ui.gui.safety_keys import SafetyKeys
 from ui.gui.theme import apply_theme, current_theme
 from ui.gui.workspace import Workspace
 
+_PAGES = {"Set up": "set_up", "Align": "align", "Scan": "workspace", "Compare": "compare"}
 _LAYOUT_VERSION = 1  # Qt ignores a remembered layout of another.
 _TICK_MS = 20
 _TICKS_A_PANEL = 5
@@ -55,16 +56,8 @@ class MainWindow(QMainWindow):
         self.hazard = HazardBanner(station.desk, actions["park"].trigger)
         self.banner, self.badge = Banner(station.desk), RigBadge(station)
         self.workspace = Workspace(station, self.guard, self.map, actions)
-        self.set_up = SetUpPage(station, self.guard, [actions["check"], actions["save"]])
-        self.align = AlignPage(station, self.guard)
-        self.compare = ComparePage(station, self.files, self.workspace.runs.shelf)
         self.status = StatusBar(station, self.workspace.log)
-        self._pages: dict[str, SetUpPage | AlignPage | Workspace | ComparePage] = {
-            "Set up": self.set_up,
-            "Align": self.align,
-            "Scan": self.workspace,
-            "Compare": self.compare,
-        }
+        self._page: SetUpPage | AlignPage | Workspace | ComparePage = self.workspace
         self._assemble()
         self.restoreGeometry(memory.preferences.geometry)
         self.workspace.restoreState(memory.preferences.layout, _LAYOUT_VERSION)
@@ -81,15 +74,29 @@ class MainWindow(QMainWindow):
         self.workspace.inspector.refresh()
         self.map.plot.setFocus()
 
+    # The other pages are made when first wanted, which opens the window sooner.
+
+    @cached_property
+    def set_up(self) -> SetUpPage:
+        actions = self.commands.actions
+        return SetUpPage(self.station, self.guard, [actions["check"], actions["save"]])
+
+    @cached_property
+    def align(self) -> AlignPage:
+        return AlignPage(self.station, self.guard)
+
+    @cached_property
+    def compare(self) -> ComparePage:
+        return ComparePage(self.station, self.files, self.workspace.runs.shelf)
+
     def _assemble(self) -> None:
-        self.tabs, stack = QTabBar(), QStackedWidget()
+        self.tabs, self._stack = QTabBar(), QStackedWidget()
         self.tabs.setUsesScrollButtons(False)
-        for index, (name, page) in enumerate(self._pages.items()):
-            stack.addWidget(page)
+        for index, name in enumerate(_PAGES):
             self.tabs.addTab(name)
             self.tabs.setTabToolTip(index, self.commands.actions[name].toolTip())
-        self.tabs.currentChanged.connect(stack.setCurrentIndex)
-        layout = down(self.hazard, self.banner, stack, spacing=0)
+        self.tabs.currentChanged.connect(self._turn_to)
+        layout = down(self.hazard, self.banner, self._stack, spacing=0)
         layout.setStretch(2, 1)
         self.setCentralWidget(holding(layout))
         self.setMenuBar(self.commands.menu_bar(self.workspace.panel_toggles()))
@@ -112,7 +119,7 @@ class MainWindow(QMainWindow):
             return carry_out
 
         def maps_on_show() -> ComparePage | MapPanel:
-            return self.compare if self.compare.isVisible() else maps
+            return self._page if isinstance(self._page, ComparePage) else maps
 
         def show_layer(index: int) -> None:
             maps_on_show().choice.layers.setCurrentIndex(index)
@@ -130,10 +137,7 @@ class MainWindow(QMainWindow):
             "check": lambda: station.connection.check(
                 station.draft.checked(), self.checks.show_checks
             ),
-            **{
-                name: partial(self.show_page, name)
-                for name in ("Set up", "Align", "Scan", "Compare")
-            },
+            **{name: partial(self.show_page, name) for name in _PAGES},
             "open": on_the_map(files.choose_and_open),
             "export": lambda: files.export_run(maps.unsure_below.value()),
             "folder": files.choose_folder,
@@ -152,13 +156,20 @@ class MainWindow(QMainWindow):
         }
 
     def show_page(self, name: str) -> None:
-        self.tabs.setCurrentIndex(list(self._pages).index(name))
+        self.tabs.setCurrentIndex(list(_PAGES).index(name))
+
+    def _turn_to(self, index: int) -> None:
+        self._page = page = getattr(self, list(_PAGES.values())[index])
+        if self._stack.indexOf(page) < 0:
+            self._stack.addWidget(page)
+        self._stack.setCurrentWidget(page)
+        page.refresh()
 
     def _toggle_stare(self) -> None:
         if self.station.staring:
             self.station.stop()
-        elif self.align.isVisible():
-            self.align.begin()
+        elif isinstance(self._page, AlignPage):
+            self._page.begin()
         else:
             self.map.cloud_button.setChecked(False)
             self.map.plot.clear_region()
@@ -187,8 +198,8 @@ class MainWindow(QMainWindow):
         self.ticks += 1
         self.station.update()
         self.workspace.redraw(self.ticks)
-        if self.compare.isVisible():
-            self.compare.redraw()
+        if isinstance(self._page, ComparePage):
+            self._page.redraw()
         if self.ticks % _TICKS_A_PANEL == 0:
             self._refresh_panels()
         self.leaving.update()
@@ -204,9 +215,8 @@ class MainWindow(QMainWindow):
                 "theme": current_theme().name == "light",
             }
         )
-        for page in self._pages.values():
-            if page is self.workspace or page.isVisible():
-                page.refresh()
+        for page in dict.fromkeys((self.workspace, self._page)):
+            page.refresh()
         for panel in (self.badge, self.hazard, self.banner, self.status):
             panel.refresh()
         self._keys.refresh(rig_is_busy=bool(station.activity or station.calibration))

@@ -62,7 +62,7 @@ def test_the_ruler_measures_in_space_and_draws_the_profile(sit_down, ramp):
     operator.qtbot.wait(20)
     ends = [operator.on_map(*operator.station.picture.direction_deg(1, c)) for c in (1, 6)]
     operator.drag(maps.plot.viewport(), *ends)
-    operator.wait(lambda: "apart" in maps.profile.measures.text)
+    maps.refresh()
 
     points_m = run.grid.points_m(DEPTH_M)
     apart_m = float(maps.profile.measures.text.split()[3])
@@ -107,6 +107,7 @@ def test_a_dropped_recording_asks_for_what_it_does_not_say(sit_down, tmp_path):
     dialog = operator.window.findChild(RecordingDialog)
     operator.wait(lambda: "variable" in dialog.boxes)
     assert "--" not in dialog.problem.text()
+    operator.wait(dialog.go.isEnabled)
     dialog.boxes["variable"].setCurrentText("evening")
     operator.click(dialog.go)
     operator.wait(lambda: "bin_ps" in dialog.boxes)

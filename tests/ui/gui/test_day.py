@@ -52,6 +52,8 @@ def test_a_day_at_the_bench(sit_down, pick, preferences, tmp_path):
     for gating in ("free-running", "search"):
         operator.enter("acquisition.gating", gating)
         runs.append(operator.scan())
+    expected_ms = float(plan.time.text.removeprefix("About ").removesuffix(" ms"))
+    assert 0.5 < expected_ms / 1e3 / runs[1].account.rig_time_s < 2
     assert all(run.config.prior.kind == "neighbours" and run.header.calibration for run in runs)
 
     operator.choose("Compare")

@@ -110,6 +110,8 @@ def test_park_reports_what_the_devices_confirmed(sit_down, built):
     assert operator.until_idle().status == "stopped"
     operator.wait(lambda: "mirrors parked" in phase.text)
     assert is_safe(built[-1].world)
+    operator.enter("rig.kind", "real")
+    operator.wait(lambda: "parked" not in phase.text)
 
 
 def test_a_failed_safe_state_stays_until_it_is_cured(sit_down, built):

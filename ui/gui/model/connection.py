@@ -21,16 +21,11 @@ from ui.gui.model.desk import Desk
 
 Result = TypeVar("Result")
 
-SIMULATED_KINDS = ("ideal", "emulated")
 _POLL_S = 0.4
 
 
 def has_instruments(config: Config) -> bool:
     return config.rig.kind != "ideal"
-
-
-def is_simulated(config: Config) -> bool:
-    return config.rig.kind in SIMULATED_KINDS
 
 
 def closed(instruments: Instruments) -> SafeState:
@@ -88,7 +83,7 @@ class Connection:
             self._desk.tell("Connected to the instruments.")
 
         if not self.connected:
-            self._config, self._desk.parked = config, False
+            self._config, self._desk.parked = config, ""
             self._submit("Connecting", open_instruments, done)
 
     def disconnect(self) -> None:
@@ -145,8 +140,9 @@ class Connection:
                 device.open()
                 with contextlib.closing(device):
                     found, warnings = [f"{device.identity}."], device.warnings()
-                    if isinstance(device, Tcspc):
-                        found.append(f"Sync: {device.rates().sync_hz / 1e6:.6g} MHz.")
+                    if isinstance(device, Tcspc) and (sync_hz := device.rates().sync_hz):
+                        # With the gate off, what it says of the photons means nothing.
+                        found, warnings = [*found, f"Sync: {sync_hz / 1e6:.6g} MHz."], []
             except LidarError as error:
                 return Check(role, "failed", str(error))
             return Check(role, "warning" if warnings else "ok", " ".join(found + warnings))
@@ -174,7 +170,8 @@ class Connection:
         # A calibration or a frame that does not fit must not keep the operator from the devices.
         if config.rig.kind == "real":
             return Instruments.from_config(config.resolved(), self._desk.ask)
-        rig = create_rig(config.updated({"rig.calibration": None}), self._desk.ask)
+        plain = config.updated({"rig.calibration": None, "acquisition.motion": "step"})
+        rig = create_rig(plain, self._desk.ask)
         if not isinstance(rig, InstrumentRig):
             raise InputError(f"The {config.rig.kind} rig has no instruments. Choose another rig.")
         return rig.instruments
@@ -202,7 +199,7 @@ class Connection:
         self._note(closed(instruments), config)
 
     def _note(self, state: SafeState, config: Config) -> None:
-        self._worker.post(lambda: self._desk.note_rest(state, is_simulated(config)))
+        self._worker.post(lambda: self._desk.note_rest(state, config.rig.kind))
 
     def _submit(
         self, doing: str, job: Callable[[], Result], done: Callable[[Result], None]

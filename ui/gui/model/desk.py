@@ -7,8 +7,10 @@ from datetime import datetime
 
 from lidarctl.acquisition.connection import SafeState
 from lidarctl.model.devices import Request
-from lidarctl.model.errors import Cancelled, DeviceError, RunError
+from lidarctl.model.errors import Cancelled, InputError, StateError
 from ui.gui.background import explain
+
+SIMULATED_KINDS = ("ideal", "emulated")
 
 
 @dataclass(frozen=True)
@@ -27,8 +29,8 @@ class Desk:
         """Shown in a banner until it is dismissed, or its cause has gone."""
         self.hazard = ""
         """What the devices failed to confirm. Only a cure or the operator takes it away."""
-        self.parked = False
-        """Whether the devices confirmed their rest, and nothing has driven them since."""
+        self.parked = ""
+        """The kind of rig whose devices confirmed their rest, until something drives them."""
         self.request: Request | None = None
         """What a worker thread is waiting for."""
         self._answered = threading.Condition()
@@ -42,7 +44,7 @@ class Desk:
             self.alert = entry
 
     def report(self, error: BaseException) -> None:
-        kind = "error" if isinstance(error, DeviceError | RunError) else "refusal"
+        kind = "refusal" if isinstance(error, InputError | StateError | OSError) else "error"
         self.tell(explain(error), "info" if isinstance(error, Cancelled) else kind)
 
     def withdraw(self, *kinds: str) -> None:
@@ -50,9 +52,10 @@ class Desk:
         if self.alert and self.alert.kind in kinds:
             self.alert = None
 
-    def note_rest(self, state: SafeState, simulated: bool) -> None:
+    def note_rest(self, state: SafeState, rig_kind: str) -> None:
         """Take in what the devices confirmed. A simulation cures nothing on the bench."""
-        self.parked = state.parked and not state.problems
+        simulated = rig_kind in SIMULATED_KINDS
+        self.parked = rig_kind if state.parked and not state.problems else ""
         if state.problems:
             text = " ".join(state.problems)
             self.unread.append(Entry(text, "error"))

@@ -2,6 +2,8 @@
 
 import math
 
+from calibration.expectation import expected_s
+from lidarctl.acquisition.rig import calibration_of
 from lidarctl.model.config import Config, settled
 from lidarctl.model.durations import duration
 from ui.gui.model.connection import has_instruments
@@ -41,6 +43,10 @@ def switched_off(config: Config) -> str:
 
 def expected_time(config: Config, frames: int) -> str:
     """Reads the calibration, so it belongs on a worker."""
+    if has_instruments(config) and (frame_s := expected_s(config, calibration_of(config))):
+        return f"About {duration(frames * frame_s, 2)}" + (
+            "" if config.rig.calibration else ", a guess"
+        )
     acquisition, pixels = config.resolved().acquisition, math.prod(config.grid().shape)
     total_s = frames * pixels * settled(acquisition.exposure_us) / 1e6
     bound = "At most " if acquisition.stop_below else ""

@@ -56,7 +56,8 @@ class Picture:
         if not np.isfinite(value):
             return f"{layer.name} unknown"
         if not layer.trust:
-            return f"{layer.name} {value:.5g} {layer.unit}".rstrip()
+            form = ".5f" if layer.spacing == "nines" else ".4g"
+            return f"{layer.name} {value:{form}} {layer.unit}".rstrip()
         confidence = self.run.table[layer.trust][place]
         return f"{layer.name} {value:.3f} m, confidence {confidence:.3f}"
 

@@ -36,6 +36,7 @@ def _listed(path: Path) -> Listed:
     argb = Look().colours(depth_m, robust_limits(depth_m)) * (pixels["visits"] > 0)
     method = "recording" if run.header.source else run.config.acquisition.gating
     facts = "{} × {}, {}".format(*run.table.shape, method)
+    facts += ", swept" if run.config.acquisition.motion == "sweep" else ""
     facts += "" if run.status == "finished" else f", {run.status}"
     labels = run.labels
     return Listed(path, labels.name or path.name, labels.notes, facts, np.ascontiguousarray(argb))

@@ -20,8 +20,8 @@ from lidarctl.storage.runs.contents import Labels
 from ui.gui.background import Worker
 from ui.gui.model.activity import Activity
 from ui.gui.model.aim import Aim, Aiming
-from ui.gui.model.connection import Connection, has_instruments, is_simulated
-from ui.gui.model.desk import Desk
+from ui.gui.model.connection import Connection, has_instruments
+from ui.gui.model.desk import SIMULATED_KINDS, Desk
 from ui.gui.model.draft import Draft
 from ui.gui.model.inspection import Inspection, Place
 from ui.gui.model.picture import Picture
@@ -232,7 +232,7 @@ class Station(QObject):
         return lifecycle.result if isinstance(lifecycle, ScanController) else None
 
     def _shows_this_rig(self) -> bool:
-        run, simulated = self.picture.run, is_simulated(self.draft.config)
+        run, simulated = self.picture.run, self.draft.config.rig.kind in SIMULATED_KINDS
         return not run or (run.config.rig.kind != "recording" and run.header.simulated == simulated)
 
     def _require_this_rig(self) -> None:
@@ -262,7 +262,7 @@ class Station(QObject):
         state = lifecycle.state  # Read first, so that nothing sent before the end is missed.
         if state is State.IDLE:
             if self.connection.released and kernels_ready(activity.config):
-                self.desk.parked = False
+                self.desk.parked = ""
                 lifecycle.start()
         elif state is State.STOPPING:
             self.desk.answer(False)
@@ -297,7 +297,7 @@ class Station(QObject):
 
     def _conclude(self, activity: Activity, run: Run | None) -> None:
         lifecycle, desk = activity.lifecycle, self.desk
-        desk.note_rest(lifecycle.safe_state, is_simulated(activity.config))
+        desk.note_rest(lifecycle.safe_state, activity.config.rig.kind)
         if lifecycle.error:
             desk.report(lifecycle.error)
         else:

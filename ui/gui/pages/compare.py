@@ -76,7 +76,7 @@ class ComparePage(QWidget):
             plot.getViewBox().sigRangeChangedManually.connect(partial(self._link, plot))
             columns.addLayout(down(head, plot, readout, spacing=4), 1)
         layout = down(columns, self.table, margin=6)
-        layout.setStretch(0, 5)
+        layout.setStretch(0, 7)
         layout.setStretch(1, 3)
         self.setLayout(layout)
 
@@ -134,7 +134,7 @@ class ComparePage(QWidget):
             style = f" style='color:{current_theme().warning}'" * (name == "Caution")
             others = "".join(f"<td{span}{style}>{html.escape(cell)}</td>" for cell in cells)
             lines.append(f"<th align=left{style}>{name}</th>{others}")
-        self.table.setHtml(f"<table width=100%><tr>{'</tr><tr>'.join(lines)}</tr></table>")
+        self.table.setHtml(f"<table width=98%><tr>{'</tr><tr>'.join(lines)}</tr></table>")
 
     def _fail(self, error: BaseException) -> None:
         self.comparison = None

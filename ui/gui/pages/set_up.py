@@ -131,7 +131,7 @@ class SetUpPage(QWidget):
         self._form.refresh()
         self.setEnabled(station.calibration is None)
         for test in self.tests.values():
-            test.setEnabled(station.activity is None and not station.connection.doing)
+            test.setEnabled(station.activity is None)
         for finder in self.finders.values():
             finder.setEnabled(not self._searcher.busy)
 

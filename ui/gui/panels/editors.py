@@ -109,6 +109,7 @@ class Editor(QWidget):
             self.input = QCheckBox()
             self.input.clicked.connect(lambda checked: edited(key, checked))
         elif options := [*map(str, choices(field.annotation)), *_suggestions(key)]:
+            options = [option for option in options if option != "function"]  # Only for scripts.
             self.input = choice = _Choice(options)
             for index, option in enumerate(options):
                 choice.setItemData(index, option)

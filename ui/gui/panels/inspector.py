@@ -54,7 +54,7 @@ class Inspector(QWidget):
             fact.setToolTip(_FACTS[name])
             table.addWidget(label(name, "muted"), index % 3, index // 3 * 2)
             table.addWidget(fact, index % 3, index // 3 * 2 + 1)
-        table.setColumnStretch(1, 3)
+        table.setColumnStretch(1, 4)
         table.setColumnStretch(3, 5)
 
         self._canvas = pg.GraphicsLayoutWidget()
@@ -200,7 +200,7 @@ class Inspector(QWidget):
     def _draw_curves(self) -> None:
         if not (view := self._view):
             for curve in self.curves.values():
-                curve.clear()
+                curve.setData([], [], stepMode=None)
             for name in list(_TITLES)[1:]:
                 self._fit_height(name, 1)
             return

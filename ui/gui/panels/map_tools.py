@@ -51,6 +51,7 @@ class RegionBar(QWidget):
 
     def _rescan(self) -> None:
         if self._region:
+            self._plot.setFocus()  # As the bar goes, a number box would get the keyboard.
             self._station.rescan(self._region, self.rows.count(), self.columns.count())
 
 
@@ -66,6 +67,7 @@ class ProfileView(QWidget):
         self._chart.setMouseEnabled(False, False)
         self._chart.setLabel("bottom", "Along the line (°)")
         self.curve = self._chart.plot(connect="finite")
+        self._chart.getPlotItem().layout.setContentsMargins(4, 6, 8, 6)
         style_plot(self._chart)
         follow_theme(self, lambda theme: self.curve.setPen(theme.posterior))
         self.setLayout(down(self._chart, self.measures, spacing=2))

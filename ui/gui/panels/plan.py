@@ -23,7 +23,9 @@ class PlanPanel(QWidget):
         self.frames.setKeyboardTracking(True)  # Start takes no focus, so nothing else commits it.
         self.frames.valueChanged.connect(lambda: setattr(station, "frames", self.frames.count()))
         self.time = Readout(emphasis=1)
-        self.time.setToolTip("A forecast: the scene's own returns are not known before the scan")
+        self.time.setToolTip(
+            "Rig time, from the calibration's light and overheads; without one, a guess"
+        )
         row = across(label("Frames"), self.frames, self.time)
         self.setLayout(down(self.method, self.lost, row, spacing=4))
 

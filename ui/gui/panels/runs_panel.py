@@ -27,7 +27,7 @@ def thumbnail(listed: Listed) -> QIcon:
 
 def _account_of(run: Run) -> str:
     lines = [("File", run.path.name), *describe(run).items()]
-    lines += [("Region of", run.labels.parent)] if run.labels.parent else []
+    lines = [line for line in lines if line[0] not in ("Name", "Notes")]  # They have their fields.
     lines += [(notice["kind"].capitalize(), notice["message"]) for notice in run.account.notices]
     return "<br>".join(f"<b>{name}</b> {html.escape(text)}" for name, text in lines)
 

@@ -4,7 +4,7 @@ from PyQt6.QtWidgets import QLabel, QProgressBar, QStatusBar
 
 from lidarctl.acquisition.events import State
 from lidarctl.model.durations import duration
-from ui.gui.model.connection import SIMULATED_KINDS
+from ui.gui.model.desk import SIMULATED_KINDS
 from ui.gui.model.station import Station
 from ui.gui.panels.messages import LogPanel
 from ui.gui.panels.parts import Readout
@@ -78,7 +78,8 @@ class StatusBar(QStatusBar):
         if not activity:
             if station.connection.doing:
                 return f"{station.connection.doing}…"
-            ready = "Ready, with the mirrors parked" if station.desk.parked else "Ready"
+            parked = station.desk.parked == station.config.rig.kind
+            ready = "Ready, with the mirrors parked" if parked else "Ready"
             ready = "NOT SAFE" if station.desk.hazard else ready
             return f"{ready}. Showing {run.path.name} ({run.status})" if run else ready
         if state not in (State.RUNNING, State.PAUSED):

@@ -153,7 +153,9 @@ class LastPage(Page):
                 date = str(steps[name].get("measured", "earlier"))[:10]
                 rows.append((step.title, f"kept from {date}"))
             else:
-                rows.append((step.title, "not measured"))
+                rows.append(
+                    (step.title, "not needed" if name in sitting.needless else "not measured")
+                )
         self.table.show_rows(rows)
         status = f"It goes into the folder “{self.folder.absolute().name}”. Every ± is 95 %."
         if not sitting.outcomes:

@@ -122,6 +122,7 @@ class _View(QWidget):
             )
             self._bar.setImageItem(self._image, self._item)
             self._bar.axis.setWidth(55)
+            self._item.layout.setColumnFixedWidth(4, 14)
         self._bar.setLevels(levels)
         style_axis(self._bar.axis)
 

@@ -11,7 +11,7 @@ from typing import TypeVar
 from PyQt6.QtCore import QCoreApplication, QObject, pyqtSignal
 
 from calibration.options import Options
-from calibration.outcome import Outcome, Plot
+from calibration.outcome import Outcome, Plot, StepNeedless
 from calibration.report import fresh_path, save_with_report
 from calibration.session import Session
 from lidarctl.acquisition.connection import SafeState
@@ -47,6 +47,8 @@ class Sitting(QObject):
         self.earlier = ""
         """What became of the calibration in use."""
         self.outcomes: dict[str, Outcome] = {}
+        self.needless: dict[str, str] = {}
+        """Why this rig has no use for a step, by its name."""
         self.doing = ""
         """A step's name, or: opening, restoring, parking, saving, releasing."""
         self.share_done = 0.0
@@ -133,15 +135,20 @@ class Sitting(QObject):
         """Stop whatever runs, and have the rest confirmed. Finished steps are kept."""
         self.stop()
         self._park_next = bool(self.doing)
-        if self.doing or not (session := self.session):
-            return
+
+        def job() -> SafeState:
+            if self.session:
+                return self.session.bench.instruments.park()
+            instruments = Session(self.config).bench.instruments  # Some did not open; others may.
+            instruments.park()
+            return closed(instruments)
 
         def show(state: SafeState) -> None:
             self.rested.emit(state)
             if state.parked:
                 self.notices.append("The mirrors are parked and the gate is off.")
 
-        self._submit("parking", session.bench.instruments.park, show)
+        self._submit("parking", job, show)
 
     def confirm(self) -> None:
         """The operator has done what `request` asks."""
@@ -193,6 +200,8 @@ class Sitting(QObject):
         def fail(error: BaseException) -> None:
             if isinstance(error, Cancelled):
                 self.notices.append("Stopped. Nothing of that measurement was stored.")
+            elif isinstance(error, StepNeedless):
+                self.needless[doing] = str(error)
             else:
                 self.error = explain(error)
 

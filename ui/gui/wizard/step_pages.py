@@ -45,7 +45,8 @@ class StepPage(Page):
         self.sitting.run(self.step.name, self.options())
 
     def isComplete(self) -> bool:
-        return self.outcome is not None and not self.sitting.doing
+        over = self.outcome is not None or self.step.name in self.sitting.needless
+        return over and not self.sitting.doing
 
     def standing_warnings(self) -> list[str]:
         if not self.outcome or self.sitting.doing:
@@ -71,7 +72,9 @@ class StepPage(Page):
             self.result.show_rows(list(outcome.lines.items()))
         idle = f"Press {self.verb.replace('&', '')} when the bench is ready, or skip this step."
         busy = "Waiting for you: see below." if sitting.request else "Measuring..."
-        self.plots.placeholder.setText(busy if running else idle)
+        self.plots.placeholder.setText(
+            busy if running else sitting.needless.get(self.step.name, idle)
+        )
         super().refresh()
 
 

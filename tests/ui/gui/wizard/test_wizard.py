@@ -174,6 +174,14 @@ def test_a_fault_is_shown_and_the_step_can_be_repeated(start, built, tmp_path):
     assert list(Calibration.load(user.saved[0]).steps) == ["dark"]
 
 
+def test_a_rig_that_only_steps_passes_the_lag_step_with_a_note(start):
+    user = start(emulated(scanner__generator="keysight"))
+    user.click("next", *["skip"] * list(STEPS).index("lag"))
+    user.click(user.page.measure)
+    assert user.page.plots.placeholder.text() == user.wizard.sitting.needless["lag"]
+    assert user.page.error.isHidden() and user.can("next")
+
+
 def test_instruments_that_do_not_open_can_be_tried_again(start):
     user = start(emulated(emulator__delayer_local_mode=True))
     assert "local" in user.page.error.text()
