@@ -6,24 +6,30 @@ from lidarctl.inference import simd
 from lidarctl.inference.belief import Belief
 from lidarctl.inference.model import Model
 from lidarctl.inference.simd import LANES, load, store
-from lidarctl.model.jit import inner
+from lidarctl.model.arrays import Floats32
+from lidarctl.model.jit import inline, inner
+
+
+@inline
+def add_gaussian(belief: Belief, bins: int, position: float, sigma: float, weight: float) -> None:
+    """Add a bump that wraps round the period."""
+    _add_to(belief.prior, bins, position, sigma, weight)  # Passing a whole belief costs as much.
 
 
 @inner
-def add_gaussian(belief: Belief, bins: int, position: float, sigma: float, weight: float) -> None:
-    """Add a bump that wraps round the period."""
+def _add_to(prior: Floats32, bins: int, position: float, sigma: float, weight: float) -> None:
     sigma = min(max(sigma, 0.5), bins)
     reach, height = min(4.5 * sigma, bins / 2), weight / (2.5066 * sigma)
     if sigma > bins / 9:  # The period cuts off its tails.
         height /= math.erf(bins / (2 * math.sqrt(2) * sigma))
-    position %= bins
+    position -= math.floor(position / bins) * bins
     first, last = max(position - reach, 0.0), min(position + reach, bins - 1.0)
     if position - reach < 0 or position + reach >= bins:
         first, last = 0.0, bins - 1.0
     for d in range(int(first) // LANES * LANES, int(last) + 1, LANES):
         offset = simd.lane_numbers(d + 0.5 - position)
         z = (offset - simd.nearest_whole(offset * (1 / bins)) * bins) * (1 / sigma)
-        store(belief.prior, d, load(belief.prior, d) + simd.exp(z * z * -0.5) * height)
+        store(prior, d, load(prior, d) + simd.exp(z * z * -0.5) * height)
 
 
 @inner

@@ -34,6 +34,13 @@ def findings(method: Method, pixels: Array, counts_of: CountsOf) -> Iterator[tup
             "missed, unless it is wide. A longer exposure lowers this limit.",
             "info",
         )
+    goal_m = method.policy.stop_sigma_m
+    if (short := (pixels["depth_sigma_m"] > goal_m) & (pixels["confidence"] > 0.9)).any():
+        yield (
+            f"{short.sum():,} of the pixels ended short of a precision of {goal_m * 1e3:g} mm, the "
+            f"worst at {pixels['depth_sigma_m'][short].max() * 1e3:.2g} mm. Raise the exposure.",
+            "warning",
+        )
     sure = _sample(pixels["confidence"] > 0.9, _SAMPLE_PIXELS)
     if model.surfaces == 1 and len(sure):
         seconds = _show_a_second(method, pixels, sure, counts_of)

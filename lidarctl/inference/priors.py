@@ -12,9 +12,11 @@ from lidarctl.inference.earlier import add_earlier
 from lidarctl.inference.fluxes import hint_fluxes, learn_fluxes
 from lidarctl.inference.model import Model
 from lidarctl.inference.neighbours import (
+    GUESSES,
     OUTLIER,
     WIDTHS,
     Mixture,
+    apart,
     learn,
     new_mixture,
     survey,
@@ -24,7 +26,7 @@ from lidarctl.inference.site import Site, heading, neighbour, order_at, position
 from lidarctl.inference.vouching import add_pairs, add_sky
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.config import Config, settled
-from lidarctl.model.jit import inner, kernel
+from lidarctl.model.jit import inline, inner, kernel
 
 UNIFORM, FLATNESS, NEIGHBOURS = range(3)
 EVERY_PIXEL = 2**31 - 1
@@ -69,6 +71,24 @@ def build_priors(
     )
 
 
+@inline
+def _add_guesses(model: Model, mixture: Mixture, belief: Belief, scale: float) -> None:
+    """A bump for each guess and width. Guesses that are close for a width share one."""
+    for rung in range(WIDTHS):
+        width, weight, position = mixture.widths[rung], 0.0, 0.0
+        for guess in range(GUESSES):
+            more = mixture.weights[guess * WIDTHS + rung]
+            if more > 5e-4:
+                offset = apart(mixture.guesses[guess, 0], position, model.bins)
+                if weight and abs(offset) > 0.5 * width:
+                    add_gaussian(belief, model.bins, position, width, weight * scale)
+                    weight = 0.0
+                weight += more
+                position += offset * more / weight
+        if weight:
+            add_gaussian(belief, model.bins, position, width, weight * scale)
+
+
 @inner
 def _add_neighbours(model: Model, priors: Priors, belief: Belief, site: Site) -> float:
     """Add the local components, and return the share left for a surface anywhere."""
@@ -86,13 +106,7 @@ def _add_neighbours(model: Model, priors: Priors, belief: Belief, site: Site) ->
         outlier = mixture.weights[OUTLIER]
         kept = max(outlier, 0.75 * priors.least_surprise)
         anywhere += share * kept
-        for component in range(OUTLIER):
-            if mixture.weights[component] > 5e-4:
-                weight = share * mixture.weights[component] * (1 - kept) / (1 - outlier)
-                position = mixture.guesses[component // WIDTHS, 0]
-                add_gaussian(
-                    belief, model.bins, position, mixture.widths[component % WIDTHS], weight
-                )
+        _add_guesses(model, mixture, belief, share * (1 - kept) / max(1 - outlier, 1e-9))
     if model.no_return_prior > 0:
         least = priors.least_surprise
         expected.no_return = min(max(no_return, 0.25 * least), 1 - least)

@@ -136,6 +136,9 @@ def test_a_goal_for_precision_is_met_and_not_overshot(look, signal):
     run = look(SLOPE_M, {"acquisition.stop_sigma_mm": 3}, signal_per_pulse=signal)
     assert 2.5 < 1e3 * np.sqrt(np.mean((run.depth_m - SLOPE_M) ** 2)) < 3.5
     assert run.map("depth_sigma_m").max() <= 0.003
+    assert not notices(run)
+    capped = look(SLOPE_M[:1], {"acquisition.stop_sigma_mm": 0.1}, {"exposure_us": 300})
+    assert "16 of the pixels ended short of a precision of 0.1 mm" in notices(capped)
 
 
 def test_signal_is_learnt_from_ambient_light(look):
