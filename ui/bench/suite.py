@@ -14,11 +14,11 @@ from typing import Any
 
 from lidarctl.model.config.messages import nearest
 from lidarctl.model.errors import InputError
-from ui.bench import accuracy, instruments, speed
+from ui.bench import accuracy, instruments, outdoors, speed
 from ui.bench.studies import draw_studies
 from ui.bench.trial import Figure, Lab
 
-PARTS = ("random", "priors", "emulated", "motions", "clock", "speed", "gui", "plots")
+PARTS = ("scenes", "random", "priors", "emulated", "motions", "clock", "speed", "gui", "plots")
 
 
 def run_suite(
@@ -36,6 +36,11 @@ def run_suite(
         raise InputError(f"--only {part}: choose from {', '.join(PARTS)}.{nearest(part, PARTS)}")
     parts = parts or [part for part in PARTS if not (quick and part == "gui")]
     measurements: dict[str, list[Callable[[Lab], Iterator[Figure]]]] = {
+        "scenes": [
+            partial(outdoors.headlines, room=room, lit_room=lit_room),
+            partial(outdoors.real_scenes, room=room),
+            partial(outdoors.honesty, room=room),
+        ],
         "random": [accuracy.random_scene, accuracy.honesty],
         "priors": [
             partial(accuracy.priors, room=room, prediction=prediction),

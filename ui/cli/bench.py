@@ -14,7 +14,8 @@ def bench(
         list[str] | None,
         Option(
             metavar="PART",
-            help="random, priors, emulated, motions, clock, speed, gui or plots; repeatable.",
+            help="scenes, random, priors, emulated, motions, clock, speed, gui or plots; "
+            "repeatable.",
         ),
     ] = None,
     room: Annotated[

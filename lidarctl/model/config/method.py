@@ -41,7 +41,7 @@ class AcquisitionSettings(Section):
         ge=0,
         le=0.5,
         description="Sweeps: do not come back for a pixel whose own photons leave less doubt than "
-        "this. auto: 0.05 if stop_below is auto too, else 0.",
+        "this. auto: 0.08 if stop_below is auto too, else 0.",
     )
     stop_sigma_mm: float | None = Field(
         None, gt=0, le=1e5, description="Also stay until the depth is this precise. auto: off."

@@ -46,6 +46,16 @@ def test_the_headlines_give_the_baseline_the_same_prior_and_stop(tmp_path, monke
         assert ours.values["exposure"].mean < 0.8 * baseline.values["exposure"].mean
 
 
+def test_the_real_scenes_run_without_any_file(tmp_path):
+    lab = Lab(tmp_path, quick=True, seed=0)
+    figures = {figure.name: figure.values for figure in outdoors.real_scenes(lab, None)}
+    assert figures["17 m away"]["wrong"].mean < 1
+    assert 2.5 < figures["to 3 mm"]["precision"].mean < 3.5
+    assert figures["no second surface"]["found"].mean < 1
+    assert figures["behind a net"]["found"].mean > 90
+    assert figures["a wire in the sky"]["found"].mean > 90
+
+
 def test_the_numpy_yardstick_finds_the_surface():
     config = Config().resolved()
     model = build_model(config, config.timing(), Pulse.gaussian(180e-12))
@@ -81,7 +91,7 @@ def test_a_report_with_plots(command, tmp_path, monkeypatch):
         "utf-8"
     )
     written = {path.name for path in (tmp_path / "report").iterdir()}
-    assert written - {"scenes.png"} == {
+    assert written == {
         "figures.md",
         "figures.json",
         "policies.png",
