@@ -7,7 +7,7 @@ import numpy as np
 from calibration.bench import Bench
 from calibration.outcome import Z95, Outcome, Plot, Series, rounded
 from lidarctl.inference.plausibility import photons_in
-from lidarctl.model.photons import LONGEST_BLIND_START_S, TimeTags
+from lidarctl.model.photons import TimeTags
 
 _ROUNDS, _LONG_MS = 15, 10
 _KINDS = ("start and stop", "gate change", "mirror move")
@@ -32,8 +32,7 @@ def measure_overheads(bench: Bench) -> Outcome:
         if isinstance(data, TimeTags) and data.began_pulse and len(data.pulse) > _FEWEST_TO_TIME:
             # The first photon ends the blind start, and comes a mean gap after it.
             first_s = data.began_pulse * bench.timing.period_s
-            if first_s < LONGEST_BLIND_START_S:  # A later one was cut off with the leftovers.
-                blind_us.append((first_s - data.elapsed_s / len(data.pulse)) * 1e6)
+            blind_us.append((first_s - data.elapsed_s / len(data.pulse)) * 1e6)
         photons, exposure_s = photons + photons_in(data), exposure_s + data.elapsed_s
         return (clock.now_s() - began_s - data.elapsed_s) * 1e3
 
@@ -89,9 +88,11 @@ def measure_overheads(bench: Bench) -> Outcome:
         blind_us = [bench.measurer.time_blind_start(bench.control) * 1e6 for _ in range(4)]
     lines["Blind start"] = "too little light to measure it; scans allow for up to 500 µs"
     if len(blind_us) > 1:
-        values["blind_start_us"] = mean_us = round(max(float(np.mean(blind_us)), 0.0), 1)
-        doubt_us = Z95 * float(np.std(blind_us, ddof=1)) / math.sqrt(len(blind_us))
-        lines["Blind start"] = f"{mean_us:.0f} ± {doubt_us:.0f} µs on average; scans skip it"
+        # The median, as a beginning that could be leftovers is cut off too.
+        values["blind_start_us"] = usual_us = round(max(float(np.median(blind_us)), 0.0), 1)
+        spread_us = 1.86 * float(np.median(np.abs(np.array(blind_us) - usual_us)))
+        doubt_us = math.ceil(Z95 * spread_us / math.sqrt(len(blind_us)))
+        lines["Blind start"] = f"typically {usual_us:.0f} ± {doubt_us} µs; scans skip it"
     return Outcome(values, details, lines, plots(), warnings)
 
 
