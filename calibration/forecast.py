@@ -27,10 +27,10 @@ _RASTER_NATS, _RASTER_PHOTONS = 7.7, 4.0
 """For 1 % of wrong pixels: evidence beyond what it takes to find the return, and spare photons."""
 _LINK_USED = 0.89
 """By a free-running sweep, which pauses whenever reading falls behind."""
-_PASSES, _LIGHT, _BATCHING, _ALONE = 0.92, 2.2, 0.07, 2.4
+_PASSES, _LIGHT, _BATCHING, _ALONE = 1.0, 1.8, 0.14, 3.7
 """A sweep's time in passes at full speed, in exposures that would just do, and in their geometric
 mean with a batch's overhead; and how many times that light it needs without neighbours."""
-_GATES_A_PHOTON = 0.18
+_GATES_A_PHOTON = 0.092
 """Pile-up shortens a gate's sight, so each ambient photon a period takes this many more gates."""
 
 
