@@ -81,6 +81,7 @@ class Forecast:
     def gated(self, neighbours: bool) -> Pace:
         """Look through the period gate by gate, then confirm with the gate on the return."""
         searching = min(self._searching(gates) for gates in range(1, _MOST_GATES + 1))
+        searching = min(searching, self._waiting())
         if not neighbours:
             return Pace(self.mirror_move_ms + searching.pixel_ms, searching.block_ms)
         staying = self._gated_dwell(self._sure_nats + _NEIGHBOUR_NATS, 0.0)
@@ -132,6 +133,13 @@ class Forecast:
         if left > 0:
             pixel_ms += self.gate_change_ms + self._gated_dwell(left, 0.0).pixel_ms
         return Pace(pixel_ms, look.block_ms)
+
+    def _waiting(self) -> Pace:
+        """Where moving the gate is dear, it is moved only for the returns that it cannot see."""
+        dwell = self._gated_dwell(self._sure_nats + self._finding_nats, 0.7 * self.gate_width_ns)
+        unseen = 1 - max(self.gate_width_ns - self.lead_ns, self.bin_ns) / self.period_ns
+        moves = unseen / (1 - unseen)
+        return Pace(dwell.pixel_ms * (1 + moves) + moves * self.gate_change_ms, dwell.block_ms)
 
     def _gated_dwell(self, nats: float, beyond_lead_ns: float) -> Pace:
         return self._dwell(self._gated_exposure_ms(nats, beyond_lead_ns), self._gated_hz)

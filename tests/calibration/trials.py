@@ -155,7 +155,7 @@ ADVICE_CASES = [
     (0.16, 0.1, "neighbours", {}),
     (0.1, 0.03, "neighbours", {"emulator__seed": 5, "emulator__card": "x-usb"}),
     (0.05, 0.02, "uniform", {"emulator__seed": 6, "emulator__serial_latency_ms": 16}),
-    (0.01, 0.005, "neighbours", {"emulator__seed": 7, "laser__rate_mhz": 25}),
+    (0.01, 0.005, "neighbours", {"emulator__seed": 7, "laser__pulse_sigma_ps": 100}),
     (0.3, 0.2, "neighbours", {"emulator__seed": 8}),
 ]
 
