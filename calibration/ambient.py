@@ -25,7 +25,7 @@ _KEPT_SHARES = ((0.05, 0.8), (0.2, 0.2))
 _GATE_MARGIN_S = 0.5e-9
 _FEWEST_PHOTONS = 20
 _UNSTEADY, _MISFIT = 0.05, 0.05
-_MOST_AFTERPULSING = 1.3
+_MOST_AFTERPULSES = 0.27  # Of all counts.
 _SATURATED, _BUSY_LINK_HZ = 0.9, 4e6
 _HARDLY_ANY_PER_NS = 1e-6
 _USE_THE_BLOCK = "Measure with the laser blocked (--block-laser)."
@@ -179,10 +179,9 @@ def _check(watch: _Watch, level: Level) -> Scatter:
         )
     prompt, used, late = (c[:, level.clear].sum(axis=1) for c in (watch.prompt, counts, watch.late))
     # Long waits fall mostly into the dim part of a flicker, so the shortest are compared too.
-    if watch.has_tags and (
-        scatter(*np.array([used - late, late]).T).share > _MISFIT
-        or prompt[0] - 5 * math.sqrt(prompt[0]) > _MOST_AFTERPULSING * prompt[1] * used[0] / used[1]
-    ):
+    extra = prompt[0] - prompt[1] * used[0] / used[1] * (1 + 5 / math.sqrt(used[0]))
+    bunched = extra - 5 * math.sqrt(prompt[0]) > _MOST_AFTERPULSES * watch.prompt[0].sum()
+    if watch.has_tags and (bunched or scatter(*np.array([used - late, late]).T).share > _MISFIT):
         raise StepFailed(
             "The waits between photons are not those of steady light. Set the SPAD's hold-off "
             "above the TCSPC's dead time, attenuate a very strong return or block the laser, and "

@@ -60,6 +60,12 @@ def test_slightly_unsteady_light_widens_the_interval():
     assert "light varied" in outcome.warnings[0]
 
 
+def test_a_returns_afterpulses_in_the_dark_are_no_flicker():
+    with opened(emulated(0, 2e-5, emulator__afterpulse_probability=0.03)) as (session, _):
+        outcome = session.run("ambient", NO_MAP)
+    assert outcome.values["ambient_per_ns"] == pytest.approx(2e-5, rel=0.05)
+
+
 def test_fast_flicker_does_not_fit_the_model():
     with opened(emulated(0, 0.03)) as (session, world):
         world.ambient_scale = lambda time_s: 1.8 if time_s % 0.002 < 0.001 else 0.2

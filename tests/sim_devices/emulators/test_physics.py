@@ -175,7 +175,7 @@ def test_a_gate_moved_during_a_measurement_takes_effect_when_it_arrives(bench):
             moved.append(rig.delayer.set_delay(20_000))
         return False
 
-    late = rig.tcspc.measure(10, move_once).code * 16 > 30_000
+    late = rig.tcspc.measure(30, move_once).code * 16 > 30_000  # A read takes up to 10 ms.
     assert 0 < late.sum() < len(late)
     assert (np.diff(late.astype(int)) >= 0).all()
 
