@@ -10,8 +10,8 @@ from lidarctl.acquisition.sources import Setup
 from lidarctl.inference.belief import GATES
 from lidarctl.inference.blocks import Counted, Stroke
 from lidarctl.inference.counting import Gate, arming_for, new_scratch
-from lidarctl.inference.marks import Marks
-from lidarctl.inference.stroke_counting import count_stroke
+from lidarctl.inference.sweeping.counting import count_stroke
+from lidarctl.inference.sweeping.marks import Marks
 from lidarctl.model.arrays import Array, Floats, Ints
 from lidarctl.model.clock import spend
 from lidarctl.model.streams import PhotonStream

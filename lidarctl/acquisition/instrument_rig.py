@@ -30,16 +30,16 @@ from lidarctl.inference.blocks import Pace
 from lidarctl.inference.counting import arming_for, count_block, new_scratch
 from lidarctl.inference.custom import ask_for_gate
 from lidarctl.inference.gates import Gates
-from lidarctl.inference.glides import glide
-from lidarctl.inference.marks import signature
-from lidarctl.inference.mechanics import Mechanics
 from lidarctl.inference.model import Model
 from lidarctl.inference.plausibility import ambient_slopes, gate_error_s, photons_in
 from lidarctl.inference.policy import FREE_RUNNING, SEARCH, Policy, draw_from_posterior
 from lidarctl.inference.priors import Priors
 from lidarctl.inference.steps import Stepping
-from lidarctl.inference.stroke_counting import count_stroke
-from lidarctl.inference.sweeps import AdaptiveStrokes, Raster, slots_for
+from lidarctl.inference.sweeping.counting import count_stroke
+from lidarctl.inference.sweeping.glides import glide
+from lidarctl.inference.sweeping.marks import signature
+from lidarctl.inference.sweeping.mechanics import Mechanics
+from lidarctl.inference.sweeping.policies import AdaptiveStrokes, Raster, slots_for
 from lidarctl.inference.visits import MOST_COUNT, Rules, Visits
 from lidarctl.model.config import Config, settled
 from lidarctl.model.devices import TimeTags
@@ -234,7 +234,7 @@ class InstrumentRig(Rig):
         assert self.mechanics
         slots, slack_s = slots_for(rules.model, task.pixels.shape), 0.01 * rules.policy.exposure_s
         visits = Visits(rules, task.pixels, task.order(0), slots, slack_s)
-        visits.leave_below(getattr(self.config.acquisition, "leftover_below", 0.08) or 0.0)
+        visits.leave_below(settled(self.config.acquisition.leftover_below))
         sweeper, photons_hz = self.instruments.scanner.sweeper(), self._steps.measurer.photons_hz
         source = SweepSource(self.setup, sweeper, self.mechanics, photons_hz or 0.0)
         source.prepare(rules.policy.gating == FREE_RUNNING)

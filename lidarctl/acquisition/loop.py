@@ -15,6 +15,9 @@ from lidarctl.model.timing import Timing
 
 
 class BlockPolicy(Protocol):
+    planned_pixels: int
+    """How many pixels the last choice weighed. A virtual clock is charged for them."""
+
     @property
     def remaining(self) -> bool:
         """Whether any pixel is still to finish."""
@@ -50,7 +53,7 @@ class Loop:
     def _choose(self, policy: BlockPolicy) -> Block | None:
         began_s, pace = self._clock.now_s(), self._setup.operation.pace
         block = policy.choose()
-        spend(self._clock, getattr(policy, "planned_pixels", 0) * costs.PLANNED_PIXEL_S)
+        spend(self._clock, policy.planned_pixels * costs.PLANNED_PIXEL_S)
         if block:
             taken_s = max(self._clock.now_s() - began_s, costs.STEP_S)
             pace.thinking_s += (taken_s - pace.thinking_s) / 4

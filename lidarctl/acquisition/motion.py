@@ -3,7 +3,7 @@
 import itertools
 
 from lidarctl.acquisition.connection import Instruments
-from lidarctl.inference.mechanics import Mechanics, mechanics_for
+from lidarctl.inference.sweeping.mechanics import Mechanics, mechanics_for
 from lidarctl.model.config import Config
 from lidarctl.model.errors import InputError
 from lidarctl.storage.calibration_file import Calibration

@@ -18,6 +18,7 @@ from lidarctl.inference.plausibility import drop_blind_gates, gate_error_s
 from lidarctl.model.arrays import Array, Ints
 from lidarctl.model.clock import spend
 from lidarctl.model.devices import DetectorMode, TimeTags
+from lidarctl.model.errors import TransientDeviceError
 from lidarctl.model.geometry import Grid
 from lidarctl.model.timing import Timing
 
@@ -66,6 +67,13 @@ class StepSource(Source):
         length_ms = round(stroke.dwell_s[0] * 1e3)
         place = stroke.row, stroke.column
         taken = self.measure(place, block.delay_ps, length_ms, block.exact, control)
+        if block.ahead:  # The mirrors settle while the computer thinks.
+            operation, began_s = setup.operation, setup.operation.instruments.clock.now_s()
+            try:
+                operation.aim(self._angles_deg(block.ahead))
+            except TransientDeviceError as error:
+                operation.recover(error, control)
+            operation.ledger.travel_s += operation.instruments.clock.now_s() - began_s
         gate = None if taken.delay_ps is None else setup.assumptions.gate(taken.delay_ps)
         self._blocks += 1
         if self._blocks % _BLOCKS_PER_MODE_CHECK == 0:
@@ -76,6 +84,9 @@ class StepSource(Source):
         spend(setup.operation.instruments.clock, costs.STEP_S)
         yield Counted(stroke.places, np.array([taken.data.elapsed_s]), counts[None])
 
+    def _angles_deg(self, place: tuple[int, int]) -> tuple[float, float]:
+        return float(self._x_deg[place[1]]), float(self._y_deg[place[0]])
+
     def measure(
         self,
         place: tuple[int, int],
@@ -84,7 +95,7 @@ class StepSource(Source):
         exact: bool,
         control: Control,
     ) -> Measurement:
-        angles_deg = float(self._x_deg[place[1]]), float(self._y_deg[place[0]])
+        angles_deg = self._angles_deg(place)
         mode: DetectorMode = "free-running" if delay_ps is None else "gated"
         taken = self.measurer.take(Request(angles_deg, mode, delay_ps, length_ms, exact), control)
         # Histograms are never held, and take long to read.

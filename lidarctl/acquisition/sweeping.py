@@ -13,9 +13,9 @@ from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.cutting import Awaited, Cutter
 from lidarctl.acquisition.sources import Setup, Source
 from lidarctl.inference.blocks import Block, Counted, Stroke
-from lidarctl.inference.glides import Glide, glide
-from lidarctl.inference.marks import Marks, signature
-from lidarctl.inference.mechanics import Mechanics
+from lidarctl.inference.sweeping.glides import Glide, glide
+from lidarctl.inference.sweeping.marks import Marks, signature
+from lidarctl.inference.sweeping.mechanics import Mechanics
 from lidarctl.model.clock import spend
 from lidarctl.model.errors import Cancelled, TransientDeviceError
 from lidarctl.model.photons import LONGEST_BLIND_START_S

@@ -36,6 +36,8 @@ class Block:
     divider: int = 1
     exact: bool = True
     """Otherwise a source may cut the time a little short, where that is quicker."""
+    ahead: tuple[int, int] | None = None
+    """The pixel that will most likely be next, to which the mirrors may set off at once."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,6 +25,7 @@ _TELLING_NATS = 3.0
 _LENGTHS_MS = np.array([1, 2, 3, 5, 8, 13, 20, 35, 60, 110, 200])
 _LOG_STEP = 0.25  # Rates are rounded to such steps, so that their kernels can be reused.
 _UNIFORM_GATES = 16
+_WORTH_A_GUESS = 0.8  # Coming back costs about three times what setting off early saves.
 _FOUND = 0.9999
 
 
@@ -43,7 +44,9 @@ class Stepping:
         self._model, self._policy = visits.rules.model, visits.rules.policy
         self._gates, self._pace = gates, pace
         self._index = self._blocks = self._length_ms = 0
-        self._typical_exposure_s = 0.0
+        self._typical_exposure_s, self._first_block = 0.0, True
+        self._at_once = 0.0
+        """The share of recent pixels that one block settled."""
         self._draws = np.random.default_rng([self._policy.seed, *places[:1].ravel()])
         self._spectrum = functools.lru_cache(2048)(self._gain_spectrum)
 
@@ -63,11 +66,17 @@ class Stepping:
         self._length_ms = min(self.block_ms or length_ms, left_ms)
         stroke = Stroke(*visits.place, 0, np.array([self._length_ms / 1e3]))
         exact = not self._policy.stop_below or self._length_ms == left_ms
+        ends = self._length_ms == left_ms or (not exposed_s and self._at_once > _WORTH_A_GUESS)
+        self._first_block = not exposed_s
+        if ends and self._index < len(self._places):
+            row, column = self._places[self._index].tolist()
+            return Block([stroke], delay_ps, exact=exact, ahead=(row, column))
         return Block([stroke], delay_ps, exact=exact)
 
     def _begin_pixel(self) -> None:
         visits = self._visits
         if self._index:
+            self._at_once += (self._first_block - self._at_once) / 16
             # Less most of the last block, or long blocks would breed longer.
             needed_s = max(visits.pool.exposure_s[0] - 0.75 * self._length_ms / 1e3, 1e-4)
             typical_s = self._typical_exposure_s or needed_s

@@ -30,6 +30,7 @@ from lidarctl.model.timing import METRES_PER_SECOND, Timing
 FORMAT_VERSION = 2
 MIN_BINS, MAX_BINS = 16, 65_536
 _DEFAULT_SIDE_PIXELS = 128
+_LEFTOVER_BELOW = 0.08
 
 Value = TypeVar("Value")
 
@@ -153,6 +154,8 @@ class Config(Section):
             "scan.fov_y_deg": grid.fov_y_deg,
             "acquisition.gating": "search",
             "acquisition.stop_below": stop_below,
+            "acquisition.leftover_below": _LEFTOVER_BELOW
+            * (sweeps and acquisition.stop_below is None),
             "acquisition.exposure_us": cap_us if stop_below else fixed_us,
             "prior.kind": "uniform" if acquisition.gating else "neighbours",
             "inference.refinement": (

@@ -244,7 +244,7 @@ def test_a_blind_start_makes_no_false_surface(emulate, blind_us, mode):
 def test_a_step_takes_a_few_milliseconds_although_reads_are_held(emulate):
     run = emulate({"scan.fov_x_deg": 2}, scene="wall", size=(8, 12))
     assert run.config.emulator.short_reads == "blocking"
-    assert run.account.rig_time_s / 96 < 4.6e-3
+    assert run.account.rig_time_s / 96 < 4.2e-3
 
 
 def test_blocks_are_shortened_after_an_overrun_from_shade_into_sun(emulate, tmp_path):
@@ -300,3 +300,19 @@ def test_counters_never_overflow(emulate, monkeypatch):
     run = emulate(dim, size=(1, 1), gating="fixed", exposure_us=1e8)
     assert "counters are full" in notices(run)
     assert 0 < run.armed.max() < 400_000
+
+
+def test_a_steps_search_opens_where_the_ideal_rigs_does(emulate):
+    """The two are written for different time scales, but seek the same thing."""
+    run = emulate(
+        {"scene.signal_per_pulse": 0.02},
+        scene="wall",
+        size=(1, 1),
+        gating="search",
+        exposure_us=40_000,
+    )
+    ideal = emulate(rig="ideal", scene="wall", size=(1, 1), gating="search")
+    before_m = [
+        r.depth_m.item() - r.timing.bin_ranges_m()[r.gates[0, 0].argmax()] for r in (run, ideal)
+    ]
+    assert before_m[0] - before_m[1] == pytest.approx(0.225, abs=0.06)  # The ringing's 1.5 ns.

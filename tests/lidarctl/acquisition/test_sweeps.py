@@ -7,6 +7,7 @@ import pytest
 
 import lidarctl
 from lidarctl.acquisition.rig import create_rig
+from lidarctl.inference.sweeping import policies
 from lidarctl.storage.runs.accuracy import is_wrong
 from tests.lidarctl.acquisition.sweep_trials import DEPTH_M, TROUBLES, trial
 
@@ -89,12 +90,62 @@ def test_other_rigs_and_rules(sweep, settings):
     assert run.summary()["faults"] == 0
 
 
+def test_a_plan_that_promises_nothing_still_ends(sweep, monkeypatch):
+    monkeypatch.setattr(policies, "plan_under_gate", lambda *_: (0, 0.0, 1.0))
+    run = sweep(scene=ROOM_M[:2, :4])
+    assert wrong(run) == 0
+
+
 def test_a_wrong_lag_shifts_the_picture_and_the_right_one_does_not(sweep):
     flags = {"scene": DEPTH_M, "gating": "fixed", "exposure_us": 60}
     bench = {"scan.fov_x_deg": 4, "scene.signal_per_pulse": 2, "acquisition.fixed_gate_ns": 10}
     bench["emulator.mirror_lag_us"] = 260
     assert wrong(sweep(bench, **flags)) > 0.5
     assert wrong(sweep(bench | {"scanner.lag_us": 260}, **flags)) == 0
+
+
+def test_poles_are_found_in_their_own_columns_once_the_lag_is_calibrated(sweep, tmp_path):
+    hidden = {"emulator.mirror_lag_us": 240, "scan.fov_x_deg": 20}
+    config = lidarctl.configure(rig="emulated", motion="sweep", size=(12, 112), settings=hidden)
+    lidarctl.calibrate(config, steps="lag", out=tmp_path / "lag.toml")
+    depth_m, poles = np.full((12, 112), 4.0), np.s_[:, 5::11]
+    depth_m[poles] = np.linspace(1, 3.5, 10)
+    run = sweep(hidden, scene=depth_m, calibration=tmp_path / "lag.toml")
+    assert is_wrong(run.depth_m, depth_m)[poles].mean() <= 0.1
+    assert wrong(run) <= 0.01
+
+
+def test_an_edge_of_shadow_inside_a_pixel_is_not_taken_for_a_surface(sweep, tmp_path):
+    """Sun and shade alternate off the pixels' edges, on a far wall."""
+    ambient_per_ns = np.tile(np.where((np.arange(224) + 1) // 8 % 2, 1.0, 0.01), (4, 1))
+    scene = {"depth_m": np.full((4, 224), 5.0), "signal_per_pulse": 0.02 + ambient_per_ns}
+    np.savez(tmp_path / "shade.npz", **scene, ambient_per_ns=ambient_per_ns)
+    assert wrong(sweep(scene=tmp_path / "shade.npz", size=(4, 56))) <= 0.01
+
+
+def test_an_earlier_frame_and_a_map_guide_a_sweep(sweep):
+    first, second = sweep(repeat=2)
+    fitted = sweep({"prior.unit": "relative", "prior.first_pass_pixels": 16}, prior=ROOM_M * 3)
+    assert max(map(wrong, (first, second, fitted))) <= 0.011
+    assert pixel_ms(second) < 0.8 * pixel_ms(first)
+
+
+def test_a_named_stopping_rule_holds_for_every_pixel(sweep):
+    run = sweep(stop_below=0.005, prior="neighbours")
+    assert run.confidence.min() >= 0.995
+    pixel = run.pixel(4, 30)
+    assert pixel.range_m[pixel.posterior.argmax()] == pytest.approx(run.depth_m[4, 30], abs=0.02)
+
+
+def test_sky_is_vouched_for_and_not_ground_to_the_cap(sweep):
+    run = sweep(
+        {"acquisition.stop_below": 0.005},
+        scene=np.full((6, 12), np.nan),
+        exposure_us=2e4,
+        prior="neighbours",
+    )
+    assert (run.no_return > 0.5).mean() > 0.9
+    assert np.median(run.exposure_s) < 0.15 * 0.02
 
 
 def test_a_delayer_without_a_divider_sweeps_in_bursts(tmp_path):

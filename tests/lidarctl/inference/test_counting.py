@@ -9,7 +9,7 @@ from lidarctl import DeviceError
 from lidarctl.inference.counting import Gate, arming_for, count_block, new_scratch
 from lidarctl.inference.histograms import armed_by_balance, binned
 from lidarctl.inference.plausibility import gate_error_s
-from lidarctl.inference.stroke_counting import count_stroke
+from lidarctl.inference.sweeping.counting import count_stroke
 from lidarctl.model.devices import Histogram, TimeTags
 from lidarctl.model.timing import Timing
 

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from drivers.galvo.waveforms import check
 from lidarctl.inference.blocks import Stroke
-from lidarctl.inference.glides import glide
-from lidarctl.inference.marks import Marks, signature
-from lidarctl.inference.mechanics import mechanics_for
+from lidarctl.inference.sweeping.glides import glide
+from lidarctl.inference.sweeping.marks import Marks, signature
+from lidarctl.inference.sweeping.mechanics import mechanics_for
 from lidarctl.model.geometry import Grid
 from lidarctl.model.sweeps import SweepLimits
 

@@ -9,14 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lidarctl.inference.mechanics import Mechanics, quickest_s
 from lidarctl.inference.outlook import BANDS, Prospects
+from lidarctl.inference.sweeping.mechanics import Mechanics, quickest_s
 from lidarctl.inference.visits import CLOSED, Pool
 from lidarctl.model.arrays import Floats, Floats32, Ints
 from lidarctl.model.jit import inline, inner, kernel
 
 _LEVELS = 9
 _LOWEST = -24
+_SETTLING = -np.expm1(-(2 ** (1.12 * np.arange(_LOWEST, 40) / 2)))
+"""The chance that a pixel settles, for 2^(i/2) times the evidence it needs, from `_LOWEST`."""
+_THRIFT = 0.48
+"""The price of time over the rate achieved. What is skipped now must still be paid for later."""
+_LEFTOVER_TURNS, _LEFTOVER_LIGHT = 0.52, 0.65
+_TURN_SHARE = 0.73
+"""Of a reversal at top speed. Most turns are at less."""
 ROW, FIRST, LAST, GAIN, TIME = range(5)
 _FREE_GAIN, _GAIN, _DWELL = range(3)
 
@@ -53,11 +60,6 @@ def new_sheet(capacity: int, columns: int) -> Sheet:
     return Sheet(options, spans, np.zeros(columns + 1, np.int64))
 
 
-def settling(T: Floats) -> Floats:
-    """The chance that a pixel settles, for 2^(i/2) times the evidence it needs, from `_LOWEST`."""
-    return np.asarray(-np.expm1(-((2 ** (np.arange(_LOWEST, 40) / 2)) ** T[8])))
-
-
 @inline
 def _before(prospects: Prospects, slot: int, position: float) -> float:
     """The worth of the depths up to a position in bins, which may be up to two periods on."""
@@ -78,17 +80,12 @@ def _weigh_options(
     prospects: Prospects,
     sheet: Sheet,
     slot: int,
-    chances: Floats,
-    T: Floats,
 ) -> None:
     """Depths are taken in bands, each seen √2 times less often than the one before."""
     loss, bands = prospects.ambient[slot] if terms.lead_bins else 0.0, prospects.bands
     width = min(0.5 * math.log(2) / max(loss, 1e-9), terms.seen_bins)
-    count, low, seen = (
-        min(math.ceil(terms.seen_bins / width), BANDS),
-        _before(prospects, slot, terms.first_bin),
-        0.0,
-    )
+    count = min(math.ceil(terms.seen_bins / width), BANDS)
+    low, seen = _before(prospects, slot, terms.first_bin), 0.0
     for band in range(count):
         high = _before(prospects, slot, terms.first_bin + min((band + 1) * width, terms.seen_bins))
         bands[band], seen, low = high - low, seen + high - low, high
@@ -101,15 +98,16 @@ def _weigh_options(
     options, best = sheet.options[slot], -1e30
     options[_FREE_GAIN] = 0.0
     for band in range(count):
-        options[_FREE_GAIN] += bands[band] * chances[fastest - band - _LOWEST]
+        options[_FREE_GAIN] += bands[band] * _SETTLING[fastest - band - _LOWEST]
     # A pixel that is left over costs a journey, and more light.
-    leftover_s = (T[6] * mechanics.turn_s + T[7] / per_s) * max(seen, 0.3) / max(seen, 1e-30)
+    leftover_s = _LEFTOVER_TURNS * mechanics.turn_s + _LEFTOVER_LIGHT / per_s
+    leftover_s *= max(seen, 0.3) / max(seen, 1e-30)
     first = max(fastest, -1)
     dwell_s = 2.0 ** (first / 2) / per_s
     for level in range(first, first + _LEVELS):
         gain = 0.0
         for band in range(count):
-            gain += bands[band] * chances[level - band - _LOWEST]
+            gain += bands[band] * _SETTLING[level - band - _LOWEST]
         taken_s = mechanics.shortest_dwell_s if level == fastest else dwell_s
         taken_s = min(max(taken_s, mechanics.shortest_dwell_s), most_s)
         if taken_s >= left_s:  # The cap ends it, whatever is seen.
@@ -128,22 +126,17 @@ def chosen(
     """A pixel's gain and dwell, if a stroke passes over it."""
     if slot == CLOSED or pool.awaited[slot]:
         return 0.0, mechanics.shortest_dwell_s
-    free_gain, gain, dwell_s = (
-        sheet.options[slot, 0],
-        sheet.options[slot, 1],
-        sheet.options[slot, 2],
-    )
+    free_gain = sheet.options[slot, _FREE_GAIN]
+    gain, dwell_s = sheet.options[slot, _GAIN], sheet.options[slot, _DWELL]
     if gain - free_gain >= price * (dwell_s - mechanics.shortest_dwell_s):
         return float(gain), float(dwell_s)
     return float(free_gain), mechanics.shortest_dwell_s
 
 
 @inner
-def _find_spans(
-    mechanics: Mechanics, terms: Terms, pool: Pool, sheet: Sheet, price: float, T: Floats
-) -> int:
+def _find_spans(mechanics: Mechanics, terms: Terms, pool: Pool, sheet: Sheet, price: float) -> int:
     """Each row's most profitable spans, by dynamic programming. Returns how many there are."""
-    turn_s, opened, count = T[9] * mechanics.turn_s, sheet.opened, 0
+    turn_s, opened, count = _TURN_SHARE * mechanics.turn_s, sheet.opened, 0
     for row in range(terms.rows[0], terms.rows[1]):
         slots, outside, inside, began = pool.slots[row], 0.0, -1e30, 0
         for column in range(len(slots)):
@@ -170,34 +163,26 @@ def _find_spans(
 
 @kernel
 def plan_under_gate(
-    mechanics: Mechanics,
-    terms: Terms,
-    pool: Pool,
-    prospects: Prospects,
-    sheet: Sheet,
-    chances: Floats,
-    T: Floats,
+    mechanics: Mechanics, terms: Terms, pool: Pool, prospects: Prospects, sheet: Sheet
 ) -> tuple[int, float, float]:
     """Fill the sheet. Returns the number of spans, their rate in pixels a second, and the price."""
     for row in range(terms.rows[0], terms.rows[1]):
         for slot in pool.slots[row]:
             if slot != CLOSED and not pool.awaited[slot]:
-                _weigh_options(mechanics, terms, pool, prospects, sheet, slot, chances, T)
+                _weigh_options(mechanics, terms, pool, prospects, sheet, slot)
     price, rounds = terms.price, 0
     while price > 1e-30:
-        count, gain, time_s = _find_spans(mechanics, terms, pool, sheet, price, T), 0.0, 0.0
+        count, gain, time_s = _find_spans(mechanics, terms, pool, sheet, price), 0.0, 0.0
         if not count:
             price /= 4
             continue
         for i in range(count):
             gain, time_s = gain + sheet.spans[i, GAIN], time_s + sheet.spans[i, TIME]
-        rate, rounds = (
-            gain / (time_s + terms.overhead_s * max(time_s / terms.longest_s, 1.0)),
-            rounds + 1,
-        )
-        if rounds == 5 or 0.85 < T[5] * rate / price < 1.15:
+        rate = gain / (time_s + terms.overhead_s * max(time_s / terms.longest_s, 1.0))
+        rounds += 1
+        if rounds == 5 or 0.85 < _THRIFT * rate / price < 1.15:
             return count, rate, price
-        price = T[5] * rate
+        price = _THRIFT * rate
     return 0, 0.0, terms.price
 
 
@@ -223,21 +208,13 @@ def route(
             down_s = quickest_s(
                 mechanics, mechanics.top_deg + row * mechanics.row_deg - y_deg, 0.0, 0.0
             )
-            entry = (
-                (pixels > 1)
-                * mechanics.column_deg
-                * pixels
-                / (spans[i, TIME] - mechanics.turn_s / 2)
-            )
+            lit_s = spans[i, TIME] - mechanics.turn_s / 2
+            entry = (pixels > 1) * mechanics.column_deg * pixels / lit_s
             for end, sign in ((FIRST, 1.0), (LAST, -1.0)):
                 to_deg = mechanics.left_deg + spans[i, end] * mechanics.column_deg
                 to_deg -= sign * entry * mechanics.lag_s
-                time_s = max(
-                    down_s,
-                    quickest_s(
-                        mechanics, to_deg - x_deg, speed, sign * min(entry, mechanics.speed)
-                    ),
-                )
+                arrival = sign * min(entry, mechanics.speed)
+                time_s = max(down_s, quickest_s(mechanics, to_deg - x_deg, speed, arrival))
                 if time_s < best_s:
                     best, best_s, leftwards = i, time_s, end == LAST
         for field in range(spans.shape[1]):
@@ -246,9 +223,8 @@ def route(
         if leftwards:
             span[FIRST], span[LAST] = span[LAST], span[FIRST]
         for column in range(int(span[FIRST]), int(span[LAST]) + step, step):
-            dwell_s[lit] = chosen(
-                mechanics, pool, sheet, pool.slots[int(span[ROW]), column], price
-            )[1]
+            slot = pool.slots[int(span[ROW]), column]
+            dwell_s[lit] = chosen(mechanics, pool, sheet, slot, price)[1]
             lit += 1
         x_deg = mechanics.left_deg + span[LAST] * mechanics.column_deg
         y_deg = mechanics.top_deg + span[ROW] * mechanics.row_deg

@@ -7,11 +7,11 @@ import numpy as np
 
 from lidarctl.inference.blocks import Block, Pace, Stroke
 from lidarctl.inference.gates import Gates
-from lidarctl.inference.mechanics import Mechanics
 from lidarctl.inference.model import Model
 from lidarctl.inference.outlook import USUAL_SIGNAL, new_prospects
 from lidarctl.inference.policy import FIXED, FREE_RUNNING, SEARCH, UNIFORM, spread_evenly
-from lidarctl.inference.strokes import (
+from lidarctl.inference.sweeping.mechanics import Mechanics
+from lidarctl.inference.sweeping.strokes import (
     FIRST,
     GAIN,
     LAST,
@@ -21,47 +21,24 @@ from lidarctl.inference.strokes import (
     new_sheet,
     plan_under_gate,
     route,
-    settling,
 )
+from lidarctl.inference.sweeping.worth import Light, choose_seed, weigh_pixels
 from lidarctl.inference.visits import CLOSED, Visits
-from lidarctl.inference.worth import Light, choose_seed, weigh_pixels
 from lidarctl.model.arrays import Floats, Floats32, Ints
 
-T = np.array(
-    [
-        0.7,
-        0.22,
-        1.0,
-        0.66,
-        5.8,
-        0.48,
-        0.52,
-        0.65,
-        1.12,
-        0.73,
-        3.2,
-        0.21,
-        0.53,
-        0.35,
-        24,
-        0.35,
-        24.0,
-        0.15,
-        2.5,
-        1.1,
-        0.75,
-        0.45,
-        0.55,
-    ]
-)
 _POOL_BYTES = 1 << 28
+_ROWS_IN_PLAY = 24
+_BLOCK_OVERHEADS = 24
+"""A block is at most this many times as long as what it costs to start one."""
+_AWAITED_SHARE = 0.35
+_FOUND_SHARE = 0.45
 _RASTER_PASSES = 8
 _HELD_TURNS = 4
 
 
 def slots_for(model: Model, shape: tuple[int, ...]) -> int:
     """How many pixels a sweep keeps in play: whole rows, as far as memory allows."""
-    rows = min(max(_POOL_BYTES // (12 * model.bins * shape[1]), 1), int(T[16]), shape[0])
+    rows = min(max(_POOL_BYTES // (12 * model.bins * shape[1]), 1), _ROWS_IN_PLAY, shape[0])
     return rows * shape[1]
 
 
@@ -119,7 +96,7 @@ class Sweeping(ABC):
     def _choose_divider(self) -> None:
         """The least that the link can carry, and a larger one while reading has fallen behind."""
         pace, assumptions = self._pace, self._gates.assumptions
-        behind = pace.backlog_s > min(max(T[17] * self._length_s, T[18] * 1e-3), 0.015)
+        behind = pace.backlog_s > min(max(0.15 * self._length_s, 0.0025), 0.015)
         most_hz = pace.link_hz * (0.85 if behind else 1.005)
         self._divider = 1 if self._free else assumptions.divider_for(pace.filled, most_hz)
 
@@ -141,7 +118,7 @@ class Sweeping(ABC):
             choose_seed(visits.rules, visits.pixels, visits.pool, self._rows),
         )
         self.planned_pixels = weigh_pixels(
-            visits.rules, visits.pixels, visits.pool, visits.outlook, self._prospects, light, T
+            visits.rules, visits.pixels, visits.pool, visits.outlook, self._prospects, light
         )
 
     def _anywhere(self, found_m: Floats) -> Floats32:
@@ -150,7 +127,7 @@ class Sweeping(ABC):
         positions = (found_m / model.bin_m + model.zero_bins) % model.bins
         seen = np.bincount(positions.astype(int) // self._prospects.cell_bins, minlength=cells)
         seen = np.sqrt(np.convolve(np.tile(seen, 3), np.ones(15), "same")[cells : 2 * cells])
-        share = min(T[21], 0.95) * len(found_m) / (len(found_m) + 100)
+        share = _FOUND_SHARE * len(found_m) / (len(found_m) + 100)
         chances = (1 - share) * self._allowed + share * seen / max(seen.sum(), 1)
         return np.asarray(chances, np.float32)
 
@@ -161,7 +138,7 @@ class Sweeping(ABC):
             return None if self._free else gates.delays_ps[self._policy.fixed_gate]
         if gating == UNIFORM:
             return gates.delays_ps[spread_evenly(self._blocks, self._model.bins)]
-        worth = self._prospects.totals.sum(axis=0, dtype=np.float64)
+        worth = self._prospects.totals.sum(axis=0, dtype=np.float64) + 1e-30
         cell = self._draws.choice(len(worth), p=worth / worth.sum())
         return gates.before(cell * self._prospects.cell_bins)
 
@@ -175,16 +152,16 @@ class AdaptiveStrokes(Sweeping):
         super().__init__(visits, places, gates, pace, mechanics)
         shape = len(visits.pool.counts), visits.pixels.shape[1]
         self._sheet, self._spare = new_sheet(*shape), new_sheet(*shape)
-        self._price, self._chances = 1e3, settling(T)
+        self._price = 1e3
 
     def _choose(self) -> Block | None:
         visits, pace = self._visits, self._pace
         awaited = int(visits.pool.awaited.sum())
-        if awaited > T[15] * visits.open or (awaited and not self._price_is_known):
+        if awaited > _AWAITED_SHARE * visits.open or (awaited and not self._any_finished()):
             return None  # Too much of what there is to know is still on its way.
         self._weigh()
         overhead_s = pace.restart_s + pace.thinking_s
-        longest_s = min(T[14] * (overhead_s + pace.gate_change_s), pace.longest_s)
+        longest_s = min(_BLOCK_OVERHEADS * (overhead_s + pace.gate_change_s), pace.longest_s)
         best: tuple[float, int, float, int | None] = -1.0, 0, 0.0, None
         for delay_ps in self._candidates():
             moves = delay_ps is not None and delay_ps != pace.delay_ps
@@ -197,16 +174,26 @@ class AdaptiveStrokes(Sweeping):
                 self._price,
             )
             count, rate, price = plan_under_gate(
-                self._mechanics, terms, visits.pool, self._prospects, self._spare, self._chances, T
+                self._mechanics, terms, visits.pool, self._prospects, self._spare
             )
             if rate > best[0]:
                 best = rate, count, price, delay_ps
                 self._sheet, self._spare, self._price = self._spare, self._sheet, price
         _, count, price, delay_ps = best
+        if not count:
+            return None if awaited else self._hold_any(longest_s)
         return Block(self._strokes(count, price, longest_s), delay_ps, self._divider)
 
-    @property
-    def _price_is_known(self) -> bool:
+    def _hold_any(self, longest_s: float) -> Block:
+        """No stroke promises anything. Light brings a pixel nearer its cap all the same."""
+        pool, delays_ps = self._visits.pool, self._gates.delays_ps
+        row, column = np.argwhere(pool.slots != CLOSED)[0].tolist()
+        left_s = self._policy.exposure_s - pool.exposure_s[pool.slots[row, column]]
+        held_s = max(min(left_s, longest_s), self._mechanics.shortest_dwell_s)
+        gate = None if self._free else delays_ps[spread_evenly(self._blocks, self._model.bins)]
+        return Block([Stroke(row, column, 0, np.array([held_s]))], gate, self._divider)
+
+    def _any_finished(self) -> bool:
         return bool(self._visits.pixels["order"][self._rows[0] : self._rows[1]].max() >= 0)
 
     def _sight(self, delay_ps: int | None) -> tuple[float, float, float]:
@@ -224,7 +211,7 @@ class AdaptiveStrokes(Sweeping):
         totals, cell_bins = prospects.totals.astype(np.float64), prospects.cell_bins
         ambient = prospects.total_ambient / np.maximum(totals.sum(axis=1), 1e-30)
         behind = np.arange(totals.shape[1]) * cell_bins
-        sight = np.exp(-np.outer(T[19] * ambient + 1e-5, behind)) * (behind <= self._seen_bins)
+        sight = np.exp(-np.outer(1.1 * ambient + 1e-5, behind)) * (behind <= self._seen_bins)
         spectra = np.fft.rfft(np.concatenate([totals, sight]))
         scores = np.fft.irfft((spectra[:3] * spectra[3:].conj()).sum(axis=0), len(behind))
         scores -= scores.max() * ~gates.reachable[(behind - gates.lead_bins) % self._model.bins] / 2

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lidarctl.inference.blocks import Stroke
-from lidarctl.inference.mechanics import Mechanics, quickest_s
+from lidarctl.inference.sweeping.mechanics import Mechanics, quickest_s
 from lidarctl.model.arrays import Floats, Ints
 from lidarctl.model.jit import inner, kernel
 from lidarctl.model.sweeps import Waveform

@@ -9,10 +9,23 @@ from lidarctl.inference.model import Model
 from lidarctl.inference.outlook import Outlook, Prospects
 from lidarctl.inference.priors import NEIGHBOURS
 from lidarctl.inference.visits import CLOSED, Pool, Rules
-from lidarctl.model.arrays import Array, Floats, Floats32
+from lidarctl.model.arrays import Array, Floats32
 from lidarctl.model.jit import inner, kernel
 
+# These shape only where light goes, never a depth or its confidence. They were fitted by a search
+# on simulated rooms, whose optimum is flat.
 _REACH = 10
+_FADING_DOWN, _FADING_ACROSS = 0.7, 0.55
+"""Of a neighbour's weight, for each pixel of distance."""
+_BUMP_M, _BUMP_M_PER_PIXEL = 0.06, 0.04
+_HEARSAY_SHARE = 0.75
+_ANYWHERE_WEIGHT = 0.22
+_KNOWN_WEIGHT = 0.53
+_SCOUT_WEIGHT, _FOLLOWER_WEIGHT = 3.2, 0.21
+_NEEDED_NATS = 5.8
+"""With neighbours to help, to reach `_USUAL_STOP`."""
+_USUAL_STOP = 0.005
+_ESCALATION = 0.35
 
 
 class Light(NamedTuple):
@@ -59,7 +72,6 @@ def _hear_neighbours(
     outlook: Outlook,
     place: tuple[int, int],
     prospects: Prospects,
-    T: Floats,
 ) -> _Word:
     """Look in four directions. The nearest finished pixel in each adds a bump to `near`, and one
     on the way that is lit but unsure multiplies `hearsay` by what it has seen and not seen."""
@@ -77,18 +89,15 @@ def _hear_neighbours(
             slot, other = pool.slots[row, column], pixels[row, column]
             if slot != CLOSED:
                 if outlook.lit[slot] and not heard:
-                    heard, share, message = (
-                        True,
-                        np.float32(min(T[20], 0.98) * weight),
-                        outlook.message[slot],
-                    )
+                    share, message = np.float32(_HEARSAY_SHARE * weight), outlook.message[slot]
+                    heard = True
                     for cell in range(len(near)):
                         hearsay[cell] *= np.float32(1) + share * (message[cell] - np.float32(1))
             elif other.order >= 0:
                 weight_of_all += weight
                 ambient += weight * other.ambient_per_ns
                 if other.confidence > 0.5:
-                    half_width = (T[2] + T[3] * distance) * 0.06 * per_m
+                    half_width = (_BUMP_M + _BUMP_M_PER_PIXEL * distance) * per_m
                     _add_bump(near, (other.depth_m * per_m + zero) % cells, half_width, weight)
                     if other.second_confidence > 0.5:
                         centre = (other.second_depth_m * per_m + zero) % cells
@@ -96,7 +105,7 @@ def _hear_neighbours(
                     total += weight
                     log_signal += weight * math.log(max(other.signal_per_pulse, 1e-6))
                 break
-            weight *= min(T[0] if down else T[22], 0.98)
+            weight *= _FADING_DOWN if down else _FADING_ACROSS
     signal = math.exp(log_signal / total) if total else 0.0
     per_ns = ambient / weight_of_all if weight_of_all else 0.0
     return _Word(total, signal, per_ns * model.bin_width_s * 1e9)
@@ -105,23 +114,18 @@ def _hear_neighbours(
 @inner
 def _nats_per_pass(light: Light, signal: float, ambient: float) -> float:
     """As for a square pulse, and no more than the chance of any photon at all allows."""
-    under_pulse = max(ambient, 1e-9) / light.sharpness
+    # Below this signal the difference that follows is lost to rounding.
+    signal, under_pulse = max(signal, 1e-4), max(ambient, 1e-9) / light.sharpness
     nats = (under_pulse + signal) * math.log1p(signal / under_pulse) - signal
-    return min(nats, -2.5 * math.expm1(-signal))
+    return max(min(nats, -2.5 * math.expm1(-signal)), 1e-9)
 
 
 @inner
-def _scouting(row: int, T: Floats) -> float:
+def _scouting(row: int) -> float:
     """Where nothing is known, a few rows go first and tell the others where to look."""
-    return float(
-        T[10]
-        if row % 8 == 4
-        else T[11]
-        if row % 4 == 0
-        else T[11] ** 2
-        if row % 2 == 0
-        else T[11] ** 3
-    )
+    if row % 8 == 4:
+        return _SCOUT_WEIGHT
+    return _FOLLOWER_WEIGHT ** (1 + (row % 4 != 0) + (row % 2 != 0))
 
 
 @inner
@@ -164,6 +168,22 @@ def choose_seed(rules: Rules, pixels: Array, pool: Pool, rows: tuple[int, int]) 
 
 
 @inner
+def _strength(
+    rules: Rules, light: Light, signal: float, ambient: float, passes: float, exposure_s: float
+) -> float:
+    """The share of the evidence a pixel needs that it gets in a second under a perfect gate."""
+    period_s = rules.model.bins * rules.model.bin_width_s
+    per_s = light.gates_per_s or 1 / (period_s * (1 + ambient * light.dead_bins))
+    nats = _nats_per_pass(light, signal, ambient)
+    needed = _NEEDED_NATS if rules.priors.kind == NEIGHBOURS else 2 * _NEEDED_NATS
+    if rules.policy.stop_below < 0.1:
+        needed *= math.log(rules.policy.stop_below / 4) / math.log(_USUAL_STOP / 4)
+    # A pixel that has had light and is still in doubt is weaker than was thought.
+    spent = nats * max(passes, 0.02 * exposure_s * per_s)
+    return per_s * nats / (needed + _ESCALATION * spent)
+
+
+@inner
 def _weigh_pixel(
     rules: Rules,
     pixels: Array,
@@ -172,19 +192,18 @@ def _weigh_pixel(
     prospects: Prospects,
     light: Light,
     place: tuple[int, int],
-    T: Floats,
 ) -> None:
     model, (row, column), cells = rules.model, place, outlook.evidence.shape[1]
     slot, near, hearsay = pool.slots[row, column], prospects.near, prospects.hearsay
-    word = _hear_neighbours(model, pixels, pool, outlook, place, prospects, T)
+    word = _hear_neighbours(model, pixels, pool, outlook, place, prospects)
     weight, guide = word.weight, rules.priors.guide
     if guide.size and math.isfinite(guide[row, column, 0] + guide[row, column, 1]):
         centre, sigma = guide[row, column, 0] % model.bins, guide[row, column, 1]
         _add_bump(near, centre / outlook.cell_bins, 1 + 2.4 * sigma / outlook.cell_bins, 1.0)
         weight += 1.0
-    lit, anywhere = outlook.lit[slot], np.float32(T[1])
-    known = weight > T[12] or (lit and pool.results[slot].confidence > 0.3)
-    scouting = anywhere * np.float32(1.0 if known else _scouting(row, T))
+    lit, anywhere = outlook.lit[slot], np.float32(_ANYWHERE_WEIGHT)
+    known = weight > _KNOWN_WEIGHT or (lit and pool.results[slot].confidence > 0.3)
+    scouting = anywhere * np.float32(1.0 if known else _scouting(row))
     total, passes = np.float32(1e-30), np.float32(0.0)
     if lit:
         evidence, armed = outlook.evidence[slot], outlook.passes[slot]
@@ -200,12 +219,8 @@ def _weigh_pixel(
     )
     kind = (ambient * model.bins > 3) + (ambient * model.bins > 25)
     share = 1e-4 if slot != light.seed and _grinds_alone(rules, pixels, pool, row, column) else 1.0
-    running, scale, least = (
-        np.float32(0.0),
-        np.float32(share / total),
-        np.float32(1e-6 * share / cells),
-    )
-    before, totals = prospects.before[slot], prospects.totals[kind]
+    scale, least = np.float32(share / total), np.float32(1e-6 * share / cells)
+    before, totals, running = prospects.before[slot], prospects.totals[kind], np.float32(0.0)
     for cell in range(cells):
         near[cell] = near[cell] * scale + least
         totals[cell] += near[cell]
@@ -213,20 +228,9 @@ def _weigh_pixel(
         running += near[cell]
         before[cell + 1] = running
     prospects.total_ambient[kind] += ambient * running
-
-    per_s = light.gates_per_s or 1 / (
-        model.bins * model.bin_width_s * (1 + ambient * light.dead_bins)
+    prospects.strength[slot] = _strength(
+        rules, light, signal or light.signal, ambient, passes / total, pool.exposure_s[slot]
     )
-    nats = _nats_per_pass(light, signal or light.signal, ambient)
-    # A pixel that has had light and is still in doubt is weaker than was thought.
-    spent = nats * max(passes / total, 0.02 * pool.exposure_s[slot] * per_s)
-    needed = T[4] if rules.priors.kind == NEIGHBOURS else 2 * T[4]
-    needed *= (
-        math.log(rules.policy.stop_below / 4) / math.log(0.005 / 4)
-        if rules.policy.stop_below < 0.1
-        else 1.0
-    )
-    prospects.strength[slot] = per_s * nats / (needed + T[13] * spent)
 
 
 @kernel
@@ -237,7 +241,6 @@ def weigh_pixels(
     outlook: Outlook,
     prospects: Prospects,
     light: Light,
-    T: Floats,
 ) -> int:
     """Fill `prospects` for the pixels that no block is lighting. Returns how many they are."""
     count = 0
@@ -249,6 +252,6 @@ def weigh_pixels(
         for column in range(pool.slots.shape[1]):
             slot = pool.slots[row, column]
             if slot != CLOSED and not pool.awaited[slot]:
-                _weigh_pixel(rules, pixels, pool, outlook, prospects, light, (row, column), T)
+                _weigh_pixel(rules, pixels, pool, outlook, prospects, light, (row, column))
                 count += 1
     return count
