@@ -32,6 +32,7 @@ _FOUND = 0.9999
 class Stepping:
     """One pixel at a time, in the order of a path. Gates are delays in ps; None is free-running."""
 
+    planned_pixels = 0
     block_ms: int | None = None
     """Overrides every length."""
     own_gate: Callable[[float], int | None] | None = None

@@ -24,6 +24,8 @@ CLOSED = -1
 _NEAR_M, _LEANING = 0.25, 0.2
 _BACKING = 4.0
 """How many times likelier than on average a pixel's own counts must make its depth."""
+_SPENDING = 0.1
+"""The share of the reserve that one pixel may use."""
 _ORDER, _FINISHED, _JUDGED = range(3)
 
 
@@ -47,6 +49,8 @@ class Pool(NamedTuple):
     """A pixel this near its cap has reached it."""
     lenient: Policy
     """The stopping rule for a pixel whose own photons back its depth."""
+    reserve: Floats
+    """One number: the doubt that sure pixels were allowed and did not use."""
 
 
 class Rules(NamedTuple):
@@ -79,6 +83,7 @@ class Visits:
             tally=np.array([first_order, 0, 0], np.int64),
             slack_s=slack_s,
             lenient=rules.policy,
+            reserve=np.zeros(1),
         )
         self.outlook = new_outlook(model, capacity)
         self._free = list(range(capacity))[::-1]
@@ -98,7 +103,10 @@ class Visits:
         return int(self.pool.tally[_JUDGED])
 
     def leave_below(self, doubt: float) -> None:
-        """Spend errors where they save most: on pixels that would need another journey."""
+        """Let a pixel that would need another journey keep more doubt, if others kept less.
+
+        The mean doubt of the pixels that stop by rule stays within the rule.
+        """
         policy = self.rules.policy
         if doubt > policy.stop_below > 0 and not policy.stop_on_entropy:
             self.pool = self.pool._replace(lenient=policy._replace(stop_below=doubt))
@@ -162,6 +170,18 @@ def _enqueue(pool: Pool, tail: int, row: int, column: int) -> int:
 
 
 @inner
+def _may_be_left(rules: Rules, work: _Work, slot: int) -> bool:
+    model, pool, outlook = rules.model, work.pool, work.outlook
+    result, strict = pool.results[slot], rules.policy.stop_below
+    if pool.lenient.stop_below <= strict or not is_done(pool.lenient, pool.results, slot):
+        return False
+    if 1 - result.confidence > min(strict + _SPENDING * pool.reserve[0], pool.lenient.stop_below):
+        return False
+    position = (result.depth_m / model.bin_m + model.zero_bins) % model.bins
+    return bool(outlook.evidence[slot, int(position) // outlook.cell_bins] >= _BACKING)
+
+
+@inner
 def _conclude(rules: Rules, work: _Work, row: int, column: int, may_finish: bool) -> bool:
     """Work out a pixel's posterior, and let it leave if it is done."""
     model, priors, policy = rules
@@ -179,17 +199,11 @@ def _conclude(rules: Rules, work: _Work, row: int, column: int, may_finish: bool
     sure = policy.stop_below > 0 and is_done(policy, pool.results, slot)
     if not (may_finish and (sure or pool.exposure_s[slot] >= policy.exposure_s - pool.slack_s)):
         note_evidence(model, belief, outlook, slot)
-        result = pool.results[slot]
-        if not (
-            may_finish
-            and pool.lenient.stop_below > policy.stop_below
-            and result.confidence > 0.5
-            and is_done(pool.lenient, pool.results, slot)
-        ):
+        if not (may_finish and _may_be_left(rules, work, slot)):
             return False
-        position = (result.depth_m / model.bin_m + model.zero_bins) % model.bins
-        if outlook.evidence[slot, int(position) // outlook.cell_bins] < _BACKING:
-            return False
+    doubt = 1 - pool.results[slot].confidence
+    if doubt < pool.lenient.stop_below:
+        pool.reserve[0] += policy.stop_below - doubt
     store_visit(
         model, priors, pixels, row, column, order, pool.results, slot, pool.exposure_s[slot]
     )

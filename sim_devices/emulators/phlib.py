@@ -48,7 +48,7 @@ def _put_text(address: int, text: str) -> None:
 
 
 def _put_int(address: int, value: int) -> None:
-    c_int.from_address(address).value = value
+    c_int.from_address(address).value = int(value)
 
 
 def _words(address: int, count: int) -> Counts:

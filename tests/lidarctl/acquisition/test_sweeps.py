@@ -35,12 +35,18 @@ def pixel_ms(run):
 
 @pytest.mark.parametrize(
     ("settings", "most_ms"),
-    [({}, 0.35), ({"scene.signal_per_pulse": 0.05}, 1.2), ({"emulator.card": "x-usb"}, 1.0)],
+    [
+        ({}, 0.35),
+        ({"scene.signal_per_pulse": 0.05}, 1.2),
+        ({"emulator.card": "x-usb"}, 1.0),
+        ({"scene.signal_per_pulse": 0.015}, 6.0),
+    ],
 )
 def test_the_strip_meets_its_targets(sweep, data_file, settings, most_ms):
     strip_m = np.load(data_file("scenes/nyu_depth.npy")).squeeze()[::2, ::2][44:68]
     run = sweep(settings | {"scan.fov_x_deg": 20}, scene=strip_m)
     assert pixel_ms(run) <= most_ms
+    assert 1 - run.confidence.mean() <= 0.005
     assert wrong(run) <= 0.01
 
 
