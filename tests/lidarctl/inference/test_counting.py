@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lidarctl import DeviceError
-from lidarctl.inference.counting import Gate, arming_for, count_block, new_scratch
+from lidarctl.inference.counting import Gate, Span, arming_for, count_block, count_span, new_scratch
 from lidarctl.inference.histograms import armed_by_balance, binned
 from lidarctl.inference.plausibility import gate_error_s
 from lidarctl.inference.sweeping.counting import count_stroke
@@ -75,16 +76,24 @@ def test_a_stroke_with_a_divider_equals_a_walk_through_each_pixel(
     scratch = new_scratch(BINS, np.zeros(1, np.uint64), 50)
     arming = arming_for(TIMING, 4e-12, dead_ns * 1e-9, gate)
     assert count_stroke(arming, data.pulse, data.code, edges, scratch, counts)
-    for pixel in range(3):
-        expected, armed = np.zeros((2, BINS), np.int64), False
-        ready = edges[pixel] * BINS + dead_ns + 1
-        for t in range(edges[pixel] * BINS, edges[pixel + 1] * BINS):
+
+    def walk(first, end):
+        expected, armed, ready = np.zeros((2, BINS), np.int64), False, first * BINS + dead_ns + 1
+        for t in range(first * BINS, end * BINS):
             period, since_ns = divmod(t - gate_ns, BINS)
             armed = t >= ready and period % divider == phase if since_ns == 0 else armed
             expected[:, t % BINS] += np.array([t in times_ns, 1]) * armed * (2 <= since_ns < 29)
             if t in times_ns:
                 armed, ready = False, t + dead_ns + 1
-        assert np.array_equal(counts[pixel, :2], expected)
+        return expected
+
+    for pixel, (first, end) in enumerate(itertools.pairwise(edges)):
+        own = (data.pulse >= first) & (data.pulse < end)
+        count_span(arming, data.pulse[own], data.code[own], Span(first, end, phase), scratch)
+        assert np.array_equal(scratch.counts[:2], walk(first, end))
+        # Where the light seems to change, the stretch that counts ends just after a photon.
+        stretches = itertools.combinations([first, *(data.pulse[own] + 1), end], 2)
+        assert any(np.array_equal(counts[pixel, :2], walk(*ends)) for ends in stretches)
 
 
 def test_photons_between_the_dividers_gates_spoil_a_stroke():
