@@ -119,7 +119,7 @@ def test_pruning_moves_the_posterior_by_little(seed):
         cycles = seen(model, 0.016, 0.15, 200, rng.integers(170, 198, 40), rng)
         take_cycles(model, pruned, cycles)
         take_cycles(exact, whole, cycles)
-        assert np.abs(probabilities(pruned) - probabilities(whole)).sum() < 0.005
+        assert np.abs(probabilities(pruned) - probabilities(whole)).sum() < 2e-4
     assert pruned.state["live_to"] - pruned.state["live_from"] < 100
     posterior.rebuild(model, pruned)
     posterior.rebuild(exact, whole)
