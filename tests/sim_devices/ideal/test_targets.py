@@ -80,13 +80,14 @@ def test_confidence_is_honest_with_sky(random, flags):
     assert is_wrong(run.depth_m, run.truth_depth_m)[sure].mean() <= 0.012
 
 
-@pytest.mark.parametrize("slope", [0, 1, 40])
-def test_thin_poles_are_found(scan, tmp_path, slope):
+@pytest.mark.parametrize(("slope", "missed"), [(0, 0.02), (1, 0.02), (40, 0.05)])
+def test_thin_poles_are_found(scan, tmp_path, slope, missed):
+    """At a slope of 40 the pixels do not touch, so no neighbour helps."""
     row, column = np.indices((66, 66))
     pole = (column + slope * row) % 11 == 5
     np.save(tmp_path / "poles.npy", np.where(pole, 2.5, 5.0))
     run = scan(scene=tmp_path / "poles.npy")
-    assert is_wrong(run.depth_m, run.truth_depth_m)[pole].mean() <= 0.02
+    assert is_wrong(run.depth_m, run.truth_depth_m)[pole].mean() <= missed
 
 
 def test_priors_on_the_room(room, data_file, tmp_path):
