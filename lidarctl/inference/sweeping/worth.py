@@ -229,7 +229,7 @@ def _weigh_pixel(
         before[cell + 1] = running
     prospects.total_ambient[kind] += ambient * running
     prospects.strength[slot] = _strength(
-        rules, light, signal or light.signal, ambient, passes / total, pool.exposure_s[slot]
+        rules, light, signal or light.signal, ambient, float(passes / total), pool.exposure_s[slot]
     )
 
 
