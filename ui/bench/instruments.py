@@ -19,7 +19,7 @@ from lidarctl.model.config import Config
 from lidarctl.storage.files import as_image, read_arrays
 from lidarctl.storage.flags import configure
 from lidarctl.storage.pulse_file import configured_pulse
-from sim_devices.emulators import build_instruments, daqmx, phlib, photons, serial_port
+from sim_devices.emulators import build_instruments, daqmx, generator, phlib, photons, serial_port
 from sim_devices.scenes import load_scene
 from ui.bench.trial import Figure, Lab, Trial, Value
 
@@ -140,7 +140,8 @@ def _emulators_timed(spent_s: list[float]) -> Iterator[None]:
         return call
 
     card = [(daqmx.Task, name) for name in ("write", "start", "stop")]
-    others = (phlib.Functions, "dispatch"), (photons.Photons, "make"), (serial_port.Cable, "send")
+    others: list[tuple[type, str]] = [(phlib.Functions, "dispatch"), (photons.Photons, "make")]
+    others += [(serial_port.Cable, "send"), (generator.GeneratorUnit, "answer")]
     with contextlib.ExitStack() as stack:
         for owner, name in (*card, *others, (VirtualClock, "sleep")):
             stack.enter_context(mock.patch.object(owner, name, timed(getattr(owner, name))))
@@ -151,6 +152,8 @@ def computing(lab: Lab, room: Path | None) -> Iterator[Figure]:
     """What the emulated rig charges for computing, beside what it takes here on all threads."""
     strip, acquire = _strip(lab, room), InstrumentRig.acquire
     for motion in ("sweep", "step"):
+        small = {"acquisition.motion": motion, "scan.rows": 2, "scan.columns": 16}
+        _scan(lab, strip.updated(small))  # Loading kernels is not computing.
         taken_s: list[float] = []
         emulating_s: list[float] = []
 
