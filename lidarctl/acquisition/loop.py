@@ -13,6 +13,9 @@ from lidarctl.inference.visits import Visits
 from lidarctl.model.clock import spend
 from lidarctl.model.timing import Timing
 
+_REPORT_EVERY_S = 0.015
+"""Within a long block too, so that the live picture grows smoothly."""
+
 
 class BlockPolicy(Protocol):
     planned_pixels: int
@@ -67,6 +70,8 @@ class Loop:
             spend(self._clock, (visits.judged - judged) * costs.POSTERIOR_S)
             self._control.offer_view(self._view)
             lit_s += float(counted.exposure_s.sum())
+            if self._clock.now_s() - self._since_s > _REPORT_EVERY_S:
+                yield from self._finished()
         yield from self._finished()
         if self.slowdown:
             yield from self._wait_if_asked(source, min(lit_s * self.slowdown, 0.5))
