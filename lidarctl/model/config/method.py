@@ -24,7 +24,8 @@ class AcquisitionSettings(Section):
         ge=0.1,
         le=1e8,
         description="Each pixel's exposure, or its cap when stop_below is on. "
-        "auto: 100 (cap 2000) on the ideal rig, 20000 (cap 300000) on instruments.",
+        "auto: 100 (cap 2000) on the ideal rig, 20000 (cap 300000) when stepping, "
+        "2000 (cap 100000) when sweeping.",
     )
     stop_below: float | None = Field(
         None,
