@@ -110,8 +110,8 @@ def honesty(lab: Lab, room: Path | None) -> Iterator[Figure]:
             wrong = np.zeros(0, bool)
             for seed in range(lab.seed, lab.seed + (1 if lab.quick else _MOST_SEEDS)):
                 for depth_m in (room_m, _under_sky(room_m)):
-                    settings = {SIGNAL: signal, "scan.seed": seed}
-                    trial = _look(lab, {"depth_m": depth_m}, settings, prior=prior)
+                    settings = {SIGNAL: signal}
+                    trial = _look(lab, {"depth_m": depth_m}, settings, prior=prior, seed=seed)
                     wrong = np.append(wrong, trial.is_wrong[trial.run.confidence > 0.99])
                 if wrong.size >= _ENOUGH_SURE:
                     break
