@@ -13,6 +13,7 @@ from lidarctl.model.streams import PhotonStream, Records
 
 _SHORTEST_READ_S, _LEFT_OFF_S = 2e-3, 0.25e-3
 _SWITCH_S = 0.5e-3
+_LEFTOVER_RECORDS = 8192
 _MOST_WAITING_RECORDS = 1 << 25
 
 
@@ -46,6 +47,8 @@ class FifoStream(PhotonStream):
             self._unit.check_fifo()  # Before anybody sees the records.
             self._sync.glance()
             if not len(read.words):
+                # Leftovers must be passed before the new records fill the FIFO behind them.
+                count = count if fifo.fresh else min(2 * count, _LEFTOVER_RECORDS)
                 continue
             self._reads.append(read)
             self._read_records += len(read.words)

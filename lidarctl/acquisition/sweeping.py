@@ -11,6 +11,7 @@ import numpy as np
 from lidarctl.acquisition import costs
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.cutting import Awaited, Cutter
+from lidarctl.acquisition.link import Link
 from lidarctl.acquisition.sources import Setup, Source
 from lidarctl.inference.blocks import Block, Counted, Stroke
 from lidarctl.inference.sweeping.glides import Glide, glide
@@ -19,6 +20,7 @@ from lidarctl.inference.sweeping.mechanics import Mechanics
 from lidarctl.model.clock import spend
 from lidarctl.model.errors import Cancelled, TransientDeviceError
 from lidarctl.model.photons import LONGEST_BLIND_START_S
+from lidarctl.model.streams import Overrun
 from lidarctl.model.sweeps import Sweeper, Waveform
 
 _LONGEST_BLOCK_S = 0.12  # A pause waits for the block.
@@ -34,14 +36,12 @@ class SweepSource(Source):
     ) -> None:
         self._setup, self._sweeper, self._mechanics = setup, sweeper, mechanics
         self._operation, self._pace = setup.operation, setup.operation.pace
-        self._tcspc, self._clock = (
-            setup.operation.instruments.tcspc,
-            setup.operation.instruments.clock,
-        )
-        self._free_hz = photons_hz
+        instruments = setup.operation.instruments
+        self._tcspc, self._clock = instruments.tcspc, instruments.clock
+        self._free_hz, self._link = photons_hz, Link(instruments.tcspc.link_hz)
         self._cutter: Cutter | None = None
         self._awaited: deque[Awaited] = deque()
-        self._timed = self._flushed = False
+        self._timed = self._flushed = self._free = False
         self._ends_s: float | None = None
         """When the waveform in play ends."""
         self._start_s = 5e-3
@@ -52,8 +52,9 @@ class SweepSource(Source):
 
     def prepare(self, free: bool) -> None:
         """Tell the policy where the beam is, and how long a block may be."""
-        self._pace.link_hz, self._pace.beam_deg = self._tcspc.link_hz, self._sweeper.position_deg
-        self._bound_blocks(free)
+        self._pace.link_hz, self._pace.beam_deg = self._link.hz, self._sweeper.position_deg
+        self._free = free
+        self._bound_blocks()
 
     def carry_out(self, block: Block | None, control: Control) -> Iterator[Counted]:
         unsent = list(block.strokes) if block else []
@@ -64,12 +65,17 @@ class SweepSource(Source):
             # Thinking begins early enough for the next block to be ready as this one ends.
             until_s = (self._ends_s or 0.0) - 1.5 * self._pace.thinking_s if block else None
             yield from self._collect(until_s, control)
+            if block and self._cutter and not self._timed:
+                backlog_s = self._cutter.stream.backlog_s
+                self._link.observe(self._clock.now_s(), backlog_s, self._photons_hz(block))
         except TransientDeviceError as error:
+            if isinstance(error, Overrun):
+                self._link.overran()
             lost = [awaited.stroke for awaited in self._awaited] + unsent
             self._abandon()
             yield from self._give_back(lost)
             self._operation.recover(error, control)
-        self._pace.beam_deg = self._sweeper.position_deg
+        self.prepare(self._free)
 
     def _give_back(self, strokes: list[Stroke]) -> Iterator[Counted]:
         while strokes:
@@ -92,30 +98,27 @@ class SweepSource(Source):
                 with contextlib.suppress(TransientDeviceError):
                     cutter.stream.close()
 
-    def _excess_hz(self, block: Block | None) -> float:
-        """By how much the photons will outrun the link."""
-        assumptions, filled = self._setup.assumptions, self._pace.filled
-        if block is None or block.delay_ps is None:
-            return self._free_hz - self._tcspc.link_hz
-        return filled / assumptions.cycle_s(filled, block.divider) - self._tcspc.link_hz
+    def _photons_hz(self, block: Block) -> float:
+        filled = self._pace.filled
+        if block.delay_ps is None:
+            return self._free_hz
+        return filled / self._setup.assumptions.cycle_s(filled, block.divider)
 
-    def _bound_blocks(self, free: bool) -> None:
+    def _bound_blocks(self) -> None:
         """Without a divider's help, a block must fit the buffer even in the worst light."""
-        assumptions, longest_s = self._setup.assumptions, _LONGEST_BLOCK_S
-        if free or assumptions.most_divider == 1:
-            excess_hz = (
-                min(4 * self._free_hz, 1 / max(assumptions.dead_s, 1e-9)) - self._tcspc.link_hz
-            )
-            fitting_s = _BUFFER_SHARE * self._tcspc.buffer_records / max(excess_hz, 1.0)
-            longest_s = min(longest_s, fitting_s)
-        self._pace.longest_s = longest_s
+        assumptions, link = self._setup.assumptions, self._link
+        excess_hz = 0.0 if link.tried else 0.8 * link.hz  # It may carry far less than is thought.
+        if self._free or assumptions.most_divider == 1:
+            excess_hz = min(4 * self._free_hz, 1 / max(assumptions.dead_s, 1e-9)) - link.hz
+        fitting_s = _BUFFER_SHARE * self._tcspc.buffer_records / max(excess_hz, 1.0)
+        self._pace.longest_s = min(_LONGEST_BLOCK_S, fitting_s)
 
     def _send(self, block: Block, control: Control) -> Generator[Counted, None, int]:
         """Start a block as soon as the last has ended. Returns how many of its strokes went."""
         operation, pace, clock = self._operation, self._pace, self._clock
         # What the link cannot carry must come in bursts, with the TCSPC stopped between them.
-        timed = self._excess_hz(block) > 0.02 * self._tcspc.link_hz
-        full = pace.backlog_s * self._tcspc.link_hz > self._tcspc.buffer_records / 2
+        timed = self._photons_hz(block) > 1.02 * self._link.hz
+        full = pace.backlog_s * self._link.hz > 0.8 * self._tcspc.buffer_records
         afresh = timed or self._timed or full or not self._cutter
         moves = 0 if afresh else operation.gate_moves(block.delay_ps, block.divider)
         lead_s = moves and self._start_s + moves * self._gate_margin * operation.slowest_gate_s
@@ -138,7 +141,6 @@ class SweepSource(Source):
             pace.restart_s += (loading_s + self._start_s - pace.restart_s) / 2
         operation.set_gate(block.delay_ps, block.divider)
         self._await(block, path, began_s, clock.now_s() if moves else -math.inf)
-        self._bound_blocks(block.delay_ps is None)
         ledger, light_s = operation.ledger, sum(edges[-1] - edges[0] for edges in path.edges_s)
         gate_s = path.held_back_s if moves else 0.0
         ledger.light_s, ledger.gate_s = ledger.light_s + light_s, ledger.gate_s + gate_s
@@ -168,6 +170,7 @@ class SweepSource(Source):
         )
         self._cutter = Cutter(self._setup, stream, self._mechanics.lag_s)
         self._timed, self._pace.backlog_s = length_s is not None, 0.0
+        self._link.restart(self._clock.now_s())
         self._clock.sleep(LONGEST_BLIND_START_S)
 
     def _play(self, length_s: float) -> float:

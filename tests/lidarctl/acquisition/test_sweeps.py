@@ -96,6 +96,13 @@ def test_other_rigs_and_rules(sweep, settings):
     assert run.summary()["faults"] == 0
 
 
+@pytest.mark.parametrize("flags", [{}, {"gating": "free-running", "exposure_us": 400}], ids=str)
+def test_a_sweep_slows_its_photons_to_what_the_link_carries(sweep, flags):
+    run = sweep({"emulator.usb_records_per_s": 1.5e6}, **flags)
+    assert run.summary()["faults"] <= 2
+    assert wrong(run) <= 0.01
+
+
 def test_a_plan_that_promises_nothing_still_ends(sweep, monkeypatch):
     monkeypatch.setattr(policies, "plan_under_gate", lambda *_: (0, 0.0, 1.0))
     run = sweep(scene=ROOM_M[:2, :4])
