@@ -1,5 +1,6 @@
 """Signs in the photons themselves that a measurement cannot be trusted."""
 
+import functools
 import math
 
 import numpy as np
@@ -94,6 +95,7 @@ def _middle(values: Array) -> float:
     return float(np.sort(values)[len(values) // 2])
 
 
+@functools.lru_cache(256)
 def _usable_in_order(timing: Timing, gate: Gate) -> Array:
     order = np.roll(np.arange(timing.bins), -int(gate.opens_s / timing.bin_width_s))
     return np.asarray(order[gate.usable(timing)[order]])

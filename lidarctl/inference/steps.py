@@ -49,6 +49,7 @@ class Stepping:
         self._at_once = 0.0
         """The share of recent pixels that one block settled."""
         self._draws = np.random.default_rng([self._policy.seed, *places[:1].ravel()])
+        self._share = functools.lru_cache(2048)(self._settled_share)
         self._spectrum = functools.lru_cache(2048)(self._gain_spectrum)
 
     @property
@@ -126,11 +127,13 @@ class Stepping:
         stay = here > 0 and here / block_s >= there / (block_s + pace.gate_change_s)
         return pace.delay_ps if stay else wanted_ps
 
+    def _settled_share(self, ambient_step: int, nats_step: int) -> Array:
+        """By distance from the gate."""
+        watched = self._gates.watched(math.exp(ambient_step * _LOG_STEP))
+        return np.asarray(-np.expm1(-math.exp(nats_step * _LOG_STEP) * watched / _TELLING_NATS))
+
     def _gain_spectrum(self, ambient_step: int, nats_step: int) -> Array:
-        nats = math.exp(nats_step * _LOG_STEP) * self._gates.watched(
-            math.exp(ambient_step * _LOG_STEP)
-        )
-        return np.conj(np.fft.rfft(-np.expm1(-nats / _TELLING_NATS)))
+        return np.conj(np.fft.rfft(self._share(ambient_step, nats_step)))
 
     def _search(self, longest_ms: int) -> tuple[int, int]:
         """The gate and length that settle most probability per unit of rig time."""
@@ -138,7 +141,7 @@ class Stepping:
         state, delay_ps = belief.state[0], pace.delay_ps
         ambient, count = float(state["ambient"]), int(state["levels"])
         joint = belief.joint[: len(belief.prior) * count].reshape(-1, count, LANES)
-        spectra = np.fft.rfft(joint.transpose(1, 0, 2).reshape(count, -1)[:, : model.bins])
+        joint = joint.transpose(1, 0, 2).reshape(count, -1)[:, : model.bins]
         signals = np.outer(belief.levels[0, :count], model.taps)
         nats_per_pass = ((ambient + signals) * np.log1p(signals / ambient) - signals).sum(axis=1)
         cycle_s = gates.assumptions.cycle_s(-math.expm1(-ambient * model.bins))
@@ -146,16 +149,23 @@ class Stepping:
         nats = np.outer(lengths_ms / 1e3 / cycle_s, nats_per_pass)
         steps = np.rint(np.log(np.clip(nats, 1e-3, 1e4)) / _LOG_STEP).astype(int).tolist()
         ambient_step = round(math.log(max(ambient, 1e-5)) / _LOG_STEP)
+        if delay_ps is not None:  # Mostly, nothing can beat the shortest block with no move.
+            gate, shortest_s = gates.bin_of(delay_ps), 1e-3 + pace.step_s
+            shares = np.array([self._share(ambient_step, step) for step in steps[0]])
+            gain = np.vdot(np.concatenate([joint[:, gate:], joint[:, :gate]], axis=1), shares)
+            if gain / shortest_s >= joint.sum() / (shortest_s + min(pace.gate_change_s, 1e-3)):
+                return delay_ps, 1
+        spectra = np.fft.rfft(joint)
         kernels = np.array([[self._spectrum(ambient_step, step) for step in row] for row in steps])
         gains = np.fft.irfft((kernels * spectra).sum(axis=1), model.bins)
         block_s = lengths_ms / 1e3 + pace.step_s
         rates = gains * gates.reachable / (block_s + pace.gate_change_s)[:, None]
-        length, gate = np.unravel_index(rates.argmax(), rates.shape)
+        length, best = np.unravel_index(rates.argmax(), rates.shape)
         if delay_ps is not None:
             staying = gains[:, gates.bin_of(delay_ps)] / block_s
             if staying.max() >= rates.max():
                 return delay_ps, int(lengths_ms[staying.argmax()])
-        return gates.delays_ps[gate], int(lengths_ms[length])
+        return gates.delays_ps[best], int(lengths_ms[length])
 
 
 def _whole_ms(duration_s: float, longest_ms: int) -> int:
