@@ -3,7 +3,7 @@
 import math
 
 _BEHIND_S = 0.018
-_RECOVERY, _AFTER_OVERRUN, _LEAST_SHARE = 1.06, 0.6, 0.1
+_RECOVERY, _AFTER_OVERRUN, _LEAST_SHARE = 1.12, 0.6, 0.1
 
 
 class Link:
@@ -24,8 +24,8 @@ class Link:
         self._last, self.tried = (now_s, backlog_s), True
         if backlog_s < _BEHIND_S / 2:
             self._set(self.hz * _RECOVERY)
-        elif backlog_s > _BEHIND_S and now_s > then_s:
-            growth = min(max(backlog_s - earlier_s, 0.0) / (now_s - then_s), 0.5)
+        elif backlog_s > max(_BEHIND_S, earlier_s) and now_s > then_s:
+            growth = min((backlog_s - earlier_s) / (now_s - then_s), 0.5)
             self._set(min(self.hz, max(photons_hz, self.hz / 2) * (1 - growth)))
 
     def overran(self) -> None:

@@ -185,10 +185,12 @@ def wall_clock(lab: Lab, room: Path | None) -> Iterator[Figure]:
         ("stepping, reads return early", {"emulator.short_reads": "early"}),
     ):
         virtual, real = (_scan(lab, strip.updated(changes), c) for c in (None, WallClock()))
+        notices = real.trial.run.summary()["notices"]
         values = {
             "emulated": Value(virtual.pixel_ms, 0.0, "ms"),
             "by the clock": Value(real.pixel_ms, 0.0, "ms"),
             "wrong": real.trial.wrong(),
             "faults": Value(real.trial.run.summary()["faults"], 0.0, ""),
+            "of them overruns": Value(sum("overran" in notice for notice in notices), 0.0, ""),
         }
         yield Figure("A pixel on the wall clock", name, values)

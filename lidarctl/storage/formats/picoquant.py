@@ -107,7 +107,7 @@ def read_ptu(path: Path, selection: Selection) -> Recording:
                 f"The header's period, {tick_s * 1e9:.6g} ns, was used, though its sync rate is "
                 f"{rate_hz / 1e6:.6g} MHz."
             )
-    if tags.get("CreatorSW_Name") == "lidarctl" and (run := path.with_suffix(".h5")).exists():
+    if tags.get("CreatorSW_Name") == "lidarctl" and (run := _run_beside(path)):
         notices.append(
             f"These are the raw records of a scan, whose pixels only {run.name} tells apart. "
             "Reconstruct that for a picture: here they are summed into one point."
@@ -167,3 +167,8 @@ def read_raw_t3(path: Path, selection: Selection) -> Recording:
     name = f"raw {'PicoHarp' if records.is_picoharp else 'HydraHarp'} T3 records"
     stream = Stream(name, records.events, records.codes, notices=notices)
     return read_records(records, stream, 0, selection)
+
+
+def _run_beside(path: Path) -> Path | None:
+    names = (path.stem + ending for ending in (".h5", ".hdf5", ""))
+    return next((run for name in names if (run := path.with_name(name)).is_file()), None)

@@ -101,7 +101,7 @@ def test_every_container_gives_the_same_photons(tmp_path, name):
 
 def test_one_channel_can_be_chosen(tmp_path):
     both = np.stack([CUBE * 0, CUBE, CUBE[::-1]], axis=2)
-    ptufile.imwrite(tmp_path / "two.ptu", both, 4e-9, 1e-10, 1e-6, has_frames=False)
+    ptufile.imwrite(tmp_path / "two.ptu", both[None], 4e-9, 1e-10, 1e-6)
     assert np.array_equal(cube_of(tmp_path / "two.ptu", channel=3), CUBE[::-1])
     with pytest.raises(InputError, match=r"only on channels \[2, 3\]"):
         cube_of(tmp_path / "two.ptu", channel=1)
