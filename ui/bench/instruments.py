@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -26,7 +27,7 @@ from ui.bench.trial import Figure, Lab, Trial, Value
 _SIGNAL = "scene.signal_per_pulse"
 _STRIP_ROWS = slice(44, 68)
 _MOST_WRONG_PERCENT = 1.0
-_LONGEST_RASTER_US = 30_000
+_SHORTEST_RASTER_US, _LONGEST_RASTER_US = 50, 30_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,15 +74,25 @@ def _where_it_goes(group: str, name: str, runs: list[_Timed]) -> Figure:
 
 
 def _raster(lab: Lab, config: Config, signal: float) -> tuple[str, _Timed]:
-    """The shortest dwell, in steps of a tenth, that leaves at most 1 % wrong."""
+    """The shortest dwell, to within a tenth, that leaves at most 1 % wrong."""
     usual = {"acquisition.motion": "sweep", "acquisition.gating": "free-running"}
-    dwell_us = 150 * (0.15 / signal) ** 1.8
-    while True:
+    dwell_us, short_us = 170 * (0.15 / signal) ** 1.8, 0.0
+    best: tuple[float, _Timed] | None = None
+    while best is None or best[0] > 1.1 * short_us:
         run = _scan(lab, config.updated(usual | {"acquisition.exposure_us": dwell_us}))
         excess = run.trial.wrong().mean / _MOST_WRONG_PERCENT
-        if excess <= 1 or dwell_us > _LONGEST_RASTER_US:
-            return f"the usual raster, {dwell_us:.0f} µs", run
-        dwell_us *= 1.1 if excess < 3 else 1.4 if excess < 8 else 3
+        if excess <= 1 or dwell_us >= _LONGEST_RASTER_US:
+            best = dwell_us, run
+            if excess > 1 or dwell_us < _SHORTEST_RASTER_US:
+                break
+        else:
+            short_us = dwell_us
+        if best:
+            dwell_us = max(math.sqrt(short_us * best[0]), best[0] / 1.19)
+        else:
+            growth = 1.099 if excess < 2 else 1.4 if excess < 8 else 3
+            dwell_us = min(dwell_us * growth, _LONGEST_RASTER_US)
+    return f"the usual raster, {best[0]:.0f} µs", best[1]
 
 
 def motions(lab: Lab, room: Path | None, lit_room: Path | None) -> Iterator[Figure]:
