@@ -23,7 +23,8 @@ from lidarctl.model.photons import LONGEST_BLIND_START_S
 from lidarctl.model.streams import Overrun
 from lidarctl.model.sweeps import Sweeper, Waveform
 
-_LONGEST_BLOCK_S = 0.12  # A pause waits for the block.
+# A pause waits for the block, and in the dark for a held read too.
+_LONGEST_BLOCK_S, _LONGEST_DARK_BLOCK_S, _DARK_PER_PULSE = 0.12, 0.08, 0.002
 _POLL_S = 0.2e-3, 5e-3
 _FLUSH_AFTER_S, _GIVE_UP_S = 0.015, 0.5
 _FLUSH_MARKS = 520
@@ -111,7 +112,8 @@ class SweepSource(Source):
         if self._free or assumptions.most_divider == 1:
             excess_hz = min(4 * self._free_hz, 1 / max(assumptions.dead_s, 1e-9)) - link.hz
         fitting_s = _BUFFER_SHARE * self._tcspc.buffer_records / max(excess_hz, 1.0)
-        self._pace.longest_s = min(_LONGEST_BLOCK_S, fitting_s)
+        dark = self._free_hz * self._setup.timing.period_s < _DARK_PER_PULSE
+        self._pace.longest_s = min(_LONGEST_DARK_BLOCK_S if dark else _LONGEST_BLOCK_S, fitting_s)
 
     def _send(self, block: Block, control: Control) -> Generator[Counted, None, int]:
         """Start a block as soon as the last has ended. Returns how many of its strokes went."""

@@ -24,7 +24,7 @@ _TELLING_NATS = 3.0
 """The evidence after which a hypothesis is mostly settled, one way or the other."""
 _LENGTHS_MS = np.array([1, 2, 3, 5, 8, 13, 20, 35, 60, 110, 200])
 _LOG_STEP = 0.25  # Rates are rounded to such steps, so that their kernels can be reused.
-_UNIFORM_GATES = 16
+_UNIFORM_GATES, _LEAST_DRAWS = 16, 8
 _WORTH_A_GUESS = 0.8  # Coming back costs about three times what setting off early saves.
 _FOUND = 0.9999
 
@@ -110,6 +110,7 @@ class Stepping:
             return self._thompson(1), 1
         if policy.gating == SEARCH:
             return self._search(longest_ms)
+        length_ms = _whole_ms(policy.exposure_s / _LEAST_DRAWS, length_ms)
         return self._thompson(length_ms), length_ms
 
     def _thompson(self, length_ms: int) -> int:

@@ -154,6 +154,9 @@ def emulated(lab: Lab) -> Iterator[Figure]:
     for prior in ("uniform", "neighbours"):
         for gating in _CONTENDERS:
             yield measure("bust, signal 0.006", {SIGNAL: 0.006}, "bust", gating, prior)
+    histograms = {SIGNAL: 0.006, "tcspc.mode": "histogram"}
+    for gating in ("free-running", "search"):
+        yield measure("bust, histogram mode", histograms, "bust", gating, "neighbours")
     for group, settings in (
         ("random scene, signal 0.01", {SIGNAL: 0.01}),
         ("random scene, 16 ms for each command", {SIGNAL: 0.01, "emulator.serial_latency_ms": 16}),

@@ -254,6 +254,8 @@ class AdaptiveStrokes(Sweeping):
 class Raster(Sweeping):
     """Every pixel gets the same exposure: in one pass, or in several if the gate moves."""
 
+    _uniform_bin = 0
+
     def _choose(self) -> Block | None:
         pool, policy, mechanics = self._visits.pool, self._policy, self._mechanics
         passes = 1 if policy.gating in (FIXED, FREE_RUNNING) else _RASTER_PASSES
@@ -262,9 +264,14 @@ class Raster(Sweeping):
         dwell_s = max(policy.exposure_s / passes, mechanics.shortest_dwell_s)
         strokes: list[Stroke] = []
         left_s, x_deg = self._pace.longest_s, self._pace.beam_deg[0]
+        slots = pool.slots[slice(*self._rows)]
+        due = (slots != CLOSED) & ~pool.awaited[slots]
+        if policy.gating == UNIFORM and due.any():  # Each pixel must get every gate once.
+            done = np.rint(pool.exposure_s[slots] / dwell_s).astype(int)
+            due &= done == done[due][0]
+            self._uniform_bin = done[due][0] % passes * self._model.bins // passes
         for row in range(*self._rows):
-            slots = pool.slots[row]
-            columns = np.flatnonzero((slots != CLOSED) & ~pool.awaited[slots])
+            columns = np.flatnonzero(due[row - self._rows[0]])
             if not len(columns):
                 continue
             ends_deg = mechanics.left_deg + columns[[0, -1]] * mechanics.column_deg
@@ -280,7 +287,9 @@ class Raster(Sweeping):
         return self._block(strokes) if strokes else None
 
     def _block(self, strokes: list[Stroke]) -> Block:
-        if self._policy.gating not in (FIXED, FREE_RUNNING, UNIFORM):
+        if self._policy.gating == UNIFORM:
+            return Block(strokes, self._gates.delays_ps[self._uniform_bin], self._divider)
+        if self._policy.gating not in (FIXED, FREE_RUNNING):
             self._rows = strokes[0].row, strokes[-1].row + 1
             self._weigh()
         return Block(strokes, self._gate_by_rule(), self._divider)

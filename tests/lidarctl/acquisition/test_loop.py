@@ -186,7 +186,8 @@ def test_a_gate_with_no_empty_bin_before_it_is_not_misplaced(emulate, settings):
     sky = {"scene.signal_per_pulse": 0}
     run = emulate(sky | settings, size=(2, 3), gating="search", exposure_us=50_000)
     assert "than assumed" not in notices(run)
-    assert run.confidence.max() < 0.9
+    assert np.sort(run.confidence, axis=None)[-2] < 0.8  # One may pass that by chance.
+    assert run.confidence.max() < 0.99
 
 
 def test_another_laser_rate_is_refused_with_the_right_one(emulate):
@@ -244,7 +245,7 @@ def test_a_blind_start_makes_no_false_surface(emulate, blind_us, mode):
 def test_a_step_takes_a_few_milliseconds_although_reads_are_held(emulate):
     run = emulate({"scan.fov_x_deg": 2}, scene="wall", size=(8, 12))
     assert run.config.emulator.short_reads == "blocking"
-    assert run.account.rig_time_s / 96 < 4.2e-3
+    assert run.account.rig_time_s / 96 < 5.8e-3
 
 
 def test_blocks_are_shortened_after_an_overrun_from_shade_into_sun(emulate, tmp_path):

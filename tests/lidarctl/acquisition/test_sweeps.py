@@ -153,7 +153,7 @@ def test_a_named_stopping_rule_holds_for_every_pixel(sweep):
 def test_sky_is_vouched_for_and_not_ground_to_the_cap(sweep):
     run = sweep(
         {"acquisition.stop_below": 0.005},
-        scene=np.full((6, 12), np.nan),
+        scene=np.full((16, 48), np.nan),
         exposure_us=2e4,
         prior="neighbours",
     )

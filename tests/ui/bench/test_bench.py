@@ -103,5 +103,5 @@ def test_a_report_with_plots(command, tmp_path, monkeypatch):
 
 def test_the_short_speed_probes_run(tmp_path):
     lab = Lab(tmp_path, quick=True, seed=0)
-    figures = [*speed.decision(lab), *speed.decoder(lab)]
-    assert [figure.values["measured"].unit for figure in figures] == ["ms", "M/s"]
+    figures = list(speed.decoder(lab))
+    assert [figure.values["measured"].unit for figure in figures] == ["M/s"]

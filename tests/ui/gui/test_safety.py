@@ -62,8 +62,9 @@ def test_every_way_of_stopping_ends_a_step_and_keeps_the_finished(sit_down, buil
         operator.click(page.measure)
         operator.wait(endless_step.is_set)
         assert world.gate_output and any(world.mirrors.volts)
+        control = wizard.sitting._control
         stop()
-        assert wizard.sitting._control.stopping()  # Before any further event.
+        assert control.stopping()  # Before any further event.
         operator.wait(page.measure.isEnabled)
         assert not world.gate_output and not any(world.mirrors.volts)
         assert wizard.isVisible() and list(wizard.sitting.outcomes) == ["dark"]
