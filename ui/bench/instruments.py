@@ -123,6 +123,10 @@ def motions(lab: Lab, room: Path | None, lit_room: Path | None) -> Iterator[Figu
 def frame(lab: Lab, room: Path | None) -> Iterator[Figure]:
     side = 16 if lab.quick else 128
     config = configure(rig="emulated", scene=room, size=(side, side), seed=lab.seed)
+    if room:  # One depth a pixel, as in the strip, or a glide would cross several.
+        depth_m = config.grid().resample(load_scene(config, RigContext())[0].depth_m)
+        np.save(lab.folder / "frame.npy", depth_m)
+        config = config.updated({"scene.source": str(lab.folder / "frame.npy")})
     where = f"A frame of {side} × {side} of the {'room' if room else 'office'}"
     runs = [("sweeping", _scan(lab, config.updated({"acquisition.motion": "sweep"})))]
     if room:  # The office has dark parts, for which no one dwell will do.

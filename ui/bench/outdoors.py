@@ -22,9 +22,6 @@ def _room_m(lab: Lab, room: Path | None) -> tuple[str, Floats]:
     return "office", lab.trial(scene="office", size=lab.size(112, 36), exposure_us=0.1).truth_m
 
 
-_ENOUGH_SURE, _MOST_SEEDS = 1000, 12
-
-
 def _look(lab: Lab, images: dict[str, Any], settings: dict[str, Any], **flags: Any) -> Trial:
     shape, path = images["depth_m"].shape, lab.folder / "outdoors.npz"
     whole: dict[str, Any] = {name: np.broadcast_to(image, shape) for name, image in images.items()}
@@ -107,13 +104,10 @@ def honesty(lab: Lab, room: Path | None) -> Iterator[Figure]:
     for signal in (0.15, 100) if lab.quick else (0.01, 0.03, 0.15, 1, 3, 10, 30, 100):
         values = {}
         for title, prior in (priors | {"a file": ["uniform", guess]}).items():
-            wrong = np.zeros(0, bool)
-            for seed in range(lab.seed, lab.seed + (1 if lab.quick else _MOST_SEEDS)):
-                for depth_m in (room_m, _under_sky(room_m)):
-                    settings = {SIGNAL: signal}
-                    trial = _look(lab, {"depth_m": depth_m}, settings, prior=prior, seed=seed)
-                    wrong = np.append(wrong, trial.is_wrong[trial.run.confidence > 0.99])
-                if wrong.size >= _ENOUGH_SURE:
-                    break
+            trials = [
+                _look(lab, {"depth_m": depth_m}, {SIGNAL: signal}, prior=prior)
+                for depth_m in (room_m, _under_sky(room_m))
+            ]
+            wrong = np.concatenate([t.is_wrong[t.run.confidence > 0.99] for t in trials])
             values[title] = _share(wrong) if wrong.size else Value(np.nan, 0.0, "%")
         yield Figure("Wrong at a confidence over 0.99", f"signal {signal:g}", values)
