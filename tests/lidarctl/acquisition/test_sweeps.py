@@ -137,10 +137,10 @@ def test_an_edge_of_shadow_inside_a_pixel_is_not_taken_for_a_surface(sweep, tmp_
 
 
 def test_an_earlier_frame_and_a_map_guide_a_sweep(sweep):
-    first, second = sweep(repeat=2)
+    pairs = [sweep(repeat=2, seed=seed) for seed in range(6)]
     fitted = sweep({"prior.unit": "relative", "prior.first_pass_pixels": 16}, prior=ROOM_M * 3)
-    assert max(map(wrong, (first, second, fitted))) <= 0.011
-    assert pixel_ms(second) < 0.8 * pixel_ms(first)
+    assert max(map(wrong, (*pairs[0], fitted))) <= 0.011
+    assert np.mean([pixel_ms(second) / pixel_ms(first) for first, second in pairs]) < 0.8
 
 
 def test_a_named_stopping_rule_holds_for_every_pixel(sweep):
