@@ -254,8 +254,6 @@ class AdaptiveStrokes(Sweeping):
 class Raster(Sweeping):
     """Every pixel gets the same exposure: in one pass, or in several if the gate moves."""
 
-    _uniform_bin = 0
-
     def _choose(self) -> Block | None:
         pool, policy, mechanics = self._visits.pool, self._policy, self._mechanics
         passes = 1 if policy.gating in (FIXED, FREE_RUNNING) else _RASTER_PASSES
@@ -266,10 +264,11 @@ class Raster(Sweeping):
         left_s, x_deg = self._pace.longest_s, self._pace.beam_deg[0]
         slots = pool.slots[slice(*self._rows)]
         due = (slots != CLOSED) & ~pool.awaited[slots]
+        uniform_bin = 0
         if policy.gating == UNIFORM and due.any():  # Each pixel must get every gate once.
             done = np.rint(pool.exposure_s[slots] / dwell_s).astype(int)
             due &= done == done[due][0]
-            self._uniform_bin = done[due][0] % passes * self._model.bins // passes
+            uniform_bin = done[due][0] % passes * self._model.bins // passes
         for row in range(*self._rows):
             columns = np.flatnonzero(due[row - self._rows[0]])
             if not len(columns):
@@ -279,16 +278,16 @@ class Raster(Sweeping):
             for run in np.split(columns, np.flatnonzero(np.diff(columns) > 1) + 1)[::direction]:
                 fitting = int((left_s - mechanics.turn_s) / dwell_s)
                 if strokes and fitting < min(len(run), 8):
-                    return self._block(strokes)
+                    return self._block(strokes, uniform_bin)
                 lit = run[::direction][: max(fitting, 1)]
                 strokes.append(Stroke(row, int(lit[0]), direction, np.full(len(lit), dwell_s)))
                 left_s -= mechanics.turn_s + len(lit) * dwell_s
                 x_deg = mechanics.left_deg + lit[-1] * mechanics.column_deg
-        return self._block(strokes) if strokes else None
+        return self._block(strokes, uniform_bin) if strokes else None
 
-    def _block(self, strokes: list[Stroke]) -> Block:
+    def _block(self, strokes: list[Stroke], uniform_bin: int) -> Block:
         if self._policy.gating == UNIFORM:
-            return Block(strokes, self._gates.delays_ps[self._uniform_bin], self._divider)
+            return Block(strokes, self._gates.delays_ps[uniform_bin], self._divider)
         if self._policy.gating not in (FIXED, FREE_RUNNING):
             self._rows = strokes[0].row, strokes[-1].row + 1
             self._weigh()
