@@ -11,9 +11,9 @@ from calibration.ambient_map import AmbientMap
 from calibration.bench import Bench
 from calibration.outcome import Outcome, Plot, Series, StepFailed, rounded
 from calibration.photons import Scatter, guard_s, scatter
-from lidarctl.inference.counting import Gate
-from lidarctl.inference.estimate import coates
-from lidarctl.inference.plausibility import photons_in
+from lidarctl.inference.counting.checks import photons_in
+from lidarctl.inference.counting.time_tags import Gate
+from lidarctl.inference.posterior.surfaces import coates
 from lidarctl.model.arrays import Ints
 from lidarctl.model.devices import Histogram
 

@@ -9,7 +9,7 @@ from calibration.ambient_level import Level
 from calibration.bench import Bench
 from calibration.outcome import Plot
 from calibration.photons import guard_s
-from lidarctl.inference.counting import Gate
+from lidarctl.inference.counting.time_tags import Gate
 
 _PHOTONS, _FIRST_MS, _LONGEST_S = 2500, 4, 0.064
 

@@ -9,7 +9,7 @@ from calibration.outcome import Outcome, StepFailed, StepNeedless, StepSkipped
 from calibration.report import fresh_path, save_with_report
 from calibration.session import Session
 from calibration.steps import choose_steps
-from lidarctl.acquisition.connection import Instruments
+from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.acquisition.control import Control
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator

@@ -6,16 +6,16 @@ import numpy as np
 
 from calibration.options import Options
 from calibration.outcome import Plot, StepFailed, Watcher
-from lidarctl.acquisition import measuring
-from lidarctl.acquisition.assumptions import assume
-from lidarctl.acquisition.connection import Instruments
+from lidarctl.acquisition.bench.checks import assume
+from lidarctl.acquisition.bench.instruments import Instruments
+from lidarctl.acquisition.bench.operation import Operation
 from lidarctl.acquisition.control import Control
-from lidarctl.acquisition.measuring import Measurement, Measurer
-from lidarctl.acquisition.operation import Operation
-from lidarctl.inference.belief import GATES
-from lidarctl.inference.counting import Gate, count_block
-from lidarctl.inference.gates import Assumptions
-from lidarctl.inference.plausibility import gate_error_s
+from lidarctl.acquisition.sources import measuring
+from lidarctl.acquisition.sources.measuring import Measurement, Measurer
+from lidarctl.inference.counting.checks import gate_error_s
+from lidarctl.inference.counting.time_tags import Gate, count_block
+from lidarctl.inference.policies.gates import Assumptions
+from lidarctl.inference.posterior.belief import GATES
 from lidarctl.model.arrays import Ints
 from lidarctl.model.config import Config
 from lidarctl.model.devices import DetectorMode, Histogram, Request, TimeTags

@@ -5,7 +5,7 @@ import numpy as np
 from calibration.bench import Bench
 from calibration.outcome import Outcome, Plot, Series, StepFailed, rounded
 from calibration.photons import poisson_interval
-from lidarctl.inference.plausibility import photons_in
+from lidarctl.inference.counting.checks import photons_in
 
 _SLICES, _SLICE_MS = 20, 200
 _MOST_HZ, _USUAL_HZ = 5e5, 1e4

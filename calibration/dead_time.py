@@ -7,7 +7,7 @@ import numpy as np
 from calibration.bench import Bench
 from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, StepSkipped, rounded
 from calibration.photons import gaps_s, widened
-from lidarctl.acquisition.assumptions import doubts
+from lidarctl.acquisition.bench.checks import doubts
 from lidarctl.model.arrays import Floats
 from lidarctl.model.devices import TimeTags
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from calibration.forecast import Forecast
-from lidarctl.inference.sweeping.mechanics import mechanics_for
+from lidarctl.inference.policies.sweeps.mechanics import mechanics_for
 from lidarctl.model.config import Config, settled
 from lidarctl.model.sweeps import SweepLimits
 from lidarctl.storage.calibration_file import Calibration

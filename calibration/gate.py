@@ -9,7 +9,7 @@ from scipy import ndimage
 from calibration.bench import Bench
 from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, rounded
 from calibration.ringing import Sensitivity
-from lidarctl.inference.histograms import binned
+from lidarctl.inference.counting.histograms import binned
 from lidarctl.model.arrays import Floats, Ints
 from lidarctl.model.devices import Histogram, TimeTags
 from lidarctl.model.timing import Timing

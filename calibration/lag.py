@@ -8,7 +8,7 @@ import numpy as np
 from calibration.bench import Bench
 from calibration.lag_fit import Fit, fit_lag
 from calibration.outcome import Outcome, Plot, Series, StepFailed, StepNeedless, rounded
-from lidarctl.acquisition.marker_wire import marker_fault, record, sends_markers
+from lidarctl.acquisition.bench.marker_wire import marker_fault, record, sends_markers
 from lidarctl.model.arrays import Floats
 from lidarctl.model.errors import InputError, TransientDeviceError
 from lidarctl.model.streams import Records

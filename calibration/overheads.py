@@ -6,7 +6,7 @@ import numpy as np
 
 from calibration.bench import Bench
 from calibration.outcome import Z95, Outcome, Plot, Series, rounded
-from lidarctl.inference.plausibility import photons_in
+from lidarctl.inference.counting.checks import photons_in
 from lidarctl.model.photons import TimeTags
 
 _ROUNDS, _LONG_MS = 15, 10

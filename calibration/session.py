@@ -6,7 +6,7 @@ from calibration.bench import Bench
 from calibration.options import Options
 from calibration.outcome import Outcome, StepSkipped, Watcher
 from calibration.steps import STEPS
-from lidarctl.acquisition.connection import ROLES, Instruments
+from lidarctl.acquisition.bench.instruments import ROLES, Instruments
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.instrument_rig import InstrumentRig
 from lidarctl.acquisition.rig import RigContext, rig_in_context

@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lidarctl.acquisition.connection import SafeState
+    from lidarctl.acquisition.bench.instruments import SafeState
     from lidarctl.acquisition.events import (
         FrameDone,
         Notice,
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from lidarctl.api.recordings import reconstruct
     from lidarctl.api.run import Run, open_run
     from lidarctl.api.scans import calibrate, resume, scan
-    from lidarctl.inference.custom import LivePixel
+    from lidarctl.inference.policies.custom import LivePixel
     from lidarctl.inference.view import PixelView
     from lidarctl.model.clock import Clock
     from lidarctl.model.config import Config

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import lidarctl
-from lidarctl.inference.belief import COUNT_NAMES, MAP_NAMES
+from lidarctl.inference.posterior.belief import COUNT_NAMES, MAP_NAMES
 from lidarctl.storage.calibration_file import Calibration
 from lidarctl.storage.runs.writer import RunWriter
 

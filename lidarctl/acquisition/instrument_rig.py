@@ -8,39 +8,39 @@ from pathlib import Path
 
 import numpy as np
 
-from lidarctl.acquisition.assumptions import (
+from lidarctl.acquisition.bench.checks import (
     assume,
     doubts,
     out_of_reach,
     rate_doubts,
     uncalibrated,
 )
-from lidarctl.acquisition.connection import ROLES, Instruments
+from lidarctl.acquisition.bench.instruments import ROLES, Instruments
+from lidarctl.acquisition.bench.operation import Ledger, Operation
+from lidarctl.acquisition.bench.sweep_limits import sweep_mechanics
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.events import PixelsDone
 from lidarctl.acquisition.loop import BlockPolicy, Loop
-from lidarctl.acquisition.motion import sweep_mechanics
-from lidarctl.acquisition.operation import Ledger, Operation
-from lidarctl.acquisition.raw import RawRecorder
 from lidarctl.acquisition.rig import Rig, RigContext, Task
-from lidarctl.acquisition.sources import Setup, Source, StepSource
-from lidarctl.acquisition.sweeping import SweepSource
-from lidarctl.inference.belief import ARMED, GATES, unscanned
-from lidarctl.inference.blocks import Pace
-from lidarctl.inference.counting import arming_for, count_block, new_scratch
-from lidarctl.inference.custom import ask_for_gate
-from lidarctl.inference.gates import Gates
+from lidarctl.acquisition.sources.markers import signature
+from lidarctl.acquisition.sources.raw import RawRecorder
+from lidarctl.acquisition.sources.stepping import Setup, Source, StepSource
+from lidarctl.acquisition.sources.sweeping import SweepSource
+from lidarctl.acquisition.sources.waveforms import glide
+from lidarctl.inference.counting.checks import ambient_slopes, gate_error_s, photons_in
+from lidarctl.inference.counting.strokes import count_stroke
+from lidarctl.inference.counting.time_tags import arming_for, count_block, new_scratch
 from lidarctl.inference.model import Model
-from lidarctl.inference.plausibility import ambient_slopes, gate_error_s, photons_in
+from lidarctl.inference.open_pixels import MOST_COUNT, Rules, Visits
+from lidarctl.inference.policies.blocks import Pace
+from lidarctl.inference.policies.custom import ask_for_gate
+from lidarctl.inference.policies.gates import Gates
+from lidarctl.inference.policies.steps import Stepping
+from lidarctl.inference.policies.sweeps.mechanics import Mechanics
+from lidarctl.inference.policies.sweeps.planner import AdaptiveStrokes, Raster, slots_for
 from lidarctl.inference.policy import FREE_RUNNING, SEARCH, Policy, draw_from_posterior
-from lidarctl.inference.priors import Priors
-from lidarctl.inference.steps import Stepping
-from lidarctl.inference.sweeping.counting import count_stroke
-from lidarctl.inference.sweeping.glides import glide
-from lidarctl.inference.sweeping.marks import signature
-from lidarctl.inference.sweeping.mechanics import Mechanics
-from lidarctl.inference.sweeping.policies import AdaptiveStrokes, Raster, slots_for
-from lidarctl.inference.visits import MOST_COUNT, Rules, Visits
+from lidarctl.inference.posterior.belief import ARMED, GATES, unscanned
+from lidarctl.inference.priors.pixel_prior import Priors
 from lidarctl.model.config import Config, settled
 from lidarctl.model.devices import TimeTags
 from lidarctl.model.errors import DeviceError, InputError

@@ -7,10 +7,10 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from lidarctl.acquisition.connection import SafeState
+from lidarctl.acquisition.bench.instruments import SafeState
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.events import Event, Notice, State, StateChanged
-from lidarctl.acquisition.keeper import Keeper
+from lidarctl.acquisition.owner import Keeper
 from lidarctl.acquisition.rig import Rig
 from lidarctl.model.errors import Cancelled, StateError
 

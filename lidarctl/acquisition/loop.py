@@ -6,10 +6,10 @@ from typing import Protocol
 from lidarctl.acquisition import costs
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.events import PixelsDone
-from lidarctl.acquisition.sources import Setup, Source
-from lidarctl.inference.blocks import Block
+from lidarctl.acquisition.sources.stepping import Setup, Source
+from lidarctl.inference.open_pixels import Visits
+from lidarctl.inference.policies.blocks import Block
 from lidarctl.inference.view import PixelView, view_of
-from lidarctl.inference.visits import Visits
 from lidarctl.model.clock import spend
 from lidarctl.model.timing import Timing
 

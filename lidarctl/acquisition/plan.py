@@ -10,7 +10,7 @@ from lidarctl.inference.findings import findings
 from lidarctl.inference.method import Method
 from lidarctl.inference.paths import full_path
 from lidarctl.inference.policy import Policy
-from lidarctl.inference.priors import NEIGHBOURS
+from lidarctl.inference.priors.pixel_prior import NEIGHBOURS
 from lidarctl.model.arrays import Array, Counts, Floats, Ints
 from lidarctl.model.config import settled
 from lidarctl.storage.runs.stored import StoredRun

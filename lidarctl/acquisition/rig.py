@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from lidarctl.acquisition.connection import Instruments
+from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.events import PixelsDone
-from lidarctl.inference.custom import GatingFunction
 from lidarctl.inference.model import Model
+from lidarctl.inference.policies.custom import GatingFunction
 from lidarctl.inference.policy import Policy
-from lidarctl.inference.priors import EVERY_PIXEL, Priors
+from lidarctl.inference.priors.pixel_prior import EVERY_PIXEL, Priors
 from lidarctl.model.arrays import Array, Counts, Floats, Ints
 from lidarctl.model.backends import load_backend
 from lidarctl.model.config import Config

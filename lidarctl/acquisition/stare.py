@@ -8,8 +8,8 @@ import numpy as np
 
 from lidarctl.acquisition.control import PixelAbandoned
 from lidarctl.acquisition.events import Event, Notice, State
-from lidarctl.acquisition.keeper import Keeper
 from lidarctl.acquisition.lifecycle import Lifecycle
+from lidarctl.acquisition.owner import Keeper
 from lidarctl.acquisition.rig import (
     Rig,
     RigContext,
@@ -19,8 +19,8 @@ from lidarctl.acquisition.rig import (
     instruments_of,
     nobody,
 )
-from lidarctl.inference.belief import unscanned
-from lidarctl.inference.custom import GatingFunction
+from lidarctl.inference.policies.custom import GatingFunction
+from lidarctl.inference.posterior.belief import unscanned
 from lidarctl.inference.view import PixelView
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator

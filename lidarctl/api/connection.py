@@ -6,16 +6,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self, overload
 
-from lidarctl.acquisition.connection import Instruments, SafeState
+from lidarctl.acquisition.bench.instruments import Instruments, SafeState
 from lidarctl.acquisition.events import Notice
-from lidarctl.acquisition.keeper import Keeper
+from lidarctl.acquisition.owner import Keeper
 from lidarctl.acquisition.rig import RigContext, nobody
 from lidarctl.acquisition.stare import HandGate, Stare
 from lidarctl.api.controller import ScanController
 from lidarctl.api.display import warn_of
 from lidarctl.api.run import Run
 from lidarctl.api.scans import calibrate, carry_out, controller_for
-from lidarctl.inference.custom import GatingFunction
+from lidarctl.inference.policies.custom import GatingFunction
 from lidarctl.inference.view import PixelView
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator

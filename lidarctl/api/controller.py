@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from lidarctl.acquisition.events import Event, FrameDone, Notice, State
-from lidarctl.acquisition.keeper import Keeper
 from lidarctl.acquisition.lifecycle import Lifecycle
+from lidarctl.acquisition.owner import Keeper
 from lidarctl.acquisition.rig import Rig, RigContext, calibration_of, header_of, nobody
 from lidarctl.api.display import ProgressBar, in_notebook, warn_of
 from lidarctl.api.frames import config_after, frame_paths, fresh_run_path, take_frame
@@ -15,8 +15,8 @@ from lidarctl.api.given import Images, as_arrays
 from lidarctl.api.pinned import Pinned
 from lidarctl.api.resuming import config_to_resume, describe, differences
 from lidarctl.api.run import Run
-from lidarctl.inference.custom import GatingFunction
-from lidarctl.inference.guide import doubts_of_guide
+from lidarctl.inference.policies.custom import GatingFunction
+from lidarctl.inference.priors.depth_map import doubts_of_guide
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator
 from lidarctl.model.errors import Cancelled, InputError

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from lidarctl.acquisition.connection import ROLES
+from lidarctl.acquisition.bench.instruments import ROLES
 from lidarctl.model.config import Config
 from lidarctl.model.config.messages import walk
 from lidarctl.model.errors import InputError

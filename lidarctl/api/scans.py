@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any, overload
 
-from lidarctl.acquisition.keeper import Keeper
+from lidarctl.acquisition.owner import Keeper
 from lidarctl.acquisition.rig import nobody
 from lidarctl.api.controller import ScanController
 from lidarctl.api.given import split_flags
 from lidarctl.api.run import Run, open_run
-from lidarctl.inference.custom import GatingFunction
+from lidarctl.inference.policies.custom import GatingFunction
 from lidarctl.model.backends import load_backend
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator

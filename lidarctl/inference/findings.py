@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from lidarctl.inference.belief import ARMED, new_belief, unscanned
-from lidarctl.inference.estimate import finish_pixel
 from lidarctl.inference.method import Method
 from lidarctl.inference.model import Model
 from lidarctl.inference.pixel import start_visit
+from lidarctl.inference.posterior.belief import ARMED, new_belief, unscanned
+from lidarctl.inference.posterior.surfaces import finish_pixel
 from lidarctl.model.arrays import Array, Counts, Ints
 
 CountsOf = Callable[[int, int], Counts]

@@ -8,13 +8,19 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from lidarctl.inference.belief import new_belief
-from lidarctl.inference.guide import Guide
 from lidarctl.inference.model import Model, build_model
 from lidarctl.inference.paths import sparse_path
 from lidarctl.inference.pixel import start_visit
 from lidarctl.inference.policy import build_policy
-from lidarctl.inference.priors import EVERY_PIXEL, NEIGHBOURS, Priors, build_priors, learn_from
+from lidarctl.inference.posterior.belief import new_belief
+from lidarctl.inference.priors.depth_map import Guide
+from lidarctl.inference.priors.pixel_prior import (
+    EVERY_PIXEL,
+    NEIGHBOURS,
+    Priors,
+    build_priors,
+    learn_from,
+)
 from lidarctl.inference.view import PixelView, view_of
 from lidarctl.model.arrays import Array, Counts, Floats, Ints
 from lidarctl.model.config import Config

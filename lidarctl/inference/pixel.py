@@ -1,12 +1,12 @@
 """The start and the end of a visit to a pixel, the same on every rig."""
 
 from lidarctl.inference import simd
-from lidarctl.inference.ambient import FEW_CYCLES
-from lidarctl.inference.belief import Belief
-from lidarctl.inference.draws import seed_stream
 from lidarctl.inference.model import Model
-from lidarctl.inference.posterior import set_block, sum_blocks
-from lidarctl.inference.priors import EVERY_PIXEL, Priors, learn_pixel, set_prior
+from lidarctl.inference.posterior.ambient import FEW_CYCLES
+from lidarctl.inference.posterior.belief import Belief
+from lidarctl.inference.posterior.likelihood import set_block, sum_blocks
+from lidarctl.inference.priors.pixel_prior import EVERY_PIXEL, Priors, learn_pixel, set_prior
+from lidarctl.inference.random_numbers import seed_stream
 from lidarctl.inference.simd import LANES
 from lidarctl.model.arrays import Array, Counts
 from lidarctl.model.jit import kernel

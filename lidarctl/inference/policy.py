@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lidarctl.inference import simd
-from lidarctl.inference.belief import Belief
-from lidarctl.inference.draws import two_uniforms, uniform
 from lidarctl.inference.model import Model
-from lidarctl.inference.peak import (
+from lidarctl.inference.posterior.belief import Belief
+from lidarctl.inference.posterior.peak import (
     centre_of_peak,
     entropy_bits,
     half_window,
@@ -17,6 +16,7 @@ from lidarctl.inference.peak import (
     mass_near,
     wrap,
 )
+from lidarctl.inference.random_numbers import two_uniforms, uniform
 from lidarctl.inference.simd import LANES, load, store
 from lidarctl.model.arrays import Array
 from lidarctl.model.config import Config, settled

@@ -7,12 +7,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from lidarctl.inference.belief import ARMED, DETECTIONS, new_belief, unscanned
-from lidarctl.inference.estimate import finish_pixel
 from lidarctl.inference.findings import findings
 from lidarctl.inference.method import Method
 from lidarctl.inference.pixel import start_visit, store_visit
-from lidarctl.inference.priors import Priors
+from lidarctl.inference.posterior.belief import ARMED, DETECTIONS, new_belief, unscanned
+from lidarctl.inference.posterior.surfaces import finish_pixel
+from lidarctl.inference.priors.pixel_prior import Priors
 from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Array, Counts, Floats, Ints
 from lidarctl.model.timing import Timing

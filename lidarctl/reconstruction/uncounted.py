@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 from scipy import sparse
 
-from lidarctl.inference.belief import ARMED, DETECTIONS, GATES, unscanned
-from lidarctl.inference.guide import Guide
+from lidarctl.inference.posterior.belief import ARMED, DETECTIONS, GATES, unscanned
+from lidarctl.inference.priors.depth_map import Guide
 from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Array, Counts, Floats
 from lidarctl.model.errors import InputError

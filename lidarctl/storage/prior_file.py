@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lidarctl.inference.guide import EARLIER, FROM_PHOTO, METRES_PER_UNIT, sample
+from lidarctl.inference.priors.depth_map import EARLIER, FROM_PHOTO, METRES_PER_UNIT, sample
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.config.prior import PriorSettings
 from lidarctl.model.errors import InputError

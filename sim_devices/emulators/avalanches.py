@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lidarctl.inference.draws import exponential, uniform
+from lidarctl.inference.random_numbers import exponential, uniform
 from lidarctl.model.arrays import Array, Counts, Floats
 from lidarctl.model.jit import inline, inner, kernel
 from sim_devices.emulators.mirrors import Path

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from drivers import galvo, manual_spad, mpd_delayer, mpd_spad, picoharp
-from lidarctl.acquisition.connection import Instruments
+from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.model.clock import Clock, VirtualClock
 from lidarctl.model.config import Config
 from lidarctl.model.devices import DeviceContext, Scanner

@@ -4,12 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lidarctl.inference.ambient import refresh
-from lidarctl.inference.aside import is_ignored
-from lidarctl.inference.belief import Belief, unscanned
-from lidarctl.inference.estimate import finish_pixel
 from lidarctl.inference.model import Model
-from lidarctl.inference.peak import wrap
 from lidarctl.inference.pixel import start_visit, store_visit
 from lidarctl.inference.policy import (
     FREE_RUNNING,
@@ -21,8 +16,13 @@ from lidarctl.inference.policy import (
     looks_done,
     next_gate,
 )
-from lidarctl.inference.posterior import record, update, weigh
-from lidarctl.inference.priors import EVERY_PIXEL, Priors
+from lidarctl.inference.posterior.ambient import refresh
+from lidarctl.inference.posterior.belief import Belief, unscanned
+from lidarctl.inference.posterior.likelihood import record, update, weigh
+from lidarctl.inference.posterior.masking import is_ignored
+from lidarctl.inference.posterior.peak import wrap
+from lidarctl.inference.posterior.surfaces import finish_pixel
+from lidarctl.inference.priors.pixel_prior import EVERY_PIXEL, Priors
 from lidarctl.model.arrays import Array, Counts, Ints
 from lidarctl.model.jit import inner, kernel
 from sim_devices.ideal.physics import Light, World, first_photon, look_at

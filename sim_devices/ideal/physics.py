@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lidarctl.inference.draws import exponential
+from lidarctl.inference.random_numbers import exponential
 from lidarctl.model.arrays import Array, Floats, Floats32, Ints
 from lidarctl.model.geometry import Grid
 from lidarctl.model.jit import inline, inner

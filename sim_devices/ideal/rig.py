@@ -12,10 +12,10 @@ from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.events import PixelsDone
 from lidarctl.acquisition.plan import MOST_PULSES
 from lidarctl.acquisition.rig import Rig, RigContext, Task
-from lidarctl.inference.belief import new_belief, unscanned
 from lidarctl.inference.model import Model
 from lidarctl.inference.policy import Policy
-from lidarctl.inference.priors import UNIFORM, Priors
+from lidarctl.inference.posterior.belief import new_belief, unscanned
+from lidarctl.inference.priors.pixel_prior import UNIFORM, Priors
 from lidarctl.inference.view import view_of
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.config import Config, settled

@@ -8,9 +8,9 @@ import numpy as np
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.events import PixelsDone
 from lidarctl.acquisition.rig import Task
-from lidarctl.inference.belief import new_belief
-from lidarctl.inference.custom import ask_for_gate
 from lidarctl.inference.pixel import start_visit
+from lidarctl.inference.policies.custom import ask_for_gate
+from lidarctl.inference.posterior.belief import new_belief
 from lidarctl.inference.view import view_of
 from sim_devices.ideal.loop import ELAPSED_BINS, FINISHED, new_chunk, run_chunk
 from sim_devices.ideal.physics import new_light

@@ -1,7 +1,7 @@
 """Emulated instruments that pass for real ones, so that requests reach a real operator."""
 
 from drivers.manual_spad import ManualSpad
-from lidarctl.acquisition.connection import Instruments
+from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.acquisition.rig import create_rig
 from sim_devices import emulated as emulated_rig
 

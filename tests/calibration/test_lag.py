@@ -4,8 +4,8 @@ from scipy import special
 
 from calibration.lag_fit import fit_lag
 from calibration.outcome import StepFailed, StepNeedless
+from lidarctl.acquisition.bench.marker_wire import check_marker_wire
 from lidarctl.acquisition.control import Control
-from lidarctl.acquisition.marker_wire import check_marker_wire
 from lidarctl.model.errors import DeviceError
 from tests.calibration.benches import is_safe
 from tests.calibration.trials import emulated, lag_trial, opened

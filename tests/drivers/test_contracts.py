@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 
-from lidarctl.acquisition.connection import Instruments
+from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.model.devices import Histogram
 from lidarctl.model.errors import Cancelled, DeviceError, InputError
 from lidarctl.storage.config_file import load_config

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from lidarctl.acquisition.rig import create_rig, header_of
-from lidarctl.inference.counting import Gate, count_block
+from lidarctl.inference.counting.time_tags import Gate, count_block
 from lidarctl.model.config import Config
 from lidarctl.model.devices import TimeTags
 from lidarctl.model.errors import RunError

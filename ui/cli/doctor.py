@@ -8,7 +8,7 @@ import typer
 from ui.cli import options
 
 if TYPE_CHECKING:
-    from lidarctl.acquisition.doctor import Check
+    from lidarctl.acquisition.bench.doctor import Check
     from lidarctl.model.config import Config
 
 _COLOURS = {"ok": "green", "warning": "yellow", "failed": "red"}
@@ -26,7 +26,7 @@ def doctor(
     """
     chosen = options.config_from(config, assignments, rig=rig)
 
-    from lidarctl.acquisition.doctor import check_computer
+    from lidarctl.acquisition.bench.doctor import check_computer
 
     checks = check_computer() + _check_rig(chosen)
     healthy = all(check.status != "failed" for check in checks)
@@ -42,8 +42,8 @@ def doctor(
 
 
 def _check_rig(config: "Config") -> list["Check"]:
-    from lidarctl.acquisition.connection import Instruments
-    from lidarctl.acquisition.doctor import Check, check_instruments
+    from lidarctl.acquisition.bench.doctor import Check, check_instruments
+    from lidarctl.acquisition.bench.instruments import Instruments
     from lidarctl.acquisition.instrument_rig import InstrumentRig
     from lidarctl.acquisition.rig import create_rig, nobody
 

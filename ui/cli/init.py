@@ -27,7 +27,7 @@ def init(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write a configuration with every key explained."""
-    from lidarctl.acquisition.connection import missing_settings
+    from lidarctl.acquisition.bench.instruments import missing_settings
     from lidarctl.model.backends import require_backend
     from lidarctl.storage.config_file import input_files, parse_assignments, save_config
     from lidarctl.storage.files import require_new

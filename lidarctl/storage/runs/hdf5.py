@@ -13,7 +13,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from lidarctl.inference.belief import (
+from lidarctl.inference.posterior.belief import (
     COUNT_NAMES,
     MAP_NAMES,
     SECOND_MAP_NAMES,

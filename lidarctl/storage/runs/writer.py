@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from lidarctl.inference.belief import COUNT_NAMES, PIXEL, unscanned
+from lidarctl.inference.posterior.belief import COUNT_NAMES, PIXEL, unscanned
 from lidarctl.model.arrays import Array, Counts
 from lidarctl.model.errors import InputError, RunError
 from lidarctl.storage.config_file import input_files

@@ -1,6 +1,6 @@
 import pytest
 
-from lidarctl.acquisition.connection import Instruments, missing_settings
+from lidarctl.acquisition.bench.instruments import Instruments, missing_settings
 from lidarctl.model.backends import load_backend
 from lidarctl.model.clock import WallClock
 from lidarctl.model.config import Config

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from lidarctl.acquisition.doctor import check_computer, check_instruments
+from lidarctl.acquisition.bench.doctor import check_computer, check_instruments
 from lidarctl.model import jit
 from tests.sim_devices.emulators.rigs import SERIAL_SPAD, SWEEP, build, emulated_config
 from ui.cli.app import run

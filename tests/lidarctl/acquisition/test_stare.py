@@ -6,7 +6,7 @@ import pytest
 
 import lidarctl
 from lidarctl import InputError, PixelView, State, StateChanged
-from lidarctl.acquisition.connection import Instruments
+from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.acquisition.stare import Stare
 
 pytestmark = pytest.mark.parametrize("rig", ["ideal", "emulated"])

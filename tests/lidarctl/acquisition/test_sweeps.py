@@ -7,7 +7,7 @@ import pytest
 
 import lidarctl
 from lidarctl.acquisition.rig import create_rig
-from lidarctl.inference.sweeping import policies
+from lidarctl.inference.policies.sweeps import planner
 from lidarctl.storage.runs.accuracy import is_wrong
 from tests.lidarctl.acquisition.sweep_trials import DEPTH_M, TROUBLES, trial
 
@@ -104,7 +104,7 @@ def test_a_sweep_slows_its_photons_to_what_the_link_carries(sweep, flags):
 
 
 def test_a_plan_that_promises_nothing_still_ends(sweep, monkeypatch):
-    monkeypatch.setattr(policies, "plan_under_gate", lambda *_: (0, 0.0, 1.0))
+    monkeypatch.setattr(planner, "plan_under_gate", lambda *_: (0, 0.0, 1.0))
     run = sweep(scene=ROOM_M[:2, :4])
     assert wrong(run) == 0
 

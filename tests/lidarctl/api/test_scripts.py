@@ -10,7 +10,7 @@ import pytest
 
 import lidarctl
 from lidarctl import InputError, LidarWarning
-from lidarctl.acquisition.connection import Instruments
+from lidarctl.acquisition.bench.instruments import Instruments
 
 RAMP = np.linspace(1, 5, 12 * 12).reshape(12, 12)
 

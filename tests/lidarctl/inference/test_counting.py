@@ -7,10 +7,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lidarctl import DeviceError
-from lidarctl.inference.counting import Gate, Span, arming_for, count_block, count_span, new_scratch
-from lidarctl.inference.histograms import armed_by_balance, binned
-from lidarctl.inference.plausibility import gate_error_s
-from lidarctl.inference.sweeping.counting import count_stroke
+from lidarctl.inference.counting.checks import gate_error_s
+from lidarctl.inference.counting.histograms import armed_by_balance, binned
+from lidarctl.inference.counting.strokes import count_stroke
+from lidarctl.inference.counting.time_tags import (
+    Gate,
+    Span,
+    arming_for,
+    count_block,
+    count_span,
+    new_scratch,
+)
 from lidarctl.model.devices import Histogram, TimeTags
 from lidarctl.model.timing import Timing
 

@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from drivers.galvo.waveforms import check
-from lidarctl.inference.blocks import Stroke
-from lidarctl.inference.sweeping.glides import glide
-from lidarctl.inference.sweeping.marks import Marks, signature
-from lidarctl.inference.sweeping.mechanics import mechanics_for
+from lidarctl.acquisition.sources.markers import Marks, signature
+from lidarctl.acquisition.sources.waveforms import glide
+from lidarctl.inference.policies.blocks import Stroke
+from lidarctl.inference.policies.sweeps.mechanics import mechanics_for
 from lidarctl.model.geometry import Grid
 from lidarctl.model.sweeps import SweepLimits
 

@@ -7,13 +7,13 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 from lidarctl import Config
-from lidarctl.inference import fits, plain, posterior
-from lidarctl.inference.belief import ARMED, DETECTIONS, new_belief, unscanned
 from lidarctl.inference.model import build_model
-from lidarctl.inference.peak import entropy_bits
 from lidarctl.inference.pixel import start_visit
 from lidarctl.inference.policy import draw_from_posterior, search
-from lidarctl.inference.priors import build_priors
+from lidarctl.inference.posterior import fits, likelihood, plain
+from lidarctl.inference.posterior.belief import ARMED, DETECTIONS, new_belief, unscanned
+from lidarctl.inference.posterior.peak import entropy_bits
+from lidarctl.inference.priors.pixel_prior import build_priors
 from lidarctl.model.jit import kernel
 from lidarctl.model.pulse import Pulse
 from lidarctl.model.timing import Timing
@@ -28,11 +28,11 @@ PULSES = {
 
 @kernel
 def take_cycles(model, belief, cycles):
-    posterior.weigh(belief)
+    likelihood.weigh(belief)
     for i in range(len(cycles)):
         gate, end, detected = cycles[i, 0], cycles[i, 1], cycles[i, 2] == 1
-        posterior.record(belief, gate, end, detected)
-        posterior.update(model, belief, gate, end, detected, True)
+        likelihood.record(belief, gate, end, detected)
+        likelihood.update(model, belief, gate, end, detected, True)
 
 
 @kernel
@@ -54,7 +54,7 @@ def begin(pulse, ambient, bins=BINS, negligible=0.0):
     belief, nothing = new_belief(model), np.zeros((3, bins), np.uint32)
     start_visit(model, priors, belief, unscanned((1, 1)), 0, 0, 0, 0, nothing)
     belief.state["ambient"] = ambient
-    posterior.rebuild(model, belief)
+    likelihood.rebuild(model, belief)
     return model, belief
 
 
@@ -100,7 +100,7 @@ def test_posterior_is_the_product_of_the_cycles(pulse, cycles, ambient):
     ]
     expected = with_prior(belief, np.prod(ratios, axis=0))
     np.testing.assert_allclose(probabilities(belief), expected, rtol=2e-4, atol=1e-9)
-    posterior.rebuild(model, belief)
+    likelihood.rebuild(model, belief)
     np.testing.assert_allclose(probabilities(belief), expected, rtol=2e-4, atol=1e-9)
     logs = plain.log_likelihood_ratio(
         *belief.counts[:2], ambient, signals, model.taps, model.first_tap
@@ -121,8 +121,8 @@ def test_pruning_moves_the_posterior_by_little(seed):
         take_cycles(exact, whole, cycles)
         assert np.abs(probabilities(pruned) - probabilities(whole)).sum() < 2e-4
     assert pruned.state["live_to"] - pruned.state["live_from"] < 100
-    posterior.rebuild(model, pruned)
-    posterior.rebuild(exact, whole)
+    likelihood.rebuild(model, pruned)
+    likelihood.rebuild(exact, whole)
     assert np.array_equal(probabilities(pruned), probabilities(whole))
 
 
@@ -151,7 +151,7 @@ def test_the_fits_equal_their_plain_twins(pulse, signal):
     rng, transient = np.random.default_rng(1), np.zeros(BINS)
     model, belief = begin(PULSES[pulse], 0.016)
     take_cycles(model, belief, seen(model, 0.016, signal, 30, np.full(int(150 / signal), 20), rng))
-    posterior.rebuild(model, belief)
+    likelihood.rebuild(model, belief)
     got_signal, place, entropy = fitted(model, belief, 30 + 3.5 / 8, signal, transient)
     counts, shape = belief.counts[:2], plain.pulses(model.fine_taps[3], model.first_tap, BINS)[30]
     assert got_signal == pytest.approx(plain.likeliest_signal(*counts, 0.016, shape), rel=2e-3)
@@ -165,7 +165,7 @@ def test_the_fits_equal_their_plain_twins(pulse, signal):
 def test_wrapped_and_empty_cycles_count_as_armed():
     model, belief = begin(PULSES["gaussian"], 0.016)
     take_cycles(model, belief, np.array([(68, 71, 1), (5, 5 + BINS, 0), (69, 69, 1)]))
-    posterior.rebuild(model, belief)
+    likelihood.rebuild(model, belief)
     armed = np.ones(BINS)
     armed[[68, 69, 0, 1]] += [1, 2, 1, 1]
     assert belief.counts[ARMED].tolist() == armed.tolist()
@@ -176,7 +176,7 @@ def test_overwhelming_evidence_neither_overflows_nor_drifts():
     model, belief = begin(PULSES["gaussian"], 0.001)
     take_cycles(model, belief, np.array([(30, 35, 1)] * 3000))
     updated = probabilities(belief)
-    posterior.rebuild(model, belief)
+    likelihood.rebuild(model, belief)
     assert updated.max() == pytest.approx(1)
     np.testing.assert_allclose(updated, probabilities(belief), atol=1e-6)
 

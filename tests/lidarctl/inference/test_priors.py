@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from lidarctl import Config
-from lidarctl.inference.belief import new_belief, unscanned
 from lidarctl.inference.method import Method
 from lidarctl.inference.pixel import start_visit
+from lidarctl.inference.posterior.belief import new_belief, unscanned
 from lidarctl.model.pulse import Pulse
 
 ABOVE, BELOW = np.s_[:3], np.s_[4:]

@@ -3,7 +3,7 @@ import pytest
 
 import lidarctl
 from lidarctl import InputError, PixelsDone, ScanController
-from lidarctl.inference.histograms import armed_by_balance
+from lidarctl.inference.counting.histograms import armed_by_balance
 
 BIN_M = 100e-12 * 299_792_458 / 2
 

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from lidarctl import configure
-from lidarctl.inference.belief import new_belief, unscanned
-from lidarctl.inference.estimate import finish_pixel
 from lidarctl.inference.method import Method
 from lidarctl.inference.pixel import start_visit
+from lidarctl.inference.posterior.belief import new_belief, unscanned
+from lidarctl.inference.posterior.surfaces import finish_pixel
 from lidarctl.model.pulse import Pulse
 from lidarctl.reconstruction.low_flux import LowFlux
 from lidarctl.reconstruction.low_flux_plain import plain_posterior

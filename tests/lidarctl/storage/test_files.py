@@ -148,7 +148,7 @@ def test_a_folder_that_denies_writing_is_tried_once(tmp_path, monkeypatch):
 
 def test_an_output_that_is_held_open_is_found_before_the_scan(tmp_path, monkeypatch):
     monkeypatch.setattr("time.sleep", lambda seconds: None)
-    monkeypatch.setattr("lidarctl.acquisition.connection.Instruments.open", pytest.fail)
+    monkeypatch.setattr("lidarctl.acquisition.bench.instruments.Instruments.open", pytest.fail)
     if sys.platform != "win32":
         monkeypatch.setattr(Path, "replace", denied)
     with (tmp_path / "a.h5").open("wb"), pytest.raises(RunError, match="Close any program"):

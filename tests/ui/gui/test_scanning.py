@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from lidarctl import Run, State, open_run
-from lidarctl.acquisition.connection import Instruments
+from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.model.devices import Request
 from lidarctl.storage.runs.writer import RunWriter
 from sim_devices.emulated import EmulatedRig

@@ -7,8 +7,8 @@ from typing import TypeVar
 
 from PyQt6.QtCore import QObject
 
-from lidarctl.acquisition.connection import ROLES, Instruments, SafeState
-from lidarctl.acquisition.doctor import Check, check_computer, check_instruments
+from lidarctl.acquisition.bench.doctor import Check, check_computer, check_instruments
+from lidarctl.acquisition.bench.instruments import ROLES, Instruments, SafeState
 from lidarctl.acquisition.instrument_rig import InstrumentRig
 from lidarctl.acquisition.rig import create_rig
 from lidarctl.model.backends import load_backend

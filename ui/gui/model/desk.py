@@ -5,7 +5,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from datetime import datetime
 
-from lidarctl.acquisition.connection import SafeState
+from lidarctl.acquisition.bench.instruments import SafeState
 from lidarctl.model.devices import Request
 from lidarctl.model.errors import Cancelled, InputError, StateError
 from ui.gui.background import explain

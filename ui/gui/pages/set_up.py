@@ -7,8 +7,8 @@ from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QGridLayout, QGroupBox, QMenu, QPushButton, QWidget
 
 from drivers import discovery
-from lidarctl.acquisition.connection import ROLES, missing_settings
-from lidarctl.acquisition.doctor import Check
+from lidarctl.acquisition.bench.doctor import Check
+from lidarctl.acquisition.bench.instruments import ROLES, missing_settings
 from lidarctl.model.config import Config
 from lidarctl.model.errors import InputError, StateError
 from ui.gui.background import Worker

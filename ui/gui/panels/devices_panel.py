@@ -3,7 +3,7 @@
 from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QGridLayout, QWidget
 
-from lidarctl.acquisition.connection import ROLES
+from lidarctl.acquisition.bench.instruments import ROLES
 from lidarctl.acquisition.events import State
 from ui.gui.model.connection import has_instruments
 from ui.gui.model.station import Station

@@ -14,7 +14,7 @@ from calibration.options import Options
 from calibration.outcome import Outcome, Plot, StepNeedless
 from calibration.report import fresh_path, save_with_report
 from calibration.session import Session
-from lidarctl.acquisition.connection import SafeState
+from lidarctl.acquisition.bench.instruments import SafeState
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.events import Event, Notice
 from lidarctl.model.config import Config

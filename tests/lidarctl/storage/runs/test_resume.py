@@ -155,7 +155,7 @@ def test_a_disk_that_fills_leaves_a_resumable_run(
 
 def test_too_little_room_is_found_before_anything_moves(scan, tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=20e6))
-    monkeypatch.setattr("lidarctl.acquisition.connection.Instruments.open", pytest.fail)
+    monkeypatch.setattr("lidarctl.acquisition.bench.instruments.Instruments.open", pytest.fail)
     with pytest.raises(RunError, match="20 MB free"):
         scan(rig="emulated")
     assert not list(tmp_path.iterdir())
@@ -176,7 +176,7 @@ def test_another_rig_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         identities = before.account.devices | {"tcspc": "PicoHarp 300 7654321"}
         patch.setattr(
-            "lidarctl.acquisition.connection.Instruments.identities", lambda _: identities
+            "lidarctl.acquisition.bench.instruments.Instruments.identities", lambda _: identities
         )
         with pytest.raises(InputError, match=r"another rig: the tcspc is .*7654321"):
             lidarctl.resume(tmp_path / "r.h5")

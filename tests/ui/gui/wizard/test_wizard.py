@@ -9,7 +9,7 @@ from PyQt6.QtWidgets import QDialog, QMessageBox, QWizard
 from calibration.bench import Bench
 from calibration.steps import STEPS
 from lidarctl import Config
-from lidarctl.acquisition.connection import Instruments
+from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.storage.calibration_file import Calibration
 from tests.calibration.benches import as_real, is_safe, watch_instruments
 from tests.calibration.trials import emulated, opened

@@ -1,0 +1,95 @@
+"""What a scan takes to be true of the instruments: calibrated where it can be, else declared."""
+
+import numpy as np
+
+from lidarctl.acquisition.bench.instruments import Instruments
+from lidarctl.inference.policies.gates import Assumptions
+from lidarctl.model.config import Config
+from lidarctl.model.timing import Timing
+from lidarctl.storage.calibration_file import Calibration
+
+_HOLD_OFF_DOUBT_S = 2e-9
+_HARMLESS_EARLY_S = 3e-9
+
+
+def assume(
+    config: Config, calibration: Calibration | None, instruments: Instruments
+) -> Assumptions:
+    """The instruments must be open."""
+
+    def known(name: str, declared: float) -> float:
+        measured: float | None = getattr(calibration, name, None)
+        return declared if measured is None else measured
+
+    hold_off_s, tcspc_dead_s = instruments.detector.hold_off_s, config.tcspc.dead_time_ns / 1e9
+    dead_s = known("dead_time_ns", max(hold_off_s, tcspc_dead_s) * 1e9) / 1e9
+    shortfall_s = min(dead_s, tcspc_dead_s) - hold_off_s
+    return Assumptions(
+        period_s=config.timing().period_s,
+        gate_offset_s=known("gate_offset_ps", config.delayer.offset_ps) / 1e12,
+        gate_width_s=instruments.detector.gate_width_s,
+        ringing_s=known("ringing_ps", config.detector.ringing_ps) / 1e12,
+        dead_s=dead_s,
+        unseen_s=shortfall_s + _HOLD_OFF_DOUBT_S if shortfall_s > _HOLD_OFF_DOUBT_S else 0.0,
+        rearms_inside=config.detector.rearm == "at-once",
+        max_delay_ps=instruments.delayer.max_delay_ps,
+        most_divider=instruments.delayer.most_divider,
+    )
+
+
+def out_of_reach(config: Config, timing: Timing, assumptions: Assumptions) -> list[str]:
+    """A warning if the delayer cannot open a gate shortly before every range that is sought."""
+    near_m, far_m = config.inference.range_m or (0.0, timing.range_m)
+    ranges_m = np.linspace(near_m, far_m, 200)
+    wanted_s = timing.position(ranges_m) * timing.bin_width_s - assumptions.ringing_s
+    delays_s = (wanted_s - assumptions.gate_offset_s) % timing.period_s
+    missed_m = ranges_m[delays_s - assumptions.max_delay_ps / 1e12 > _HARMLESS_EARLY_S]
+    if config.acquisition.gating == "free-running" or not len(missed_m):
+        return []
+    reach_ns, period_ns = assumptions.max_delay_ps / 1e3, timing.period_s * 1e9
+    return [
+        f"The delayer reaches {reach_ns:.0f} ns of a {period_ns:.4g} ns period, so no gate can "
+        f"open near {len(missed_m) / len(ranges_m):.0%} of the ranges, from {missed_m[0]:.2f} m "
+        "on. Surfaces there may be missed, or taken for no return. "
+        "Use --gating free-running, or shift the gate with a longer cable and calibrate."
+    ]
+
+
+def rate_doubts(config: Config, sync_hz: float) -> list[str]:
+    """Many periods away, a small error in the laser's rate is a large one in range."""
+    far_m = config.inference.range_m[1] if config.inference.range_m else 0.0
+    error_mm = 1e3 * far_m * abs(sync_hz / 1e6 / config.laser.rate_mhz - 1)
+    if error_mm <= max(config.inference.tolerance_mm, 15) / 2:
+        return []
+    return [
+        f"The sync runs at {sync_hz / 1e6:.7g} MHz, which moves depths at {far_m:g} m by "
+        f"{error_mm:.0f} mm. Set laser.rate_mhz = {sync_hz / 1e6:.7g}."
+    ]
+
+
+def doubts(config: Config, hold_off_s: float) -> list[str]:
+    """Warnings about the declared dead times."""
+    if hold_off_s * 1e9 >= config.tcspc.dead_time_ns:
+        return []
+    return [
+        f"The SPAD's hold-off ({hold_off_s * 1e9:g} ns) is shorter than the TCSPC's dead time "
+        f"({config.tcspc.dead_time_ns:g} ns), so some avalanches go unseen: gated scans lose "
+        "photons, and free-running ones read too little flux. Set a hold-off of 100 ns, and "
+        "detector.hold_off_ns to match."
+    ]
+
+
+def uncalibrated(config: Config, calibration: Calibration | None, dead_s: float) -> list[str]:
+    """The values in use that nobody has measured."""
+    laser = config.laser
+    shape = laser.pulse_file.name if laser.pulse_file else f"σ = {laser.pulse_sigma_ps:g} ps"
+    values = {
+        "time_zero_ps": f"time zero {config.rig.time_zero_ps:g} ps",
+        "gate_offset_ps": f"gate offset {config.delayer.offset_ps:g} ps",
+        "ringing_ps": f"ringing for {config.detector.ringing_ps:g} ps",
+        "dead_time_ns": f"dead time {dead_s * 1e9:g} ns",
+        "pulse": f"a pulse of {shape}",
+    }
+    if config.acquisition.motion == "sweep":
+        values["mirror_lag_us"] = f"mirrors that trail by {config.scanner.lag_us:g} µs"
+    return [text for name, text in values.items() if getattr(calibration, name, None) is None]

@@ -1,0 +1,129 @@
+"""Operates the open instruments: tells each only what has changed, and recovers from faults."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TypeVar
+
+from lidarctl.acquisition.bench.instruments import Instruments
+from lidarctl.acquisition.control import Control
+from lidarctl.inference.policies.blocks import Pace
+from lidarctl.model.devices import DetectorMode
+from lidarctl.model.errors import Cancelled, DeviceError, TransientDeviceError
+
+Result = TypeVar("Result")
+_FIRST_WAIT_S = 0.15  # Longer than the gate time of a rate meter.
+_DIGIT_S = 10 / 115_200
+_MOST_WAITS = 16  # Of that length, before one retry: time for USB to find a device again.
+
+
+@dataclass
+class Ledger:
+    """Where rig time has gone. The rest was waiting: for starts, reads and the computer."""
+
+    light_s: float = 0.0
+    travel_s: float = 0.0
+    gate_s: float = 0.0
+    """As far as the mirrors' travel did not hide it."""
+
+
+class Operation:
+    def __init__(self, instruments: Instruments, retries: int, pace: Pace | None = None) -> None:
+        self.instruments, self.pace = instruments, pace or Pace()
+        self.ledger = Ledger()
+        self.slowest_gate_s = self.pace.gate_change_s
+        self.applied_delay_ps = 0
+        """As the delayer reported it."""
+        self._retries, self._failures = retries, 0
+        self._mode: DetectorMode | None = None
+        self._output: bool | None = None
+        self._divider: int | None = None
+        self._angles_deg: tuple[float, float] | None = None
+        self._busy = "tcspc"
+
+    @contextlib.contextmanager
+    def addressing(self, role: str) -> Iterator[None]:
+        """A fault in here is this device's. Any other is put down to the TCSPC."""
+        self._busy = role
+        yield
+        self._busy = "tcspc"
+
+    def aim(self, angles_deg: tuple[float, float] | None) -> None:
+        """Begin a move. None says that something else is about to move the mirrors."""
+        if angles_deg and angles_deg != self._angles_deg:
+            with self.addressing("scanner"):
+                self.instruments.scanner.move_to(*angles_deg)
+        self._angles_deg = angles_deg
+
+    def set_mode(self, mode: DetectorMode) -> None:
+        if self._output != (mode == "gated"):
+            with self.addressing("delayer"):
+                self.instruments.delayer.set_output(mode == "gated")
+            self._output = mode == "gated"
+        if self._mode != mode:
+            with self.addressing("detector"):
+                self.instruments.detector.set_mode(mode)
+            self._mode = mode
+
+    def gate_moves(self, delay_ps: int | None, divider: int = 1) -> int:
+        """How many commands `set_gate` would send."""
+        return 0 if delay_ps is None else (delay_ps != self.pace.delay_ps) + self._divides(divider)
+
+    def _divides(self, divider: int) -> bool:
+        return divider != self._divider and self.instruments.delayer.most_divider > 1
+
+    def set_gate(self, delay_ps: int | None, divider: int = 1) -> None:
+        delayer, clock, pace = self.instruments.delayer, self.instruments.clock, self.pace
+        if delay_ps is None:
+            return
+        with self.addressing("delayer"):
+            if self._divides(divider):
+                self._divider = None
+                delayer.set_divider(divider)
+                self._divider = divider
+            if delay_ps != pace.delay_ps:
+                began_s, pace.delay_ps = clock.now_s(), None
+                self.applied_delay_ps, pace.delay_ps = delayer.set_delay(delay_ps), delay_ps
+                taken_s = clock.now_s() - began_s
+                pace.gate_change_s += (taken_s - pace.gate_change_s) / 4
+                # A delay with more digits takes longer.
+                longest_s = taken_s + _DIGIT_S * 2 * (5 - len(str(delay_ps)))
+                self.slowest_gate_s = max(longest_s, 0.9 * self.slowest_gate_s)
+
+    def retrying(self, attempt: Callable[[], Result], control: Control) -> Result:
+        """Try until it passes, or has failed too often in a row."""
+        while True:
+            try:
+                result = attempt()
+            except TransientDeviceError as error:
+                self.recover(error, control)
+            else:
+                self.went_well()
+                return result
+
+    def went_well(self) -> None:
+        self._failures = 0
+
+    def count_failure(self, error: TransientDeviceError, control: Control) -> None:
+        self._failures += 1
+        if self._failures > self._retries:
+            tries, self._failures = self._failures, 0
+            raise DeviceError(f"{error} (It failed {tries} times in a row.)") from error
+        control.notify(f"{error} Trying again.", "fault")
+
+    def recover(self, error: TransientDeviceError, control: Control) -> None:
+        """Make the device that failed usable again, or raise `DeviceError`."""
+        role = self._busy
+        while True:
+            self.count_failure(error, control)
+            for _ in range(min(4 ** (self._failures - 1), _MOST_WAITS)):
+                self.instruments.clock.sleep(_FIRST_WAIT_S)
+                if control.stopping():
+                    raise Cancelled("Stopped by the operator.") from error
+            self._angles_deg = self.pace.delay_ps = self._output = self._divider = None
+            self._mode, self._busy = None if role == "detector" else self._mode, "tcspc"
+            try:
+                self.instruments.device(role).recover()
+                return
+            except TransientDeviceError as again:
+                error = again

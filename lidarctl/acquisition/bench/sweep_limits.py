@@ -1,0 +1,40 @@
+"""Whether a rig can sweep, and how fast."""
+
+import itertools
+
+from lidarctl.acquisition.bench.instruments import Instruments
+from lidarctl.inference.policies.sweeps.mechanics import Mechanics, mechanics_for
+from lidarctl.model.config import Config
+from lidarctl.model.errors import InputError
+from lidarctl.storage.calibration_file import Calibration
+
+_LAG_DOUBT_S, _CALIBRATED_LAG_DOUBT_S = 10e-6, 5e-6
+_SLOWEST_S = 0.01
+
+
+def sweep_mechanics(
+    config: Config, calibration: Calibration | None, instruments: Instruments
+) -> Mechanics:
+    """Moves nothing. Raises `InputError` with the reason if the rig can only step."""
+    try:
+        limits = instruments.scanner.sweeper().limits
+        instruments.tcspc.check_streams()
+    except InputError as error:
+        raise InputError(f"This rig cannot sweep. {error} Or use --motion step.") from error
+    grid, lag_us = config.grid(), calibration.mirror_lag_us if calibration else None
+    doubt_s = _LAG_DOUBT_S if lag_us is None else _CALIBRATED_LAG_DOUBT_S
+    lag_s = (config.scanner.lag_us if lag_us is None else lag_us) / 1e6
+    mechanics, (x_deg, y_deg) = mechanics_for(limits, grid, lag_s, doubt_s), grid.angles_deg()
+    while True:  # Turns take the beam outside the frame, and less far at a lower speed.
+        ends_deg = x_deg[0] - mechanics.overshoot_deg, x_deg[-1] + mechanics.overshoot_deg
+        try:
+            for x, y in itertools.product(ends_deg, y_deg[[0, -1]]):
+                instruments.scanner.check_reach(float(x), float(y))
+        except InputError as error:
+            if mechanics.shortest_dwell_s > _SLOWEST_S:
+                raise InputError(f"A sweep needs room to turn beside the frame. {error}") from error
+            dwell_s = 1.3 * mechanics.shortest_dwell_s
+            speed = mechanics.column_deg / dwell_s
+            mechanics = mechanics._replace(shortest_dwell_s=dwell_s, speed=speed)
+        else:
+            return mechanics

@@ -1,0 +1,294 @@
+"""The policies for sweeping: adaptive strokes, and the usual raster."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from lidarctl.inference.model import Model
+from lidarctl.inference.open_pixels import CLOSED, Visits
+from lidarctl.inference.policies.blocks import Block, Pace, Stroke
+from lidarctl.inference.policies.gates import Gates
+from lidarctl.inference.policies.sweeps.expected_gain import Light, choose_seed, weigh_pixels
+from lidarctl.inference.policies.sweeps.mechanics import Mechanics
+from lidarctl.inference.policies.sweeps.strokes import (
+    FIRST,
+    GAIN,
+    LAST,
+    ROW,
+    TIME,
+    Terms,
+    new_sheet,
+    plan_under_gate,
+    route,
+)
+from lidarctl.inference.policy import FIXED, FREE_RUNNING, SEARCH, UNIFORM, spread_evenly
+from lidarctl.inference.posterior.coarse import USUAL_SIGNAL, new_prospects
+from lidarctl.model.arrays import Floats, Floats32, Ints
+
+_POOL_BYTES = 1 << 28
+_ROWS_IN_PLAY = 24
+_BLOCK_OVERHEADS = 24
+"""A block is at most this many times as long as what it costs to start one."""
+_AWAITED_SHARE = 0.35
+_FOUND_SHARE = 0.45
+_RASTER_PASSES = 8
+_HELD_TURNS = 4
+
+
+def slots_for(model: Model, shape: tuple[int, ...]) -> int:
+    """How many pixels a sweep keeps in play: whole rows, as far as memory allows."""
+    rows = min(max(_POOL_BYTES // (12 * model.bins * shape[1]), 1), _ROWS_IN_PLAY, shape[0])
+    return rows * shape[1]
+
+
+class Sweeping(ABC):
+    """Brings rows into play from the top, as room is made. Gates are delays in ps."""
+
+    def __init__(
+        self, visits: Visits, places: Ints, gates: Gates, pace: Pace, mechanics: Mechanics
+    ) -> None:
+        self._visits, self._gates, self._pace, self._mechanics = visits, gates, pace, mechanics
+        self._model, self._policy = model, policy = visits.rules.model, visits.rules.policy
+        self._places = places[np.argsort(places[:, 0], kind="stable")]
+        self._admitted = self._top = self._blocks = 0
+        self._prospects = new_prospects(model, visits.outlook)
+        self._draws = np.random.default_rng(policy.seed)
+        cells = np.arange(0, model.bins, visits.outlook.cell_bins)
+        allowed = np.add.reduceat(model.allowed[: model.bins], cells)
+        # Near surfaces are the more common.
+        behind = (cells - model.zero_bins - model.near_m / model.bin_m + 2) % model.bins
+        allowed = allowed * (1.5 - behind / model.bins)
+        self._allowed = allowed / allowed.sum()
+        self._free = policy.gating == FREE_RUNNING
+        self._seen_bins = float(np.flatnonzero(gates.seen > 0.5).max(initial=0) - gates.lead_bins)
+        self._divider, self._length_s = 1, 0.0
+        self.planned_pixels = 0
+        """How many the last choice weighed."""
+
+    @property
+    def remaining(self) -> bool:
+        return bool(self._visits.open or self._admitted < len(self._places))
+
+    def choose(self) -> Block | None:
+        self._admit()
+        self.planned_pixels, self._blocks = 0, self._blocks + 1
+        self._choose_divider()
+        if block := self._choose():
+            self._length_s = sum(float(stroke.dwell_s.sum()) for stroke in block.strokes)
+        return block
+
+    @abstractmethod
+    def _choose(self) -> Block | None: ...
+
+    def _admit(self) -> None:
+        places, visits = self._places, self._visits
+        end = min(self._admitted + visits.room, len(places))
+        if end < len(places):  # Whole rows only.
+            end = max(int(np.searchsorted(places[:, 0], places[end, 0])), self._admitted)
+        if end > self._admitted:
+            visits.admit(places[self._admitted : end])
+        self._admitted, bottom = end, int(places[end - 1, 0]) + 1
+        while self._top < bottom - 1 and visits.pool.slots[self._top].max() == CLOSED:
+            self._top += 1
+        self._rows = self._top, bottom
+
+    def _choose_divider(self) -> None:
+        """The least that the link can carry, and a larger one while reading has fallen behind."""
+        pace, assumptions = self._pace, self._gates.assumptions
+        behind = pace.backlog_s > min(max(0.15 * self._length_s, 0.0025), 0.015)
+        most_hz = pace.link_hz * (0.85 if behind else 1.005)
+        self._divider = 1 if self._free else assumptions.divider_for(pace.filled, most_hz)
+
+    def _weigh(self) -> None:
+        visits, model, assumptions = self._visits, self._model, self._gates.assumptions
+        recent = visits.pixels[max(self._top - 8, 0) : self._rows[1], ::3]
+        sure = recent["confidence"] > 0.9
+        signals = recent["signal_per_pulse"][sure]
+        lit = visits.outlook.ambient[visits.outlook.ambient > 0]
+        filled = min(self._pace.filled, 0.999)
+        light = Light(
+            self._rows,
+            float(np.exp(np.log(signals + 1e-6).mean())) if len(signals) else USUAL_SIGNAL,
+            float(lit.mean()) if len(lit) else -math.log1p(-filled) / model.bins,
+            self._anywhere(recent["depth_m"][sure]),
+            float(model.taps @ model.taps),
+            0.0 if self._free else 1 / assumptions.cycle_s(filled, self._divider),
+            assumptions.dead_s / model.bin_width_s,
+            choose_seed(visits.rules, visits.pixels, visits.pool, self._rows),
+        )
+        self.planned_pixels = weigh_pixels(
+            visits.rules, visits.pixels, visits.pool, visits.outlook, self._prospects, light
+        )
+
+    def _anywhere(self, found_m: Floats) -> Floats32:
+        """By cell: where a surface may be that no neighbour predicts. Likelier where others are."""
+        model, cells = self._model, len(self._allowed)
+        positions = (found_m / model.bin_m + model.zero_bins) % model.bins
+        seen = np.bincount(positions.astype(int) // self._prospects.cell_bins, minlength=cells)
+        seen = np.sqrt(np.convolve(np.tile(seen, 3), np.ones(15), "same")[cells : 2 * cells])
+        share = _FOUND_SHARE * len(found_m) / (len(found_m) + 100)
+        chances = (1 - share) * self._allowed + share * seen / max(seen.sum(), 1)
+        return np.asarray(chances, np.float32)
+
+    def _gate_by_rule(self) -> int | None:
+        """For every policy but search. Thompson draws from the pixels that were last weighed."""
+        gating, gates = self._policy.gating, self._gates
+        if gating in (FIXED, FREE_RUNNING):
+            return None if self._free else gates.delays_ps[self._policy.fixed_gate]
+        if gating == UNIFORM:
+            return gates.delays_ps[spread_evenly(self._blocks, self._model.bins)]
+        worth = self._prospects.totals.sum(axis=0, dtype=np.float64) + 1e-30
+        cell = self._draws.choice(len(worth), p=worth / worth.sum())
+        return gates.before(cell * self._prospects.cell_bins)
+
+
+class AdaptiveStrokes(Sweeping):
+    """Gate, spans and dwells anew for each batch, until every pixel is sure."""
+
+    def __init__(
+        self, visits: Visits, places: Ints, gates: Gates, pace: Pace, mechanics: Mechanics
+    ) -> None:
+        super().__init__(visits, places, gates, pace, mechanics)
+        shape = len(visits.pool.counts), visits.pixels.shape[1]
+        self._sheet, self._spare = new_sheet(*shape), new_sheet(*shape)
+        self._price = 1e3
+
+    def _choose(self) -> Block | None:
+        visits, pace = self._visits, self._pace
+        awaited = int(visits.pool.awaited.sum())
+        if awaited > _AWAITED_SHARE * visits.open or (awaited and not self._any_finished()):
+            return None  # Too much of what there is to know is still on its way.
+        self._weigh()
+        overhead_s = pace.restart_s + pace.thinking_s
+        longest_s = min(_BLOCK_OVERHEADS * (overhead_s + pace.gate_change_s), pace.longest_s)
+        best: tuple[float, int, float, int | None] = -1.0, 0, 0.0, None
+        for delay_ps in self._candidates():
+            moves = delay_ps is not None and delay_ps != pace.delay_ps
+            terms = Terms(
+                self._rows,
+                *self._sight(delay_ps),
+                overhead_s + moves * pace.gate_change_s / 2,  # It moves as the mirrors travel.
+                longest_s,
+                self._policy.exposure_s,
+                self._price,
+            )
+            count, rate, price = plan_under_gate(
+                self._mechanics, terms, visits.pool, self._prospects, self._spare
+            )
+            if rate > best[0]:
+                best = rate, count, price, delay_ps
+                self._sheet, self._spare, self._price = self._spare, self._sheet, price
+        _, count, price, delay_ps = best
+        if not count:
+            return None if awaited else self._hold_any(longest_s)
+        return Block(self._strokes(count, price, longest_s), delay_ps, self._divider)
+
+    def _hold_any(self, longest_s: float) -> Block:
+        """No stroke promises anything. Light brings a pixel nearer its cap all the same."""
+        pool, delays_ps = self._visits.pool, self._gates.delays_ps
+        row, column = np.argwhere(pool.slots != CLOSED)[0].tolist()
+        left_s = self._policy.exposure_s - pool.exposure_s[pool.slots[row, column]]
+        held_s = max(min(left_s, longest_s), self._mechanics.shortest_dwell_s)
+        gate = None if self._free else delays_ps[spread_evenly(self._blocks, self._model.bins)]
+        return Block([Stroke(row, column, 0, np.array([held_s]))], gate, self._divider)
+
+    def _any_finished(self) -> bool:
+        return bool(self._visits.pixels["order"][self._rows[0] : self._rows[1]].max() >= 0)
+
+    def _sight(self, delay_ps: int | None) -> tuple[float, float, float]:
+        gates, bins = self._gates, self._model.bins
+        if delay_ps is None:
+            return 0.0, 0.0, float(bins)
+        first = (gates.bin_of(delay_ps) + gates.lead_bins) % bins
+        return float(first), max(float(gates.lead_bins), 1e-3), max(self._seen_bins, 1.0)
+
+    def _candidates(self) -> list[int | None]:
+        """The gates before which most worth lies, and the one that is in place."""
+        if self._policy.gating != SEARCH:
+            return [self._gate_by_rule()]
+        prospects, gates = self._prospects, self._gates
+        totals, cell_bins = prospects.totals.astype(np.float64), prospects.cell_bins
+        ambient = prospects.total_ambient / np.maximum(totals.sum(axis=1), 1e-30)
+        behind = np.arange(totals.shape[1]) * cell_bins
+        sight = np.exp(-np.outer(1.1 * ambient + 1e-5, behind)) * (behind <= self._seen_bins)
+        spectra = np.fft.rfft(np.concatenate([totals, sight]))
+        scores = np.fft.irfft((spectra[:3] * spectra[3:].conj()).sum(axis=0), len(behind))
+        scores -= scores.max() * ~gates.reachable[(behind - gates.lead_bins) % self._model.bins] / 2
+        ring = np.concatenate([scores[-1:], scores, scores[:1]])
+        peaks = np.flatnonzero((scores >= ring[:-2]) & (scores >= ring[2:]))
+        peaks = peaks[np.argsort(-scores[peaks])[:3]]
+        # A little earlier too: what lies just before a gate needs another stroke altogether.
+        cells = [*peaks, peaks[0] - 3, peaks[0] - 6]
+        delays_ps = [gates.before(int(cell) * cell_bins) for cell in cells]
+        return list(dict.fromkeys([*delays_ps, self._pace.delay_ps or delays_ps[0]]))
+
+    def _strokes(self, count: int, price: float, longest_s: float) -> list[Stroke]:
+        spans = self._sheet.spans[:count]
+        spans = spans[np.argsort(-spans[:, GAIN] / spans[:, TIME], kind="stable")]
+        spans = spans[: max(int(np.searchsorted(np.cumsum(spans[:, TIME]), longest_s)), 1)]
+        dwell_s = np.zeros(int((spans[:, LAST] - spans[:, FIRST] + 1).sum()))
+        route(
+            self._mechanics,
+            self._visits.pool,
+            self._sheet,
+            spans,
+            price,
+            self._pace.beam_deg,
+            dwell_s,
+        )
+        strokes, lit = [], 0
+        for row, first, last in spans[:, [ROW, FIRST, LAST]].astype(int).tolist():
+            pixels, direction = abs(last - first) + 1, (last > first) - (last < first)
+            stroke, lit = Stroke(row, first, direction, dwell_s[lit : lit + pixels]), lit + pixels
+            if np.median(stroke.dwell_s) < _HELD_TURNS * self._mechanics.turn_s:
+                strokes.append(stroke)
+                continue
+            # Stopping costs little beside such dwells, and the light stays steady.
+            for column, held_s in zip(stroke.places[:, 1].tolist(), stroke.dwell_s, strict=True):
+                if held_s > self._mechanics.shortest_dwell_s:
+                    strokes.append(Stroke(row, column, 0, np.array([held_s])))
+        return strokes
+
+
+class Raster(Sweeping):
+    """Every pixel gets the same exposure: in one pass, or in several if the gate moves."""
+
+    def _choose(self) -> Block | None:
+        pool, policy, mechanics = self._visits.pool, self._policy, self._mechanics
+        passes = 1 if policy.gating in (FIXED, FREE_RUNNING) else _RASTER_PASSES
+        passes = min(passes, max(int(policy.exposure_s / mechanics.shortest_dwell_s), 1))
+        passes = max(passes, math.ceil(policy.exposure_s / (0.9 * self._pace.longest_s)))
+        dwell_s = max(policy.exposure_s / passes, mechanics.shortest_dwell_s)
+        strokes: list[Stroke] = []
+        left_s, x_deg = self._pace.longest_s, self._pace.beam_deg[0]
+        slots = pool.slots[slice(*self._rows)]
+        due = (slots != CLOSED) & ~pool.awaited[slots]
+        uniform_bin = 0
+        if policy.gating == UNIFORM and due.any():  # Each pixel must get every gate once.
+            done = np.rint(pool.exposure_s[slots] / dwell_s).astype(int)
+            due &= done == done[due][0]
+            uniform_bin = done[due][0] % passes * self._model.bins // passes
+        for row in range(*self._rows):
+            columns = np.flatnonzero(due[row - self._rows[0]])
+            if not len(columns):
+                continue
+            ends_deg = mechanics.left_deg + columns[[0, -1]] * mechanics.column_deg
+            direction = 1 if abs(ends_deg[0] - x_deg) <= abs(ends_deg[1] - x_deg) else -1
+            for run in np.split(columns, np.flatnonzero(np.diff(columns) > 1) + 1)[::direction]:
+                fitting = int((left_s - mechanics.turn_s) / dwell_s)
+                if strokes and fitting < min(len(run), 8):
+                    return self._block(strokes, uniform_bin)
+                lit = run[::direction][: max(fitting, 1)]
+                strokes.append(Stroke(row, int(lit[0]), direction, np.full(len(lit), dwell_s)))
+                left_s -= mechanics.turn_s + len(lit) * dwell_s
+                x_deg = mechanics.left_deg + lit[-1] * mechanics.column_deg
+        return self._block(strokes, uniform_bin) if strokes else None
+
+    def _block(self, strokes: list[Stroke], uniform_bin: int) -> Block:
+        if self._policy.gating == UNIFORM:
+            return Block(strokes, self._gates.delays_ps[uniform_bin], self._divider)
+        if self._policy.gating not in (FIXED, FREE_RUNNING):
+            self._rows = strokes[0].row, strokes[-1].row + 1
+            self._weigh()
+        return Block(strokes, self._gate_by_rule(), self._divider)

@@ -1,0 +1,3 @@
+"""One pixel: the likelihood of its counts, its posterior, and the surfaces found in that."""
+
+__all__: list[str] = []

@@ -1,0 +1,168 @@
+"""Coates' estimate, and the fits of a surface's signal and of its place between bins."""
+
+import math
+
+import numpy as np
+
+from lidarctl.inference.model import SUBSTEPS, Model
+from lidarctl.inference.posterior.belief import ARMED, DETECTIONS, Belief
+from lidarctl.inference.posterior.masking import is_ignored
+from lidarctl.inference.posterior.peak import largest_of, wrap
+from lidarctl.inference.simd import keep_rolled
+from lidarctl.model.arrays import Array, Floats
+from lidarctl.model.jit import inline, inner
+
+
+def coates(detections: Array, armed: Array) -> Floats:
+    """The generalised Coates estimate, in photons a pulse in each bin.
+
+    NaN where the detector was never armed. Where it fired every time, half a miss is assumed.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        chance = np.minimum(detections, armed - 0.5) / armed
+        return np.where(armed > 0, -np.log1p(-chance), np.nan)
+
+
+@inline
+def coates_at(model: Model, belief: Belief, t: int) -> float:
+    t = wrap(t, model.bins)
+    armed = belief.counts[ARMED, t]
+    return -math.log1p(-min(belief.counts[DETECTIONS, t], armed - 0.5) / armed) if armed else 0.0
+
+
+@inner
+def coates_peak(model: Model, belief: Belief) -> int:
+    """The highest bin of Coates' estimate, shrunk towards ambient where it was seldom armed.
+
+    Otherwise, under adaptive gating, one photon in a bin that was armed twice would always win.
+    """
+    counts, ambient, typical = belief.counts, belief.state[0].ambient, 1e-9
+    for t in range(model.bins):
+        typical += counts[ARMED, t] / model.bins
+    best, most = largest_of(belief.mass, 0, len(belief.prior)), -1e30
+    for t in range(model.bins):
+        if counts[DETECTIONS, t] and model.allowed[t] and not belief.ignored[t]:
+            trust = min(counts[ARMED, t] / typical, 1.0)
+            excess = (coates_at(model, belief, t) - ambient) * trust
+            if excess > most:
+                best, most = t, excess
+    return best
+
+
+@inner
+def fit_gaussian(model: Model, belief: Belief, peak: int) -> float:
+    """Least squares of a Gaussian as wide as the pulse on Coates' estimate round a bin."""
+    reach, ambient = len(model.taps) // 2, belief.state[0].ambient
+    best, most = 0.0, 0.0
+    centre, step = 0.0, max(model.sigma_bins, 1.0) / 4
+    for _ in range(2):  # A coarse search, then a fine one.
+        for trial in range(-6, 7):
+            shift, overlap, norm = centre + trial * step, 0.0, 1e-30
+            for offset in range(-reach, reach + 1):
+                if belief.counts[ARMED, wrap(peak + offset, model.bins)]:
+                    shape = math.exp(-0.5 * ((offset - shift) / model.sigma_bins) ** 2)
+                    overlap += shape * (coates_at(model, belief, peak + offset) - ambient)
+                    norm += shape * shape
+            if overlap / math.sqrt(norm) > most:
+                best, most = shift, overlap / math.sqrt(norm)
+        centre, step = best, step / 6
+    return peak + 0.5 + best
+
+
+@inner
+def fit_signal(model: Model, belief: Belief, position: float) -> tuple[float, float]:
+    """The most likely signal at a position, and its standard error."""
+    base = math.floor(position)
+    step, taps = (position - base) * SUBSTEPS - 0.5, belief.fine[: len(model.taps)]
+    q = min(max(int(step), 0), SUBSTEPS - 2)
+    for j in range(len(taps)):
+        low, high = model.fine_taps[q, j], model.fine_taps[q + 1, j]
+        taps[j] = max(low + (high - low) * (step - q), 0.0)
+    ambient, signal = belief.state[0].ambient, 0.1
+    for _ in range(12):
+        gained, missed = 0.0, 0.5 / (1 + signal)  # This bounds the answer if every pass fired.
+        slope = 1e-30
+        for j in range(len(taps)):
+            t = wrap(base + model.first_tap + j, model.bins)
+            if is_ignored(belief, t):
+                continue
+            photons = belief.counts[DETECTIONS, t]
+            missed += (belief.counts[ARMED, t] - photons) * taps[j]
+            if photons:
+                odds = 1 / math.expm1(min(ambient + signal * taps[j], 50.0))
+                gained += photons * taps[j] * odds
+                slope += photons * taps[j] ** 2 * odds * (1 + odds)
+        if gained == 0:
+            return 0.0, 1.0
+        # Newton's step on 1 / gained, which is nearly linear in the signal.
+        step = (gained - missed) * gained / (missed * slope)
+        signal = min(max(signal + step, signal / 100), 10 * signal + 0.1)
+        if abs(step) < 1e-3 * signal or signal < 1e-9:
+            break
+    return signal, 1 / math.sqrt(slope)
+
+
+@inner
+def entanglement(model: Model, belief: Belief, position: float, signal: float) -> float:
+    """The squared correlation of the two fits' errors: a stronger return looks nearer."""
+    base = math.floor(position)
+    q, both, of_signal, of_place = (
+        min(int((position - base) * SUBSTEPS), SUBSTEPS - 2),
+        0.0,
+        0.0,
+        0.0,
+    )
+    for j in range(len(model.taps)):
+        t = wrap(base + model.first_tap + j, model.bins)
+        low, high = model.fine_taps[q, j], model.fine_taps[q + 1, j]
+        share, slope = (low + high) / 2, high - low
+        odds = 1 / math.expm1(min(belief.state[0].ambient + signal * share, 50.0))
+        weight = belief.counts[ARMED, t] * odds * (not is_ignored(belief, t))
+        both += weight * share * slope
+        of_signal, of_place = of_signal + weight * share**2, of_place + weight * slope**2
+    return min(both * both / (of_signal * of_place + 1e-300), 0.995)
+
+
+@inner
+def fit_likelihood(model: Model, belief: Belief, peak: int, signal: float) -> tuple[float, float]:
+    """Mean and spread of the posterior on a finer grid round a bin, at one signal level."""
+    bins, taps, fine = model.bins, len(model.taps), belief.fine
+    reach = min(int(model.sigma_bins * 1.5) + 2, taps // 2 + 1)
+    odds, scores = 1 / math.expm1(belief.state[0].ambient), SUBSTEPS * taps
+    for q in range(SUBSTEPS):
+        for j in range(taps):
+            fine[q * taps + j] = math.log(
+                1 + (1 - math.exp(-signal * model.fine_taps[q, j])) * odds
+            )
+    count, best = SUBSTEPS * (2 * reach + 1), 0
+    hits, misses = belief.fine[scores + count :], belief.fine[scores + count + taps + 2 * reach :]
+    for j in range(taps + 2 * reach):
+        t = (peak - reach + model.first_tap + j) % bins
+        counted = belief.ignored[t] == 0
+        hits[j] = belief.counts[DETECTIONS, t] * counted
+        misses[j] = signal * (belief.counts[ARMED, t] * counted - hits[j])
+    for i in range(count):
+        base, q, score = i // SUBSTEPS, i % SUBSTEPS, 0.0
+        for j in range(taps):
+            keep_rolled()
+            score += hits[np.uintp(base + j)] * fine[np.uintp(q * taps + j)]
+            score -= misses[np.uintp(base + j)] * model.fine_taps[np.uintp(q), np.uintp(j)]
+        fine[scores + i] = score
+        if score > fine[scores + best]:
+            best = i
+    mass = mean = square = 0.0
+    for i in range(count):
+        offset = (i + 0.5) / SUBSTEPS - reach - 0.5
+        below = math.floor(offset)
+        prior = belief.prior[wrap(peak + below, bins)] * (below + 1 - offset)
+        prior += belief.prior[wrap(peak + below + 1, bins)] * (offset - below)
+        weight = (prior + 1e-30) * math.exp(max(fine[scores + i] - fine[scores + best], -50.0))
+        mass, mean, square = mass + weight, mean + weight * offset, square + weight * offset**2
+    mean /= mass
+    spread = math.sqrt(max(square / mass - mean * mean, 0.0))
+    if spread < 0.6 / SUBSTEPS and 0 < best < count - 1:  # Sharper than the grid: use a parabola.
+        left, right = fine[scores + best - 1], fine[scores + best + 1]
+        curvature = max(2 * fine[scores + best] - left - right, 1e-9)
+        mean = (best + 0.5 + (right - left) / (2 * curvature)) / SUBSTEPS - reach - 0.5
+        spread = min(1 / math.sqrt(curvature), 1.0) / SUBSTEPS
+    return peak + 0.5 + mean, spread

@@ -1,0 +1,176 @@
+"""From counts to a pixel's result: one surface or two, inside the range window."""
+
+import math
+from typing import NamedTuple
+
+from lidarctl.inference.model import FIT_GAUSSIAN, FIT_LIKELIHOOD, Model
+from lidarctl.inference.posterior.ambient import refresh
+from lidarctl.inference.posterior.belief import DETECTIONS, FIRST, SECOND, SIGNAL, Belief
+from lidarctl.inference.posterior.fits import (
+    coates,
+    coates_peak,
+    entanglement,
+    fit_gaussian,
+    fit_likelihood,
+    fit_signal,
+)
+from lidarctl.inference.posterior.masking import (
+    OTHER_SURFACE,
+    OUTSIDE,
+    look_for,
+    set_aside,
+    take_back,
+)
+from lidarctl.inference.posterior.peak import (
+    best_bin,
+    centre_of_peak,
+    entropy_bits,
+    half_window,
+    mass_near,
+    share_under_pulse,
+    sum_under_pulse,
+)
+from lidarctl.inference.posterior.signal_levels import SATURATING, believed_signal
+from lidarctl.model.arrays import Array
+from lidarctl.model.jit import inner, kernel
+
+__all__ = ["coates", "finish_pixel"]
+
+_LIKELY, _FOUND = 0.5, 0.9
+_PULL_SIGMAS = 0.45  # How far pile-up pulls a saturating return forward for each factor of e.
+
+
+class Surface(NamedTuple):
+    position: float
+    depth_m: float
+    sigma_m: float
+    signal: float
+    signal_error: float
+    confidence: float
+    absent: float
+    """The probability that there is none."""
+    entropy_bits: float
+
+
+@inner
+def _fit(
+    model: Model, belief: Belief, peak: int, position: float
+) -> tuple[float, float, float, float]:
+    """The position and its spread, and the signal and its error, from a first position."""
+    believed, log_spread = believed_signal(belief)
+    unresolved = believed > SATURATING and log_spread > 0.5
+    signal = tangle = 0.0
+    # Pile-up pulls a strong return forward, and then each fit corrects the other's input.
+    for _ in range(40):
+        earlier = signal
+        signal, error = fit_signal(model, belief, position)
+        if unresolved:  # Take the middle of the levels that fit, and of their depths.
+            earlier = signal = believed
+        elif earlier and signal:  # Each round goes only 1 − tangle of the way.
+            signal = earlier * min(max((signal / earlier) ** (1 / (1 - 0.9 * tangle)), 0.5), 2.0)
+        position, spread = fit_likelihood(
+            model, belief, peak, max(signal, belief.levels[SIGNAL, 0])
+        )
+        if signal < 0.5:
+            break
+        tangle = entanglement(model, belief, position, signal)
+        if abs(signal - earlier) < 2e-3 * signal:
+            break
+    if unresolved:
+        spread = math.hypot(spread, log_spread * _PULL_SIGMAS * model.sigma_bins)
+    else:
+        spread = min(spread / math.sqrt(1 - tangle), math.hypot(spread, model.sigma_bins / 2))
+    return position, spread, signal, error
+
+
+@inner
+def _find(model: Model, belief: Belief, sought: int) -> Surface:
+    """The `FIRST` or `SECOND` surface, after setting aside any that lie just outside the window."""
+    state, length_m = belief.state[0], model.bins * model.bin_m
+    for attempt in range(3):
+        look_for(belief, sought)
+        refresh(model, belief, True)
+        peak = coates_peak(model, belief) if model.coates else best_bin(model, belief)
+        position = peak + 0.5 if model.coates else centre_of_peak(model, belief, peak)
+        position, spread, signal, error = _fit(model, belief, peak, position)
+        if model.fit != FIT_LIKELIHOOD:
+            position = (
+                fit_gaussian(model, belief, peak) if model.fit == FIT_GAUSSIAN else peak + 0.5
+            )
+        # Of the ranges a period apart, the one nearest to the window.
+        first_m = (model.near_m + model.far_m - length_m) / 2
+        fitted_m = first_m + ((position - model.zero_bins) * model.bin_m - first_m) % length_m
+        depth_m = min(max(fitted_m, model.near_m), model.far_m)
+        outside = abs(depth_m - fitted_m) > half_window(model) * model.bin_m / 2
+        if attempt == 2 or not outside or share_under_pulse(model, belief, peak) < _LIKELY:
+            break
+        set_aside(model, belief, position, signal, OUTSIDE)
+    position = (position + (depth_m - fitted_m) / model.bin_m) % model.bins
+    return Surface(
+        position,
+        depth_m,
+        spread * model.bin_m,
+        signal,
+        error,
+        mass_near(model, belief, position),
+        state.no_return / (state.surface + state.no_return),
+        entropy_bits(model, belief),
+    )
+
+
+@inner
+def _is_stronger(model: Model, belief: Belief, one: Surface, other: Surface) -> bool:
+    """By their signals, and within the error of those by which one the prior expected."""
+    prior = belief.depth_priors[FIRST]
+    odds = sum_under_pulse(model, prior, int(one.position)) + 0.01
+    odds /= sum_under_pulse(model, prior, int(other.position)) + 0.01
+    leaning = min(max(math.log(odds), -1.0), 1.0) * math.hypot(one.signal_error, other.signal_error)
+    return bool(one.signal + leaning > other.signal)
+
+
+@kernel
+def finish_pixel(model: Model, belief: Belief, results: Array, index: int) -> None:
+    """Write the estimates into a `PIXEL` record, from the counts and the prior alone.
+
+    The visit may go on afterwards. The posterior is then that of the second surface if only that
+    is still in doubt, and else that of the stronger.
+    """
+    state, result = belief.state[0], results[index]
+    photons = 0
+    for t in range(model.bins):
+        photons += belief.counts[DETECTIONS, t]
+    take_back(belief, OUTSIDE | OTHER_SURFACE)
+    first = _find(model, belief, FIRST)
+    result.second_depth_m, result.second_confidence = math.nan, 0.0
+    result.second_signal_per_pulse = 0.0
+    if model.surfaces == 2 and photons and first.absent < _LIKELY:
+        set_aside(model, belief, first.position, first.signal, OTHER_SURFACE)
+        second = _find(model, belief, SECOND)
+        if second.confidence > _LIKELY:  # So far it has competed with the first for one posterior.
+            take_back(belief, OTHER_SURFACE)
+            set_aside(model, belief, second.position, second.signal, OTHER_SURFACE)
+            first = _find(model, belief, FIRST)
+        swap = second.confidence > _FOUND and _is_stronger(model, belief, second, first)
+        unsettled = 1 - max(second.confidence, second.absent) >= model.doubt
+        sought = SECOND if 1 - first.confidence < model.doubt and (unsettled or swap) else FIRST
+        if sought != state.sought:
+            take_back(belief, OTHER_SURFACE)
+            if sought == SECOND:
+                set_aside(model, belief, first.position, first.signal, OTHER_SURFACE)
+            _find(model, belief, sought)
+        first, second = (second, first) if swap else (first, second)
+        result.no_return, result.signal_per_pulse = first.absent * second.absent, first.signal
+        if 1 - second.absent >= model.doubt:
+            result.second_depth_m, result.second_confidence = second.depth_m, second.confidence
+            result.second_signal_per_pulse = second.signal
+            if second.confidence > _FOUND and second.signal > first.signal:  # Equal within error.
+                mean = (first.signal + second.signal) / 2
+                result.signal_per_pulse, result.second_signal_per_pulse = mean, mean
+    else:
+        result.no_return, result.signal_per_pulse = first.absent, first.signal
+    result.depth_m = first.depth_m if photons else math.nan
+    result.depth_sigma_m = first.sigma_m if photons else math.nan
+    result.confidence = first.confidence if photons else 0.0
+    result.entropy_bits = first.entropy_bits
+    result.ambient_per_ns = state.ambient / (model.bin_width_s * 1e9)
+    result.cycles = state.cycles
