@@ -12,8 +12,8 @@ from calibration.bench import Bench
 from calibration.outcome import Outcome, Plot, Series, StepFailed, rounded
 from calibration.photons import Scatter, guard_s, scatter
 from lidarctl.inference.counting.checks import photons_in
+from lidarctl.inference.counting.counts import coates
 from lidarctl.inference.counting.time_tags import Gate
-from lidarctl.inference.posterior.surfaces import coates
 from lidarctl.model.arrays import Ints
 from lidarctl.model.devices import Histogram
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibration.photons import find_returns, poisson_interval, widened
-from lidarctl.inference.posterior.surfaces import coates
+from lidarctl.inference.counting.counts import coates
 from lidarctl.model.arrays import Array, Ints
 from lidarctl.model.timing import Timing
 

@@ -13,9 +13,9 @@ from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.sources import measuring
 from lidarctl.acquisition.sources.measuring import Measurement, Measurer
 from lidarctl.inference.counting.checks import gate_error_s
+from lidarctl.inference.counting.counts import GATES
 from lidarctl.inference.counting.time_tags import Gate, count_block
 from lidarctl.inference.policies.gates import Assumptions
-from lidarctl.inference.posterior.belief import GATES
 from lidarctl.model.arrays import Ints
 from lidarctl.model.config import Config
 from lidarctl.model.devices import DetectorMode, Histogram, Request, TimeTags

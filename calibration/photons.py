@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
-from lidarctl.inference.posterior.surfaces import coates
+from lidarctl.inference.counting.counts import coates
 from lidarctl.model.arrays import Array, Floats, Ints
 from lidarctl.model.devices import Histogram, TimeTags
 

@@ -11,7 +11,7 @@ from calibration.options import DEFAULT_TARGET_M
 from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, rounded
 from calibration.photons import find_returns, guard_s
 from lidarctl.inference.counting.checks import photons_in
-from lidarctl.inference.posterior.surfaces import coates
+from lidarctl.inference.counting.counts import coates
 from lidarctl.model.arrays import Floats, Ints
 from lidarctl.model.devices import Histogram
 from lidarctl.model.pulse import Pulse

@@ -8,8 +8,8 @@ import numpy as np
 from calibration.bench import Bench
 from calibration.outcome import Plot, Series
 from calibration.photons import guard_s
+from lidarctl.inference.counting.counts import coates
 from lidarctl.inference.counting.time_tags import Gate
-from lidarctl.inference.posterior.surfaces import coates
 from lidarctl.model.arrays import Floats
 from lidarctl.model.timing import Timing
 

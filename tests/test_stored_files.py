@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import lidarctl
-from lidarctl.inference.posterior.belief import COUNT_NAMES, MAP_NAMES
+from lidarctl.inference.counting.counts import COUNT_NAMES
+from lidarctl.inference.posterior.results import MAP_NAMES
 from lidarctl.storage.calibration_file import Calibration
 from lidarctl.storage.runs.writer import RunWriter
 

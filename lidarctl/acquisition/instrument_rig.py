@@ -28,10 +28,11 @@ from lidarctl.acquisition.sources.stepping import Setup, Source, StepSource
 from lidarctl.acquisition.sources.sweeping import SweepSource
 from lidarctl.acquisition.sources.waveforms import glide
 from lidarctl.inference.counting.checks import ambient_slopes, gate_error_s, photons_in
+from lidarctl.inference.counting.counts import ARMED, GATES, MOST_COUNT
 from lidarctl.inference.counting.strokes import count_stroke
 from lidarctl.inference.counting.time_tags import arming_for, count_block, new_scratch
 from lidarctl.inference.model import Model
-from lidarctl.inference.open_pixels import MOST_COUNT, Rules, Visits
+from lidarctl.inference.open_pixels import Rules, Visits
 from lidarctl.inference.policies.blocks import Pace
 from lidarctl.inference.policies.custom import ask_for_gate
 from lidarctl.inference.policies.gates import Gates
@@ -39,7 +40,7 @@ from lidarctl.inference.policies.steps import Stepping
 from lidarctl.inference.policies.sweeps.mechanics import Mechanics
 from lidarctl.inference.policies.sweeps.planner import AdaptiveStrokes, Raster, slots_for
 from lidarctl.inference.policy import FREE_RUNNING, SEARCH, Policy, draw_from_posterior
-from lidarctl.inference.posterior.belief import ARMED, GATES, unscanned
+from lidarctl.inference.posterior.results import unscanned
 from lidarctl.inference.priors.pixel_prior import Priors
 from lidarctl.model.config import Config, settled
 from lidarctl.model.devices import TimeTags

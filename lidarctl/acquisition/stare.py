@@ -20,7 +20,7 @@ from lidarctl.acquisition.rig import (
     nobody,
 )
 from lidarctl.inference.policies.custom import GatingFunction
-from lidarctl.inference.posterior.belief import unscanned
+from lidarctl.inference.posterior.results import unscanned
 from lidarctl.inference.view import PixelView
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator

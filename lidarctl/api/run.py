@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from lidarctl.api.display import as_html
 from lidarctl.api.pinned import Pinned
-from lidarctl.inference.posterior.belief import COUNT_NAMES, MAP_NAMES, SECOND_MAP_NAMES
+from lidarctl.inference.counting.counts import COUNT_NAMES
+from lidarctl.inference.posterior.results import MAP_NAMES, SECOND_MAP_NAMES
 from lidarctl.inference.view import PixelView
 from lidarctl.model.errors import InputError
 from lidarctl.storage.config_file import to_toml

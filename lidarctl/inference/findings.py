@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from lidarctl.inference.counting.counts import ARMED
 from lidarctl.inference.method import Method
 from lidarctl.inference.model import Model
 from lidarctl.inference.pixel import start_visit
-from lidarctl.inference.posterior.belief import ARMED, new_belief, unscanned
+from lidarctl.inference.posterior.belief import new_belief
+from lidarctl.inference.posterior.results import unscanned
 from lidarctl.inference.posterior.surfaces import finish_pixel
 from lidarctl.model.arrays import Array, Counts, Ints
 

@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lidarctl.inference.counting.counts import Counted
+from lidarctl.inference.counting.counts import GATES, Counted
 from lidarctl.inference.model import Model
 from lidarctl.inference.pixel import start_visit, store_visit
 from lidarctl.inference.policy import Policy, is_done
-from lidarctl.inference.posterior.belief import GATES, Belief, new_belief, unscanned
+from lidarctl.inference.posterior.belief import Belief, new_belief
 from lidarctl.inference.posterior.coarse import Outlook, new_outlook, note_evidence
+from lidarctl.inference.posterior.results import unscanned
 from lidarctl.inference.posterior.surfaces import finish_pixel
 from lidarctl.inference.priors.pixel_prior import EVERY_PIXEL, NEIGHBOURS, Priors
 from lidarctl.model.arrays import Array, Counts, Floats, Ints
 from lidarctl.model.jit import inner, kernel
 
-MOST_COUNT = 2**32 - 1
 CLOSED = -1
 _NEAR_M, _LEANING = 0.25, 0.2
 _BACKING = 4.0

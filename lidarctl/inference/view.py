@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lidarctl.inference.counting.counts import ARMED, DETECTIONS, GATES, coates
 from lidarctl.inference.model import Model
-from lidarctl.inference.posterior.belief import ARMED, DETECTIONS, GATES, Belief, unscanned
-from lidarctl.inference.posterior.fits import coates
+from lidarctl.inference.posterior.belief import Belief
+from lidarctl.inference.posterior.results import unscanned
 from lidarctl.inference.posterior.surfaces import finish_pixel
 from lidarctl.model.arrays import Floats, Ints
 from lidarctl.model.timing import Timing

@@ -7,10 +7,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from lidarctl.inference.counting.counts import ARMED, DETECTIONS
 from lidarctl.inference.findings import findings
 from lidarctl.inference.method import Method
 from lidarctl.inference.pixel import start_visit, store_visit
-from lidarctl.inference.posterior.belief import ARMED, DETECTIONS, new_belief, unscanned
+from lidarctl.inference.posterior.belief import new_belief
+from lidarctl.inference.posterior.results import unscanned
 from lidarctl.inference.posterior.surfaces import finish_pixel
 from lidarctl.inference.priors.pixel_prior import Priors
 from lidarctl.inference.view import PixelView

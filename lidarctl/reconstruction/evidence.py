@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from lidarctl.inference.counting.counts import ARMED, DETECTIONS, GATES
 from lidarctl.inference.counting.histograms import armed_by_balance
-from lidarctl.inference.posterior.belief import ARMED, DETECTIONS, GATES, unscanned
+from lidarctl.inference.posterior.results import unscanned
 from lidarctl.model.arrays import Array, Counts
 from lidarctl.model.config import Config
 from lidarctl.model.errors import InputError

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from lidarctl.inference.posterior.fits import coates
+from lidarctl.inference.counting.counts import coates
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.pulse import Pulse
 from lidarctl.reconstruction.binning import Histograms

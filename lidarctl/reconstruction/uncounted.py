@@ -5,7 +5,8 @@ import dataclasses
 import numpy as np
 from scipy import sparse
 
-from lidarctl.inference.posterior.belief import ARMED, DETECTIONS, GATES, unscanned
+from lidarctl.inference.counting.counts import ARMED, DETECTIONS, GATES
+from lidarctl.inference.posterior.results import unscanned
 from lidarctl.inference.priors.depth_map import Guide
 from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Array, Counts, Floats

@@ -17,10 +17,11 @@ from lidarctl.inference.policy import (
     next_gate,
 )
 from lidarctl.inference.posterior.ambient import refresh
-from lidarctl.inference.posterior.belief import Belief, unscanned
+from lidarctl.inference.posterior.belief import Belief
 from lidarctl.inference.posterior.likelihood import record, update, weigh
 from lidarctl.inference.posterior.masking import is_ignored
 from lidarctl.inference.posterior.peak import wrap
+from lidarctl.inference.posterior.results import unscanned
 from lidarctl.inference.posterior.surfaces import finish_pixel
 from lidarctl.inference.priors.pixel_prior import EVERY_PIXEL, Priors
 from lidarctl.model.arrays import Array, Counts, Ints

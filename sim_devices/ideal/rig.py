@@ -14,7 +14,8 @@ from lidarctl.acquisition.plan import MOST_PULSES
 from lidarctl.acquisition.rig import Rig, RigContext, Task
 from lidarctl.inference.model import Model
 from lidarctl.inference.policy import Policy
-from lidarctl.inference.posterior.belief import new_belief, unscanned
+from lidarctl.inference.posterior.belief import new_belief
+from lidarctl.inference.posterior.results import unscanned
 from lidarctl.inference.priors.pixel_prior import UNIFORM, Priors
 from lidarctl.inference.view import view_of
 from lidarctl.model.arrays import Array, Floats

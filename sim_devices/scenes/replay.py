@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, sparse
 
-from lidarctl.inference.posterior.belief import ARMED, DETECTIONS
-from lidarctl.inference.posterior.surfaces import coates
+from lidarctl.inference.counting.counts import ARMED, DETECTIONS, coates
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.config import Config
 from lidarctl.model.errors import InputError

@@ -8,11 +8,10 @@ import numpy as np
 from lidarctl.acquisition import costs
 from lidarctl.acquisition.sources.markers import Marks
 from lidarctl.acquisition.sources.stepping import Setup
-from lidarctl.inference.counting.counts import Counted
+from lidarctl.inference.counting.counts import GATES, Counted
 from lidarctl.inference.counting.strokes import count_stroke
 from lidarctl.inference.counting.time_tags import Gate, arming_for, new_scratch
 from lidarctl.inference.policies.blocks import Stroke
-from lidarctl.inference.posterior.belief import GATES
 from lidarctl.model.arrays import Array, Floats, Ints
 from lidarctl.model.clock import spend
 from lidarctl.model.streams import PhotonStream

@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
+from lidarctl.inference.counting.counts import ARMED, DETECTIONS
 from lidarctl.inference.counting.histograms import binned
 from lidarctl.inference.counting.time_tags import Gate
-from lidarctl.inference.posterior.belief import ARMED, DETECTIONS
 from lidarctl.model.arrays import Array, Ints
 from lidarctl.model.errors import DeviceError
 from lidarctl.model.photons import Histogram, TimeTags

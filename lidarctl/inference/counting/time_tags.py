@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lidarctl.inference.counting.counts import ARMED, DETECTIONS, GATES
 from lidarctl.inference.counting.histograms import armed_by_balance, binned, lost_pulses
-from lidarctl.inference.posterior.belief import ARMED, DETECTIONS, GATES
 from lidarctl.inference.random_numbers import uniform
 from lidarctl.model.arrays import Array, Ints
 from lidarctl.model.jit import inner, kernel

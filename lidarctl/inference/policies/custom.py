@@ -8,7 +8,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lidarctl.inference.posterior.belief import ARMED, DETECTIONS, GATES, Belief
+from lidarctl.inference.counting.counts import ARMED, DETECTIONS, GATES
+from lidarctl.inference.posterior.belief import Belief
 from lidarctl.model.arrays import Floats, Ints
 from lidarctl.model.errors import InputError
 from lidarctl.model.timing import Timing

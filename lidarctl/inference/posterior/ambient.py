@@ -2,8 +2,9 @@
 
 import math
 
+from lidarctl.inference.counting.counts import ARMED, DETECTIONS
 from lidarctl.inference.model import Model
-from lidarctl.inference.posterior.belief import ARMED, DETECTIONS, SCRATCH, Belief
+from lidarctl.inference.posterior.belief import SCRATCH, Belief
 from lidarctl.inference.posterior.likelihood import rebuild, settle_counts
 from lidarctl.inference.posterior.masking import LOUD, is_ignored, take_back
 from lidarctl.inference.posterior.peak import largest_of, share_under_pulse, sum_under_pulse, wrap

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lidarctl.inference.counting.counts import ARMED
 from lidarctl.inference.model import Model
-from lidarctl.inference.posterior.belief import ARMED, Belief
+from lidarctl.inference.posterior.belief import Belief
 from lidarctl.inference.simd import LANES
 from lidarctl.model.arrays import Array, Floats, Floats32
 from lidarctl.model.jit import inner

@@ -4,30 +4,20 @@ import math
 
 import numpy as np
 
+from lidarctl.inference.counting.counts import ARMED, DETECTIONS, coates_where_armed
 from lidarctl.inference.model import SUBSTEPS, Model
-from lidarctl.inference.posterior.belief import ARMED, DETECTIONS, Belief
+from lidarctl.inference.posterior.belief import Belief
 from lidarctl.inference.posterior.masking import is_ignored
 from lidarctl.inference.posterior.peak import largest_of, wrap
 from lidarctl.inference.simd import keep_rolled
-from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.jit import inline, inner
-
-
-def coates(detections: Array, armed: Array) -> Floats:
-    """The generalised Coates estimate, in photons a pulse in each bin.
-
-    NaN where the detector was never armed. Where it fired every time, half a miss is assumed.
-    """
-    with np.errstate(divide="ignore", invalid="ignore"):
-        chance = np.minimum(detections, armed - 0.5) / armed
-        return np.where(armed > 0, -np.log1p(-chance), np.nan)
 
 
 @inline
 def coates_at(model: Model, belief: Belief, t: int) -> float:
     t = wrap(t, model.bins)
     armed = belief.counts[ARMED, t]
-    return -math.log1p(-min(belief.counts[DETECTIONS, t], armed - 0.5) / armed) if armed else 0.0
+    return float(coates_where_armed(belief.counts[DETECTIONS, t], armed)) if armed else 0.0
 
 
 @inner

@@ -10,17 +10,9 @@ from typing import Any
 import numpy as np
 
 from lidarctl.inference import simd
+from lidarctl.inference.counting.counts import ARMED, DETECTIONS, GATES
 from lidarctl.inference.model import Model
-from lidarctl.inference.posterior.belief import (
-    ARMED,
-    DETECTIONS,
-    FLAT_CUT,
-    GATES,
-    SCRATCH,
-    SIGNAL,
-    WEIGHT,
-    Belief,
-)
+from lidarctl.inference.posterior.belief import FLAT_CUT, SCRATCH, SIGNAL, WEIGHT, Belief
 from lidarctl.inference.posterior.signal_levels import choose_levels
 from lidarctl.inference.simd import LANES, load, store
 from lidarctl.model.jit import inline, inner, kernel

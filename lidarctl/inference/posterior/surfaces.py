@@ -3,11 +3,11 @@
 import math
 from typing import NamedTuple
 
+from lidarctl.inference.counting.counts import DETECTIONS
 from lidarctl.inference.model import FIT_GAUSSIAN, FIT_LIKELIHOOD, Model
 from lidarctl.inference.posterior.ambient import refresh
-from lidarctl.inference.posterior.belief import DETECTIONS, FIRST, SECOND, SIGNAL, Belief
+from lidarctl.inference.posterior.belief import FIRST, SECOND, SIGNAL, Belief
 from lidarctl.inference.posterior.fits import (
-    coates,
     coates_peak,
     entanglement,
     fit_gaussian,
@@ -33,8 +33,6 @@ from lidarctl.inference.posterior.peak import (
 from lidarctl.inference.posterior.signal_levels import SATURATING, believed_signal
 from lidarctl.model.arrays import Array
 from lidarctl.model.jit import inner, kernel
-
-__all__ = ["coates", "finish_pixel"]
 
 _LIKELY, _FOUND = 0.5, 0.9
 _PULL_SIGMAS = 0.45  # How far pile-up pulls a saturating return forward for each factor of e.

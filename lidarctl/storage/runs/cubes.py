@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lidarctl.inference.posterior.belief import ARMED, COUNT_NAMES, DETECTIONS
+from lidarctl.inference.counting.counts import ARMED, COUNT_NAMES, DETECTIONS
 from lidarctl.model.arrays import Array, Counts
 
 _CHUNK_VALUES = 1 << 16

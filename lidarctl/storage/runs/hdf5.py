@@ -13,12 +13,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from lidarctl.inference.posterior.belief import (
-    COUNT_NAMES,
-    MAP_NAMES,
-    SECOND_MAP_NAMES,
-    unscanned,
-)
+from lidarctl.inference.counting.counts import COUNT_NAMES
+from lidarctl.inference.posterior.results import MAP_NAMES, SECOND_MAP_NAMES, unscanned
 from lidarctl.model.arrays import Array, Counts
 from lidarctl.model.config.model import MAX_BINS, Config
 from lidarctl.model.config.scan import MAX_SIDE_PIXELS

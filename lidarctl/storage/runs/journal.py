@@ -17,7 +17,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from lidarctl.inference.posterior.belief import PIXEL, unscanned
+from lidarctl.inference.posterior.results import PIXEL, unscanned
 from lidarctl.model.arrays import Array, Counts, Ints
 
 _FRAME = struct.Struct("<II")

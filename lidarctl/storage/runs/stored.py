@@ -7,7 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from lidarctl.inference.posterior.belief import ARMED, COUNT_NAMES, DETECTIONS, GATES, MAP_NAMES
+from lidarctl.inference.counting.counts import ARMED, COUNT_NAMES, DETECTIONS, GATES
+from lidarctl.inference.posterior.results import MAP_NAMES
 from lidarctl.model.arrays import Array, Counts, Floats
 from lidarctl.model.config import Config
 from lidarctl.model.errors import InputError

@@ -8,7 +8,8 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from lidarctl.inference.posterior.belief import COUNT_NAMES, PIXEL, unscanned
+from lidarctl.inference.counting.counts import COUNT_NAMES
+from lidarctl.inference.posterior.results import PIXEL, unscanned
 from lidarctl.model.arrays import Array, Counts
 from lidarctl.model.errors import InputError, RunError
 from lidarctl.storage.config_file import input_files

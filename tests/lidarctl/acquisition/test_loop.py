@@ -7,7 +7,7 @@ import pytest
 
 import lidarctl
 from lidarctl.acquisition.rig import create_rig
-from lidarctl.inference.posterior.surfaces import coates
+from lidarctl.inference.counting.counts import coates
 from lidarctl.storage.calibration_file import Calibration
 from lidarctl.storage.runs.accuracy import is_wrong
 

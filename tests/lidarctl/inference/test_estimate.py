@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lidarctl.inference.posterior.fits import coates
+from lidarctl.inference.counting.counts import coates
 
 
 @pytest.fixture

@@ -7,12 +7,14 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 from lidarctl import Config
+from lidarctl.inference.counting.counts import ARMED, DETECTIONS, coates
 from lidarctl.inference.model import build_model
 from lidarctl.inference.pixel import start_visit
 from lidarctl.inference.policy import draw_from_posterior, search
 from lidarctl.inference.posterior import fits, likelihood, plain
-from lidarctl.inference.posterior.belief import ARMED, DETECTIONS, new_belief, unscanned
+from lidarctl.inference.posterior.belief import new_belief
 from lidarctl.inference.posterior.peak import entropy_bits
+from lidarctl.inference.posterior.results import unscanned
 from lidarctl.inference.priors.pixel_prior import build_priors
 from lidarctl.model.jit import kernel
 from lidarctl.model.pulse import Pulse
@@ -157,7 +159,7 @@ def test_the_fits_equal_their_plain_twins(pulse, signal):
     assert got_signal == pytest.approx(plain.likeliest_signal(*counts, 0.016, shape), rel=2e-3)
     expected = plain.position_between_bins(model, counts, 0.016, signal, belief.prior[:BINS])
     assert place == pytest.approx(expected, abs=0.02)
-    np.testing.assert_allclose(transient, np.nan_to_num(fits.coates(*counts)))
+    np.testing.assert_allclose(transient, np.nan_to_num(coates(*counts)))
     shares = probabilities(belief)
     assert entropy == pytest.approx(-shares @ np.log2(shares + 1e-300), abs=1e-4)
 

@@ -6,7 +6,8 @@ import pytest
 from lidarctl import Config
 from lidarctl.inference.method import Method
 from lidarctl.inference.pixel import start_visit
-from lidarctl.inference.posterior.belief import new_belief, unscanned
+from lidarctl.inference.posterior.belief import new_belief
+from lidarctl.inference.posterior.results import unscanned
 from lidarctl.model.pulse import Pulse
 
 ABOVE, BELOW = np.s_[:3], np.s_[4:]

@@ -9,7 +9,8 @@ from scipy import sparse
 from lidarctl import configure
 from lidarctl.inference.method import Method
 from lidarctl.inference.pixel import start_visit
-from lidarctl.inference.posterior.belief import new_belief, unscanned
+from lidarctl.inference.posterior.belief import new_belief
+from lidarctl.inference.posterior.results import unscanned
 from lidarctl.inference.posterior.surfaces import finish_pixel
 from lidarctl.model.pulse import Pulse
 from lidarctl.reconstruction.low_flux import LowFlux

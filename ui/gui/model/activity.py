@@ -6,7 +6,7 @@ from collections import deque
 from lidarctl.acquisition.events import Event, FrameDone, Notice, PixelsDone, Progress
 from lidarctl.acquisition.lifecycle import Lifecycle
 from lidarctl.acquisition.stare import Stare
-from lidarctl.inference.posterior.belief import DETECTIONS
+from lidarctl.inference.counting.counts import DETECTIONS
 from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Ints
 from lidarctl.model.config import Config

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from lidarctl.inference.posterior.surfaces import coates
+from lidarctl.inference.counting.counts import coates
 from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Floats, Ints
 from ui.gui.model.activity import continues
