@@ -12,9 +12,9 @@ from ui.cli import options
 def _last_settings() -> Path | None:
     from lidarctl.model.backends import require_backend
     from lidarctl.storage.config_file import load_config
-    from ui.gui import remembered
+    from ui.gui import user_files
 
-    path = remembered.settings_path(remembered.default_path())
+    path = user_files.settings_path(user_files.default_path())
     if not path.is_file():
         return None
     try:

@@ -10,7 +10,7 @@ from types import TracebackType
 from PyQt6.QtWidgets import QApplication
 
 from lidarctl.model.config import Config
-from ui.gui.remembered import default_path
+from ui.gui.user_files import default_path
 from ui.gui.warm_up import abandon_warm_up
 from ui.gui.window import MainWindow
 
@@ -39,12 +39,12 @@ def run_gui(
     window = MainWindow(config, default_path())
 
     def report(kind: type[BaseException], error: BaseException, _: TracebackType | None) -> None:
-        window.station.desk.report(error)  # PyQt would abort, leaving the instruments driven.
+        window.station.messages.report(error)  # PyQt would abort, leaving the instruments driven.
 
     def interrupt() -> None:
         nonlocal interrupted
         interrupted = True
-        window.station.files.post(lambda: window.leaving.begin(regardless=True))
+        window.station.files.post(lambda: window.shutdown.begin(regardless=True))
 
     sys.excepthook = report
     if run_path:

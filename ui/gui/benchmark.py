@@ -27,7 +27,7 @@ from lidarctl.model.errors import RunError
 from lidarctl.storage.config_file import parse_assignments
 from lidarctl.storage.flags import configure
 from ui.gui.app import create_application
-from ui.gui.model.desk import SIMULATED_KINDS
+from ui.gui.model.messages import SIMULATED_KINDS
 from ui.gui.warm_up import kernels_ready
 from ui.gui.window import MainWindow
 
@@ -85,7 +85,7 @@ def _watch_scan(window: MainWindow) -> dict[str, float]:
     stall_s = _spin(ended)
     run = station.picture.run
     if not run or run is earlier_run or run.status != "finished":
-        raise RunError(f"The scan did not finish: {station.desk.alert}")
+        raise RunError(f"The scan did not finish: {station.messages.alert}")
     acquire_s = run.account.acquire_s
     rates = {f"{name}_per_s": count / acquire_s for name, count in counts.items()}
     return rates | {"acquire_s": acquire_s, "stall_s": stall_s}
@@ -135,7 +135,7 @@ def measure(config: Config, rounds: int, folder: Path) -> dict[str, Any]:
             watched.append(_watch_scan(window))
         stops_s = [_stop_s(window, config) for _ in range(_STOPS)]
     finally:
-        window.leaving.begin(regardless=True)
+        window.shutdown.begin(regardless=True)
         _spin(window.isHidden)
     watched_s = [each["acquire_s"] for each in watched]
     rates = "redraws_per_s", "ticks_per_s", "batches_per_s"

@@ -11,7 +11,7 @@ from ui.gui import icons
 from ui.gui.model.connection import has_instruments
 from ui.gui.model.layers import LAYERS
 from ui.gui.model.station import Station
-from ui.gui.panels.parts import STRETCH, Guard, across, action_button, holding
+from ui.gui.panels.widgets import STRETCH, Guard, across, action_button, holding
 from ui.gui.theme import Theme, current_theme, follow_theme
 
 # By name: the text, the keys and the tooltip.

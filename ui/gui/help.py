@@ -6,7 +6,7 @@ from importlib.metadata import version
 from PyQt6.QtWidgets import QDialog, QFrame, QTextBrowser, QWidget
 
 from ui.gui.commands import COMMANDS
-from ui.gui.panels.parts import STRETCH, across, button, down, label
+from ui.gui.panels.widgets import STRETCH, across, button, down, label
 
 _GUIDE = {
     "Stop and Park": "Esc and F12 work in every window. Neither switches the laser off. A red "

@@ -9,8 +9,8 @@ from PyQt6.QtCore import QByteArray, QSettings
 from lidarctl.model.config import Config
 from lidarctl.storage.config_file import save_config
 from ui.gui.model.station import Station
-from ui.gui.remembered import settings_path
 from ui.gui.theme import THEMES
+from ui.gui.user_files import settings_path
 
 _SETTLED_S = 2.0
 
@@ -43,7 +43,7 @@ class Preferences:
         stored.sync()
 
 
-class Memory:
+class PreferenceStore:
     """Writes on the station's worker. Settings are kept as they change, so a crash loses none."""
 
     def __init__(self, path: Path) -> None:
@@ -64,7 +64,7 @@ class Memory:
             save_config(config.updated({"emulator.fault": None}), path)
 
         def fail(error: BaseException) -> None:
-            station.desk.tell(f"The settings will not be remembered. {error}")
+            station.messages.tell(f"The settings will not be remembered. {error}")
 
         if config is not self._kept and not (when_settled and (typing or not draft.version)):
             self._kept = config

@@ -10,27 +10,27 @@ from PyQt6.QtWidgets import QMainWindow, QStackedWidget, QTabBar
 
 from lidarctl.model.config import Config
 from lidarctl.model.errors import LidarError
-from ui.gui.calibrating import Calibrating
 from ui.gui.commands import Commands
-from ui.gui.dialogs import FileCommands
+from ui.gui.file_commands import FileCommands
 from ui.gui.help import HelpDialog
-from ui.gui.leaving import Leaving
 from ui.gui.model.layers import LAYERS
 from ui.gui.model.station import Station
 from ui.gui.pages.align import AlignPage
 from ui.gui.pages.compare import ComparePage
+from ui.gui.pages.scan import ScanPage
 from ui.gui.pages.set_up import SetUpPage
+from ui.gui.panels.banners import Banner, HazardBanner
 from ui.gui.panels.checks import ChecksDialog
 from ui.gui.panels.map_panel import MapPanel
-from ui.gui.panels.messages import Banner, HazardBanner
-from ui.gui.panels.parts import down, holding
 from ui.gui.panels.status import RigBadge, StatusBar
-from ui.gui.preferences import Memory
+from ui.gui.panels.widgets import down, holding
+from ui.gui.preferences import PreferenceStore
 from ui.gui.safety_keys import SafetyKeys
+from ui.gui.shutdown import Shutdown
 from ui.gui.theme import apply_theme, current_theme
-from ui.gui.workspace import Workspace
+from ui.gui.wizard_launcher import WizardLauncher
 
-_PAGES = {"Set up": "set_up", "Align": "align", "Scan": "workspace", "Compare": "compare"}
+_PAGES = {"Set up": "set_up", "Align": "align", "Scan": "scan_page", "Compare": "compare"}
 _LAYOUT_VERSION = 1  # Qt ignores a remembered layout of another.
 _TICK_MS = 20
 _TICKS_A_PANEL = 5
@@ -41,26 +41,26 @@ _FRAME = QSize(4, 32)  # Room for the system's border and title bar.
 class MainWindow(QMainWindow):
     def __init__(self, config: Config, preferences_path: Path, folder: Path | None = None) -> None:
         super().__init__()
-        self._memory = memory = Memory(preferences_path)
-        apply_theme(memory.preferences.theme)
-        self._first_folder = (folder or Path(memory.preferences.folder)).absolute()
+        self._store = store = PreferenceStore(preferences_path)
+        apply_theme(store.preferences.theme)
+        self._first_folder = (folder or Path(store.preferences.folder)).absolute()
         self.station = station = Station(config, self._first_folder)
         self.map = MapPanel(station, self.guard)
         self.files = FileCommands(self, station)
-        self.calibrating = Calibrating(self, station, self.guard)
-        self.leaving = Leaving(self, station, self.calibrating, self._remember)
+        self.wizard_launcher = WizardLauncher(self, station, self.guard)
+        self.shutdown = Shutdown(self, station, self.wizard_launcher, self._remember)
         self.checks = ChecksDialog(self)
         self.commands = Commands(self, station, self.guard, self._handlers())
         actions = self.commands.actions
         self._keys = SafetyKeys(self, (actions["stop"], actions["park"]))
-        self.hazard = HazardBanner(station.desk, actions["park"].trigger)
-        self.banner, self.badge = Banner(station.desk), RigBadge(station)
-        self.workspace = Workspace(station, self.guard, self.map, actions)
-        self.status = StatusBar(station, self.workspace.log)
-        self._page: SetUpPage | AlignPage | Workspace | ComparePage = self.workspace
+        self.hazard = HazardBanner(station.messages, actions["park"].trigger)
+        self.banner, self.badge = Banner(station.messages), RigBadge(station)
+        self.scan_page = ScanPage(station, self.guard, self.map, actions)
+        self.status = StatusBar(station, self.scan_page.log)
+        self._page: SetUpPage | AlignPage | ScanPage | ComparePage = self.scan_page
         self._assemble()
-        self.restoreGeometry(memory.preferences.geometry)
-        self.workspace.restoreState(memory.preferences.layout, _LAYOUT_VERSION)
+        self.restoreGeometry(store.preferences.geometry)
+        self.scan_page.restoreState(store.preferences.layout, _LAYOUT_VERSION)
         if screen := self.screen():
             self.resize(self.size().boundedTo(screen.availableSize() - _FRAME))
 
@@ -71,7 +71,7 @@ class MainWindow(QMainWindow):
         self._timer.start(_TICK_MS)
         self.show_page("Scan")
         self._refresh_panels()
-        self.workspace.inspector.refresh()
+        self.scan_page.inspector.refresh()
         self.map.plot.setFocus()
 
     # The other pages are made when first wanted, which opens the window sooner.
@@ -87,7 +87,7 @@ class MainWindow(QMainWindow):
 
     @cached_property
     def compare(self) -> ComparePage:
-        return ComparePage(self.station, self.files, self.workspace.runs.shelf)
+        return ComparePage(self.station, self.files, self.scan_page.runs.run_list)
 
     def _assemble(self) -> None:
         self.tabs, self._stack = QTabBar(), QStackedWidget()
@@ -99,7 +99,7 @@ class MainWindow(QMainWindow):
         layout = down(self.hazard, self.banner, self._stack, spacing=0)
         layout.setStretch(2, 1)
         self.setCentralWidget(holding(layout))
-        self.setMenuBar(self.commands.menu_bar(self.workspace.panel_toggles()))
+        self.setMenuBar(self.commands.menu_bar(self.scan_page.panel_toggles()))
         for toolbar in self.commands.toolbars(self.badge, self.tabs):
             self.addToolBar(toolbar)
         self.setStatusBar(self.status)
@@ -131,8 +131,8 @@ class MainWindow(QMainWindow):
             "pause": station.toggle_pause,
             "resume": on_the_map(station.resume),
             "stare": self._toggle_stare,
-            "calibrate": self.calibrating.begin,
-            "ambient": partial(self.calibrating.begin, ambient_only=True),
+            "calibrate": self.wizard_launcher.begin,
+            "ambient": partial(self.wizard_launcher.begin, ambient_only=True),
             "connect": self._toggle_connection,
             "check": lambda: station.connection.check(
                 station.draft.checked(), self.checks.show_checks
@@ -150,7 +150,7 @@ class MainWindow(QMainWindow):
             "ruler": on_the_map(maps.ruler_button.toggle),
             "fit": lambda: maps_on_show().fit(),
             "theme": lambda: apply_theme("dark" if current_theme().name == "light" else "light"),
-            "layout": lambda: self.workspace.reset_layout(),
+            "layout": lambda: self.scan_page.reset_layout(),
             "help": lambda: (self.findChild(HelpDialog) or HelpDialog(self)).show(),
             "quit": self.close,
         }
@@ -186,27 +186,27 @@ class MainWindow(QMainWindow):
     def guard(self, command: Callable[[], object]) -> None:
         """Carry out a command, and show why if it is refused."""
         self.station.update()
-        self.station.desk.withdraw("refusal")
+        self.station.messages.withdraw("refusal")
         try:
             command()
         except (LidarError, OSError) as error:
-            self.station.desk.report(error)
+            self.station.messages.report(error)
         self.station.update()
         self._refresh_panels()
 
     def _tick(self) -> None:
         self.ticks += 1
         self.station.update()
-        self.workspace.redraw(self.ticks)
+        self.scan_page.redraw(self.ticks)
         if isinstance(self._page, ComparePage):
             self._page.redraw()
         if self.ticks % _TICKS_A_PANEL == 0:
             self._refresh_panels()
-        self.leaving.update()
+        self.shutdown.update()
 
     def _refresh_panels(self) -> None:
         station = self.station
-        self.calibrating.refresh()
+        self.wizard_launcher.refresh()
         self.commands.refresh(
             {
                 "stare": station.staring,
@@ -215,12 +215,12 @@ class MainWindow(QMainWindow):
                 "theme": current_theme().name == "light",
             }
         )
-        for page in dict.fromkeys((self.workspace, self._page)):
+        for page in dict.fromkeys((self.scan_page, self._page)):
             page.refresh()
         for panel in (self.badge, self.hazard, self.banner, self.status):
             panel.refresh()
         self._keys.refresh(rig_is_busy=bool(station.activity or station.calibration))
-        self._memory.keep_settings(station, when_settled=True)
+        self._store.keep_settings(station, when_settled=True)
         run = station.picture.run
         shown = f"{run.path.name}{' (simulated)' if run.header.simulated else ''} – " if run else ""
         self.setWindowTitle(f"{shown}lidarctl")
@@ -242,24 +242,24 @@ class MainWindow(QMainWindow):
 
     def closeEvent(self, event: QCloseEvent | None) -> None:
         assert event
-        event.setAccepted(self.leaving.done)
-        if self.leaving.done:
+        event.setAccepted(self.shutdown.done)
+        if self.shutdown.done:
             self._timer.stop()
         else:
-            self.leaving.ask_first()
+            self.shutdown.ask_first()
 
     def _remember(self) -> None:
-        station, preferences = self.station, self._memory.preferences
-        self.workspace.runs.save_labels()
+        station, preferences = self.station, self._store.preferences
+        self.scan_page.runs.save_labels()
         preferences.theme = current_theme().name
         preferences.geometry, preferences.layout = (
             self.saveGeometry(),
-            self.workspace.saveState(_LAYOUT_VERSION),
+            self.scan_page.saveState(_LAYOUT_VERSION),
         )
         if station.folder != self._first_folder:
             preferences.folder = str(station.folder)
-        self._memory.keep_preferences(station)
-        self._memory.keep_settings(station, when_settled=False)
+        self._store.keep_preferences(station)
+        self._store.keep_settings(station, when_settled=False)
 
 
 def _dropped(event: QDropEvent) -> list[Path]:

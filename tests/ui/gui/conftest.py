@@ -53,12 +53,12 @@ class Operator:
 
     def wizard(self, command="calibrate"):
         self.choose(command)
-        self.wait(lambda: self.window.calibrating.wizard)
-        self.wait(self.window.calibrating.wizard.first.isComplete)
-        return self.window.calibrating.wizard
+        self.wait(lambda: self.window.wizard_launcher.wizard)
+        self.wait(self.window.wizard_launcher.wizard.first.isComplete)
+        return self.window.wizard_launcher.wizard
 
     def enter(self, key, text, page=None):
-        box = (page or self.window.workspace.settings).editors[key].input
+        box = (page or self.window.scan_page.settings).editors[key].input
         if isinstance(box, QComboBox):
             index = 0 if text == "auto" else box.findText(text)
             assert index >= 0
@@ -110,10 +110,10 @@ class Operator:
         return self.window.banner.text.text()
 
     def logged(self, words):
-        self.wait(lambda: words in self.window.workspace.log.toPlainText())
+        self.wait(lambda: words in self.window.scan_page.log.toPlainText())
 
     def quit(self):
-        self.window.leaving.begin(regardless=True)
+        self.window.shutdown.begin(regardless=True)
         self.wait(self.window.isHidden)
 
 
@@ -127,7 +127,7 @@ def compile_here(monkeypatch):
 def preferences(tmp_path_factory, monkeypatch):
     """Never the user's own."""
     path = tmp_path_factory.mktemp("user") / "gui.ini"
-    monkeypatch.setattr("ui.gui.remembered.default_path", lambda: path)
+    monkeypatch.setattr("ui.gui.user_files.default_path", lambda: path)
     return path
 
 

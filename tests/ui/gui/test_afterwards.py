@@ -7,7 +7,7 @@ from PyQt6.QtGui import QDropEvent
 
 from lidarctl import open_run
 from ui.gui.help import HelpDialog
-from ui.gui.recordings import RecordingDialog
+from ui.gui.recording_dialog import RecordingDialog
 
 DEPTH_M = 1 + 0.9 * np.arange(4)[:, None] + 0.4 * np.arange(8)
 
@@ -73,7 +73,7 @@ def test_the_ruler_measures_in_space_and_draws_the_profile(sit_down, ramp):
 
 def test_a_named_region_reopens_over_its_parent(sit_down, ramp):
     operator = sit_down(**ramp())
-    station, runs = operator.station, operator.window.workspace.runs
+    station, runs = operator.station, operator.window.scan_page.runs
     whole = operator.scan()
     operator.window.guard(lambda: station.rescan((0, 0.5, 0.5, 1), 4, 8))
     part = operator.until_idle()
@@ -120,11 +120,11 @@ def test_a_dropped_recording_asks_for_what_it_does_not_say(sit_down, tmp_path):
 def test_colours_tell_sure_pixels_apart_and_a_new_pixel_is_seen_whole(sit_down, ramp):
     operator = sit_down(**ramp())
     run, maps = operator.scan(), operator.window.map
-    picture, inspector = operator.station.picture, operator.window.workspace.inspector
+    picture, inspector = operator.station.picture, operator.window.scan_page.inspector
     run.table["confidence"][0, :3] = 0.99, 0.999, 0.9999
     operator.choose("Confidence")
     maps.choice.colours.setCurrentText("grey")
-    operator.wait(lambda: picture.look.layer.colours == "grey")
+    operator.wait(lambda: picture.style.layer.colours == "grey")
     assert np.diff(picture.argb[0, :3].astype(int) & 0xFF).min() > 40
 
     operator.wait(lambda: operator.station.inspection.view)

@@ -11,13 +11,13 @@ def test_the_ideal_rig_offers_the_emulated_one(sit_down, tmp_path):
     window = operator.window
     operator.click("calibrate")
     operator.answer("emulated")
-    operator.wait(lambda: window.calibrating.wizard)
+    operator.wait(lambda: window.wizard_launcher.wizard)
     assert window.badge.text() == "SIMULATED · emulated rig"
     assert not window.commands.actions["start"].isEnabled()
 
-    window.calibrating.wizard.close()
+    window.wizard_launcher.wizard.close()
     operator.wait(window.commands.actions["start"].isEnabled)
-    assert window.calibrating.wizard is None
+    assert window.wizard_launcher.wizard is None
     assert operator.station.draft.config.rig.calibration is None
     assert not list(tmp_path.glob("*.toml"))
 

@@ -10,7 +10,7 @@ import pytest
 from lidarctl import Config, RunError, open_run, scan
 from ui.cli.app import run
 from ui.gui import requirements
-from ui.gui.remembered import settings_path
+from ui.gui.user_files import settings_path
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="Only Linux lacks these.")
 
@@ -80,7 +80,7 @@ def test_missing_libraries_are_named_by_their_packages(monkeypatch):
 def test_a_signal_during_a_scan_saves_the_run(tmp_path):
     script = """
 import os, pathlib, signal
-import ui.gui.app, ui.gui.remembered
+import ui.gui.app, ui.gui.user_files
 from PyQt6.QtCore import QTimer
 from ui.cli import main
 from ui.gui.window import MainWindow
@@ -96,7 +96,7 @@ def show(window):
     timer.start(10)
 
 MainWindow.show = show
-ui.gui.app.default_path = ui.gui.remembered.default_path = lambda: pathlib.Path("gui.ini")
+ui.gui.app.default_path = ui.gui.user_files.default_path = lambda: pathlib.Path("gui.ini")
 main()
 """
     command = [sys.executable, "-c", script, "gui", "--set", "rig.speed=0.001"]

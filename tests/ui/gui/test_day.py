@@ -5,7 +5,7 @@ import pytest
 from PyQt6.QtWidgets import QWizard
 
 from lidarctl import load_config, open_run
-from ui.gui.remembered import settings_path
+from ui.gui.user_files import settings_path
 
 NEXT, SKIP = QWizard.WizardButton.NextButton, QWizard.WizardButton.CustomButton1
 
@@ -28,7 +28,7 @@ def calibrate_and_apply(operator):
 def test_a_day_at_the_bench(sit_down, pick, preferences, tmp_path):
     operator = sit_down(size=(4, 6))
     window, station = operator.window, operator.station
-    plan = window.workspace.settings.plan
+    summary = window.scan_page.settings.summary
 
     operator.choose("Set up")
     operator.enter("rig.kind", "emulated", window.set_up)
@@ -43,16 +43,16 @@ def test_a_day_at_the_bench(sit_down, pick, preferences, tmp_path):
     advised = calibrate_and_apply(operator)
     assert station.draft.config == station.draft.config.updated(advised)
     operator.wait(
-        lambda: f"{advised['acquisition.gating']}, neighbours prior, stop" in plan.method.text()
+        lambda: f"{advised['acquisition.gating']}, neighbours prior, stop" in summary.method.text()
     )
-    assert plan.lost.isHidden()
+    assert summary.lost.isHidden()
 
     operator.enter("acquisition.motion", "step")
     runs = []
     for gating in ("free-running", "search"):
         operator.enter("acquisition.gating", gating)
         runs.append(operator.scan())
-    expected_ms = float(plan.time.text.removeprefix("About ").removesuffix(" ms"))
+    expected_ms = float(summary.time.text.removeprefix("About ").removesuffix(" ms"))
     assert 0.5 < expected_ms / 1e3 / runs[1].account.rig_time_s < 2
     assert all(run.config.prior.kind == "neighbours" and run.header.calibration for run in runs)
 
@@ -79,7 +79,7 @@ def test_a_day_at_the_bench(sit_down, pick, preferences, tmp_path):
     operator.wait(window.isHidden)
     again = sit_down(load_config(settings_path(preferences)), size=None)
     assert again.station.draft.config == station.draft.config
-    again.wait(lambda: again.window.workspace.runs.names.count() == 3)
+    again.wait(lambda: again.window.scan_page.runs.names.count() == 3)
 
 
 def test_a_sweep_is_drawn_wherever_its_pixels_finish(sit_down):
@@ -89,8 +89,8 @@ def test_a_sweep_is_drawn_wherever_its_pixels_finish(sit_down):
     run, picture = open_run(operator.scan().path), operator.station.picture
 
     assert (run.config.acquisition.motion, run.config.acquisition.stop_sigma_mm) == ("sweep", 7.5)
-    operator.wait(lambda: picture.look and picture.argb.all())
-    colours = picture.look.colours(picture.shown(picture.look, slice(None)), picture.levels)
+    operator.wait(lambda: picture.style and picture.argb.all())
+    colours = picture.style.colours(picture.shown(picture.style, slice(None)), picture.levels)
     assert np.array_equal(picture.argb.ravel(), colours)
 
 
@@ -107,7 +107,7 @@ def test_a_far_window_and_a_second_surface_reach_the_map_and_the_cloud(sit_down)
 
     operator.choose("Second depth")
     picture = operator.station.picture
-    operator.wait(lambda: picture.look.layer.name == "Second depth")
+    operator.wait(lambda: picture.style.layer.name == "Second depth")
     assert picture.levels == pytest.approx((16, 21.5))
     assert picture.argb[0, 0] != picture.argb[0, 2] == picture.argb[1, 0]
     operator.click(maps.cloud_button)

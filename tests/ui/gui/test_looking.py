@@ -19,7 +19,7 @@ def scanned(sit_down, tmp_path):
     np.savez(tmp_path / "ramp.npz", depth_m=DEPTH_M, signal_per_pulse=0.5, ambient_per_ns=0.05)
     operator = sit_down(size=None, scene=tmp_path / "ramp.npz", exposure_us=100)
     operator.scan()
-    operator.wait(lambda: operator.station.picture.look)
+    operator.wait(lambda: operator.station.picture.style)
     return operator
 
 
@@ -29,7 +29,7 @@ def peak_m(curve):
 
 
 def test_a_click_inspects_that_pixel_of_a_non_square_scene(scanned):
-    inspector = scanned.window.workspace.inspector
+    inspector = scanned.window.scan_page.inspector
     for row, column in ((0, 0), (2, 1), (1, 6)):
         scanned.click_pixel(row, column)
         title = f"Row {row}, column {column}"
@@ -93,7 +93,7 @@ def test_levels_can_be_set_by_hand(scanned):
 
 def test_the_inspector_follows_the_scan_until_a_pixel_is_clicked(sit_down, slow_scan):
     operator = sit_down(**slow_scan)
-    inspector = operator.window.workspace.inspector
+    inspector = operator.window.scan_page.inspector
     operator.scan_some()
     operator.wait(lambda: inspector.title.text.startswith("Row 0"))
     first = inspector.title.text
@@ -125,7 +125,7 @@ def test_the_point_cloud_holds_the_sure_pixels_and_turns(scanned):
 
 
 def test_staring_converges_where_the_mirrors_are_aimed(scanned, tmp_path):
-    station, panel = scanned.station, scanned.window.workspace.stare
+    station, panel = scanned.station, scanned.window.scan_page.stare
     scanned.click("stare")
     scanned.wait(panel.isVisible)
     panel.speed.setValue(6)
@@ -151,7 +151,7 @@ def test_staring_converges_where_the_mirrors_are_aimed(scanned, tmp_path):
 
     scanned.click("stare")
     scanned.until_idle()
-    assert station.desk.alert is None
+    assert station.messages.alert is None
     assert len(list(tmp_path.glob("*.h5"))) == 1
 
 
@@ -160,9 +160,9 @@ def test_start_takes_over_from_a_stare(sit_down, rig):
     operator = sit_down(size=(2, 3), rig=rig)
     operator.click("stare")
     operator.click_pixel(0, 2)
-    operator.wait(lambda: operator.window.workspace.inspector.title.text == "Row 0, column 2")
+    operator.wait(lambda: operator.window.scan_page.inspector.title.text == "Row 0, column 2")
     assert operator.scan().status == "finished"
-    operator.wait(operator.window.workspace.stare.isHidden)
+    operator.wait(operator.window.scan_page.stare.isHidden)
 
 
 @pytest.mark.parametrize(
@@ -182,11 +182,11 @@ def test_a_recordings_signal_is_per_pulse_only_if_its_cycles_are_known(
     station.open_run(run.path)
     operator.wait(lambda: station.picture.run)
     operator.click_pixel(1, 2)
-    fact = window.workspace.inspector.facts["Signal"]
+    fact = window.scan_page.inspector.facts["Signal"]
     operator.wait(lambda: " " in fact.text)
     shown, unit = fact.text.split(" ", 1)
     assert (float(shown), unit) == (pytest.approx(signal, rel=0.3), fact_unit)
     window.map.choice.layers.setCurrentIndex([layer.name for layer in LAYERS].index("Signal"))
-    layer = window.map.look().layer
+    layer = window.map.map_style().layer
     assert layer.unit == layer_unit
     assert station.picture.values(layer, slice(None)) == pytest.approx(signal, rel=0.3)

@@ -10,7 +10,7 @@ from PyQt6.QtWidgets import QMenu
 
 from drivers import discovery
 from lidarctl import DeviceError, load_config, open_run
-from ui.gui.model.rolling import Histogram
+from ui.gui.model.rolling_histogram import RecentCounts
 
 
 @pytest.fixture
@@ -145,7 +145,7 @@ def test_a_peak_is_measured_through_pile_up_and_noise_is_not_one(sigma_bins):
     pulse = np.exp(-0.5 * ((bins - 300.3) / sigma_bins) ** 2) if sigma_bins else 0
     flux = np.full(500, 0.005) + (0.3 * pulse / np.sum(pulse) if sigma_bins else 0)
     armed = np.round(2e5 * np.exp(flux - np.cumsum(flux))).astype(int)
-    peak = Histogram(bins * 0.015, rng.binomial(armed, -np.expm1(-flux)), armed, 1).peak()
+    peak = RecentCounts(bins * 0.015, rng.binomial(armed, -np.expm1(-flux)), armed, 1).peak()
 
     assert peak.ambient_per_bin == pytest.approx(0.005, rel=0.02)
     expected = (300.3 * 0.015, 2.355 * sigma_bins, 0.3) if sigma_bins else (np.nan,) * 3
@@ -157,12 +157,12 @@ def test_a_peak_is_measured_through_pile_up_and_noise_is_not_one(sigma_bins):
 
 def test_the_plan_says_what_is_in_force_and_repeats(sit_down, tmp_path):
     operator = sit_down(size=(2, 5))
-    plan = operator.window.workspace.settings.plan
-    operator.wait(lambda: "neighbours prior, stop at doubt 0.005" in plan.method.text())
+    summary = operator.window.scan_page.settings.summary
+    operator.wait(lambda: "neighbours prior, stop at doubt 0.005" in summary.method.text())
     operator.enter("acquisition.gating", "thompson")
-    operator.wait(lambda: "turns off the default prior and stopping rule" in plan.lost.text())
-    operator.type_number(plan.frames, "3")
-    operator.wait(lambda: plan.time.text == "3 ms of light")
+    operator.wait(lambda: "turns off the default prior and stopping rule" in summary.lost.text())
+    operator.type_number(summary.frames, "3")
+    operator.wait(lambda: summary.time.text == "3 ms of light")
 
     last = operator.scan()
     first, second, third = sorted(tmp_path.glob("*.h5"))

@@ -13,7 +13,7 @@ from calibration.steps import STEPS
 from lidarctl import Config, State, open_run
 from tests.calibration.benches import as_real, is_safe, watch_instruments
 from tests.calibration.trials import emulated
-from ui.gui.panels.numbers import NumberBox
+from ui.gui.panels.number_box import NumberBox
 from ui.gui.window import MainWindow
 
 ESC, F12 = Qt.Key.Key_Escape, Qt.Key.Key_F12
@@ -106,7 +106,7 @@ def test_park_reports_what_the_devices_confirmed(sit_down, built):
     operator.wait(lambda: "mirrors parked" in phase.text)
 
     operator.scan_some()
-    assert not operator.station.desk.parked
+    assert not operator.station.messages.parked
     operator.click("park")
     assert operator.until_idle().status == "stopped"
     operator.wait(lambda: "mirrors parked" in phase.text)
@@ -132,7 +132,7 @@ def test_a_failed_safe_state_stays_until_it_is_cured(sit_down, built):
     window.close()
     assert "not known to be safe" in operator.answer("Cancel")
     assert window.isVisible() and window.hazard.isVisible()
-    assert "are parked" not in window.workspace.log.toPlainText()
+    assert "are parked" not in window.scan_page.log.toPlainText()
 
     operator.enter("rig.kind", "emulated")
     operator.click(window.hazard.again)
@@ -152,7 +152,7 @@ def test_a_failed_park_reaches_the_other_device_and_can_be_acknowledged(sit_down
     operator.click(hazard.acknowledge)
     operator.wait(hazard.isHidden)
     assert "parked" not in operator.window.status.phase.text
-    assert "parked" not in operator.window.workspace.log.toPlainText()
+    assert "parked" not in operator.window.scan_page.log.toPlainText()
 
 
 def test_parking_emulators_does_not_cure_the_bench(sit_down, built, monkeypatch):
@@ -163,7 +163,7 @@ def test_parking_emulators_does_not_cure_the_bench(sit_down, built, monkeypatch)
     operator.enter("emulator.fault", "auto")
     operator.enter("rig.kind", "emulated")
     operator.click("park")
-    operator.wait(lambda: operator.station.desk.parked)
+    operator.wait(lambda: operator.station.messages.parked)
     assert operator.window.hazard.isVisible()
 
 
@@ -172,7 +172,7 @@ def test_stop_and_park_are_in_view_at_150_per_cent(sit_down, size):
     operator = sit_down()
     window = operator.window
     operator.click("stare")
-    window.guard(lambda: operator.station.desk.tell("A long warning. " * 15, "warning"))
+    window.guard(lambda: operator.station.messages.tell("A long warning. " * 15, "warning"))
     window.resize(*size)
     QApplication.processEvents()
     assert (window.width(), window.height()) == size
@@ -187,8 +187,8 @@ def test_the_window_opens_no_larger_than_the_screen(qtbot, preferences, tmp_path
     assert (
         window.screen().availableSize().expandedTo(window.size()) == window.screen().availableSize()
     )
-    window.leaving.begin()
-    qtbot.waitUntil(lambda: window.leaving.done)
+    window.shutdown.begin()
+    qtbot.waitUntil(lambda: window.shutdown.done)
 
 
 def test_resume_takes_the_new_port_and_leaves_the_fault_and_the_method(sit_down):

@@ -24,8 +24,8 @@ def test_one_click_scans_draws_and_saves(sit_down, rig):
     assert np.median(np.abs(saved.depth_m - saved.truth_depth_m)) < 0.03
     operator.wait(lambda: operator.station.picture.argb.all() and window.map.plot.image.redraws)
     operator.wait(lambda: window.status.progress.value() == window.status.progress.maximum())
-    operator.wait(lambda: window.workspace.runs.names.count() == 1)
-    assert window.workspace.runs.names.item(0).text().startswith(saved.path.name)
+    operator.wait(lambda: window.scan_page.runs.names.count() == 1)
+    assert window.scan_page.runs.names.item(0).text().startswith(saved.path.name)
 
 
 def test_pause_holds_the_scan_and_continue_carries_on(sit_down, slow_scan):
@@ -100,7 +100,7 @@ def test_a_device_fault_is_explained_and_the_next_scan_is_good(sit_down):
     operator.enter("emulator.fault", "delayer-unplugged")
     operator.scan()
     operator.wait(lambda: "delayer" in operator.banner().lower())
-    assert operator.station.desk.alert.kind == "error"
+    assert operator.station.messages.alert.kind == "error"
     assert "Unexpected" not in operator.banner()
 
     operator.enter("emulator.fault", "auto")
@@ -135,7 +135,7 @@ def test_a_job_at_the_bench_holds_the_scan_until_answered(sit_down, asking_rig, 
     operator.click(getattr(operator.window.banner, answer, answer))
     run = operator.until_idle()
     assert (run and run.status) == ("finished" if answer == "done" else None)
-    assert operator.station.desk.request is None
+    assert operator.station.messages.request is None
 
 
 def test_closing_asks_then_stops_and_saves(sit_down, slow_scan):

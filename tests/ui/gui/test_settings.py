@@ -13,7 +13,7 @@ from ui.gui.theme import current_theme
 
 
 def test_every_key_has_an_editor_with_its_unit_and_limits(sit_down):
-    editors = sit_down().window.workspace.settings.editors
+    editors = sit_down().window.scan_page.settings.editors
     assert set(editors) == {key for key, _ in walk(Config)} - {"format_version"}
     assert "Allowed: 1 to 4096" in editors["scan.rows"].toolTip()
     assert editors["acquisition.exposure_us"].input.placeholderText() == "auto: 2000"
@@ -40,7 +40,7 @@ def test_a_refused_entry_is_taken_once_another_makes_it_valid():
 
 def test_a_bad_entry_is_explained_in_place_and_blocks_the_scan(sit_down):
     operator = sit_down()
-    editor = operator.window.workspace.settings.editors["acquisition.exposure_us"]
+    editor = operator.window.scan_page.settings.editors["acquisition.exposure_us"]
     operator.enter(editor.key, "12,500")
     assert editor.error.isVisible()
     assert "12.500 or 12500" in editor.error.text()
@@ -55,7 +55,7 @@ def test_a_bad_entry_is_explained_in_place_and_blocks_the_scan(sit_down):
 
 
 def test_search_opens_folded_settings(sit_down):
-    settings = sit_down().window.workspace.settings
+    settings = sit_down().window.scan_page.settings
     assert not settings.editors["inference.tolerance_mm"].isVisible()
     settings.search.setText("Tolerance")
     assert settings.editors["inference.tolerance_mm"].isVisible()
@@ -78,7 +78,7 @@ def test_settings_go_to_toml_and_back(sit_down, pick, tmp_path):
     pick(tmp_path / "mine.toml")
     operator.choose("load")
     operator.wait(
-        lambda: operator.window.workspace.settings.editors["scan.rows"].input.text() == "6"
+        lambda: operator.window.scan_page.settings.editors["scan.rows"].input.text() == "6"
     )
     assert operator.station.draft.config.acquisition.gating == "thompson"
 
@@ -103,9 +103,9 @@ def test_a_saved_run_is_opened_inspected_and_exported(sit_down, pick, tmp_path):
     run, operator = scan(size=(3, 5), out=tmp_path / "old.h5"), sit_down()
     pick(run.path)
     operator.click("open")
-    operator.wait(lambda: operator.window.workspace.inspector.title.text == "Row 1, column 2")
+    operator.wait(lambda: operator.window.scan_page.inspector.title.text == "Row 1, column 2")
     assert np.array_equal(operator.station.inspection.view.detections, run.detections[1, 2])
-    operator.wait(lambda: "3 × 5" in operator.window.workspace.runs.account.toPlainText())
+    operator.wait(lambda: "3 × 5" in operator.window.scan_page.runs.account.toPlainText())
     assert not operator.window.commands.actions["resume"].isEnabled()
 
     pick(tmp_path / "maps", "NumPy arrays of every map (*.npz)")
@@ -134,7 +134,7 @@ def test_a_recording_opens_on_its_own_range_axis(sit_down, tmp_path):
     flags = ["--bin-ps", "16", "--prior", "uniform", "--out", str(out), "--json"]
     assert run_command(["reconstruct", str(tmp_path / "cube.npy"), *flags]) == 0
     operator = sit_down()
-    inspector, actions = operator.window.workspace.inspector, operator.window.commands.actions
+    inspector, actions = operator.window.scan_page.inspector, operator.window.commands.actions
 
     operator.station.open_run(out)
     operator.wait(lambda: inspector.title.text == "Row 1, column 1")
@@ -146,14 +146,14 @@ def test_a_recording_opens_on_its_own_range_axis(sit_down, tmp_path):
 
 def test_connecting_shows_the_devices_and_a_scan_takes_them_over(sit_down):
     operator = sit_down(size=(2, 2), rig="emulated")
-    devices = operator.window.workspace.devices
+    devices = operator.window.scan_page.devices
     assert devices.states["tcspc"].text == "not connected"
     operator.choose("connect")
     operator.wait(lambda: devices.sync.text == "20.0 MHz")
     assert "PicoHarp" in devices.states["tcspc"].text
 
     assert operator.scan().status == "finished"
-    log = operator.window.workspace.log.toPlainText()
+    log = operator.window.scan_page.log.toPlainText()
     assert log.index("Disconnected") < log.index("Scanning into")
 
 
@@ -181,15 +181,15 @@ def test_the_checks_name_what_is_wrong(sit_down):
 def test_theme_and_layout_are_remembered(sit_down):
     first = sit_down()
     first.choose("theme")
-    first.window.workspace.docks["Pixel"].close()
+    first.window.scan_page.docks["Pixel"].close()
     first.quit()
     first.choose("theme")
 
     second = sit_down()
     assert current_theme().name == "light"
-    assert not second.window.workspace.inspector.isVisible()
+    assert not second.window.scan_page.inspector.isVisible()
     second.choose("layout")
-    assert second.window.workspace.inspector.isVisible()
+    assert second.window.scan_page.inspector.isVisible()
 
 
 def test_damaged_preferences_fall_back(tmp_path):

@@ -10,7 +10,7 @@ from lidarctl.inference.counting.counts import DETECTIONS
 from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Ints
 from lidarctl.model.config import Config
-from ui.gui.model.desk import Desk
+from ui.gui.model.messages import Messages
 
 _VIEW_LIFE_S = 0.5
 _STEADY_PHOTONS = 2500  # Shot noise of 2 %.
@@ -49,7 +49,9 @@ def continues(view: PixelView, earlier: PixelView | None) -> bool:
 class Activity:
     """Listens on the worker's thread, so it only notes things down."""
 
-    def __init__(self, lifecycle: Lifecycle, config: Config, desk: Desk, frames: int = 1) -> None:
+    def __init__(
+        self, lifecycle: Lifecycle, config: Config, messages: Messages, frames: int = 1
+    ) -> None:
         self.lifecycle, self.config = lifecycle, config
         self.staring = isinstance(lifecycle, Stare)
         self.progress: Progress | None = None
@@ -61,7 +63,7 @@ class Activity:
         self.frames, self.frames_done = frames, 0
         self.meter = RateMeter()
         self._viewed_s = 0.0
-        self._desk = desk
+        self._messages = messages
         lifecycle.subscribe(self._hear, pixel_views=True)
 
     def _hear(self, event: Event) -> None:
@@ -81,9 +83,9 @@ class Activity:
             self.view, self.newest_place, self._viewed_s = event, None, time.perf_counter()
         elif isinstance(event, FrameDone):
             self.frames_done = event.number
-            self._desk.tell(f"Frame {event.number} of {event.frames} is in {event.path.name}.")
+            self._messages.tell(f"Frame {event.number} of {event.frames} is in {event.path.name}.")
         elif isinstance(event, Notice):
-            self._desk.tell(event.message, event.kind)
+            self._messages.tell(event.message, event.kind)
 
     def _meter_stare(self, view: PixelView) -> None:
         photons, exposure_s = int(view.detections.sum()), view.exposure_s

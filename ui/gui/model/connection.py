@@ -17,7 +17,7 @@ from lidarctl.model.config import Config
 from lidarctl.model.devices import CountRates, Device, DeviceContext, Tcspc
 from lidarctl.model.errors import InputError, LidarError
 from ui.gui.background import Worker
-from ui.gui.model.desk import Desk
+from ui.gui.model.messages import Messages
 
 Result = TypeVar("Result")
 
@@ -46,12 +46,12 @@ def _bench(config: Config) -> tuple[object, ...]:
 class Connection:
     """Every device call runs on one worker thread, in order."""
 
-    def __init__(self, owner: QObject, desk: Desk) -> None:
+    def __init__(self, owner: QObject, messages: Messages) -> None:
         self.identities: dict[str, str] = {}
         self.rates: CountRates | None = None
         self.doing = ""
         """What the operator is waiting for, if anything."""
-        self._desk, self._worker = desk, Worker(owner, "instruments")
+        self._messages, self._worker = messages, Worker(owner, "instruments")
         self._config: Config | None = None
         self._instruments: Instruments | None = None  # The worker's alone.
         self._polled_s = 0.0
@@ -79,11 +79,11 @@ class Connection:
 
         def done(identities: dict[str, str]) -> None:
             self.identities = identities if self.connected else {}
-            self._desk.withdraw("error")
-            self._desk.tell("Connected to the instruments.")
+            self._messages.withdraw("error")
+            self._messages.tell("Connected to the instruments.")
 
         if not self.connected:
-            self._config, self._desk.parked = config, ""
+            self._config, self._messages.parked = config, ""
             self._submit("Connecting", open_instruments, done)
 
     def disconnect(self) -> None:
@@ -97,7 +97,7 @@ class Connection:
 
         def done(was_open: bool) -> None:
             if was_open:
-                self._desk.tell("Disconnected from the instruments.")
+                self._messages.tell("Disconnected from the instruments.")
 
         if self.connected:
             self._config, self.identities, self.rates = None, {}, None
@@ -114,8 +114,8 @@ class Connection:
                 self._note(SafeState(problems=(f"Could not park: {error}",)), config)
 
         def done(_: None) -> None:
-            if self._desk.parked:
-                self._desk.tell("The mirrors are parked and the gate is off.")
+            if self._messages.parked:
+                self._messages.tell("The mirrors are parked and the gate is off.")
 
         self._submit("Parking", make_safe, done)
 
@@ -169,9 +169,9 @@ class Connection:
     def _create(self, config: Config) -> Instruments:
         # A calibration or a frame that does not fit must not keep the operator from the devices.
         if config.rig.kind == "real":
-            return Instruments.from_config(config.resolved(), self._desk.ask)
+            return Instruments.from_config(config.resolved(), self._messages.ask)
         plain = config.updated({"rig.calibration": None, "acquisition.motion": "step"})
-        rig = create_rig(plain, self._desk.ask)
+        rig = create_rig(plain, self._messages.ask)
         if not isinstance(rig, InstrumentRig):
             raise InputError(f"The {config.rig.kind} rig has no instruments. Choose another rig.")
         return rig.instruments
@@ -180,7 +180,7 @@ class Connection:
         if config.rig.kind != "real":
             return self._create(config).device(role)
         create = load_backend(role, getattr(config, role).backend)
-        device: Device = create(config.resolved(), DeviceContext(WallClock(), self._desk.ask))
+        device: Device = create(config.resolved(), DeviceContext(WallClock(), self._messages.ask))
         return device
 
     @contextlib.contextmanager
@@ -199,7 +199,7 @@ class Connection:
         self._note(closed(instruments), config)
 
     def _note(self, state: SafeState, config: Config) -> None:
-        self._worker.post(lambda: self._desk.note_rest(state, config.rig.kind))
+        self._worker.post(lambda: self._messages.note_safe_state(state, config.rig.kind))
 
     def _submit(
         self, doing: str, job: Callable[[], Result], done: Callable[[Result], None]
@@ -213,5 +213,5 @@ class Connection:
 
     def _fail(self, error: BaseException) -> None:
         self.doing = ""
-        self._desk.report(error)
+        self._messages.report(error)
         self.disconnect()

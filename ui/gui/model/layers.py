@@ -65,7 +65,7 @@ LAYERS = (
 
 
 @dataclass(frozen=True)
-class Look:
+class MapStyle:
     layer: Layer = DEPTH
     unsure_below: float = 0.5
     unsure_colour: str = "#808080"

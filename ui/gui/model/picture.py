@@ -9,7 +9,7 @@ from lidarctl.api.run import Run
 from lidarctl.model.arrays import Floats, Ints
 from lidarctl.model.geometry import Grid
 from lidarctl.storage.scales import MOST_NINES, robust_limits
-from ui.gui.model.layers import DEPTH, ERROR, EXPOSURE, SECOND, Layer, Look
+from ui.gui.model.layers import DEPTH, ERROR, EXPOSURE, SECOND, Layer, MapStyle
 
 _PIXELS_AT_ONCE = 1 << 16  # About 2 ms of colouring.
 _LEVEL_SAMPLES = 20_000
@@ -32,7 +32,7 @@ class Picture:
         self.levels = (0.0, 1.0)
         self.version = 0
         """Counts changes of `argb`."""
-        self.look: Look | None = None
+        self.style: MapStyle | None = None
         """What `levels` belong to."""
         self._stale_rows = np.zeros(grid.rows, bool)
         self._levels_due_s: float | None = None
@@ -100,20 +100,20 @@ class Picture:
 
     def settle(self) -> None:
         """No more pixels will come, so have the levels fit them exactly."""
-        self.look = None
+        self.style = None
 
-    def paint(self, look: Look) -> range:
+    def paint(self, style: MapStyle) -> range:
         """Colour some of what is out of date, and return those rows."""
         if not self.run:
-            self.look, self.levels = look, automatic_levels(look.layer, np.zeros(0))
+            self.style, self.levels = style, automatic_levels(style.layer, np.zeros(0))
             return range(0)
-        if look != self.look:
-            self.look = look
-            self._set_levels(look.levels or automatic_levels(look.layer, self.sample(look)))
+        if style != self.style:
+            self.style = style
+            self._set_levels(style.levels or automatic_levels(style.layer, self.sample(style)))
         elif self._levels_due_s is not None and time.perf_counter() >= self._levels_due_s:
             self._levels_due_s = None
-            levels = look.levels or automatic_levels(look.layer, self.sample(look))
-            (low, high), old = look.layer.spaced(levels), look.layer.spaced(self.levels)
+            levels = style.levels or automatic_levels(style.layer, self.sample(style))
+            (low, high), old = style.layer.spaced(levels), style.layer.spaced(self.levels)
             if np.abs(old - (low, high)).max() > _LEVEL_SLACK * (high - low):
                 self._set_levels(levels)
         stale = np.flatnonzero(self._stale_rows)
@@ -122,7 +122,7 @@ class Picture:
         stale = stale[stale < stale[0] + max(_PIXELS_AT_ONCE // self.grid.columns, 1)]
         rows = range(stale[0], stale[-1] + 1)
         self._stale_rows[rows.start : rows.stop] = False
-        self._colour(look, slice(rows.start * self.grid.columns, rows.stop * self.grid.columns))
+        self._colour(style, slice(rows.start * self.grid.columns, rows.stop * self.grid.columns))
         self.version += 1
         return rows
 
@@ -134,29 +134,31 @@ class Picture:
         else:
             self._stale_rows[:] = True
 
-    def shown(self, look: Look, where: slice | Ints) -> Floats:
+    def shown(self, style: MapStyle, where: slice | Ints) -> Floats:
         """The `values` that get a colour."""
         assert self.run
-        values = self.values(look.layer, where)
-        if trust := look.layer.trust:
-            values[~(self.run.table.reshape(-1)[trust][where] >= look.unsure_below)] = np.nan
+        values = self.values(style.layer, where)
+        if trust := style.layer.trust:
+            values[~(self.run.table.reshape(-1)[trust][where] >= style.unsure_below)] = np.nan
         return values
 
-    def sample(self, look: Look) -> Floats:
+    def sample(self, style: MapStyle) -> Floats:
         """Enough of what is shown to set levels by. Both surfaces share one scale."""
         # An odd step does not fall on the same few columns in every row.
         where = slice(None, None, self.argb.size // _LEVEL_SAMPLES | 1)
-        both = look.layer.trust and self.has(SECOND)
-        layers = (DEPTH, SECOND) if both else (look.layer,)
-        samples = [self.shown(replace(look, layer=layer), where) for layer in layers]
-        if self.parent and self.parent.has(look.layer):
-            samples.append(self.parent.sample(look))
+        both = style.layer.trust and self.has(SECOND)
+        layers = (DEPTH, SECOND) if both else (style.layer,)
+        samples = [self.shown(replace(style, layer=layer), where) for layer in layers]
+        if self.parent and self.parent.has(style.layer):
+            samples.append(self.parent.sample(style))
         return np.concatenate(samples)
 
-    def _colour(self, look: Look, where: slice) -> None:
+    def _colour(self, style: MapStyle, where: slice) -> None:
         assert self.run
         scanned = self.run.table.reshape(-1)["visits"][where] > 0
-        self.argb.reshape(-1)[where] = look.colours(self.shown(look, where), self.levels) * scanned
+        self.argb.reshape(-1)[where] = (
+            style.colours(self.shown(style, where), self.levels) * scanned
+        )
 
 
 def automatic_levels(layer: Layer, values: Floats) -> tuple[float, float]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lidarctl.model.arrays import Floats
-from ui.gui.model.layers import DEPTH, Look
+from ui.gui.model.layers import DEPTH, MapStyle
 from ui.gui.model.picture import Picture
 
 Direction = tuple[float, float]
@@ -28,7 +28,7 @@ class Profile:
         return float(np.linalg.norm(self.ends_m[1] - self.ends_m[0]))
 
 
-def profile_of(picture: Picture, look: Look, start: Direction, end: Direction) -> Profile:
+def profile_of(picture: Picture, style: MapStyle, start: Direction, end: Direction) -> Profile:
     """Each sample is the value of the pixel under it, as blending would invent depths."""
     grid = picture.grid
     length_deg = math.dist(start, end)
@@ -36,8 +36,8 @@ def profile_of(picture: Picture, look: Look, start: Direction, end: Direction) -
     places = [picture.pixel_at(x, y) for x, y in np.linspace(start, end, count)]
     inside = np.array([place is not None for place in places])
     index = np.array([place[0] * grid.columns + place[1] if place else 0 for place in places])
-    values = np.where(inside, picture.shown(look, index), np.nan)
-    depths_m = np.where(inside, picture.shown(replace(look, layer=DEPTH), index), np.nan)
+    values = np.where(inside, picture.shown(style, index), np.nan)
+    depths_m = np.where(inside, picture.shown(replace(style, layer=DEPTH), index), np.nan)
     ends_m = [
         replace(
             grid, rows=1, columns=1, centre_x_deg=x, centre_y_deg=y, region=(0, 0, 1, 1)

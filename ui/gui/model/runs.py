@@ -1,4 +1,4 @@
-"""How a stored run and the present settings bear on each other."""
+"""Opening a stored run, and combining its settings with the present ones."""
 
 import contextlib
 from pathlib import Path
@@ -16,21 +16,21 @@ from ui.gui.model.picture import Picture
 _FRAMING = ("rows", "columns", "fov_x_deg", "fov_y_deg", "centre_x_deg", "centre_y_deg", "region")
 
 
-def view_of(config: Config) -> object:
-    """The settings that say what a picture is of."""
+def subject_of(config: Config) -> object:
+    """What a scan would show: its grid of directions, and the simulated scene."""
     return config.grid(), config.scene.source
 
 
-def framed(config: Config, picture: Picture) -> Config:
-    """The settings, looking where a picture does."""
+def with_framing(config: Config, picture: Picture) -> Config:
+    """The configuration with the picture's grid of directions, and its run's simulated scene."""
     framing = {f"scan.{name}": getattr(picture.grid, name) for name in _FRAMING}
     if picture.run:
         framing["scene.source"] = picture.run.config.scene.source
     return config.updated(framing)
 
 
-def reach_of(config: Config, run: Run) -> dict[str, Any]:
-    """The ports, addresses and the like with which to resume. Those left empty stay the run's."""
+def connection_settings(config: Config, run: Run) -> dict[str, Any]:
+    """The ports and addresses with which to resume a run. Empty ones keep the run's own values."""
     if config.rig.kind != run.config.rig.kind:
         return {}
     keys = (key for key in CONNECTION_KEYS if key != "emulator.fault")
@@ -38,7 +38,7 @@ def reach_of(config: Config, run: Run) -> dict[str, Any]:
 
 
 def open_with_parent(path: Path) -> Picture:
-    """A region lies over the run that it was cut from, if that is still beside it."""
+    """Open a run. A rescanned region brings the run that it is part of, if in the same folder."""
     run, parent = open_run(path), None
     if run.labels.parent:
         with contextlib.suppress(InputError):

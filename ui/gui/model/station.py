@@ -1,4 +1,4 @@
-"""The one rig, and whatever has it: a scan, a stare, the calibration or the idle connection."""
+"""The window's model: the rig, what is using it (a scan, a stare or the wizard), and the run."""
 
 import time
 from dataclasses import replace
@@ -21,19 +21,27 @@ from ui.gui.background import Worker
 from ui.gui.model.activity import Activity
 from ui.gui.model.aim import Aim, Aiming
 from ui.gui.model.connection import Connection, has_instruments
-from ui.gui.model.desk import SIMULATED_KINDS, Desk
 from ui.gui.model.draft import Draft
 from ui.gui.model.inspection import Inspection, Place
+from ui.gui.model.messages import SIMULATED_KINDS, Messages
 from ui.gui.model.picture import Picture
-from ui.gui.model.runs import central_pixel, framed, open_with_parent, reach_of, view_of
+from ui.gui.model.runs import (
+    central_pixel,
+    connection_settings,
+    open_with_parent,
+    subject_of,
+    with_framing,
+)
 from ui.gui.warm_up import kernels_ready
 
+# Rig time a second, by kind of simulated rig. A stare is slowed so that the method can be watched.
+_WATCHING_SPEEDS = {"ideal": 2e-5, "emulated": 1.0}
 _ALIGNING_SPEEDS = {"ideal": 0.01, "emulated": 1.0}
-_TYPING_S = 0.8  # A stare waits this long for the rest of a number.
+_TYPING_S = 0.8  # A stare restarts this long after an edit, in case the number is half typed.
 
 
-class Calibration(Protocol):
-    """The wizard, while it has the rig."""
+class RunningCalibration(Protocol):
+    """What the station can ask of the calibration wizard while that is using the rig."""
 
     def stop(self) -> None: ...
     def park(self) -> None: ...
@@ -47,18 +55,18 @@ class Station(QObject):
         super().__init__()
         self.folder = folder
         """Where new runs go."""
-        self.draft, self.desk = Draft(config), Desk()
-        self.connection = Connection(self, self.desk)
+        self.draft, self.messages = Draft(config), Messages()
+        self.connection = Connection(self, self.messages)
         self.inspection = Inspection(self)
         self.picture = Picture(config.grid())
         self.files = Worker(self, "files")
         self.activity: Activity | None = None
-        self.calibration: Calibration | None = None
-        self.stare_speeds = {"ideal": 2e-5, "emulated": 1.0}
+        self.calibration: RunningCalibration | None = None
+        self.stare_speeds = dict(_WATCHING_SPEEDS)
         self.aiming = Aiming()
         self.frames = 1
-        """How many Start takes."""
-        self.runs_ended = 0
+        """How many frames the Start command scans."""
+        self.runs_saved = 0
         self._next: Activity | None = None
         self._park_next: Config | None = None
         self._parent: Picture | None = None
@@ -67,7 +75,7 @@ class Station(QObject):
 
     @property
     def config(self) -> Config:
-        """Of what runs, or else of what would."""
+        """The configuration of the running scan or stare, or else that of the settings form."""
         return self.activity.config if self.activity else self.draft.config
 
     @property
@@ -87,7 +95,7 @@ class Station(QObject):
 
     @property
     def available(self) -> bool:
-        """Whether a scan or a stare may begin. A stare gives way."""
+        """Whether a scan or a stare may begin. A running stare is stopped to make way."""
         return not self.scanning and self.calibration is None
 
     @property
@@ -113,36 +121,38 @@ class Station(QObject):
         """Scan part of the frame on show. The settings stay as they are."""
         self._require_this_rig()
         part = {"scan.region": region, "scan.rows": rows, "scan.columns": columns}
-        config = framed(self.draft.checked(), self.picture).updated(part)
+        config = with_framing(self.draft.checked(), self.picture).updated(part)
         self._scan(config, 1, self.picture.parent or self.picture)
 
     def _scan(self, source: Config | Rig, frames: int, parent: Picture | None) -> None:
         controller = ScanController(
             source,
             fresh_run_path(self.folder),
-            operator=self.desk.ask,
+            operator=self.messages.ask,
             repeat=frames,
             labels=Labels(parent=parent.run.path.name if parent and parent.run else ""),
         )
         config = source if isinstance(source, Config) else source.config
-        self._begin(Activity(controller, config, self.desk, frames))
+        self._begin(Activity(controller, config, self.messages, frames))
         self._parent = parent if parent and parent.run else None
 
     def resume(self) -> None:
         """The settings say how the instruments are reached; all else is the run's own."""
         if self.can_resume and (run := self.picture.run):
             self._require_this_rig()
-            reach = reach_of(self.draft.checked(), run)
-            controller = ScanController.resuming(run.path, operator=self.desk.ask, settings=reach)
-            self._begin(Activity(controller, run.config.updated(reach), self.desk))
+            ports = connection_settings(self.draft.checked(), run)
+            controller = ScanController.resuming(
+                run.path, operator=self.messages.ask, settings=ports
+            )
+            self._begin(Activity(controller, run.config.updated(ports), self.messages))
             self._parent = self.picture.parent
 
     def stare(self, aim: Aim | None = None) -> None:
-        """Begin, or begin again with the present settings and speed."""
+        """Begin a stare, or restart it with the present settings and speed."""
         if not self.available:
             return
         settings, earlier = self.draft.checked(), self.picture
-        if not self._shows_this_rig() or view_of(settings) != view_of(self._shown_with):
+        if not self._shows_this_rig() or subject_of(settings) != subject_of(self._shown_with):
             self._show(Picture(settings.grid()))
         grid = self.picture.grid
         aim = aim or (self.aiming.wanted if self.staring else Aim())
@@ -150,16 +160,16 @@ class Station(QObject):
             aim = replace(aim, place=self.inspection.pinned or (grid.rows // 2, grid.columns // 2))
         speed = (_ALIGNING_SPEEDS if aim.aligning else self.stare_speeds).get(settings.rig.kind)
         pace = {"rig.speed": speed, "acquisition.motion": "step"}
-        config = framed(settings, self.picture).updated(pace)
-        stare = Stare(config, *aim.place, operator=self.desk.ask)
+        config = with_framing(settings, self.picture).updated(pace)
+        stare = Stare(config, *aim.place, operator=self.messages.ask)
         stare.set_gate(aim.gate)  # Now, or the operator would switch the SPAD's mode twice.
-        self._begin(Activity(stare, config, self.desk))
+        self._begin(Activity(stare, config, self.messages))
         self._staring_with = settings
         self.aiming.begin(aim)
         self.inspection.clear()
 
     def choose_pixel(self, place: Place) -> None:
-        """Aim there during a stare; otherwise inspect it."""
+        """Aim at this pixel during a stare; otherwise show it in the inspector."""
         if self.staring:
             self.aiming.wanted = replace(self.aiming.wanted, place=place, angles_deg=None)
         else:
@@ -180,11 +190,11 @@ class Station(QObject):
         """Whatever has the rig parks it on its way out; if it does not, the connection tries."""
         config = self.config
         self.stop()
-        self.desk.answer(False)
+        self.messages.answer(False)
         if self.calibration:
             self.calibration.park()
         elif not has_instruments(config):
-            self.desk.tell("The ideal rig has no mirrors to park.")
+            self.messages.tell("The ideal rig has no mirrors to park.")
         elif self.activity:
             self._park_next = config
         elif self.connection.doing != "Parking":
@@ -193,7 +203,7 @@ class Station(QObject):
     def release(self) -> None:
         """Ask whatever has the rig to let go of it. Safe to repeat."""
         self.stop()
-        self.desk.answer(False)
+        self.messages.answer(False)
         self.connection.disconnect()
         if self.calibration:
             self.calibration.release()
@@ -203,17 +213,17 @@ class Station(QObject):
             if self.activity is None and picture.run:
                 self._show(picture)
                 self.inspection.pin(central_pixel(picture.run))
-                self.desk.alert = None
-                self.desk.tell(f"Opened {path.name} ({picture.run.status}).")
+                self.messages.alert = None
+                self.messages.tell(f"Opened {path.name} ({picture.run.status}).")
 
         if self.activity:
             raise StateError("Stop the rig before you open a run.")
-        self.files.submit(lambda: open_with_parent(path), show, self.desk.report)
+        self.files.submit(lambda: open_with_parent(path), show, self.messages.report)
 
     def update(self) -> None:
         if self.draft.version != self._seen_version:
             self._seen_version = self.draft.version
-            self.desk.withdraw("refusal")
+            self.messages.withdraw("refusal")
         if self.activity:
             self._follow(self.activity)
         elif not self.picture.run and self.picture.grid != self.draft.config.grid():
@@ -249,7 +259,7 @@ class Station(QObject):
     def _begin(self, activity: Activity) -> None:
         if not self.available:
             raise StateError("The rig is busy. Stop it first.")
-        self.desk.alert = self._park_next = None
+        self.messages.alert = self._park_next = None
         self.connection.disconnect()
         if self.activity:
             self.stop()
@@ -262,16 +272,16 @@ class Station(QObject):
         state = lifecycle.state  # Read first, so that nothing sent before the end is missed.
         if state is State.IDLE:
             if self.connection.released and kernels_ready(activity.config):
-                self.desk.parked = ""
+                self.messages.parked = ""
                 lifecycle.start()
         elif state is State.STOPPING:
-            self.desk.answer(False)
+            self.messages.answer(False)
         elif isinstance(lifecycle, Stare) and not state.ended:
             self._steer(lifecycle, heard=activity.view is not None)
         if run := self._run_of(activity):
             if run is not self.picture.run:
                 self._show(Picture(run.grid, run, self._parent))
-                self.desk.tell(f"Scanning into {run.path.name}.")
+                self.messages.tell(f"Scanning into {run.path.name}.")
             while activity.finished_places:
                 self.picture.touch(activity.finished_places.popleft())
         if state.ended:
@@ -288,29 +298,29 @@ class Station(QObject):
                 if time.perf_counter() - draft.edited_s > _TYPING_S:
                     self._staring_with = draft.config
                     self.stare()
-                    self.desk.tell("The stare has begun again, with the new settings.")
+                    self.messages.tell("The stare has begun again, with the new settings.")
             elif heard and not self.aiming.settled:
                 self.aiming.pass_on(stare)
-                self.desk.withdraw("refusal")
+                self.messages.withdraw("refusal")
         except InputError as error:
-            self.desk.report(error)
+            self.messages.report(error)
 
     def _conclude(self, activity: Activity, run: Run | None) -> None:
-        lifecycle, desk = activity.lifecycle, self.desk
-        desk.note_rest(lifecycle.safe_state, activity.config.rig.kind)
+        lifecycle, messages = activity.lifecycle, self.messages
+        messages.note_safe_state(lifecycle.safe_state, activity.config.rig.kind)
         if lifecycle.error:
-            desk.report(lifecycle.error)
+            messages.report(lifecycle.error)
         else:
-            desk.withdraw("fault")
+            messages.withdraw("fault")
         park, self._park_next = self._park_next, None
-        if park and not desk.parked:
+        if park and not messages.parked:
             self.connection.park(park)
         elif park:
-            desk.tell("The mirrors are parked and the gate is off.")
+            messages.tell("The mirrors are parked and the gate is off.")
         if run:
-            self.runs_ended += 1
+            self.runs_saved += 1
             self.picture.settle()
-            desk.tell(
+            messages.tell(
                 f"Finished in {duration(run.account.acquire_s)}. Saved as {run.path.name}."
                 if run.status == "finished"
                 else f"Finished pixels are saved in {run.path.name}. Resume completes it."

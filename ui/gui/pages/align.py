@@ -11,11 +11,11 @@ from lidarctl.acquisition.events import State
 from lidarctl.acquisition.stare import HandGate
 from lidarctl.model.timing import METRES_PER_SECOND
 from ui.gui.model.aim import Aim
-from ui.gui.model.rolling import Histogram, Rolling
+from ui.gui.model.rolling_histogram import RecentCounts, RollingHistogram
 from ui.gui.model.station import Station
 from ui.gui.pages.align_plots import HistogramPlot, StripChart
-from ui.gui.panels.numbers import NumberBox
-from ui.gui.panels.parts import (
+from ui.gui.panels.number_box import NumberBox
+from ui.gui.panels.widgets import (
     NOTHING,
     STRETCH,
     Guard,
@@ -43,8 +43,8 @@ _NS_PER_M = 1e9 / METRES_PER_SECOND
 class AlignPage(QWidget):
     def __init__(self, station: Station, guard: Guard) -> None:
         super().__init__()
-        self._station, self._rolling = station, Rolling()
-        self._histogram: Histogram | None = None
+        self._station, self._rolling = station, RollingHistogram()
+        self._histogram: RecentCounts | None = None
         self.go = button("Start aligning", lambda: guard(self._toggle), "F7", "primary")
         scan = station.config.scan
         self.x_deg, self.y_deg = (
@@ -167,7 +167,7 @@ class AlignPage(QWidget):
                 box.setValue(round(angle_deg, 4))
                 box.blockSignals(False)
 
-    def _show_figures(self, histogram: Histogram, per_m: float) -> None:
+    def _show_figures(self, histogram: RecentCounts, per_m: float) -> None:
         peak, unit = histogram.peak(), self.unit.currentText()
         fine_unit = "ps" if unit == "ns" else "mm"
         rate_mhz = histogram.detections.sum() / max(histogram.exposure_s, 1e-12) / 1e6

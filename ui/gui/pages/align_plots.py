@@ -8,7 +8,7 @@ import pyqtgraph as pg
 from PyQt6.QtCore import Qt
 
 from lidarctl.acquisition.stare import HandGate
-from ui.gui.model.rolling import Histogram
+from ui.gui.model.rolling_histogram import RecentCounts
 from ui.gui.theme import Theme, follow_theme, style_plot
 
 _CHART_S = 30.0
@@ -47,7 +47,7 @@ class HistogramPlot(_Plot):
 
     def draw(
         self,
-        histogram: Histogram | None,
+        histogram: RecentCounts | None,
         unit: str,
         per_m: float,
         gate: HandGate,

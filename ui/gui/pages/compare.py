@@ -12,15 +12,15 @@ from lidarctl.api.comparison import PICTURE_ENDINGS, Comparison, compare
 from lidarctl.api.run import open_run
 from lidarctl.model.arrays import Floats, Ints
 from ui.gui.background import Worker, explain
-from ui.gui.dialogs import FileCommands
-from ui.gui.model.layers import Layer, Look
+from ui.gui.file_commands import FileCommands
+from ui.gui.model.layers import Layer, MapStyle
 from ui.gui.model.picture import Picture, automatic_levels
-from ui.gui.model.shelf import Listed, Shelf
+from ui.gui.model.run_list import ListedRun, RunList
 from ui.gui.model.station import Station
 from ui.gui.panels.layer_choice import LayerChoice
 from ui.gui.panels.map_plot import MapPlot
-from ui.gui.panels.parts import STRETCH, Readout, across, button, choice, down, label
 from ui.gui.panels.runs_panel import thumbnail
+from ui.gui.panels.widgets import STRETCH, Readout, across, button, choice, down, label
 from ui.gui.theme import current_theme
 
 _DIFFERENCE = Layer("B − A", "depth_m", "mm", "blue-red", 1e3)
@@ -45,15 +45,15 @@ def _read(a: Path, b: Path) -> tuple[Comparison, list[Picture], list[tuple[str, 
 
 
 class ComparePage(QWidget):
-    def __init__(self, station: Station, files: FileCommands, shelf: Shelf) -> None:
+    def __init__(self, station: Station, files: FileCommands, run_list: RunList) -> None:
         super().__init__()
-        self._station, self._files, self._shelf = station, files, shelf
+        self._station, self._files, self._run_list = station, files, run_list
         self._worker = Worker(self, "comparison")
         self.comparison: Comparison | None = None
-        self._listed: list[Listed] = []
+        self._listed: list[ListedRun] = []
         self._read_for: object = None
         self._chosen_by_hand = False
-        self._look: tuple[object, Look] | None = None
+        self._style: tuple[object, MapStyle] | None = None
         self.runs = [choice((), f"Run {name}") for name in "AB"]
         self.choice = LayerChoice()
         self.plots = [MapPlot(Picture(station.picture.grid)) for _ in range(3)]
@@ -98,7 +98,7 @@ class ComparePage(QWidget):
 
     def _list(self) -> None:
         """Until the operator chooses, the two newest are compared."""
-        self._listed = self._shelf.runs
+        self._listed = self._run_list.runs
         for box, newest in zip(self.runs, (1, 0), strict=True):
             chosen = box.currentData() if self._chosen_by_hand else None
             box.clear()
@@ -111,7 +111,7 @@ class ComparePage(QWidget):
                 self._select(box, Path(chosen))
 
     def refresh(self) -> None:
-        if self._shelf.runs is not self._listed:
+        if self._run_list.runs is not self._listed:
             self._list()
         a, b = (box.currentData() for box in self.runs)
         if a and b and (a, b, self._listed) != self._read_for and not self._worker.busy:
@@ -120,8 +120,8 @@ class ComparePage(QWidget):
         self.save.setEnabled(self.comparison is not None)
         self.choice.offer(lambda layer: all(plot.picture.has(layer) for plot in self.plots[:2]))
         for plot in self.plots:
-            if look := plot.picture.look:
-                plot.bar.show_scale(look.layer, plot.picture.levels)
+            if style := plot.picture.style:
+                plot.bar.show_scale(style.layer, plot.picture.levels)
 
     def _show(self, found: tuple[Comparison, list[Picture], list[tuple[str, ...]]]) -> None:
         self.comparison, pictures, (head, *rows) = found
@@ -152,24 +152,24 @@ class ComparePage(QWidget):
                 plot.zoomed = True
                 plot.getViewBox().setRange(leader.getViewBox().viewRect(), padding=0)
 
-    def _shared_look(self) -> Look:
-        look = Look(self.choice.layer(), unsure_colour=current_theme().unsure)
-        if not self._look or self._look[0] != (self.comparison, look):
+    def _shared_style(self) -> MapStyle:
+        style = MapStyle(self.choice.layer(), unsure_colour=current_theme().unsure)
+        if not self._style or self._style[0] != (self.comparison, style):
             pictures = [plot.picture for plot in self.plots[:2] if plot.picture.run]
-            values = np.concatenate([np.zeros(0), *(picture.sample(look) for picture in pictures)])
-            levels = automatic_levels(look.layer, values)
-            self._look = (self.comparison, look), replace(look, levels=levels)
-        return self._look[1]
+            values = np.concatenate([np.zeros(0), *(picture.sample(style) for picture in pictures)])
+            levels = automatic_levels(style.layer, values)
+            self._style = (self.comparison, style), replace(style, levels=levels)
+        return self._style[1]
 
     def redraw(self) -> None:
-        shared = self._shared_look()
-        looks = shared, shared, replace(shared, layer=_DIFFERENCE, levels=None)
+        shared = self._shared_style()
+        styles = shared, shared, replace(shared, layer=_DIFFERENCE, levels=None)
         pointer = next((plot.pointer_deg for plot in self.plots if plot.pointer_deg), None)
-        for plot, look, readout in zip(self.plots, looks, self.readouts, strict=True):
-            plot.repaint_stale(look)
+        for plot, style, readout in zip(self.plots, styles, self.readouts, strict=True):
+            plot.repaint_stale(style)
             plot.mark(pointer)
             place = plot.picture.pixel_at(*pointer) if pointer else None
-            readout.show_text(plot.picture.reading(look.layer, place) if place else "")
+            readout.show_text(plot.picture.reading(style.layer, place) if place else "")
 
     def _save(self) -> None:
         if not (comparison := self.comparison):

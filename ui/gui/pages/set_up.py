@@ -17,7 +17,7 @@ from ui.gui.model.station import Station
 from ui.gui.panels.checks import STATUS_ROLES
 from ui.gui.panels.devices_panel import DEVICE_NAMES
 from ui.gui.panels.editors import Form, caption
-from ui.gui.panels.parts import (
+from ui.gui.panels.widgets import (
     STRETCH,
     Guard,
     across,
@@ -135,11 +135,11 @@ class SetUpPage(QWidget):
         for finder in self.finders.values():
             finder.setEnabled(not self._searcher.busy)
 
-    def _say(self, role: str, text: str, look: str) -> None:
+    def _say(self, role: str, text: str, label_role: str) -> None:
         config = self._station.draft.config
         self._tested[role] = config.rig.kind, getattr(config, role)
         self.results[role].setText(text)
-        set_role(self.results[role], look)
+        set_role(self.results[role], label_role)
 
     def _test(self, role: str) -> None:
         station = self._station

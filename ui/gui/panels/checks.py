@@ -5,7 +5,7 @@ import html
 from PyQt6.QtWidgets import QDialog, QFrame, QTextBrowser, QWidget
 
 from lidarctl.acquisition.bench.doctor import Check
-from ui.gui.panels.parts import STRETCH, across, button, down, label
+from ui.gui.panels.widgets import STRETCH, across, button, down, label
 from ui.gui.theme import Theme, current_theme, follow_theme, set_role
 
 _ORDER = ("failed", "warning", "ok")

@@ -7,7 +7,16 @@ from lidarctl.acquisition.bench.instruments import ROLES
 from lidarctl.acquisition.events import State
 from ui.gui.model.connection import has_instruments
 from ui.gui.model.station import Station
-from ui.gui.panels.parts import NOTHING, STRETCH, Readout, across, action_button, down, label, rate
+from ui.gui.panels.widgets import (
+    NOTHING,
+    STRETCH,
+    Readout,
+    across,
+    action_button,
+    down,
+    label,
+    rate,
+)
 from ui.gui.theme import set_role
 
 DEVICE_NAMES = {"tcspc": "TCSPC", "delayer": "Delayer", "detector": "SPAD", "scanner": "Mirrors"}

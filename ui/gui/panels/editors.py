@@ -19,7 +19,7 @@ from lidarctl.model.config.section import alternatives, choices
 from lidarctl.model.errors import InputError
 from sim_devices.scenes.builtin import BUILT_IN
 from ui.gui.model.draft import FIELDS, RANGE_KEY, Draft, parse, value_of
-from ui.gui.panels.parts import across, button, label
+from ui.gui.panels.widgets import across, button, label
 from ui.gui.theme import set_style_property
 
 _UNITS = {

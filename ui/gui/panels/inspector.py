@@ -11,7 +11,7 @@ from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.durations import duration
 from ui.gui.model.station import Station
-from ui.gui.panels.parts import NOTHING, Readout, across, down, label, number
+from ui.gui.panels.widgets import NOTHING, Readout, across, down, label, number
 from ui.gui.theme import Theme, current_theme, follow_theme, style_plot, translucent
 
 _DECADES = 6

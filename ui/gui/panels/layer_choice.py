@@ -7,7 +7,7 @@ from PyQt6.QtGui import QStandardItemModel
 from PyQt6.QtWidgets import QWidget
 
 from ui.gui.model.layers import COLOUR_SPANS, LAYERS, Layer
-from ui.gui.panels.parts import across, choice
+from ui.gui.panels.widgets import across, choice
 
 
 class LayerChoice(QWidget):

@@ -5,15 +5,15 @@ from dataclasses import replace
 from PyQt6.QtGui import QBrush, QColor, QPainter, QPixmap
 from PyQt6.QtWidgets import QCheckBox, QLabel, QStackedWidget, QWidget
 
-from ui.gui.model.layers import Look
+from ui.gui.model.layers import MapStyle
 from ui.gui.model.station import Station
-from ui.gui.panels.cloud import CloudView
+from ui.gui.panels.cloud_view import CloudView
 from ui.gui.panels.layer_choice import LayerChoice
 from ui.gui.panels.map_items import hatching
 from ui.gui.panels.map_plot import MapPlot
 from ui.gui.panels.map_tools import ProfileView, RegionBar
-from ui.gui.panels.numbers import NumberBox
-from ui.gui.panels.parts import STRETCH, Guard, Readout, across, button, down, label
+from ui.gui.panels.number_box import NumberBox
+from ui.gui.panels.widgets import STRETCH, Guard, Readout, across, button, down, label
 from ui.gui.theme import Theme, current_theme, follow_theme
 
 
@@ -82,29 +82,29 @@ class MapPanel(QWidget):
         self.plot.fit()
         self.cloud.fit()
 
-    def look(self) -> Look:
+    def map_style(self) -> MapStyle:
         layer = self._station.picture.measured(self.choice.layer())
-        look = Look(layer, self.unsure_below.value(), current_theme().unsure)
+        style = MapStyle(layer, self.unsure_below.value(), current_theme().unsure)
         levels = self.low.value(), self.high.value()
         manual = not self.automatic.isChecked() and layer.can_span(*levels)
-        return replace(look, levels=levels) if manual else look
+        return replace(style, levels=levels) if manual else style
 
     def redraw(self) -> None:
         """Only the picture, which is cheap enough for every tick."""
-        picture, look = self._station.picture, self.look()
+        picture, style = self._station.picture, self.map_style()
         if picture is not self.plot.picture:
             self.plot.show_picture(picture)
             self.cloud.fit()
-        self.plot.repaint_stale(look)
+        self.plot.repaint_stale(style)
         if self.cloud.isVisible():
-            self.cloud.refresh(picture, look)
-        self.readout.show_text(self._under_cursor(look))
+            self.cloud.refresh(picture, style)
+        self.readout.show_text(self._under_cursor(style))
 
     def refresh(self) -> None:
         station, picture = self._station, self._station.picture
         self.choice.offer(picture.has)
-        if picture.look:
-            self.plot.bar.show_scale(picture.look.layer, picture.levels)
+        if picture.style:
+            self.plot.bar.show_scale(picture.style.layer, picture.levels)
         pinned = station.inspection.pinned
         marked = picture.direction_deg(*pinned) if pinned else None
         self.plot.mark(station.aim_deg if station.staring else marked)
@@ -116,9 +116,9 @@ class MapPanel(QWidget):
                 box.setValue(rounded)
         self.region_bar.refresh()
         if self.profile.isVisible():
-            self.profile.refresh(self.look())
+            self.profile.refresh(self.map_style())
 
-    def _under_cursor(self, look: Look) -> str:
+    def _under_cursor(self, style: MapStyle) -> str:
         picture, place = self.plot.picture, self.plot.hovered
         if self.cloud.isVisible():
             return "Drag to turn, right-drag to move, scroll to zoom."
@@ -131,4 +131,4 @@ class MapPanel(QWidget):
             return f"Click a pixel to inspect it,{rescan} scroll to zoom."
         x_deg, y_deg = picture.direction_deg(*place)
         where = f"Row {place[0]}, column {place[1]} ({x_deg:.2f}°, {y_deg:.2f}°)"
-        return f"{where}:  {picture.reading(look.layer, place)}"
+        return f"{where}:  {picture.reading(style.layer, place)}"

@@ -10,7 +10,7 @@ from PyQt6.QtWidgets import QGraphicsRectItem
 
 from lidarctl.model.config.scan import Region
 from ui.gui.model.inspection import Place
-from ui.gui.model.layers import Look
+from ui.gui.model.layers import MapStyle
 from ui.gui.model.picture import Picture
 from ui.gui.model.profile import Direction
 from ui.gui.panels.map_items import ColourBar, PictureItem, hatching
@@ -121,13 +121,13 @@ class MapPlot(pg.PlotWidget):  # type: ignore[misc]
         if not (same_view and self.zoomed):
             self.fit()
 
-    def repaint_stale(self, look: Look) -> None:
+    def repaint_stale(self, style: MapStyle) -> None:
         """Colour some of what is out of date, which is cheap enough for every tick."""
         picture = self.picture
-        if rows := picture.paint(look):
+        if rows := picture.paint(style):
             self.image.redraw(rows)
         parent = picture.parent
-        if parent and (rows := parent.paint(replace(look, levels=picture.levels))):
+        if parent and (rows := parent.paint(replace(style, levels=picture.levels))):
             self._beneath.redraw(rows)
 
     def fit(self) -> None:

@@ -7,12 +7,12 @@ from PyQt6.QtWidgets import QWidget
 
 from lidarctl.model.config.scan import MAX_SIDE_PIXELS, Region
 from lidarctl.storage.runs.description import knows_angles
-from ui.gui.model.layers import Look
+from ui.gui.model.layers import MapStyle
 from ui.gui.model.profile import profile_of
 from ui.gui.model.station import Station
 from ui.gui.panels.map_plot import MapPlot
-from ui.gui.panels.numbers import NumberBox
-from ui.gui.panels.parts import Guard, Readout, across, button, down
+from ui.gui.panels.number_box import NumberBox
+from ui.gui.panels.widgets import Guard, Readout, across, button, down
 from ui.gui.theme import follow_theme, style_plot
 
 
@@ -73,7 +73,7 @@ class ProfileView(QWidget):
         self.setLayout(down(self._chart, self.measures, spacing=2))
         self.setFixedHeight(160)
 
-    def refresh(self, look: Look) -> None:
+    def refresh(self, style: MapStyle) -> None:
         picture, ends = self._plot.picture, self._plot.ruler
         if (picture, picture.version, ends) == self._shown:
             return
@@ -82,8 +82,8 @@ class ProfileView(QWidget):
             self.curve.clear()
             self.measures.show_text("Drag a line across the map.")
             return
-        profile = profile_of(picture, look, *ends)
-        self._chart.setLabel("left", look.layer.unit or look.layer.name)
+        profile = profile_of(picture, style, *ends)
+        self._chart.setLabel("left", style.layer.unit or style.layer.name)
         self.curve.setData(profile.along_deg, profile.values)
         text = f"{profile.along_deg[-1]:.2f}° long. An end has no sure depth."
         if math.isfinite(profile.length_m):

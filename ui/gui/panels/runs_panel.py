@@ -11,14 +11,14 @@ from PyQt6.QtWidgets import QFrame, QLineEdit, QListWidget, QListWidgetItem, QTe
 from lidarctl.api.run import Run
 from lidarctl.storage.runs.description import describe
 from ui.gui.background import Worker, explain
-from ui.gui.model.shelf import Listed, Shelf
+from ui.gui.model.run_list import ListedRun, RunList
 from ui.gui.model.station import Station
-from ui.gui.panels.parts import STRETCH, Guard, Readout, across, action_button, down
+from ui.gui.panels.widgets import STRETCH, Guard, Readout, across, action_button, down
 
 _THUMBNAIL = QSize(44, 44)
 
 
-def thumbnail(listed: Listed) -> QIcon:
+def thumbnail(listed: ListedRun) -> QIcon:
     image = pg.functions.ndarray_to_qimage(listed.argb, QImage.Format.Format_ARGB32)
     icon = QIcon(pixmap := QPixmap(image.scaled(_THUMBNAIL, Qt.AspectRatioMode.KeepAspectRatio)))
     icon.addPixmap(pixmap, QIcon.Mode.Selected)  # Untinted, as its colours are depths.
@@ -36,8 +36,8 @@ class RunsPanel(QWidget):
     def __init__(self, station: Station, guard: Guard, folder: QAction, adopt: QAction) -> None:
         super().__init__()
         self._station, self._guard = station, guard
-        self._worker, self.shelf = Worker(self, "run-account"), Shelf(self, station)
-        self._listed: list[Listed] = []
+        self._worker, self.run_list = Worker(self, "run-account"), RunList(self, station)
+        self._listed: list[ListedRun] = []
         self._run: Run | None = None
         self._described: object = None
         self._folder = Readout()
@@ -75,7 +75,9 @@ class RunsPanel(QWidget):
             field.setModified(False)
         if run and changes:
             station.files.submit(
-                lambda: run.relabel(**changes), lambda _: self.shelf.expire(), station.desk.report
+                lambda: run.relabel(**changes),
+                lambda _: self.run_list.expire(),
+                station.messages.report,
             )
 
     def refresh(self) -> None:
@@ -84,11 +86,11 @@ class RunsPanel(QWidget):
         self.names.setEnabled(station.activity is None)
         self._folder.show_text(f"Saving in {station.folder.name or station.folder}")
         self._folder.setToolTip(str(station.folder))
-        self.shelf.refresh()
-        if self.shelf.runs is not self._listed or run is not self._run:
+        self.run_list.refresh()
+        if self.run_list.runs is not self._listed or run is not self._run:
             self._list(run)
-        if (run, station.runs_ended) != self._described:
-            self._described = run, station.runs_ended
+        if (run, station.runs_saved) != self._described:
+            self._described = run, station.runs_saved
             self._describe(run)
 
     def _describe(self, run: Run | None) -> None:
@@ -107,8 +109,8 @@ class RunsPanel(QWidget):
             )
 
     def _list(self, shown: Run | None) -> None:
-        if self.shelf.runs is not self._listed:
-            self._listed = self.shelf.runs
+        if self.run_list.runs is not self._listed:
+            self._listed = self.run_list.runs
             self.names.clear()
             for listed in self._listed:
                 item = QListWidgetItem(thumbnail(listed), f"{listed.title}\n{listed.facts}")

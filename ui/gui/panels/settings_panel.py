@@ -7,8 +7,8 @@ from lidarctl.model.config import Config
 from ui.gui.model.draft import FIELDS
 from ui.gui.model.station import Station
 from ui.gui.panels.editors import Editor, Form
-from ui.gui.panels.parts import STRETCH, down, holding, scrolling
-from ui.gui.panels.plan import PlanPanel
+from ui.gui.panels.summary_panel import SummaryPanel
+from ui.gui.panels.widgets import STRETCH, down, holding, scrolling
 
 _EVERYDAY = {
     "rig.kind": "Rig",
@@ -87,7 +87,7 @@ class SettingsPanel(QWidget):
         super().__init__()
         self._draft = draft = station.draft
         self._form = Form(draft, {key: _EVERYDAY.get(key, "") for key in FIELDS}, self._arrange)
-        self.editors, self.plan = self._form.editors, PlanPanel(station)
+        self.editors, self.summary = self._form.editors, SummaryPanel(station)
         self._groups = [_Group("", [self.editors[key] for key in _EVERYDAY])]
         for section in Config.model_fields:
             keys = [k for k in FIELDS if k.startswith(f"{section}.") and k not in _EVERYDAY]
@@ -103,7 +103,7 @@ class SettingsPanel(QWidget):
         self.search.textChanged.connect(self._arrange)
         form = holding(down(*self._groups, STRETCH, spacing=0))
         form.setContentsMargins(0, 0, 2, 0)
-        self.setLayout(down(self.search, scrolling(form), self.plan, margin=6))
+        self.setLayout(down(self.search, scrolling(form), self.summary, margin=6))
         self.setMinimumWidth(self.fontMetrics().horizontalAdvance("0") * 34)
         self.refresh()
 
@@ -114,4 +114,4 @@ class SettingsPanel(QWidget):
 
     def refresh(self) -> None:
         self._form.refresh()
-        self.plan.refresh()
+        self.summary.refresh()

@@ -10,9 +10,9 @@ from PyQt6.QtGui import QColor
 from PyQt6.QtWidgets import QSlider, QWidget
 
 from lidarctl.model.durations import duration
-from ui.gui.model.history import History
+from ui.gui.model.stare_history import StareHistory
 from ui.gui.model.station import Station
-from ui.gui.panels.parts import Guard, Readout, across, button, down, label, rate
+from ui.gui.panels.widgets import Guard, Readout, across, button, down, label, rate
 from ui.gui.theme import Theme, current_theme, follow_theme, style_plot, translucent
 
 _SPEEDS = {
@@ -27,7 +27,7 @@ class StarePanel(QWidget):
     def __init__(self, station: Station, guard: Guard) -> None:
         super().__init__()
         self._station, self._guard = station, guard
-        self.history = History()
+        self.history = StareHistory()
         self._drawn: object = None
         self._axes: tuple[float, ...] | None = None
         self.rate = Readout(150, emphasis=2.4)
@@ -134,7 +134,7 @@ class StarePanel(QWidget):
         self._trend_curve.setData(times_s - now_s, rates_hz, fillLevel=0)
         self._trend.setYRange(0, 1.15 * rates_hz.max() or 1, padding=0)
 
-    def _draw(self, history: History) -> None:
+    def _draw(self, history: StareHistory) -> None:
         posterior = 1 + np.log10(np.maximum(history.posterior, 10.0**-_DECADES)) / _DECADES
         gates = np.sqrt(history.gates / np.maximum(history.gates.max(axis=0), 1e-9))
         self._images["posterior"].setImage(posterior, levels=(0, 1))

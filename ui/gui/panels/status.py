@@ -4,10 +4,10 @@ from PyQt6.QtWidgets import QLabel, QProgressBar, QStatusBar
 
 from lidarctl.acquisition.events import State
 from lidarctl.model.durations import duration
-from ui.gui.model.desk import SIMULATED_KINDS
+from ui.gui.model.messages import SIMULATED_KINDS
 from ui.gui.model.station import Station
-from ui.gui.panels.messages import LogPanel
-from ui.gui.panels.parts import Readout
+from ui.gui.panels.banners import LogPanel
+from ui.gui.panels.widgets import Readout
 from ui.gui.theme import current_theme
 from ui.gui.warm_up import kernels_ready
 
@@ -62,14 +62,14 @@ class StatusBar(QStatusBar):
         station, run = self._station, self._station.picture.run
         if station.activity and station.activity.progress:
             return station.activity.progress.fraction
-        if (run, station.runs_ended) != self._run_share[0]:
-            self._run_share = (run, station.runs_ended), float(run.scanned.mean()) if run else 0.0
+        if (run, station.runs_saved) != self._run_share[0]:
+            self._run_share = (run, station.runs_saved), float(run.scanned.mean()) if run else 0.0
         return self._run_share[1]
 
     def _phase(self) -> str:
         station, state = self._station, self._station.state
         activity, run = station.activity, station.picture.run
-        if station.desk.request:
+        if station.messages.request:
             return "Waiting for you at the bench"
         if state in (State.IDLE, State.PREPARING) and not kernels_ready(station.config):
             return "Warming up (the first start compiles for about half a minute)"
@@ -78,9 +78,9 @@ class StatusBar(QStatusBar):
         if not activity:
             if station.connection.doing:
                 return f"{station.connection.doing}…"
-            parked = station.desk.parked == station.config.rig.kind
+            parked = station.messages.parked == station.config.rig.kind
             ready = "Ready, with the mirrors parked" if parked else "Ready"
-            ready = "NOT SAFE" if station.desk.hazard else ready
+            ready = "NOT SAFE" if station.messages.hazard else ready
             return f"{ready}. Showing {run.path.name} ({run.status})" if run else ready
         if state not in (State.RUNNING, State.PAUSED):
             ending = "Making the rig safe" + ("" if activity.staring else " and saving")

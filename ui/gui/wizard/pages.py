@@ -14,7 +14,7 @@ from PyQt6.QtWidgets import (
 )
 
 from calibration.steps import STEPS
-from ui.gui.panels.parts import STRETCH, Part, across, button, down, label, scrolling
+from ui.gui.panels.widgets import STRETCH, Part, across, button, down, label, scrolling
 from ui.gui.wizard.sitting import Sitting
 
 

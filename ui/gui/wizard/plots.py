@@ -9,7 +9,7 @@ from PyQt6.QtCore import QRectF, Qt
 from PyQt6.QtWidgets import QFrame, QHBoxLayout, QWidget
 
 from calibration.outcome import Plot, Series
-from ui.gui.panels.parts import label
+from ui.gui.panels.widgets import label
 from ui.gui.theme import Theme, current_theme, follow_theme, style_axis, style_plot
 
 _HEADROOM = 0.3  # Of the data's range, for the legend.

@@ -6,8 +6,8 @@ from PyQt6.QtWidgets import QAbstractSpinBox, QCheckBox, QProgressBar, QWidget
 from calibration.options import DEFAULT_TARGET_M, MAX_MAP_SIDE, TARGET_LIMITS_M, Options
 from calibration.outcome import Outcome
 from calibration.steps import Step
-from ui.gui.panels.numbers import NumberBox
-from ui.gui.panels.parts import STRETCH, across, button, label
+from ui.gui.panels.number_box import NumberBox
+from ui.gui.panels.widgets import STRETCH, across, button, label
 from ui.gui.theme import set_role
 from ui.gui.wizard.pages import Page, Table
 from ui.gui.wizard.plots import PlotRow

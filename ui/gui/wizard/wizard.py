@@ -8,7 +8,7 @@ from PyQt6.QtWidgets import QAbstractButton, QDialog, QMessageBox, QWidget, QWiz
 
 from calibration.steps import STEPS
 from lidarctl.model.config import Config
-from ui.gui.panels.parts import STRETCH, across, button, down, label
+from ui.gui.panels.widgets import STRETCH, across, button, down, label
 from ui.gui.questions import ask
 from ui.gui.theme import set_role
 from ui.gui.wizard.pages import FirstPage, LastPage, Page

@@ -4,15 +4,15 @@ from PyQt6.QtWidgets import QWidget
 
 from lidarctl.model.errors import InputError
 from ui.gui.background import Worker
-from ui.gui.model.in_force import expected_time, method_in_force, switched_off
+from ui.gui.model.scan_summary import expected_time, method_in_force, switched_off
 from ui.gui.model.station import Station
-from ui.gui.panels.numbers import NumberBox
-from ui.gui.panels.parts import Readout, across, down, label
+from ui.gui.panels.number_box import NumberBox
+from ui.gui.panels.widgets import Readout, across, down, label
 
 _MOST_FRAMES = 9999
 
 
-class PlanPanel(QWidget):
+class SummaryPanel(QWidget):
     def __init__(self, station: Station) -> None:
         super().__init__()
         self._station, self._worker = station, Worker(self, "forecast")

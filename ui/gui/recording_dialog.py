@@ -13,8 +13,8 @@ from lidarctl.storage.formats.reading import info
 from lidarctl.storage.formats.recording import MissingOption
 from ui.gui.background import Worker, explain
 from ui.gui.model.station import Station
-from ui.gui.panels.numbers import NumberBox
-from ui.gui.panels.parts import STRETCH, across, button, choice, down, label
+from ui.gui.panels.number_box import NumberBox
+from ui.gui.panels.widgets import STRETCH, across, button, choice, down, label
 
 _OPTIONAL = {
     "bin_ps": ("Bin width (ps)", "The time that one step in the file stands for"),
@@ -102,7 +102,7 @@ class RecordingDialog(QDialog):
         out = unused_path(station.folder / side_file(path, ".h5").name)
 
         def show(_: object) -> None:
-            station.runs_ended += 1
+            station.runs_saved += 1
             if station.activity is None:
                 station.open_run(out)
             self.accept()

@@ -7,20 +7,20 @@ from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QDockWidget, QMainWindow, QTabWidget, QWidget
 
 from ui.gui.model.station import Station
+from ui.gui.panels.banners import LogPanel
 from ui.gui.panels.devices_panel import DevicesPanel
 from ui.gui.panels.inspector import Inspector
 from ui.gui.panels.map_panel import MapPanel
-from ui.gui.panels.messages import LogPanel
-from ui.gui.panels.parts import Guard, down, holding
 from ui.gui.panels.runs_panel import RunsPanel
 from ui.gui.panels.settings_panel import SettingsPanel
 from ui.gui.panels.stare_panel import StarePanel
+from ui.gui.panels.widgets import Guard, down, holding
 
 _TICKS_A_FOLLOWED_PIXEL = 15  # Faster could not be read, and would slow the scan.
 _TICKS_A_STARE_FRAME = 3
 
 
-class Workspace(QMainWindow):
+class ScanPage(QMainWindow):
     def __init__(
         self, station: Station, guard: Guard, maps: MapPanel, actions: Mapping[str, QAction]
     ) -> None:
@@ -31,7 +31,7 @@ class Workspace(QMainWindow):
         self.settings = SettingsPanel(station)
         self.runs = RunsPanel(station, guard, actions["folder"], actions["adopt"])
         self.devices = DevicesPanel(station, [actions["connect"], actions["check"]])
-        self.log = LogPanel(station.desk)
+        self.log = LogPanel(station.messages)
         self.inspector = Inspector(station)
         centre = down(maps, self.stare, spacing=0)
         centre.setStretch(0, 3)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from lidarctl.model.arrays import Array, Floats
-from ui.gui.model.layers import DEPTH, SECOND, Look
+from ui.gui.model.layers import DEPTH, SECOND, MapStyle
 from ui.gui.model.picture import Picture
 
 _MOST_POINTS = 300_000
@@ -17,7 +17,7 @@ _NOTHING = np.iinfo(np.int64).max
 
 
 @dataclass(frozen=True, eq=False)
-class Cloud:
+class PointCloud:
     points_m: Floats
     rgb: Array
     low_m: Floats
@@ -31,7 +31,7 @@ class Cloud:
         return max(float(np.linalg.norm(self.high_m - self.low_m)) / 2, 1e-3)
 
 
-def cloud_of(picture: Picture, look: Look, levels: tuple[float, float]) -> Cloud | None:
+def cloud_of(picture: Picture, style: MapStyle, levels: tuple[float, float]) -> PointCloud | None:
     """The sure pixels, in the colours of the map. Second surfaces are points of their own."""
     if not (run := picture.run):
         return None
@@ -40,15 +40,15 @@ def cloud_of(picture: Picture, look: Look, levels: tuple[float, float]) -> Cloud
     points, colours = [], []
     for surface in filter(picture.has, (DEPTH, SECOND)):
         depth_m = pixels[surface.field]
-        sure = (pixels[surface.trust] >= look.unsure_below) & np.isfinite(depth_m) & (argb > 0)
+        sure = (pixels[surface.trust] >= style.unsure_below) & np.isfinite(depth_m) & (argb > 0)
         points.append(run.grid.points_m(run.table[surface.field])[::step, ::step][sure])
-        colours.append(look.colours(depth_m[sure], levels) if look.layer.trust else argb[sure])
+        colours.append(style.colours(depth_m[sure], levels) if style.layer.trust else argb[sure])
     if not len(points_m := np.concatenate(points)):
         return None
     low_m, high_m = np.quantile(points_m, [0.003, 0.997], axis=0)
     pitch = math.radians(run.grid.pixel_deg()[0]) * step
     spacing_m = pitch * float(np.median(np.linalg.norm(points_m, axis=1)))
-    return Cloud(points_m, np.concatenate(colours) & 0xFFFFFF, low_m, high_m, spacing_m)
+    return PointCloud(points_m, np.concatenate(colours) & 0xFFFFFF, low_m, high_m, spacing_m)
 
 
 @dataclass(frozen=True)
@@ -62,10 +62,10 @@ class Camera:
     size_px: tuple[int, int] = (1, 1)
     """Width and height."""
 
-    def scale_px_per_m(self, cloud: Cloud) -> float:
+    def scale_px_per_m(self, cloud: PointCloud) -> float:
         return 0.5 * min(self.size_px) * self.zoom / cloud.radius_m
 
-    def project(self, cloud: Cloud, points_m: Floats) -> tuple[Floats, Floats, Floats]:
+    def project(self, cloud: PointCloud, points_m: Floats) -> tuple[Floats, Floats, Floats]:
         """Pixels to the right and down, and the distance from the eye in radii."""
         turn, tilt = math.radians(self.turn_deg), math.radians(self.tilt_deg)
         x, y, z = (points_m - (cloud.low_m + cloud.high_m) / 2).T
@@ -77,7 +77,7 @@ class Camera:
         return width / 2 + right + x * scale, height / 2 + down - y * scale, distance
 
 
-def render(cloud: Cloud, camera: Camera) -> Array:
+def render(cloud: PointCloud, camera: Camera) -> Array:
     """An image as 0xAARRGGBB, transparent where there is no point."""
     width, height = camera.size_px
     x, y, distance = camera.project(cloud, cloud.points_m)

@@ -10,7 +10,7 @@ _COLUMNS, _ROWS = 192, 125
 _FIRST_VIEWS = 96  # How many views fill the time axis at first.
 
 
-class History:
+class StareHistory:
     """Images `[range, exposure]`. When the time axis is full, it doubles."""
 
     def __init__(self) -> None:

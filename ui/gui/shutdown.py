@@ -4,20 +4,20 @@ from collections.abc import Callable
 
 from PyQt6.QtWidgets import QDialog, QWidget
 
-from ui.gui.calibrating import Calibrating
 from ui.gui.model.station import Station
 from ui.gui.questions import ask
+from ui.gui.wizard_launcher import WizardLauncher
 
 
-class Leaving:
+class Shutdown:
     def __init__(
         self,
         window: QWidget,
         station: Station,
-        calibrating: Calibrating,
+        wizard_launcher: WizardLauncher,
         remember: Callable[[], None],
     ) -> None:
-        self._window, self._station, self._calibrating = window, station, calibrating
+        self._window, self._station, self._wizard_launcher = window, station, wizard_launcher
         self._remember = remember
         self._begun = self._regardless = False
         self.done = False
@@ -32,7 +32,7 @@ class Leaving:
                 "pixels, so that it can be resumed."
             )
             ask(self._window, text, {"Stop and close": self.begin})
-        elif (wizard := self._calibrating.wizard) and wizard.unsaved:
+        elif (wizard := self._wizard_launcher.wizard) and wizard.unsaved:
             text = "The calibration has finished steps that are not saved."
             ask(self._window, text, {"Discard them and close": self.begin})
         else:
@@ -53,9 +53,9 @@ class Leaving:
         station.release()
         if not station.released or station.files.busy:
             return
-        if station.desk.hazard and not self._regardless:
+        if station.messages.hazard and not self._regardless:
             self._begun = False
-            text = f"The rig is not known to be safe. {station.desk.hazard}"
+            text = f"The rig is not known to be safe. {station.messages.hazard}"
             ask(self._window, text, {"Close all the same": lambda: self.begin(regardless=True)})
             return
         self.done = True

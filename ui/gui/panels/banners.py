@@ -6,8 +6,8 @@ from collections.abc import Callable
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QFrame, QPlainTextEdit
 
-from ui.gui.model.desk import Desk, Entry
-from ui.gui.panels.parts import across, button, label
+from ui.gui.model.messages import LogEntry, Messages
+from ui.gui.panels.widgets import across, button, label
 from ui.gui.theme import Theme, current_theme, follow_theme
 
 _LOG_LINES = 2000
@@ -21,12 +21,12 @@ def _colour(kind: str, theme: Theme) -> str:
 class HazardBanner(QFrame):
     """A safe state that failed. No other message displaces it."""
 
-    def __init__(self, desk: Desk, park: Callable[[], object]) -> None:
+    def __init__(self, messages: Messages, park: Callable[[], object]) -> None:
         super().__init__()
-        self._desk = desk
+        self._messages = messages
         self.text = label(wrap=True)
         self.again = button("Park again", park)
-        self.acknowledge = button("I have made it safe", desk.acknowledge)
+        self.acknowledge = button("I have made it safe", messages.acknowledge)
         layout = across(self.text, self.again, self.acknowledge, margin=8)
         layout.setStretch(0, 1)
         self.setLayout(layout)
@@ -37,21 +37,21 @@ class HazardBanner(QFrame):
         self.hide()
 
     def refresh(self) -> None:
-        self.text.setText(f"NOT SAFE. {self._desk.hazard} Block the beam, and check by hand.")
-        self.setVisible(bool(self._desk.hazard))
+        self.text.setText(f"NOT SAFE. {self._messages.hazard} Block the beam, and check by hand.")
+        self.setVisible(bool(self._messages.hazard))
 
 
 class Banner(QFrame):
     """An error, a warning or a job at the bench. Unlike a dialog, it leaves Park within reach."""
 
-    def __init__(self, desk: Desk) -> None:
+    def __init__(self, messages: Messages) -> None:
         super().__init__()
-        self._desk = desk
+        self._messages = messages
         self._shown: object = None
         self.text = label(wrap=True)
         self.text.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
-        self.done = button("Done", lambda: desk.answer(True), role="primary")
-        self.cancel = button("Cancel", lambda: desk.answer(False))
+        self.done = button("Done", lambda: messages.answer(True), role="primary")
+        self.cancel = button("Cancel", lambda: messages.answer(False))
         self.dismiss = button("Dismiss", self._dismiss)
         layout = across(self.text, self.done, self.cancel, self.dismiss, margin=6)
         layout.setStretch(0, 1)
@@ -60,11 +60,11 @@ class Banner(QFrame):
         self.hide()
 
     def _dismiss(self) -> None:
-        self._desk.alert = None
+        self._messages.alert = None
         self.refresh()
 
     def refresh(self) -> None:
-        request, alert, theme = self._desk.request, self._desk.alert, current_theme()
+        request, alert, theme = self._messages.request, self._messages.alert, current_theme()
         if (request, alert, theme) == self._shown:
             return
         self._shown = request, alert, theme
@@ -82,10 +82,10 @@ class Banner(QFrame):
 
 
 class LogPanel(QPlainTextEdit):
-    def __init__(self, desk: Desk) -> None:
+    def __init__(self, messages: Messages) -> None:
         super().__init__()
-        self._desk = desk
-        self.entries: list[Entry] = []
+        self._messages = messages
+        self.entries: list[LogEntry] = []
         self.setReadOnly(True)
         self.setFrameShape(QFrame.Shape.NoFrame)
         self.setMaximumBlockCount(_LOG_LINES)
@@ -97,14 +97,14 @@ class LogPanel(QPlainTextEdit):
         for entry in self.entries:
             self._append(entry, theme)
 
-    def _append(self, entry: Entry, theme: Theme) -> None:
+    def _append(self, entry: LogEntry, theme: Theme) -> None:
         self.appendHtml(
             f"<span style='color:{theme.muted}'>{entry.time:%H:%M:%S}</span> "
             f"<span style='color:{_colour(entry.kind, theme)}'>{html.escape(entry.message)}</span>"
         )
 
     def refresh(self) -> None:
-        while self._desk.unread:
-            self.entries.append(self._desk.unread.popleft())
+        while self._messages.unread:
+            self.entries.append(self._messages.unread.popleft())
             self._append(self.entries[-1], current_theme())
         del self.entries[:-_LOG_LINES]

@@ -13,14 +13,14 @@ from lidarctl.model.errors import LidarError
 from lidarctl.storage.runs.comparison import surfaces_m
 from lidarctl.storage.scales import robust_limits
 from ui.gui.background import Worker
-from ui.gui.model.layers import Look
+from ui.gui.model.layers import MapStyle
 from ui.gui.model.station import Station
 
 _MOST_RUNS, _THUMBNAIL_SIDE = 200, 64
 
 
 @dataclass(frozen=True, eq=False)
-class Listed:
+class ListedRun:
     path: Path
     title: str
     notes: str
@@ -28,43 +28,45 @@ class Listed:
     argb: Array
 
 
-def _listed(path: Path) -> Listed:
+def _listed(path: Path) -> ListedRun:
     run = open_run(path)
     step = -(-max(run.table.shape) // _THUMBNAIL_SIDE)
     pixels = run.table[::step, ::step]
     depth_m = surfaces_m(pixels)
-    argb = Look().colours(depth_m, robust_limits(depth_m)) * (pixels["visits"] > 0)
+    argb = MapStyle().colours(depth_m, robust_limits(depth_m)) * (pixels["visits"] > 0)
     method = "recording" if run.header.source else run.config.acquisition.gating
     facts = "{} × {}, {}".format(*run.table.shape, method)
     facts += ", swept" if run.config.acquisition.motion == "sweep" else ""
     facts += "" if run.status == "finished" else f", {run.status}"
     labels = run.labels
-    return Listed(path, labels.name or path.name, labels.notes, facts, np.ascontiguousarray(argb))
+    return ListedRun(
+        path, labels.name or path.name, labels.notes, facts, np.ascontiguousarray(argb)
+    )
 
 
-class Shelf:
+class RunList:
     """Reads on a worker, and only the files that have changed."""
 
     def __init__(self, owner: QObject, station: Station) -> None:
-        self.runs: list[Listed] = []
+        self.runs: list[ListedRun] = []
         """Newest first; replaced whole by each reading."""
         self._station, self._worker = station, Worker(owner, "run-list")
         self._read_for: object = None
-        self._known: dict[tuple[Path, int], Listed] = {}  # The worker's alone.
+        self._known: dict[tuple[Path, int], ListedRun] = {}  # The worker's alone.
 
     def expire(self) -> None:
         self._read_for = None
 
     def refresh(self) -> None:
-        folder, wanted = self._station.folder, (self._station.folder, self._station.runs_ended)
+        folder, wanted = self._station.folder, (self._station.folder, self._station.runs_saved)
         if wanted != self._read_for and not self._worker.busy:
             self._read_for = wanted
             self._worker.submit(lambda: self._read(folder), self._show, lambda _: self._show([]))
 
-    def _show(self, runs: list[Listed]) -> None:
+    def _show(self, runs: list[ListedRun]) -> None:
         self.runs = runs
 
-    def _read(self, folder: Path) -> list[Listed]:
+    def _read(self, folder: Path) -> list[ListedRun]:
         files = [(path, path.stat().st_mtime_ns) for path in folder.glob("[!.]*.h5")]
         known, self._known = self._known, {}
         for file in sorted(files, key=lambda file: file[1], reverse=True)[:_MOST_RUNS]:

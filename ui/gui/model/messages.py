@@ -1,4 +1,4 @@
-"""What the operator is told and asked. Any thread may call."""
+"""Messages and requests to the operator, which the banners and the log show."""
 
 import threading
 from collections import deque
@@ -14,30 +14,32 @@ SIMULATED_KINDS = ("ideal", "emulated")
 
 
 @dataclass(frozen=True)
-class Entry:
+class LogEntry:
     message: str
     kind: str
     """info, warning, fault (one that passed), refusal (of a command or a setting) or error."""
     time: datetime = field(default_factory=datetime.now)
 
 
-class Desk:
+class Messages:
+    """Its methods may be called from any thread."""
+
     def __init__(self) -> None:
-        self.unread: deque[Entry] = deque()
-        """The log takes these."""
-        self.alert: Entry | None = None
+        self.unread: deque[LogEntry] = deque()
+        """Entries that the log panel has yet to show."""
+        self.alert: LogEntry | None = None
         """Shown in a banner until it is dismissed, or its cause has gone."""
         self.hazard = ""
-        """What the devices failed to confirm. Only a cure or the operator takes it away."""
+        """Why the safe state failed. It stays until one succeeds, or the operator acknowledges."""
         self.parked = ""
-        """The kind of rig whose devices confirmed their rest, until something drives them."""
+        """The kind of rig that confirmed its safe state; empty once it is driven again."""
         self.request: Request | None = None
-        """What a worker thread is waiting for."""
+        """A task at the bench, such as blocking the beam, that a worker thread is waiting for."""
         self._answered = threading.Condition()
         self._confirmed = self._hazard_is_real = False
 
     def tell(self, message: str, kind: str = "info") -> None:
-        entry = Entry(message, kind)
+        entry = LogEntry(message, kind)
         self.unread.append(entry)
         outranked = self.alert and self.alert.kind == "error" and kind in ("warning", "fault")
         if kind != "info" and not outranked:
@@ -48,17 +50,17 @@ class Desk:
         self.tell(explain(error), "info" if isinstance(error, Cancelled) else kind)
 
     def withdraw(self, *kinds: str) -> None:
-        """The cause of any alert of these kinds has gone."""
+        """Remove the alert if it is of one of these kinds, because its cause has gone."""
         if self.alert and self.alert.kind in kinds:
             self.alert = None
 
-    def note_rest(self, state: SafeState, rig_kind: str) -> None:
-        """Take in what the devices confirmed. A simulation cures nothing on the bench."""
+    def note_safe_state(self, state: SafeState, rig_kind: str) -> None:
+        """Update `parked` and `hazard`. A simulated rig never clears a real rig's hazard."""
         simulated = rig_kind in SIMULATED_KINDS
         self.parked = rig_kind if state.parked and not state.problems else ""
         if state.problems:
             text = " ".join(state.problems)
-            self.unread.append(Entry(text, "error"))
+            self.unread.append(LogEntry(text, "error"))
             if self.alert and self.alert.message.startswith(state.problems):
                 self.alert = None
             if not (simulated and self.hazard and self._hazard_is_real):
@@ -71,7 +73,7 @@ class Desk:
         self.tell("The failed safe state was acknowledged.")
 
     def ask(self, request: Request) -> None:
-        """The rig's `Operator`: blocks until `answer`."""
+        """Serves as the rig's `Operator`: blocks the calling thread until `answer` is called."""
         self.tell(request.message)
         with self._answered:
             self.request = request

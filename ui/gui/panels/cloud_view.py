@@ -12,15 +12,15 @@ from PyQt6.QtWidgets import QWidget
 
 from lidarctl.model.arrays import Array
 from ui.gui.background import Worker, explain
-from ui.gui.model.layers import Look
+from ui.gui.model.layers import MapStyle
 from ui.gui.model.picture import Picture
-from ui.gui.model.projection import Camera, Cloud, cloud_of, render
+from ui.gui.model.point_cloud import Camera, PointCloud, cloud_of, render
 from ui.gui.theme import current_theme
 
 _REBUILD_INTERVAL_S = 0.5
 _DEGREES_A_PIXEL = 0.4
 
-Frame = tuple[Cloud, Camera, Array]
+Frame = tuple[PointCloud, Camera, Array]
 
 
 class CloudView(QWidget):
@@ -38,7 +38,7 @@ class CloudView(QWidget):
     def fit(self) -> None:
         self.camera = Camera()
 
-    def refresh(self, picture: Picture, look: Look) -> None:
+    def refresh(self, picture: Picture, style: MapStyle) -> None:
         camera = replace(self.camera, size_px=(self.width(), self.height()))
         due = time.perf_counter() - self._built_s > _REBUILD_INTERVAL_S
         rebuild = due and (picture, picture.version) != self._source
@@ -47,10 +47,10 @@ class CloudView(QWidget):
         earlier, levels = self.frame[0] if self.frame else None, picture.levels
         if rebuild:
             self._source, self._built_s = (picture, picture.version), time.perf_counter()
-            self._caption = "Colour: {}, {:.4g} to {:.4g}".format(look.layer.label, *levels)
+            self._caption = "Colour: {}, {:.4g} to {:.4g}".format(style.layer.label, *levels)
 
         def draw() -> Frame | None:
-            cloud = cloud_of(picture, look, levels) if rebuild else earlier
+            cloud = cloud_of(picture, style, levels) if rebuild else earlier
             return (cloud, camera, render(cloud, camera)) if cloud else None
 
         self._worker.submit(draw, self._show, lambda error: self._show(None, explain(error)))
@@ -97,7 +97,7 @@ class CloudView(QWidget):
             self.camera = replace(self.camera, zoom=min(max(zoom, 0.2), 50))
 
 
-def _draw_floor(painter: QPainter, cloud: Cloud, camera: Camera) -> None:
+def _draw_floor(painter: QPainter, cloud: PointCloud, camera: Camera) -> None:
     """A grid of squares under the cloud, labelled with the distance ahead."""
     theme, (left, floor, near), (right, _, far) = current_theme(), cloud.low_m, cloud.high_m
     ticks = MaxNLocator(14, steps=[1, 2, 5, 10]).tick_values(0, 2 * cloud.radius_m)

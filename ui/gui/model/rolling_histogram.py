@@ -28,7 +28,7 @@ class Peak:
 
 
 @dataclass(frozen=True, eq=False)
-class Histogram:
+class RecentCounts:
     range_m: Floats
     detections: Ints
     armed: Ints
@@ -89,13 +89,13 @@ def _half_crossings(values: Floats) -> tuple[float, float]:
     )
 
 
-class Rolling:
+class RollingHistogram:
     """A stare's counts only grow, so the last moments are the difference of two of its views."""
 
     def __init__(self) -> None:
         self._views: deque[tuple[float, PixelView]] = deque()
 
-    def add(self, view: PixelView, now_s: float, window_s: float) -> Histogram | None:
+    def add(self, view: PixelView, now_s: float, window_s: float) -> RecentCounts | None:
         """None if the view is not new."""
         views = self._views
         if views and view is views[-1][1]:
@@ -106,8 +106,8 @@ class Rolling:
         while len(views) > 2 and now_s - views[1][0] >= window_s:
             views.popleft()
         if len(views) == 1 or (first := views[0][1]).exposure_s == view.exposure_s:
-            return Histogram(view.range_m, view.detections, view.armed, view.exposure_s)
-        return Histogram(
+            return RecentCounts(view.range_m, view.detections, view.armed, view.exposure_s)
+        return RecentCounts(
             view.range_m,
             view.detections - first.detections,
             np.maximum(view.armed - first.armed, 0),

@@ -14,7 +14,7 @@ from lidarctl.storage.formats.reading import ENDINGS
 from lidarctl.storage.runs.hdf5 import is_run
 from ui.gui.model.station import Station
 from ui.gui.questions import ask
-from ui.gui.recordings import RecordingDialog
+from ui.gui.recording_dialog import RecordingDialog
 
 _SETTINGS = "Settings (*.toml)"
 _UPRIGHT_CLOUD = "Point cloud with y upwards, left-handed (*.ply)"
@@ -22,7 +22,7 @@ _UPRIGHT_CLOUD = "Point cloud with y upwards, left-handed (*.ply)"
 
 class FileCommands:
     def __init__(self, parent: QWidget, station: Station) -> None:
-        self._parent, self._station, self._desk = parent, station, station.desk
+        self._parent, self._station, self._messages = parent, station, station.messages
 
     def ask_to_open(self, title: str, kinds: str) -> Path | None:
         folder, kinds = str(self._station.folder), f"{kinds};;All files (*)"
@@ -46,9 +46,9 @@ class FileCommands:
         path = Path(name if whole else name + kinds.get(kind, next(iter(kinds.values()))))
 
         def save() -> None:
-            self._desk.tell(f"Writing {path.name}…")
+            self._messages.tell(f"Writing {path.name}…")
             self._station.files.submit(
-                lambda: write(path, kind), self._desk.tell, self._desk.report
+                lambda: write(path, kind), self._messages.tell, self._messages.report
             )
 
         if not whole and path.is_file():  # The dialog never saw this name, so it gave no warning.
@@ -74,7 +74,7 @@ class FileCommands:
         if path.suffix.lower() == ".toml":
             self._load_settings(path)
         else:
-            station.files.submit(lambda: is_run(path), show, self._desk.report)
+            station.files.submit(lambda: is_run(path), show, self._messages.report)
 
     def export_run(self, unsure_below: float) -> None:
         """Depths that are grey on the map are left out."""
@@ -96,7 +96,7 @@ class FileCommands:
 
     def _load_settings(self, path: Path) -> None:
         self._station.files.submit(
-            lambda: load_config(path), lambda config: self._use(config, path), self._desk.report
+            lambda: load_config(path), lambda config: self._use(config, path), self._messages.report
         )
 
     def adopt_settings(self) -> None:
@@ -105,7 +105,7 @@ class FileCommands:
 
     def _use(self, config: Config, source: Path) -> None:
         self._station.draft.replace(config)
-        self._desk.tell(f"Loaded the settings of {source.name}.")
+        self._messages.tell(f"Loaded the settings of {source.name}.")
 
     def default_settings(self) -> None:
         text = "Every setting goes back to its default, the rig's ports and calibration too."

@@ -8,16 +8,16 @@ from PyQt6.QtWidgets import QWidget
 from lidarctl.model.config import Config
 from lidarctl.model.errors import StateError
 from ui.gui.model.connection import has_instruments
-from ui.gui.model.in_force import method_in_force
+from ui.gui.model.scan_summary import method_in_force
 from ui.gui.model.station import Station
-from ui.gui.panels.parts import Guard
+from ui.gui.panels.widgets import Guard
 from ui.gui.questions import ask
 from ui.gui.warm_up import kernels_ready
 from ui.gui.wizard import CalibrationWizard
 
 
-class Calibrating:
-    """The station's `Calibration`, from the command until the wizard has closed."""
+class WizardLauncher:
+    """The station's `RunningCalibration`, from the command until the wizard has closed."""
 
     def __init__(self, window: QWidget, station: Station, guard: Guard) -> None:
         self._window, self._station, self._guard = window, station, guard
@@ -37,17 +37,23 @@ class Calibrating:
             text = "The ideal rig has nothing to calibrate. The emulated rig has."
             ask(self._window, text, {"Switch to the emulated rig": lambda: self._guard(switch)})
             return
-        self._waiting, station.calibration, station.desk.alert = (config, ambient_only), self, None
+        self._waiting, station.calibration, station.messages.alert = (
+            (config, ambient_only),
+            self,
+            None,
+        )
         station.connection.disconnect()
 
     def refresh(self) -> None:
-        station, desk = self._station, self._station.desk
+        station, messages = self._station, self._station.messages
         if self._waiting and station.connection.released and kernels_ready(station.config):
             config, ambient_only = self._waiting
             self._end()  # In case the wizard cannot be made.
             wizard = CalibrationWizard(config, station.folder, self._window, ambient_only)
-            self.wizard, station.calibration, desk.parked = wizard, self, ""
-            wizard.sitting.rested.connect(lambda state: desk.note_rest(state, config.rig.kind))
+            self.wizard, station.calibration, messages.parked = wizard, self, ""
+            wizard.sitting.rested.connect(
+                lambda state: messages.note_safe_state(state, config.rig.kind)
+            )
             wizard.saved.connect(self._use)
             wizard.advised.connect(self._apply)
             wizard.finished.connect(self._end)
@@ -69,12 +75,12 @@ class Calibrating:
 
     def _use(self, path: str) -> None:
         self._station.draft.edit({"rig.calibration": path})
-        self._station.desk.tell(f"Scans now use {Path(path).name}.")
+        self._station.messages.tell(f"Scans now use {Path(path).name}.")
 
     def _apply(self, settings: dict[str, Any]) -> None:
         draft = self._station.draft
         draft.edit(settings)
-        self._station.desk.tell(f"Applied the advice: {method_in_force(draft.config)}")
+        self._station.messages.tell(f"Applied the advice: {method_in_force(draft.config)}")
 
     def _end(self) -> None:
         if self.wizard:
