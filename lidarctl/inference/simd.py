@@ -82,8 +82,11 @@ def _call(builder: Any, name: str, result: Any, *values: Any, **options: Any) ->
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    return builder.bitcast(builder.gep(data, [values[1]]), _FLOATS.as_pointer())
+    array, start = context.make_array(signature.args[0])(context, builder, values[0]), values[1]
+    if context.enable_boundscheck:
+        for index in (start, builder.add(start, start.type(LANES - 1))):
+            cgutils.do_boundscheck(context, builder, index, array.nitems)
+    return builder.bitcast(builder.gep(array.data, [start]), _FLOATS.as_pointer())
 
 
 def _load(typing: Any, array: Any, index: Any) -> Any:
@@ -157,7 +160,7 @@ def _largest(builder: Any, value: Any) -> Any:
 
 
 load = intrinsic(_load)
-"""`load(array, i)`: elements i to i + 15, unchecked."""
+"""`load(array, i)`: elements i to i + 15. As with indexing, NUMBA_BOUNDSCHECK=1 checks them."""
 store = intrinsic(_store)
 splat = _operation(vector, 1, lambda builder, a: a)
 lane_numbers = _operation(

@@ -16,8 +16,7 @@ _FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
 
 def _compile(function: Function, **options: Any) -> Function:
     options |= {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH}
-    options |= {"no_cfunc_wrapper": True}
-    dispatcher = numba.njit(**options)(function)
+    dispatcher = numba.njit(_nrt=False, no_cfunc_wrapper=True, **options)(function)
     dispatcher._cache = KernelCache(function)
     return cast(Function, dispatcher)
 
@@ -34,16 +33,14 @@ def _for_any_constant(compiled: Function) -> Function:
 
 def kernel(function: Function) -> Function:
     """Compile a function that creates and returns no arrays, without reference counting."""
-    return _compile(function, _nrt=False)
+    return _compile(function)
 
 
 def inner(function: Function) -> Function:
     """Compile a helper that only kernels call. Skipping its Python wrapper shortens compilation."""
-    return _for_any_constant(_compile(function, _nrt=False, no_cpython_wrapper=True))
+    return _for_any_constant(_compile(function, no_cpython_wrapper=True))
 
 
 def inline(function: Function) -> Function:
     """Like `inner`, for a helper of a hot loop."""
-    return _for_any_constant(
-        _compile(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
-    )
+    return _for_any_constant(_compile(function, no_cpython_wrapper=True, forceinline=True))
