@@ -6,9 +6,9 @@ from typing import Any
 
 from lidarctl.api.run import Run, open_run
 from lidarctl.model.errors import LidarWarning
-from lidarctl.reconstruction.pipeline import Options, reconstruct_into
+from lidarctl.reconstruction.pipeline import TimingOptions, reconstruct_into
 from lidarctl.storage.flags import PathLike
-from lidarctl.storage.formats.recording import Selection
+from lidarctl.storage.formats.recording import ReadingOptions
 
 
 def reconstruct(
@@ -90,7 +90,7 @@ def reconstruct(
         changes["inference.range_m"] = range_m
     if surfaces is not None:
         changes["inference.surfaces"] = surfaces
-    selection = Selection(
+    selection = ReadingOptions(
         variable,
         time_axis,
         channel,
@@ -105,7 +105,7 @@ def reconstruct(
         two_way=two_way,
         lag_pulses=lag_pulses,
     )
-    options = Options(bin_ps, unit_ps, period_ns, cycles, dead_time_ns, prior, selection)
+    options = TimingOptions(bin_ps, unit_ps, period_ns, cycles, dead_time_ns, prior, selection)
     run = open_run(reconstruct_into(path, out, options, changes, overwrite))
     for notice in run.account.notices:
         warnings.warn(notice["message"], LidarWarning, stacklevel=2)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from lidarctl.model.config.model import MAX_BINS, MIN_BINS
 from lidarctl.model.errors import InputError
-from lidarctl.storage.formats.recording import MAX_COUNT, MissingOption, Photons, Recording
+from lidarctl.storage.formats.recording import MAX_COUNT, MissingOption, Recording, RowPhotons
 from lidarctl.storage.runs.contents import RecordedTiming
 from lidarctl.storage.runs.writer import MAX_RUN_BINS
 
@@ -126,7 +126,7 @@ def _round_up(value: float) -> float:
     return next(step * power for step in (1, 2, 5, 10) if step * power >= value)
 
 
-def _bin_row(photons: Photons, axis: Axis, columns: int, rng: np.random.Generator) -> Histograms:
+def _bin_row(photons: RowPhotons, axis: Axis, columns: int, rng: np.random.Generator) -> Histograms:
     column, time, count = photons.column, photons.time, photons.count
     timing, ratio = axis.timing, axis.units_per_bin
     position = (time % axis.fold_units if axis.fold_units else time) / ratio

@@ -19,9 +19,9 @@ from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Array, Counts, Floats, Ints
 from lidarctl.model.timing import Timing
 from lidarctl.reconstruction.binning import Histograms, stacked
-from lidarctl.reconstruction.low_flux import FEWEST_POOLED
+from lidarctl.reconstruction.low_flux.estimator import FEWEST_POOLED
+from lidarctl.reconstruction.low_flux.sky import share_without_return
 from lidarctl.reconstruction.saturation import SATURATING, doubt, saturated
-from lidarctl.reconstruction.sky import share_without_return
 from lidarctl.storage.runs.contents import Header
 
 _SHARES = "spatial/shares"

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Array, Counts
+from lidarctl.reconstruction.binned import BinnedRecording
 from lidarctl.reconstruction.binning import Histograms
 from lidarctl.reconstruction.counted import (
     estimate_counted,
@@ -12,21 +13,22 @@ from lidarctl.reconstruction.counted import (
     with_guide,
     with_learnt_sky,
 )
-from lidarctl.reconstruction.evidence import Evidence
-from lidarctl.reconstruction.spatial import spatial_guide
-from lidarctl.reconstruction.uncounted import LEVELS, estimate_uncounted, view_uncounted
-from lidarctl.reconstruction.window import crop_for, with_usable_window
+from lidarctl.reconstruction.low_flux.run import LEVELS, estimate_uncounted, view_uncounted
+from lidarctl.reconstruction.range_window import crop_for, with_usable_window
+from lidarctl.reconstruction.spatial.surface_fit import spatial_guide
 from lidarctl.storage.runs.contents import Header
 
 
-class Outcome(NamedTuple):
+class Estimates(NamedTuple):
     header: Header
     """With all that is needed to work the pixels' posteriors out again."""
     pixels: Array
     notices: list[str]
 
 
-def estimate_run(header: Header, evidence: Evidence, photons: Callable[[], Histograms]) -> Outcome:
+def estimate_run(
+    header: Header, binned: BinnedRecording, photons: Callable[[], Histograms]
+) -> Estimates:
     """Every pixel, under the header's settings and prior.
 
     `photons` gives the evidence as if every bin had been armed alike.
@@ -35,16 +37,16 @@ def estimate_run(header: Header, evidence: Evidence, photons: Callable[[], Histo
     assert header.source
     crop = crop_for(header)
     if header.source.prior == "spatial":
-        guide = spatial_guide(crop.of(photons()), evidence.taken.shape, crop.timing, header.pulse)
-    if evidence.counts:
+        guide = spatial_guide(crop.of(photons()), binned.taken.shape, crop.timing, header.pulse)
+    if binned.counts:
         if guide is None:
-            header = with_learnt_sky(header, evidence.counts)
+            header = with_learnt_sky(header, binned.counts)
         else:
             header = with_guide(header, crop.timing, guide)
-        return Outcome(header, *estimate_counted(header, evidence.counts, evidence.taken))
-    outcome = Outcome(*estimate_uncounted(header, crop, crop.of(photons()), guide))
+        return Estimates(header, *estimate_counted(header, binned.counts, binned.taken))
+    outcome = Estimates(*estimate_uncounted(header, crop, crop.of(photons()), guide))
     for name in ("exposure_s", "cycles"):
-        outcome.pixels[name] = evidence.taken[name]
+        outcome.pixels[name] = binned.taken[name]
     return outcome
 
 

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.pulse import Pulse
+from lidarctl.reconstruction.binned import BinnedRecording
 from lidarctl.reconstruction.binning import Histograms
-from lidarctl.reconstruction.evidence import Evidence
 from lidarctl.storage.runs.contents import RecordedTiming
 
 _STRETCHES = 8
@@ -20,21 +20,21 @@ _CONFIDENCE_OF_PEAK, _CONFIDENCE_OF_SLOPE = 0.9, 0.1
 """At most: for a return that stands out from the light beside it, and for one that does not."""
 
 
-def doubt_pile_up(evidence: Evidence, pulse: Pulse, pixels: Array) -> list[str]:
+def doubt_pile_up(binned: BinnedRecording, pulse: Pulse, pixels: Array) -> list[str]:
     """Lower the confidence of `pixels` in place if pile-up shows, and return a notice of it."""
-    if (photons := evidence.photons) is None:
+    if (photons := binned.photons) is None:
         return []
-    pulses = evidence.taken["cycles"].sum(dtype=np.float64)
-    if (fall := _fall_of_background(photons, evidence.timing.window[0])) >= _LEAST_FALL:
+    pulses = binned.taken["cycles"].sum(dtype=np.float64)
+    if (fall := _fall_of_background(photons, binned.timing.window[0])) >= _LEAST_FALL:
         sign = f"The background falls steeply, to {1 / fall:.0%} along the histograms"
-    elif pulses and (rate := evidence.total_photons / pulses) > _HIGH_RATE_PER_PULSE:
+    elif pulses and (rate := binned.total_photons / pulses) > _HIGH_RATE_PER_PULSE:
         sign = f"There are {rate:.2g} photons a laser pulse"
     else:
         return []
     doubtful = {}
     for prefix in ("", "second_"):
         depth_m, confidence = pixels[f"{prefix}depth_m"], pixels[f"{prefix}confidence"]
-        is_peak = _stands_out(photons, evidence.timing, pulse, depth_m.ravel())
+        is_peak = _stands_out(photons, binned.timing, pulse, depth_m.ravel())
         most = np.where(is_peak, _CONFIDENCE_OF_PEAK, _CONFIDENCE_OF_SLOPE)
         np.minimum(confidence, most.reshape(pixels.shape), out=confidence)
         doubtful[prefix] = np.count_nonzero(~is_peak)

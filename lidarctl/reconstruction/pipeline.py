@@ -15,21 +15,21 @@ from lidarctl.model.config import Config
 from lidarctl.model.errors import InputError
 from lidarctl.model.pulse import Pulse
 from lidarctl.model.timing import METRES_PER_SECOND
+from lidarctl.reconstruction.binned import BinnedRecording, describing, of_recording, of_run
 from lidarctl.reconstruction.binning import Histograms, choose_axis
 from lidarctl.reconstruction.counted import evenly_exposed
 from lidarctl.reconstruction.estimation import estimate_run
-from lidarctl.reconstruction.evidence import Evidence, describing, of_recording, of_run
-from lidarctl.reconstruction.low_flux import FEWEST_POOLED
+from lidarctl.reconstruction.low_flux.estimator import FEWEST_POOLED
 from lidarctl.reconstruction.pile_up import doubt_pile_up
 from lidarctl.reconstruction.pulse_fit import fit_pulse
 from lidarctl.storage.config_file import input_files
 from lidarctl.storage.files import bare_name, require_new, unused_path, writing
 from lidarctl.storage.flags import PathLike, configure
 from lidarctl.storage.formats.reading import format_of, read_recording
-from lidarctl.storage.formats.recording import Selection
+from lidarctl.storage.formats.recording import ReadingOptions
 from lidarctl.storage.prior_file import read_guide
 from lidarctl.storage.pulse_file import configured_pulse
-from lidarctl.storage.runs.contents import Account, Header, Source, notice
+from lidarctl.storage.runs.contents import Account, Header, RecordingSource, notice
 from lidarctl.storage.runs.hdf5 import EvenlyArmed, write_run
 from lidarctl.storage.runs.journal import journal_path
 from lidarctl.storage.runs.stored import StoredRun
@@ -44,7 +44,7 @@ _OPEN_SETTINGS = (
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class TimingOptions:
     """What the user says about a recording; `lidarctl.reconstruct` describes each."""
 
     bin_ps: float | None = None
@@ -53,11 +53,15 @@ class Options:
     cycles: int | None = None
     dead_time_ns: float | None = None
     prior: PathLike | None = None
-    selection: Selection = dataclasses.field(default_factory=Selection)
+    selection: ReadingOptions = dataclasses.field(default_factory=ReadingOptions)
 
 
 def reconstruct_into(
-    path: PathLike, out: PathLike | None, options: Options, changes: dict[str, Any], overwrite: bool
+    path: PathLike,
+    out: PathLike | None,
+    options: TimingOptions,
+    changes: dict[str, Any],
+    overwrite: bool,
 ) -> Path:
     """Write the run and return its path. `changes` are to the settings."""
     bin_ps, unit_ps, period_ns = options.bin_ps, options.unit_ps, options.period_ns
@@ -81,13 +85,13 @@ def reconstruct_into(
                 "prior, pulse or settings."
             )
         earlier.require_pixels()
-        evidence = of_run(earlier)
+        binned = of_run(earlier)
         notices = [n["message"] for n in earlier.account.notices if n["kind"] == _OF_THE_FILE]
         if "rig.time_zero_ps" in changes:
             cropped_s = earlier.timing.time_zero_s - earlier.config.rig.time_zero_ps / 1e12
-            time_zero_s += 0 if evidence.timing.wraps else cropped_s
-            timing = dataclasses.replace(evidence.timing, time_zero_s=time_zero_s)
-            evidence = dataclasses.replace(evidence, timing=timing)
+            time_zero_s += 0 if binned.timing.wraps else cropped_s
+            timing = dataclasses.replace(binned.timing, time_zero_s=time_zero_s)
+            binned = dataclasses.replace(binned, timing=timing)
     else:
         recording = read_recording(path, selection)
         notices = recording.notices
@@ -98,24 +102,24 @@ def reconstruct_into(
         )
         axis = choose_axis(recording, *times_s, time_zero_s)
         dead_time_s = None if dead_time_ns is None else dead_time_ns / 1e9
-        evidence = of_recording(recording, axis, cycles, dead_time_s, rng)
-        config = describing(config, evidence)
-    if not evidence.total_photons:
+        binned = of_recording(recording, axis, cycles, dead_time_s, rng)
+        config = describing(config, binned)
+    if not binned.total_photons:
         raise InputError(" ".join([f"{path} holds no photons to reconstruct from.", *notices]))
-    config, kind = _with_usable_prior(config, kind, evidence)
+    config, kind = _with_usable_prior(config, kind, binned)
 
     @functools.cache
     def photons() -> Histograms:
-        if not evidence.counts:
-            return evidence.photons
-        return evenly_exposed(evidence.counts, len(evidence.taken), evidence.timing.window[0], rng)
+        if not binned.counts:
+            return binned.photons
+        return evenly_exposed(binned.counts, len(binned.taken), binned.timing.window[0], rng)
 
-    pulse, pulse_origin = _pulse(config, changes, earlier, evidence, photons, rng)
+    pulse, pulse_origin = _pulse(config, changes, earlier, binned, photons, rng)
     if not earlier and "inference.tolerance_mm" not in changes:
-        config = _with_reachable_tolerance(config, pulse, evidence)
-    header = _header(path, config, changes, earlier, evidence, pulse, pulse_origin, kind)
-    header, pixels, doubts = estimate_run(header, evidence, photons)
-    doubts = [*doubt_pile_up(evidence, pulse, pixels), *doubts]
+        config = _with_reachable_tolerance(config, pulse, binned)
+    header = _header(path, config, changes, earlier, binned, pulse, pulse_origin, kind)
+    header, pixels, doubts = estimate_run(header, binned, photons)
+    doubts = [*doubt_pile_up(binned, pulse, pixels), *doubts]
 
     account = Account("finished", float(pixels["exposure_s"].sum()), time.perf_counter() - began_s)
     account.notices = [notice(_OF_THE_FILE, message) for message in notices]
@@ -123,11 +127,9 @@ def reconstruct_into(
     if earlier:
         account.rig_time_s, account.devices = earlier.account.rig_time_s, earlier.account.devices
         account.status = "finished" if earlier.scanned.all() else "stopped"
-    armed = np.where(
-        np.arange(evidence.timing.bins) < evidence.timing.window[0], 0, evidence.cycles
-    )
+    armed = np.where(np.arange(binned.timing.bins) < binned.timing.window[0], 0, binned.cycles)
     with writing(out):
-        write_run(out, header, account, pixels, evidence.counts or EvenlyArmed(photons(), armed))
+        write_run(out, header, account, pixels, binned.counts or EvenlyArmed(photons(), armed))
     return out
 
 
@@ -176,9 +178,11 @@ def _configured(
     return config.updated(filled), kind
 
 
-def _with_usable_prior(config: Config, kind: str | None, evidence: Evidence) -> tuple[Config, str]:
+def _with_usable_prior(
+    config: Config, kind: str | None, binned: BinnedRecording
+) -> tuple[Config, str]:
     """Settle the prior, and refuse what the evidence cannot give."""
-    if evidence.counts:
+    if binned.counts:
         if kind == "pooled":
             raise InputError("--prior pooled is for an unknown number of cycles. Try spatial.")
         return config, kind or "uniform"
@@ -189,19 +193,19 @@ def _with_usable_prior(config: Config, kind: str | None, evidence: Evidence) -> 
         )
     if config.prior.kind != "uniform":  # There is no scan order for those to follow.
         return config.updated({"prior.kind": "uniform", "prior.file": None}), "spatial"
-    return config, kind or ("pooled" if evidence.taken.size >= FEWEST_POOLED else "uniform")
+    return config, kind or ("pooled" if binned.taken.size >= FEWEST_POOLED else "uniform")
 
 
 def _pulse(
     config: Config,
     changes: dict[str, Any],
     earlier: StoredRun | None,
-    evidence: Evidence,
+    binned: BinnedRecording,
     photons: Callable[[], Histograms],
     rng: np.random.Generator,
 ) -> tuple[Pulse, str]:
     """The pulse, and where it comes from."""
-    timing = evidence.timing
+    timing = binned.timing
     observed_s = (timing.bins - timing.window[0]) * timing.bin_width_s
     if any(key.startswith("laser.pulse_") for key in changes):
         pulse = configured_pulse(config)
@@ -213,16 +217,16 @@ def _pulse(
             )
         return pulse, "option"
     if earlier:
-        return earlier.header.pulse, evidence.origins.get("pulse", "file")
-    if fitted := fit_pulse(photons(), evidence.taken.shape, timing, rng):
+        return earlier.header.pulse, binned.origins.get("pulse", "file")
+    if fitted := fit_pulse(photons(), binned.taken.shape, timing, rng):
         return fitted, "estimated"
     sigma_s = max(config.laser.pulse_sigma_ps / 1e12, timing.bin_width_s / 2)
     return Pulse.gaussian(min(sigma_s, observed_s / 25)), "assumed"
 
 
-def _with_reachable_tolerance(config: Config, pulse: Pulse, evidence: Evidence) -> Config:
+def _with_reachable_tolerance(config: Config, pulse: Pulse, binned: BinnedRecording) -> Config:
     """With a long pulse or wide bins, no depth would be confident within the usual tolerance."""
-    least_mm = max(pulse.fwhm_s / 2, evidence.timing.bin_width_s) * METRES_PER_SECOND * 1e3
+    least_mm = max(pulse.fwhm_s / 2, binned.timing.bin_width_s) * METRES_PER_SECOND * 1e3
     tolerance_mm = max(config.inference.tolerance_mm, min(math.ceil(least_mm), 1e5))
     return config.updated({"inference.tolerance_mm": tolerance_mm})
 
@@ -232,7 +236,7 @@ def _header(
     config: Config,
     changes: dict[str, Any],
     earlier: StoredRun | None,
-    evidence: Evidence,
+    binned: BinnedRecording,
     pulse: Pulse,
     pulse_origin: str,
     prior: str,
@@ -240,24 +244,24 @@ def _header(
     old = earlier.header if earlier else None
     stored = {k: v for k, v in old.inputs.items() if k.startswith("prior/")} if old else {}
     reread = {"prior.file", "prior.sigma_file", "prior.sigma_m", "prior.unit"} & set(changes)
-    origins = evidence.origins | {"pulse": pulse_origin}
+    origins = binned.origins | {"pulse": pulse_origin}
     if "scan.fov_x_deg" in changes:
         origins["field_of_view"] = "option"
     origins.setdefault("field_of_view", "file" if old else "assumed")
-    source = Source(
+    source = RecordingSource(
         file=str(path.absolute()),
-        kind=evidence.kind,
-        photons=evidence.total_photons,
-        cycles=evidence.cycles,
-        pile_up_corrected=evidence.counts is not None,
+        kind=binned.kind,
+        photons=binned.total_photons,
+        cycles=binned.cycles,
+        pile_up_corrected=binned.counts is not None,
         prior=prior,
         origins=origins,
     )
     return Header(
         config,
-        evidence.timing,
+        binned.timing,
         pulse,
-        f"reconstructed from {path.name} ({old.rig if old else evidence.kind})",
+        f"reconstructed from {path.name} ({old.rig if old else binned.kind})",
         simulated=bool(old and old.simulated),
         calibration=old.calibration if old else None,
         inputs=stored if config.prior.file and not reread else read_guide(config.prior),

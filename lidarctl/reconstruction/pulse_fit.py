@@ -11,7 +11,7 @@ from scipy import fft, ndimage
 from lidarctl.model.arrays import Floats
 from lidarctl.model.pulse import Pulse
 from lidarctl.reconstruction.binning import Histograms, pooled
-from lidarctl.reconstruction.low_flux import LowFlux, sample_of
+from lidarctl.reconstruction.low_flux.estimator import LowFlux, sample_of
 from lidarctl.storage.runs.contents import RecordedTiming
 
 _RADII = (0, 1, 3)

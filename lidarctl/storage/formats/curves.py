@@ -10,11 +10,11 @@ from lidarctl.model.arrays import Array
 from lidarctl.model.errors import InputError
 from lidarctl.storage.formats.recording import (
     MissingOption,
-    Photons,
+    ReadingOptions,
     Recording,
-    Selection,
-    account,
+    RowPhotons,
     check_image_size,
+    left_out_notices,
 )
 
 
@@ -34,16 +34,18 @@ class Curve:
         return self.bin_s == other.bin_s and same_period
 
 
-def curve_recording(path: Path, kind: str, curves: list[Curve], selection: Selection) -> Recording:
+def curve_recording(
+    path: Path, kind: str, curves: list[Curve], options: ReadingOptions
+) -> Recording:
     """One row, with a pixel for each curve, or the chosen curve alone."""
-    selection.only(path, "histograms", "curve")
+    options.only(path, "histograms", "curve")
     check_image_size(path, 1, len(curves))
     totals = [int(curve.counts.sum(dtype=np.int64)) for curve in curves]
     chosen, question = curves, None
-    if selection.curve:
-        if selection.curve > len(curves):
-            raise InputError(f"--curve {selection.curve}: {path} has only 1 to {len(curves)}.")
-        chosen = [curves[selection.curve - 1]]
+    if options.curve:
+        if options.curve > len(curves):
+            raise InputError(f"--curve {options.curve}: {path} has only 1 to {len(curves)}.")
+        chosen = [curves[options.curve - 1]]
     first, bins = chosen[0], max(len(curve.counts) for curve in chosen)
     if not all(first.shares_axis(curve) for curve in chosen):
         question = MissingOption(
@@ -54,7 +56,7 @@ def curve_recording(path: Path, kind: str, curves: list[Curve], selection: Selec
         )
     counts = np.stack([np.pad(curve.counts, (0, bins - len(curve.counts))) for curve in chosen])
     used = int(counts.sum(dtype=np.int64))
-    notices = account(used, {"in other curves": sum(totals) - used})
+    notices = left_out_notices(used, {"in other curves": sum(totals) - used})
     if first.period_s and first.bin_s and not question:
         beyond = int(
             counts[:, math.ceil(1.02 * first.period_s / first.bin_s) :].sum(dtype=np.int64)
@@ -67,7 +69,7 @@ def curve_recording(path: Path, kind: str, curves: list[Curve], selection: Selec
     return Recording(
         kind,
         (1, len(chosen)),
-        lambda _: Photons.of_histograms(counts),
+        lambda _: RowPhotons.of_histograms(counts),
         (0, bins),
         is_histogram=not (first.period_s or first.start),
         unit_s=first.bin_s,

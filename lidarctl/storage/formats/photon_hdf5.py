@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from lidarctl.model.errors import InputError
+from lidarctl.storage.formats.arrays.variables import parsing
 from lidarctl.storage.formats.events import stream
-from lidarctl.storage.formats.events.placing import recording_of
+from lidarctl.storage.formats.events.pixels import recording_of
 from lidarctl.storage.formats.events.stream import Events, Stream
-from lidarctl.storage.formats.recording import MissingOption, Recording, Selection
-from lidarctl.storage.formats.variables import parsing
+from lidarctl.storage.formats.recording import MissingOption, ReadingOptions, Recording
 from lidarctl.storage.runs.hdf5 import read_only
 
 _CODES = 2**24
@@ -23,14 +23,14 @@ def _number(group: Any, name: str) -> float | None:
     return float(values[0]) if len(values) and 0 < values[0] < np.inf else None
 
 
-def read_photon_hdf5(path: Path, selection: Selection) -> Recording | None:
+def read_photon_hdf5(path: Path, options: ReadingOptions) -> Recording | None:
     """None for any other HDF5 file, or if a variable outside the photons is asked for."""
     with parsing(path, "HDF5"), read_only(path) as file:
         spots = [
             n for n in file if re.fullmatch(r"photon_data\d*", n) and f"{n}/timestamps" in file
         ]
-        if selection.variable is not None:
-            spots = [n for n in spots if selection.variable.strip("/") in (n, f"{n}/nanotimes")]
+        if options.variable is not None:
+            spots = [n for n in spots if options.variable.strip("/") in (n, f"{n}/nanotimes")]
         if not spots:
             return None
         if len(spots) > 1:
@@ -39,8 +39,8 @@ def read_photon_hdf5(path: Path, selection: Selection) -> Recording | None:
                 "variable",
                 spots,
             )
-        selection.only(path, "the photons of one spot", "variable", "channel")
-        return recording_of(path, _stream(path, file[spots[0]]), selection)
+        options.only(path, "the photons of one spot", "variable", "channel")
+        return recording_of(path, _stream(path, file[spots[0]]), options)
 
 
 def _stream(path: Path, spot: Any) -> Stream:

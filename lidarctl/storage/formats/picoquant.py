@@ -11,13 +11,13 @@ import ptufile
 
 from lidarctl.model.arrays import Array
 from lidarctl.model.errors import InputError
+from lidarctl.storage.formats.arrays.variables import parsing
 from lidarctl.storage.formats.curves import Curve, curve_recording
-from lidarctl.storage.formats.events.placing import SCAN_OPTIONS, recording_of
-from lidarctl.storage.formats.events.records import Records, find_records, guess_t3_type
+from lidarctl.storage.formats.events.pixels import SCAN_OPTIONS, recording_of
+from lidarctl.storage.formats.events.records import RecordFile, find_records, guess_t3_type
 from lidarctl.storage.formats.events.stream import Layout, Stream
 from lidarctl.storage.formats.events.time_tags import timed_from_sync
-from lidarctl.storage.formats.recording import MissingOption, Recording, Selection
-from lidarctl.storage.formats.variables import parsing
+from lidarctl.storage.formats.recording import MissingOption, ReadingOptions, Recording
 
 _IMAGE_MODE = 3
 
@@ -43,34 +43,34 @@ def read_counts(path: Path, start: int, bins: int) -> Array:
 
 
 def read_records(
-    records: Records, stream: Stream, rate_hz: float, selection: Selection
+    records: RecordFile, stream: Stream, rate_hz: float, options: ReadingOptions
 ) -> Recording:
     """`stream` is what the header says of them, and `rate_hz` its laser rate or 0."""
     path, usable = records.path, ("channel", *SCAN_OPTIONS)
     stream = replace(stream, facts=stream.facts | {"records": records.count})
     if records.is_t3:
-        selection.only(path, "T3 records", *usable)
-        recording = recording_of(path, stream, selection)
+        options.only(path, "T3 records", *usable)
+        recording = recording_of(path, stream, options)
         facts = recording.facts
         facts["overflows"] = records.count - facts["photons"] - facts["markers"]
         return recording
-    selection.only(path, "T2 time tags", "sync_channel", *usable)
+    options.only(path, "T2 time tags", "sync_channel", *usable)
     if not stream.unit_s:
         raise InputError(f"{path} is damaged: it does not say how long a tick is. Copy it again.")
     stream = replace(stream, facts=stream.facts | {"tick_s": stream.unit_s})
-    if timed := timed_from_sync(stream, records, rate_hz, selection.sync_channel):
-        return recording_of(path, timed, selection)
+    if timed := timed_from_sync(stream, records, rate_hz, options.sync_channel):
+        return recording_of(path, timed, options)
     return _untimed(records, stream)
 
 
-def _untimed(records: Records, stream: Stream) -> Recording:
+def _untimed(records: RecordFile, stream: Stream) -> Recording:
     """T2 tags that can only be described, until the laser's channel is named."""
 
     def at_once() -> Any:
         return (replace(part, code=np.zeros_like(part.pulse)) for part in records.events())
 
     tags = replace(stream, events=at_once, codes=1, period_s=stream.unit_s, layout=Layout())
-    recording = recording_of(records.path, tags, Selection())
+    recording = recording_of(records.path, tags, ReadingOptions())
     channels = recording.facts["channels"]
     question = MissingOption(
         f"{records.path} holds T2 time tags, and none of its channels {channels} has the steady "
@@ -82,7 +82,7 @@ def _untimed(records: Records, stream: Stream) -> Recording:
     return replace(recording, kind=kind, period_s=None, notices=stream.notices, question=question)
 
 
-def read_ptu(path: Path, selection: Selection) -> Recording:
+def read_ptu(path: Path, options: ReadingOptions) -> Recording:
     with parsing(path, "PTU"), path.open("rb") as file:
         ptu = ptufile.PtuFile(file)
         tags, start = ptu.tags, ptu.record_offset
@@ -122,7 +122,7 @@ def read_ptu(path: Path, selection: Selection) -> Recording:
         facts={"instrument": str(tags.get("HW_Type", "not stated"))},
         notices=notices + remarks,
     )
-    return read_records(records, stream, rate_hz or 0, selection)
+    return read_records(records, stream, rate_hz or 0, options)
 
 
 def _layout(tags: dict[str, Any]) -> Layout:
@@ -142,7 +142,7 @@ def _layout(tags: dict[str, Any]) -> Layout:
     )
 
 
-def read_phu(path: Path, selection: Selection) -> Recording:
+def read_phu(path: Path, options: ReadingOptions) -> Recording:
     with parsing(path, "PHU"), path.open("rb") as file:
         tags = ptufile.PhuFile(file).tags
         places = tags["HistResDscr_DataOffset"], tags["HistResDscr_HistogramBins"]
@@ -155,18 +155,18 @@ def read_phu(path: Path, selection: Selection) -> Recording:
             Curve(read_counts(path, start, bins), stated(width_s), period_of(rate_hz))
             for start, bins, width_s, rate_hz in zip(*places, widths_s, rates_hz, strict=True)
         ]
-    recording = curve_recording(path, "PicoQuant histograms (.phu)", curves, selection)
+    recording = curve_recording(path, "PicoQuant histograms (.phu)", curves, options)
     instrument = str(tags.get("HW_Type", "not stated"))
     return replace(recording, facts={"instrument": instrument} | recording.facts)
 
 
-def read_raw_t3(path: Path, selection: Selection) -> Recording:
+def read_raw_t3(path: Path, options: ReadingOptions) -> Recording:
     kind = guess_t3_type(path)
     assert kind
     records, notices = find_records(path, kind, 0, 0)
     name = f"raw {'PicoHarp' if records.is_picoharp else 'HydraHarp'} T3 records"
     stream = Stream(name, records.events, records.codes, notices=notices)
-    return read_records(records, stream, 0, selection)
+    return read_records(records, stream, 0, options)
 
 
 def _run_beside(path: Path) -> Path | None:

@@ -7,12 +7,12 @@ from typing import IO, Any
 from ptufile import PtuRecordType
 
 from lidarctl.model.errors import InputError
+from lidarctl.storage.formats.arrays.variables import parsing
 from lidarctl.storage.formats.curves import Curve, curve_recording
 from lidarctl.storage.formats.events.records import find_records
 from lidarctl.storage.formats.events.stream import Layout, Stream
 from lidarctl.storage.formats.picoquant import period_of, read_counts, read_records, stated
-from lidarctl.storage.formats.recording import Recording, Selection
-from lidarctl.storage.formats.variables import parsing
+from lidarctl.storage.formats.recording import ReadingOptions, Recording
 
 _HISTOGRAMS = 0
 _RECORD_TYPES = {
@@ -37,15 +37,13 @@ def _seconds(single_ns: float) -> float | None:
     return stated(single_ns) and float(f"{single_ns / 1e9:.6g}")
 
 
-def read_legacy(path: Path, selection: Selection) -> Recording:
+def read_legacy(path: Path, options: ReadingOptions) -> Recording:
     with parsing(path, "PicoQuant"), path.open("rb") as file:
         name, version = (t.split(b"\0")[0].decode("latin-1").strip() for t in _at(file, 0, "16s6s"))
         is_picoharp = name == "PicoHarp 300"
         (mode,) = _at(file, 348 if is_picoharp else 340, "<i")
         if is_picoharp and (version, mode) == ("2.0", _HISTOGRAMS):
-            return curve_recording(
-                path, "PicoHarp histograms (.phd)", _curves(path, file), selection
-            )
+            return curve_recording(path, "PicoHarp histograms (.phd)", _curves(path, file), options)
         if not (kind := _RECORD_TYPES.get((name, version, mode))):
             raise InputError(
                 f"{path} is an unsupported {name} file, of format {version} and mode {mode}. Open "
@@ -72,7 +70,7 @@ def read_legacy(path: Path, selection: Selection) -> Recording:
         layout,
         notices=notices,
     )
-    return read_records(records, stream, rate_hz, selection)
+    return read_records(records, stream, rate_hz, options)
 
 
 def _layout(words: tuple[int, ...]) -> Layout:

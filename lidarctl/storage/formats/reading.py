@@ -14,17 +14,17 @@ from lidarctl.model.errors import InputError
 from lidarctl.storage.calibration_file import Calibration
 from lidarctl.storage.files import read_fault, require_file
 from lidarctl.storage.formats import picoquant
-from lidarctl.storage.formats.array_recordings import array_recording
+from lidarctl.storage.formats.arrays.hdf5 import hdf5_variables
+from lidarctl.storage.formats.arrays.histograms import checked_counts
+from lidarctl.storage.formats.arrays.matlab import matlab_variables
+from lidarctl.storage.formats.arrays.reader import array_recording
+from lidarctl.storage.formats.arrays.variables import held, json_variables, numpy_variables
 from lidarctl.storage.formats.curves import curve_recording
 from lidarctl.storage.formats.events.records import guess_t3_type
-from lidarctl.storage.formats.hdf5_variables import hdf5_variables
-from lidarctl.storage.formats.histograms import checked_counts
-from lidarctl.storage.formats.matlab import matlab_variables
 from lidarctl.storage.formats.photon_hdf5 import read_photon_hdf5
 from lidarctl.storage.formats.picoquant_legacy import read_legacy
-from lidarctl.storage.formats.recording import Recording, Selection
+from lidarctl.storage.formats.recording import ReadingOptions, Recording
 from lidarctl.storage.formats.tables import MAX_TEXT_BYTES, Table
-from lidarctl.storage.formats.variables import held, json_variables, numpy_variables
 from lidarctl.storage.runs.hdf5 import is_run
 from lidarctl.storage.runs.stored import StoredRun
 
@@ -115,25 +115,25 @@ def read_table(path: Path) -> Table:
     return Table(path)
 
 
-def _text_recording(path: Path, selection: Selection) -> Recording:
+def _text_recording(path: Path, options: ReadingOptions) -> Recording:
     table = read_table(path)
-    is_plain = selection.time_axis is not None or selection.values == "times"
+    is_plain = options.time_axis is not None or options.values == "times"
     if not is_plain and (curves := table.curves()):
         for curve in curves:
             checked_counts(str(path), curve.counts)
         return curve_recording(
-            path, "histograms in a text file", curves, replace(selection, values=None)
+            path, "histograms in a text file", curves, replace(options, values=None)
         )
-    recording = array_recording(path, "a text file", {"": held(table.values)}, selection)
+    recording = array_recording(path, "a text file", {"": held(table.values)}, options)
     return recording if recording.is_histogram else replace(recording, unit_s=table.unit_s())
 
 
-def _read(path: Path, selection: Selection) -> Recording:
+def _read(path: Path, options: ReadingOptions) -> Recording:
     name = format_of(path)
-    if name == "HDF5" and (photons := read_photon_hdf5(path, selection)):
+    if name == "HDF5" and (photons := read_photon_hdf5(path, options)):
         return photons
     if name in CONTAINERS:
-        return array_recording(path, f"a {name} file", CONTAINERS[name](path), selection)
+        return array_recording(path, f"a {name} file", CONTAINERS[name](path), options)
     readers = {
         "ptu": picoquant.read_ptu,
         "phu": picoquant.read_phu,
@@ -146,12 +146,12 @@ def _read(path: Path, selection: Selection) -> Recording:
             f"{path} is a {name} file, which is unsupported here: it holds no recording. "
             "lidarctl info describes it."
         )
-    return readers[name](path, selection)
+    return readers[name](path, options)
 
 
-def read_recording(path: Path, selection: Selection) -> Recording:
+def read_recording(path: Path, options: ReadingOptions) -> Recording:
     """The photons in any file but a run."""
-    recording = _read(path, selection)
+    recording = _read(path, options)
     if recording.question:
         raise recording.question
     return recording
@@ -189,14 +189,14 @@ def info(
         Facts by name. A recording's include `notices`, of guesses and of photons left out, and
         `unstated`, the keywords of `reconstruct` that it leaves open.
     """
-    path, selection = Path(path), Selection(variable, time_axis, **reading)
+    path, options = Path(path), ReadingOptions(variable, time_axis, **reading)
     name = format_of(path)
     if name == "run":
         facts = _describe_run(path)
     elif name == "calibration":
         facts = _describe_calibration(Calibration.load(path))
     else:
-        facts = _describe_recording(_read(path, selection))
+        facts = _describe_recording(_read(path, options))
     return {"file": str(path), **facts}
 
 
@@ -242,8 +242,8 @@ def _describe_run(path: Path) -> dict[str, Any]:
         "bin_width_s": run.timing.bin_width_s,
         "period_s": run.timing.period_s,
         "calibrated": run.header.calibration is not None,
-        "devices": run.account.devices,
-        "raw_blocks": len(run.account.blocks),
+        "devices": run.left_out_notices.devices,
+        "raw_blocks": len(run.left_out_notices.blocks),
     }
 
 

@@ -36,7 +36,7 @@ class MissingOption(InputError):
 
 
 @dataclass(frozen=True, eq=False)
-class Photons:
+class RowPhotons:
     """Of one row of pixels: `count[i]` photons came in `column[i]` at `time[i]`."""
 
     column: Array
@@ -45,14 +45,14 @@ class Photons:
     count: Array
 
     @classmethod
-    def of_histograms(cls, histograms: Array) -> "Photons":
+    def of_histograms(cls, histograms: Array) -> "RowPhotons":
         """From `[column, time]`."""
         column, time = np.nonzero(histograms)
         return cls(column, time, histograms[column, time].astype(np.int64))
 
 
 @dataclass(frozen=True)
-class Selection:
+class ReadingOptions:
     """How to read a file that leaves it open; `lidarctl.reconstruct` describes each."""
 
     variable: str | None = None
@@ -107,7 +107,7 @@ class Recording:
 
     kind: str
     shape: tuple[int, int]
-    row: Callable[[int], Photons]
+    row: Callable[[int], RowPhotons]
     span: tuple[float, float]
     """The times at which observation began and ended."""
     is_histogram: bool = False
@@ -130,10 +130,10 @@ class Recording:
     question: MissingOption | None = None
     """Must be answered before the photons are used. The file can be described meanwhile."""
     offers: tuple[str, ...] = ()
-    """Options of `Selection` that it leaves to choice."""
+    """Options of `ReadingOptions` that it leaves to choice."""
 
 
-def account(used: int, left_out: dict[str, int], things: str = "photons") -> list[str]:
+def left_out_notices(used: int, left_out: dict[str, int], things: str = "photons") -> list[str]:
     """A notice of the photons that were not used, if any, from their numbers by reason."""
     reasons = [f"{count:,} {reason}" for reason, count in left_out.items() if count]
     total = used + sum(left_out.values())
@@ -142,12 +142,12 @@ def account(used: int, left_out: dict[str, int], things: str = "photons") -> lis
     )
 
 
-def rows_of_sparse(counts: Any, columns: int) -> Callable[[int], Photons]:
+def rows_of_sparse(counts: Any, columns: int) -> Callable[[int], RowPhotons]:
     """From a `scipy.sparse.csr_array` of `[pixel, time]`, with the pixels row after row."""
 
-    def row(index: int) -> Photons:
+    def row(index: int) -> RowPhotons:
         part = counts[index * columns : (index + 1) * columns].tocoo()
-        return Photons(part.row, part.col.astype(np.int64), part.data.astype(np.int64))
+        return RowPhotons(part.row, part.col.astype(np.int64), part.data.astype(np.int64))
 
     return row
 

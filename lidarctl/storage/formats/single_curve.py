@@ -13,7 +13,7 @@ from lidarctl.storage.formats.reading import (
     read_recording,
     read_table,
 )
-from lidarctl.storage.formats.recording import MissingOption, Selection
+from lidarctl.storage.formats.recording import MissingOption, ReadingOptions
 
 
 def read_curve(path: Path) -> tuple[Array, float | None]:
@@ -38,7 +38,7 @@ def read_curve(path: Path) -> tuple[Array, float | None]:
 
 def _recorded(path: Path) -> list[tuple[Array, float | None]]:
     try:
-        recording = read_recording(path, Selection())
+        recording = read_recording(path, ReadingOptions())
     except MissingOption:
         raise _not_one(path) from None
     if recording.shape[0] > 1:

@@ -72,7 +72,7 @@ class RecordedTiming(Timing):
 
 
 @dataclass(frozen=True)
-class Source:
+class RecordingSource:
     """The file that a run was reconstructed from, and what it left open."""
 
     file: str
@@ -102,7 +102,7 @@ class Header:
     """Scene, prior and pulse as they came from files, so that resuming needs none of those."""
     truth_depth_m: Floats | None = None
     created: str = field(default_factory=now)
-    source: Source | None = None
+    source: RecordingSource | None = None
     """Of a reconstructed run, whose timing is a `RecordedTiming`."""
 
     def __post_init__(self) -> None:

@@ -2,7 +2,7 @@
 
 from lidarctl.model.durations import duration
 from lidarctl.model.geometry import WHOLE_FRAME
-from lidarctl.storage.runs.contents import Source
+from lidarctl.storage.runs.contents import RecordingSource
 from lidarctl.storage.runs.stored import StoredRun
 
 _MOST_LISTED = 8
@@ -60,7 +60,7 @@ def describe(run: StoredRun) -> dict[str, str]:
     return {label: text for label, text in labels.items() if text} | lines
 
 
-def _reconstruction(run: StoredRun, source: Source) -> dict[str, str]:
+def _reconstruction(run: StoredRun, source: RecordingSource) -> dict[str, str]:
     """What was known, and from where."""
     timing, config = run.timing, run.config
     origin = {name: _ORIGINS[word] for name, word in source.origins.items()}

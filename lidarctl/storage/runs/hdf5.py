@@ -24,7 +24,14 @@ from lidarctl.model.timing import Timing
 from lidarctl.storage.calibration_file import Calibration
 from lidarctl.storage.config_file import from_toml, to_toml
 from lidarctl.storage.files import MAX_ARRAY_BYTES, read_fault, replacing, require_file
-from lidarctl.storage.runs.contents import BLOCK, Account, Header, Labels, RecordedTiming, Source
+from lidarctl.storage.runs.contents import (
+    BLOCK,
+    Account,
+    Header,
+    Labels,
+    RecordedTiming,
+    RecordingSource,
+)
 from lidarctl.storage.runs.cubes import EvenlyArmed as EvenlyArmed
 from lidarctl.storage.runs.cubes import RowOfCounts, write_counts
 
@@ -224,7 +231,7 @@ def read_run(path: Path) -> tuple[Header, Account, Array, str]:
         axis = bins, float(attributes["bin_width_s"]), float(attributes["time_zero_s"])
         timing, source = Timing(*axis), None
         if "source" in attributes:
-            source = Source(**json.loads(attributes["source"]))
+            source = RecordingSource(**json.loads(attributes["source"]))
             first, last = map(int, attributes["window_bins"])
             period_s, wraps = float(attributes["period_s"]), bool(attributes["wraps"])
             timing = RecordedTiming(*axis, period_s, (first, last), wraps)

@@ -56,7 +56,7 @@ def belongs_to(run_path: Path, token: str) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class JournalEntry:
     changes: dict[str, Any]
     """To the run's account."""
     places: Ints
@@ -66,7 +66,7 @@ class Frame:
     end: int
 
 
-def _parse(payload: bytes, start: int, bins: int, version: int = FORMAT_VERSION) -> Frame:
+def _parse(payload: bytes, start: int, bins: int, version: int = FORMAT_VERSION) -> JournalEntry:
     at = payload.index(b"\n") + 1
     head = json.loads(payload[:at])
     count = head["pixels"]
@@ -80,10 +80,10 @@ def _parse(payload: bytes, start: int, bins: int, version: int = FORMAT_VERSION)
     for size in head["item_sizes"]:
         planes.append((start + at, size))
         at += count * bins * size
-    return Frame(head["changes"], places, results, planes, start + len(payload))
+    return JournalEntry(head["changes"], places, results, planes, start + len(payload))
 
 
-def read_frames(path: Path, token: str, bins: int) -> Iterator[Frame]:
+def read_entries(path: Path, token: str, bins: int) -> Iterator[JournalEntry]:
     """The sound frames of a journal; none if it is absent or belongs to another HDF5 file."""
     try:
         stream = path.open("rb")
@@ -169,7 +169,7 @@ class JournalWriter:
         places: Ints | None = None,
         results: Array | None = None,
         counts: Counts | None = None,
-    ) -> Frame:
+    ) -> JournalEntry:
         if self._failure:
             failure, self._failure = self._failure, None
             raise failure

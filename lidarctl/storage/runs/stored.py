@@ -65,8 +65,8 @@ class StoredRun:
         """Open a run file, with any pixels that are still in its journal."""
         path = Path(path)
         run = cls(path, *hdf5.read_run(path))
-        for frame in journal.read_frames(journal.journal_path(path), run.token, run.timing.bins):
-            run.take_frame(frame)
+        for frame in journal.read_entries(journal.journal_path(path), run.token, run.timing.bins):
+            run.apply_entry(frame)
         if run.status == "interrupted" and not journal.belongs_to(path, run.token):
             if hdf5.read_stamp(path)[1] != run.token:  # Its scan has ended just now.
                 return cls.open(path)
@@ -88,7 +88,7 @@ class StoredRun:
         if not self.scanned.any():
             raise InputError(f'{self.path} has no pixels yet. Run: lidarctl resume "{self.path}"')
 
-    def take_frame(self, frame: journal.Frame) -> None:
+    def apply_entry(self, frame: journal.JournalEntry) -> None:
         """Lay a frame of the journal over what the HDF5 file holds."""
         self.account.apply(frame.changes)
         self.journal_bytes = frame.end

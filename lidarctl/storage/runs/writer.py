@@ -110,7 +110,7 @@ class RunWriter(Generic[Kind]):
         """`arrays` are the places, results and counts of finished pixels, if there are any."""
         if self._journal:
             with self._writing():
-                self.run.take_frame(self._journal.append(changes, *arrays))
+                self.run.apply_entry(self._journal.append(changes, *arrays))
             return
         self.run.account.apply(changes)
         if arrays and len(arrays[0]):

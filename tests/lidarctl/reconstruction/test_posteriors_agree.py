@@ -13,8 +13,8 @@ from lidarctl.inference.posterior.belief import new_belief
 from lidarctl.inference.posterior.results import unscanned
 from lidarctl.inference.posterior.surfaces import finish_pixel
 from lidarctl.model.pulse import Pulse
-from lidarctl.reconstruction.low_flux import LowFlux
-from lidarctl.reconstruction.low_flux_plain import plain_posterior
+from lidarctl.reconstruction.low_flux.estimator import LowFlux
+from lidarctl.reconstruction.low_flux.plain import plain_posterior
 from lidarctl.storage.runs.contents import RecordedTiming
 
 BINS = 100

@@ -7,14 +7,14 @@ import numpy as np
 
 from lidarctl.model.arrays import Ints
 from lidarctl.storage.formats.events.lines import Lines, usual
-from lidarctl.storage.formats.events.stream import Census
+from lidarctl.storage.formats.events.stream import StreamSummary
 
 SKIPPED, UNPLACED = -1, -2
 """Rows of lines that lie outside the picture, and of lines whose place is not known."""
 
 
 @dataclass(frozen=True, eq=False)
-class Raster:
+class LineRows:
     lines: Lines
     row: Ints
     """Of each line."""
@@ -36,11 +36,16 @@ class _Stretch:
 
 
 def find_rows(
-    census: Census, lines: Lines, marker: int, stated: int, given: int | None, skip: int | None
-) -> tuple[Raster, list[str]]:
+    summary: StreamSummary,
+    lines: Lines,
+    marker: int,
+    stated: int,
+    given: int | None,
+    skip: int | None,
+) -> tuple[LineRows, list[str]]:
     """`marker` parts the frames. The header's rows are `stated`, and an option's are `given`."""
     rows, pitch = given or stated, lines.pitch
-    boundaries = census.marker(marker)
+    boundaries = summary.marker(marker)
     if not len(boundaries):
         boundaries = _regular_pauses(lines, rows)
     stretches = _stretches(lines, boundaries)
@@ -65,14 +70,14 @@ def find_rows(
         if size < expected:
             rows, outcome = given or 0, "The markers were followed."
         elif skip is None:
-            rows, skip, outcome = _surplus(census, lines, place, size, rows, bool(given))
+            rows, skip, outcome = _surplus(summary, lines, place, size, rows, bool(given))
         else:
             outcome = f"The last {size - expected:,} were left out."
         notices.append(f"Frames have {size:,} lines, where {expected:,} were expected. {outcome}")
     rows = rows or size - (skip or 0)
     row = place - (skip or 0)
     row = np.where(place < 0, UNPLACED, np.where((row < 0) | (row >= rows), SKIPPED, row))
-    return Raster(lines, row, rows, frames), notices + remarks
+    return LineRows(lines, row, rows, frames), notices + remarks
 
 
 def _pauses(lines: Lines, pitch: int) -> Ints:
@@ -201,11 +206,11 @@ def _fate(lines: int, first: int) -> str:
 
 
 def _surplus(
-    census: Census, lines: Lines, place: Ints, size: int, rows: int, rows_are_sure: bool
+    summary: StreamSummary, lines: Lines, place: Ints, size: int, rows: int, rows_are_sure: bool
 ) -> tuple[int, int, str]:
     """The rows, the lines to skip, and why. Settling lines are known only if they are dark."""
     extra, placed = size - rows, place >= 0
-    photons = census.photons_between(lines.start, lines.start + lines.length)[placed]
+    photons = summary.photons_between(lines.start, lines.start + lines.length)[placed]
     light = np.bincount(place[placed], photons, size)
     advice = "Choose with --skip-lines N."
     if light[:extra].mean() < 0.1 * light[extra:].mean():

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lidarctl.model.arrays import Ints
-from lidarctl.storage.formats.events.markers import Roles
-from lidarctl.storage.formats.events.stream import Census
+from lidarctl.storage.formats.events.markers import MarkerRoles
+from lidarctl.storage.formats.events.stream import StreamSummary
 
 _SLACK = 0.02
 """Times that differ by this share are taken to be the same."""
@@ -33,8 +33,8 @@ def usual(values: Ints) -> int:
 
 
 def find_lines(
-    census: Census,
-    roles: Roles,
+    summary: StreamSummary,
+    roles: MarkerRoles,
     given_pulses: int | None,
     header_pulses: int,
     lit_pulses: Callable[[Ints, int], int],
@@ -43,10 +43,10 @@ def find_lines(
 
     `lit_pulses(starts, pitch)` is for how long after a start the photons go on.
     """
-    marked = census.marker(roles[0]), census.marker(roles[1])
+    marked = summary.marker(roles[0]), summary.marker(roles[1])
     starts, stops = _without_echoes(*marked)
     if roles[0] == roles[1]:
-        starts, stops = _told_apart(census, starts)
+        starts, stops = _told_apart(summary, starts)
         marked = starts, stops
     pitch = usual(np.diff(starts if len(starts) >= len(stops) else stops))
     ends = _ends(starts, stops, pitch)
@@ -60,14 +60,14 @@ def find_lines(
         notices.append(f"Line markers that were doubled or out of place were ignored: {extra:,}.")
     lone_stops = np.setdiff1d(stops, ends)
     if length:
-        notices += _remarks(starts, ends, len(lone_stops), length, census.pulses)
+        notices += _remarks(starts, ends, len(lone_stops), length, summary.pulses)
         if header_pulses and not given_pulses and abs(header_pulses - length) > length * _SLACK / 2:
             notices.append(
                 f"The markers make a line {length:,} pulses long, and the header's pixel time "
                 f"{header_pulses:,}. The markers were followed; else pass --line-pulses N."
             )
     elif not given_pulses:
-        length, remark = _unmarked_length(census, starts, pitch, header_pulses, lit_pulses)
+        length, remark = _unmarked_length(summary, starts, pitch, header_pulses, lit_pulses)
         notices.append(
             f"Lines have no {'stop' if len(starts) else 'start'} marker, so their length is not "
             f"known. {length:,} pulses were taken, {remark}. If that is wrong, so are the columns: "
@@ -89,13 +89,13 @@ def _without_echoes(starts: Ints, stops: Ints) -> list[Ints]:
     return [np.delete(p, np.flatnonzero(np.diff(p) <= soonest) + 1) for p in (starts, stops)]
 
 
-def _told_apart(census: Census, pulses: Ints) -> tuple[Ints, Ints]:
+def _told_apart(summary: StreamSummary, pulses: Ints) -> tuple[Ints, Ints]:
     """One marker is named for both ends of a line, and may come at both or only at the start."""
     gaps = np.diff(pulses)
     if len(gaps) < 3 or np.median(np.abs(np.diff(gaps))) <= 5 * _SLACK * usual(gaps):
         return pulses, pulses[:0]
     order = np.argsort(gaps)
-    photons = np.cumsum(census.photons_between(pulses[:-1], pulses[1:])[order])
+    photons = np.cumsum(summary.photons_between(pulses[:-1], pulses[1:])[order])
     length = gaps[order][np.searchsorted(photons, photons[-1] / 2)]
     is_line = np.abs(gaps - length) <= 2 * _SLACK * length
     return pulses[:-1][is_line], pulses[1:][is_line]
@@ -145,11 +145,15 @@ def _remarks(starts: Ints, ends: Ints, lone_stops: int, length: int, pulses: int
 
 
 def _unmarked_length(
-    census: Census, starts: Ints, pitch: int, header: int, lit_pulses: Callable[[Ints, int], int]
+    summary: StreamSummary,
+    starts: Ints,
+    pitch: int,
+    header: int,
+    lit_pulses: Callable[[Ints, int], int],
 ) -> tuple[int, str]:
     if header and header <= (pitch or header) * (1 + _SLACK):
         return header, "from the header's pixel time"
-    pitch = pitch or max(census.pulses - int(starts.max(initial=0)), 1)
+    pitch = pitch or max(summary.pulses - int(starts.max(initial=0)), 1)
     if len(starts) and (lit := lit_pulses(starts, pitch)) < pitch:
         return lit, f"after which no photons come until the next line, at {pitch:,}"
     return pitch, "the time from line to line, which includes any fly-back"

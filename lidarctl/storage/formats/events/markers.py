@@ -5,18 +5,18 @@ import itertools
 import numpy as np
 
 from lidarctl.model.arrays import Ints
-from lidarctl.storage.formats.events.stream import Census
+from lidarctl.storage.formats.events.stream import StreamSummary
 from lidarctl.storage.formats.recording import MARKER_INPUTS
 
-Roles = tuple[int, int, int]
+MarkerRoles = tuple[int, int, int]
 """The numbers of the line-start, line-stop and frame markers; 0 if there is none."""
 
 
-def find_roles(census: Census, stated: Roles) -> tuple[Roles, list[str]]:
+def find_roles(summary: StreamSummary, stated: MarkerRoles) -> tuple[MarkerRoles, list[str]]:
     """With a notice, if they are not as stated."""
-    counts = {n: count for n in range(1, MARKER_INPUTS + 1) if (count := len(census.marker(n)))}
+    counts = {n: count for n in range(1, MARKER_INPUTS + 1) if (count := len(summary.marker(n)))}
     start, stop = _line_markers(counts, stated)
-    if start and stop and start != stop and _are_swapped(census, start, stop):
+    if start and stop and start != stop and _are_swapped(summary, start, stop):
         start, stop = stop, start
     lines = counts[start or stop]
     others = {
@@ -35,7 +35,7 @@ def find_roles(census: Census, stated: Roles) -> tuple[Roles, list[str]]:
     ]
 
 
-def _line_markers(counts: dict[int, int], stated: Roles) -> tuple[int, int]:
+def _line_markers(counts: dict[int, int], stated: MarkerRoles) -> tuple[int, int]:
     start, stop, frame = stated
     if counts.get(frame, 0) <= 2 and len(counts) > 1:  # Too few to be told from lines by count.
         counts = {n: count for n, count in counts.items() if n != frame or n in (start, stop)}
@@ -54,17 +54,17 @@ def _line_markers(counts: dict[int, int], stated: Roles) -> tuple[int, int]:
     return commonest, stop * (4 * counts.get(stop, 0) >= counts[commonest])
 
 
-def _are_swapped(census: Census, start: int, stop: int) -> bool:
+def _are_swapped(summary: StreamSummary, start: int, stop: int) -> bool:
     """The supposed stop comes first, and most photons would fall in the fly-back."""
-    starts, stops = census.marker(start), census.marker(stop)
+    starts, stops = summary.marker(start), summary.marker(stop)
     if stops[0] >= starts[0]:
         return False
-    return _photons_until(census, stops, starts) > _photons_until(census, starts, stops)
+    return _photons_until(summary, stops, starts) > _photons_until(summary, starts, stops)
 
 
-def _photons_until(census: Census, first: Ints, then: Ints) -> float:
+def _photons_until(summary: StreamSummary, first: Ints, then: Ints) -> float:
     """The photons that usually lie between one marker and the next of the other kind."""
     following = np.searchsorted(then, first)
     known = following < len(then)
-    photons = census.photons_between(first[known], then[following[known]])
+    photons = summary.photons_between(first[known], then[following[known]])
     return float(photons.mean()) if len(photons) else 0.0

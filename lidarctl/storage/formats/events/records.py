@@ -23,7 +23,7 @@ _SAMPLE = 4096
 
 
 @dataclass(frozen=True)
-class Records:
+class RecordFile:
     """Where they lie in a file."""
 
     path: Path
@@ -83,20 +83,20 @@ class Records:
 
 def find_records(
     path: Path, kind: PtuRecordType, start: int, claimed: int
-) -> tuple[Records, list[str]]:
+) -> tuple[RecordFile, list[str]]:
     """All that the file holds, with a notice if it claims others. A claim of 0 says nothing."""
     stored, broken = divmod(path.stat().st_size - start, 4)
     if (most := max(claimed, stored)) > _MAX_RECORDS:
         raise InputError(f"{path} claims {most:,} records, over the limit of {_MAX_RECORDS:,}.")
     if stored < 0 or (claimed > 0 and not stored):
         raise InputError(f"{path} is truncated: it ends before its first record. Copy it again.")
-    records, notices = Records(path, kind, start, stored), []
+    records, notices = RecordFile(path, kind, start, stored), []
     if claimed > stored or (broken and claimed <= 0):
         cut = f"holds {stored:,} of {claimed:,} records" if claimed > 0 else "ends inside a record"
         notices = [f"The file is truncated: it {cut}. What is there was read."]
     elif 0 < claimed < stored:
         surplus = f"The header counts {claimed:,} records, and {stored - claimed:,} more follow."
-        if Records(path, kind, start + 4 * (claimed - 1), stored - claimed + 1).look_real():
+        if RecordFile(path, kind, start + 4 * (claimed - 1), stored - claimed + 1).look_real():
             notices = [f"{surplus} They were read too."]
         else:
             records = replace(records, count=claimed)
@@ -108,7 +108,7 @@ def guess_t3_type(path: Path, start: int = 0) -> PtuRecordType | None:
     """Of records that no header describes. All later instruments share the HydraHarp's type."""
     count = (path.stat().st_size - start) // 4
     for kind in (PtuRecordType.PicoHarpT3, PtuRecordType.HydraHarp2T3):
-        records = Records(path, kind, start, min(count, _SAMPLE))
+        records = RecordFile(path, kind, start, min(count, _SAMPLE))
         if not records.look_real():
             continue
         sample = next(records.events())

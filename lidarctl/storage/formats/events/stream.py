@@ -68,7 +68,7 @@ class Stream:
 
 
 @dataclass(frozen=True, eq=False)
-class Census:
+class StreamSummary:
     """What one pass over a stream finds."""
 
     by_channel: dict[int, int]
@@ -80,7 +80,7 @@ class Census:
     """How many photons came before each."""
 
     @classmethod
-    def of(cls, stream: Stream) -> "Census":
+    def of(cls, stream: Stream) -> "StreamSummary":
         by_channel: Counter[int] = Counter()
         untimed = pulses = 0
         markers = [(_none(), _none(), _none())]

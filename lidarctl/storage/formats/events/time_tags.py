@@ -7,7 +7,7 @@ import numpy as np
 
 from lidarctl.model.arrays import Ints
 from lidarctl.model.errors import InputError
-from lidarctl.storage.formats.events.records import Records
+from lidarctl.storage.formats.events.records import RecordFile
 from lidarctl.storage.formats.events.stream import Events, Stream
 
 _FEWEST_SYNCS = 8
@@ -25,7 +25,7 @@ def _steady_gap(ticks: Ints) -> float | None:
 
 
 def timed_from_sync(
-    tags: Stream, records: Records, rate_hz: float, channel: int | None
+    tags: Stream, records: RecordFile, rate_hz: float, channel: int | None
 ) -> Stream | None:
     """The photons as T3 would have them; None if it is not evident which channel is the laser.
 
@@ -76,7 +76,7 @@ def timed_from_sync(
     )
 
 
-def _timed(records: Records, channel: int, period: float, patience: float) -> Iterator[Events]:
+def _timed(records: RecordFile, channel: int, period: float, patience: float) -> Iterator[Events]:
     """`period` and `patience`, how long after a sync a photon can still be timed, are in ticks."""
     syncs, numbers = np.empty(0, np.int64), np.zeros(1, np.int64)
 

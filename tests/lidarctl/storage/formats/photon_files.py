@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lidarctl.storage.formats.reading import read_recording
-from lidarctl.storage.formats.recording import Selection
+from lidarctl.storage.formats.recording import ReadingOptions
 
 PICOHARP_T3, HYDRAHARP_T3, HYDRAHARP_1_T3 = 0x00010303, 0x01010304, 0x00010304
 PICOHARP_T2, HYDRAHARP_T2 = 0x00010203, 0x01010204
@@ -25,9 +25,9 @@ def cube_from(times, bins=1000):
 RAMP = cube_from(RAMP_TIMES)
 
 
-def read(path, bins=1000, **selection):
+def read(path, bins=1000, **options):
     """The cube, and the notices as one text."""
-    recording = read_recording(path, Selection(**selection))
+    recording = read_recording(path, ReadingOptions(**options))
     cube = np.zeros((*recording.shape, bins), int)
     for row in range(len(cube)):
         photons = recording.row(row)

@@ -10,7 +10,7 @@ from scipy.io import savemat
 
 import lidarctl
 from lidarctl import InputError, LidarWarning, MissingOption, info
-from lidarctl.storage.formats.times_or_counts import Look, look_of
+from lidarctl.storage.formats.arrays.times_or_counts import ValueKind, kind_of_values
 from tests.lidarctl.storage.formats.photon_files import RAMP, RAMP_TIMES, cube_from, read
 
 CUBE, TIMES = RAMP[:3, :4], RAMP_TIMES[:3, :4]
@@ -216,5 +216,5 @@ def some_times(rng):
 
 @pytest.mark.parametrize(("make", "are_times"), [(some_histograms, False), (some_times, True)])
 def test_histograms_and_times_are_told_apart(make, are_times):
-    looks = [look_of(make(np.random.default_rng(seed))) for seed in range(300)]
-    assert {look in (Look.TIMES, Look.RISING_TIMES) for look in looks} == {are_times}
+    looks = [kind_of_values(make(np.random.default_rng(seed))) for seed in range(300)]
+    assert {look in (ValueKind.TIMES, ValueKind.RISING_TIMES) for look in looks} == {are_times}

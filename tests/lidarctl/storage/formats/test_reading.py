@@ -13,15 +13,15 @@ from scipy.io import savemat
 import lidarctl
 from lidarctl import InputError, info
 from lidarctl.storage.formats.reading import read_recording
-from lidarctl.storage.formats.recording import Selection
+from lidarctl.storage.formats.recording import ReadingOptions
 from tests.lidarctl.storage.formats.photon_files import NO_IMAGE_TAGS, read, save_ptu
 
 CUBE = np.random.default_rng(0).poisson(1, (3, 4, 40)).astype(np.uint16)
 RECORDS = ((1 << 28) + (np.arange(300) % 7 << 16) + 100 * np.arange(300)).astype("<u4")
 
 
-def cube_of(path, bins=40, **selection):
-    return read(path, bins, **selection)[0]
+def cube_of(path, bins=40, **options):
+    return read(path, bins, **options)[0]
 
 
 def cells_of(cube):
@@ -142,7 +142,7 @@ def test_instrument_files_that_leave_a_choice_ask(data_file, tmp_path, name, opt
 )
 def test_the_time_axis_is_found(tmp_path, shape, pixels):
     np.save(tmp_path / "a.npy", np.ones(shape, int))
-    assert read_recording(tmp_path / "a.npy", Selection()).shape == pixels
+    assert read_recording(tmp_path / "a.npy", ReadingOptions()).shape == pixels
 
 
 @pytest.mark.parametrize("shape", [(20, 20, 20), (20, 40, 30), (20, 40)])

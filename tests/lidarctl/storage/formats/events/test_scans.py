@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import lidarctl
 from lidarctl import InputError, LidarWarning
 from lidarctl.storage.formats.reading import read_recording
-from lidarctl.storage.formats.recording import Selection
+from lidarctl.storage.formats.recording import ReadingOptions
 from tests.lidarctl.storage.formats.photon_files import (
     FRAME,
     HYDRAHARP_T3,
@@ -49,7 +49,7 @@ def test_a_file_that_ends_in_mid_line(save, tmp_path):
     assert cube.sum() == 1840
     assert np.array_equal(cube.reshape(240, -1)[:230], RAMP.reshape(240, -1)[:230])
     assert "ends 49% into its last line" in notices
-    pulses = read_recording(path, Selection()).pulses
+    pulses = read_recording(path, ReadingOptions()).pulses
     assert (pulses[:11] == 200).all()
     assert pulses[11].tolist() == [200] * 9 + [178] + [0] * 10
     with pytest.warns(LidarWarning, match="last line"):
@@ -119,7 +119,7 @@ def test_partial_first_and_last_frames_are_used(save):
     visits = np.array([2] * 8 + [1] + [2] * 3)
     assert np.array_equal(cube, RAMP * visits[:, None, None])
     assert "one has 3, taken as those after the first 9; one has 8, taken as the first" in notices
-    assert np.array_equal(read_recording(path, Selection()).pulses[:, 0], 200 * visits)
+    assert np.array_equal(read_recording(path, ReadingOptions()).pulses[:, 0], 200 * visits)
 
 
 def test_a_frame_that_cannot_be_placed_is_left_out(save):

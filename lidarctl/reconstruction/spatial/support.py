@@ -13,9 +13,9 @@ from scipy import special
 
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.reconstruction.binning import Histograms
-from lidarctl.reconstruction.low_flux import LowFlux, mixture_shares, sample_of
-from lidarctl.reconstruction.neighbourhood import apart, around, steps_within
-from lidarctl.reconstruction.sky import count_ratio, dimness
+from lidarctl.reconstruction.low_flux.estimator import LowFlux, mixture_shares, sample_of
+from lidarctl.reconstruction.low_flux.sky import count_ratio, dimness
+from lidarctl.reconstruction.spatial.neighbourhood import apart, around, steps_within
 
 _REACH = 3
 _MOST_NATS, _NATS_AGAINST = 3.0, 1.5  # Of one neighbour; and of one that lies on another surface.

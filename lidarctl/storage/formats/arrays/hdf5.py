@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from lidarctl.model.errors import InputError
-from lidarctl.storage.formats.variables import (
+from lidarctl.storage.formats.arrays.variables import (
     Variable,
     Variables,
     check_size,

@@ -10,9 +10,9 @@ from scipy import ndimage
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.pulse import Pulse
 from lidarctl.reconstruction.binning import Histograms, pooled
-from lidarctl.reconstruction.low_flux import LowFlux, sample_of
-from lidarctl.reconstruction.neighbourhood import apart, around
-from lidarctl.reconstruction.support import Surfaces, supported_guide
+from lidarctl.reconstruction.low_flux.estimator import LowFlux, sample_of
+from lidarctl.reconstruction.spatial.neighbourhood import apart, around
+from lidarctl.reconstruction.spatial.support import Surfaces, supported_guide
 from lidarctl.storage.runs.contents import RecordedTiming
 
 _RADII = (0, 1, 2, 3)

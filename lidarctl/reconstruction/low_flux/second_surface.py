@@ -8,8 +8,8 @@ import numpy as np
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.pulse import Pulse
 from lidarctl.reconstruction.binning import Histograms
-from lidarctl.reconstruction.low_flux import FEWEST_POOLED, LowFlux
-from lidarctl.reconstruction.sky import sky_guide
+from lidarctl.reconstruction.low_flux.estimator import FEWEST_POOLED, LowFlux
+from lidarctl.reconstruction.low_flux.sky import sky_guide
 
 _LEAST_NO_SECOND = 0.5
 _FAINTEST_SHARE = 0.01  # Of the first's photons. Afterpulses and a pulse's tail reach as much.

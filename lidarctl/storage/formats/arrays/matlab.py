@@ -10,7 +10,7 @@ from typing import Any
 from scipy import sparse
 
 from lidarctl.model.errors import InputError
-from lidarctl.storage.formats.variables import Variable, Variables, flattened, parsing
+from lidarctl.storage.formats.arrays.variables import Variable, Variables, flattened, parsing
 
 _DATA_TAGS = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _MATRIX_TAG, _COMPRESSED_TAG = 14, 15

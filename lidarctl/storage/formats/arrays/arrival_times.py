@@ -8,7 +8,7 @@ import numpy as np
 from lidarctl.model.arrays import Array, Ints
 from lidarctl.model.config.model import MAX_BINS, MIN_BINS
 from lidarctl.model.errors import InputError
-from lidarctl.storage.formats.recording import Photons, Recording, account
+from lidarctl.storage.formats.recording import Recording, RowPhotons, left_out_notices
 
 
 def from_lists(label: str, times: Array, sizes: Ints) -> Recording:
@@ -21,9 +21,9 @@ def from_lists(label: str, times: Array, sizes: Ints) -> Recording:
     times = times.astype(np.int64 if whole else np.float64)
     by_row = np.split(times, np.cumsum(sizes.sum(axis=1))[:-1])
 
-    def row(index: int) -> Photons:
+    def row(index: int) -> RowPhotons:
         column = np.repeat(np.arange(sizes.shape[1]), sizes[index])
-        return Photons(column, by_row[index], np.ones(len(column), np.int64))
+        return RowPhotons(column, by_row[index], np.ones(len(column), np.int64))
 
     facts = {
         "photons": len(times),
@@ -52,7 +52,7 @@ def from_array(label: str, times: Array) -> Recording:
     is_clock = (
         len(own) > 8 and (np.diff(own) >= 0).all() and (np.ptp(own) > MAX_BINS or (own % 1).any())
     )
-    notices = account(int(is_time.sum()), left_out, "values")
+    notices = left_out_notices(int(is_time.sum()), left_out, "values")
     return replace(recording, needs_period=bool(is_clock), notices=notices)
 
 

@@ -19,7 +19,7 @@ _LEAST_TIME = 10
 """Whole numbers that are mostly smaller are counts."""
 
 
-class Look(Enum):
+class ValueKind(Enum):
     RISING_TIMES = auto()
     TIMES = auto()
     COUNTS = auto()
@@ -31,19 +31,19 @@ def spread_over(count: int) -> Array:
     return np.unique(np.linspace(0, count - 1, MOST_LISTS).astype(np.int64))
 
 
-def look_of(lists: Sequence[Array]) -> Look:
+def kind_of_values(lists: Sequence[Array]) -> ValueKind:
     """What most of them look like."""
     looks = Counter(look for values in lists if (look := _look(values.astype(np.float64))))
-    if 2 * (looks[Look.RISING_TIMES] + looks[Look.TIMES]) > looks.total():
-        return Look.TIMES if looks[Look.TIMES] else Look.RISING_TIMES
-    return Look.COUNTS if 2 * looks[Look.COUNTS] > looks.total() else Look.UNCLEAR
+    if 2 * (looks[ValueKind.RISING_TIMES] + looks[ValueKind.TIMES]) > looks.total():
+        return ValueKind.TIMES if looks[ValueKind.TIMES] else ValueKind.RISING_TIMES
+    return ValueKind.COUNTS if 2 * looks[ValueKind.COUNTS] > looks.total() else ValueKind.UNCLEAR
 
 
-def _look(values: Floats) -> Look | None:
+def _look(values: Floats) -> ValueKind | None:
     """None if it is all but empty. Zeros and NaN may stand for no photon."""
     values = np.where(np.isfinite(values) & (values > 0), values, 0)
     if _are_scattered(values):
-        return Look.TIMES
+        return ValueKind.TIMES
     if len(lit := values[values > 0]) < _FEWEST_VALUES:
         return None
     values = values[: np.flatnonzero(values)[-1] + 1]
@@ -51,27 +51,29 @@ def _look(values: Floats) -> Look | None:
     if (steps >= 0).all() and len(np.unique(lit)) > 2 and lit[-1] > level:
         is_unbroken = len(values) - len(lit) <= max(0.1 * len(values), 1)
         if is_unbroken and (level >= _LEAST_TIME or (lit % 1).any()):
-            return Look.RISING_TIMES
+            return ValueKind.RISING_TIMES
     if (lit % 1).any():
-        return Look.UNCLEAR
+        return ValueKind.UNCLEAR
     if level < _LEAST_TIME:
-        return Look.COUNTS
+        return ValueKind.COUNTS
     far, variance = 5 * np.sqrt(level) + 0.3 * level, lit.var() / level
     if variance <= 0.3:  # Too even for counts, unless they are made up.
-        return Look.TIMES if variance and len(lit) >= 2 * _FEWEST_VALUES else Look.UNCLEAR
+        return ValueKind.TIMES if variance and len(lit) >= 2 * _FEWEST_VALUES else ValueKind.UNCLEAR
     low, high = lit < level - far, lit > level + far
     ranks = np.searchsorted(np.sort(lit), lit).astype(np.float64)
     order = max(_order(np.log1p(values)), _order(lit), _order(ranks))
     if order > 0.3:
         return (
-            Look.COUNTS if order > 0.5 and 0 < high.mean() < 0.2 and not low.any() else Look.UNCLEAR
+            ValueKind.COUNTS
+            if order > 0.5 and 0 < high.mean() < 0.2 and not low.any()
+            else ValueKind.UNCLEAR
         )
     if _order(values) < -0.5:  # A comb.
-        return Look.UNCLEAR
+        return ValueKind.UNCLEAR
     if low.mean() >= 0.01 or (high.mean() >= 0.01 and np.count_nonzero(high[1:] & ~high[:-1]) >= 4):
-        return Look.TIMES
+        return ValueKind.TIMES
     is_flat = lit.max() < level + 5 * np.median(np.abs(lit - level))
-    return Look.TIMES if variance > 3 and is_flat else Look.UNCLEAR
+    return ValueKind.TIMES if variance > 3 and is_flat else ValueKind.UNCLEAR
 
 
 def _are_scattered(values: Floats) -> bool:

@@ -11,28 +11,28 @@ from lidarctl.model.arrays import Array, Ints
 from lidarctl.model.config.model import MIN_BINS
 from lidarctl.model.config.scan import MAX_SIDE_PIXELS
 from lidarctl.model.errors import InputError
-from lidarctl.storage.formats import arrival_times, histograms
-from lidarctl.storage.formats.choosing import beside, choose, seconds_beside
+from lidarctl.storage.formats.arrays import arrival_times, histograms
+from lidarctl.storage.formats.arrays.lookup import beside, choose, seconds_beside
+from lidarctl.storage.formats.arrays.times_or_counts import ValueKind, kind_of_values, spread_over
+from lidarctl.storage.formats.arrays.variables import Variable, Variables, check_size
 from lidarctl.storage.formats.recording import (
     VALUES,
     MissingOption,
+    ReadingOptions,
     Recording,
-    Selection,
     check_image_size,
 )
-from lidarctl.storage.formats.times_or_counts import Look, look_of, spread_over
-from lidarctl.storage.formats.variables import Variable, Variables, check_size
 
 _UNITS_S = {"bin_width_s": 1.0, "bin_ps": 1e-12}
 _PERIODS_S = {"period_s": 1.0, "period_ns": 1e-9}
 
 
 def array_recording(
-    path: Path, container: str, variables: Variables, selection: Selection
+    path: Path, container: str, variables: Variables, options: ReadingOptions
 ) -> Recording:
-    selection.only(path, "arrays", "variable", "time_axis", "values", "rows", "columns")
-    name = choose(path, variables, selection)
-    reader = _Reader(path, variables, name, selection, by_column="MATLAB" in container)
+    options.only(path, "arrays", "variable", "time_axis", "values", "rows", "columns")
+    name = choose(path, variables, options)
+    reader = _Reader(path, variables, name, options, by_column="MATLAB" in container)
     recording = reader.recording()
     return replace(
         recording,
@@ -54,7 +54,7 @@ class _Reader:
     path: Path
     variables: Variables
     name: str
-    selection: Selection
+    options: ReadingOptions
     by_column: bool
     """Whether a list of pixels runs down the columns, as MATLAB's do."""
     notices: list[str] = field(default_factory=list)
@@ -82,7 +82,7 @@ class _Reader:
 
     def _time_axis(self, variable: Variable) -> tuple[int | None, list[int]]:
         """None if it is not known; and the axes that count."""
-        chosen = self.selection.time_axis
+        chosen = self.options.time_axis
         kept = histograms.kept_axes(self._label(), variable.shape, chosen)
         if (chosen := variable.time_axis if chosen is None else chosen) is not None:
             return chosen % len(variable.shape), kept
@@ -90,11 +90,11 @@ class _Reader:
 
     def _pixels(self, rows: int, columns: int, is_guess_allowed: bool = False) -> Ints:
         """An image of the pixels' numbers in the file. A list of them can be given its rows."""
-        count, selection = rows * columns, self.selection
+        count, options = rows * columns, self.options
         shape = rows, columns
-        if selection.rows or selection.columns:
-            height = selection.rows or count // (selection.columns or 1)
-            shape = height, selection.columns or count // height
+        if options.rows or options.columns:
+            height = options.rows or count // (options.columns or 1)
+            shape = height, options.columns or count // height
             if math.prod(shape) != count or (min(rows, columns) > 1 and shape != (rows, columns)):
                 raise InputError(
                     f"{self._label()} has {rows} × {columns} pixels, which cannot be made "
@@ -132,11 +132,11 @@ class _Reader:
 
     def _of_sparse(self, variable: Variable) -> Recording:
         label, matrix = self._label(), variable.read(self._label())
-        if self.selection.values == "times":
+        if self.options.values == "times":
             return self._of_array(replace(variable, item_bytes=8, load=matrix.toarray))
         axis = self._time_axis(variable)[0]
         if axis is None:  # Pixels by bins, unless only the other way fits the picture.
-            side = (self.selection.rows or 1) * (self.selection.columns or 1)
+            side = (self.options.rows or 1) * (self.options.columns or 1)
             sizes = {math.prod(item.shape) for item in self.variables.values()}
             fits = [(length % side == 0, length in sizes) for length in variable.shape]
             axis = int(fits[0] >= fits[1] or variable.shape[0] < MIN_BINS)
@@ -145,7 +145,7 @@ class _Reader:
         return histograms.from_sparse(label, matrix if axis else matrix.T, pixels)
 
     def _of_array(self, variable: Variable) -> Recording:
-        label, shape, values = self._label(), variable.shape, self.selection.values
+        label, shape, values = self._label(), variable.shape, self.options.values
         axis, kept = self._time_axis(variable)
         if values == "times" and axis is None and len(kept) == 2:  # One photon a pixel.
             return arrival_times.from_array(label, self._cube(variable, None, kept))
@@ -180,20 +180,20 @@ class _Reader:
 
     def _looks_like_times(self, cube: Array) -> bool:
         rows, columns = np.divmod(spread_over(cube.shape[0] * cube.shape[1]), cube.shape[1])
-        look = look_of(list(cube[rows, columns, : 1 << 16]))
-        if look is Look.RISING_TIMES:
+        look = kind_of_values(list(cube[rows, columns, : 1 << 16]))
+        if look is ValueKind.RISING_TIMES:
             self.notices.append(
                 "The values only rise, so they were taken for arrival times. If they are the "
                 "counts of a histogram, pass --values counts."
             )
-        elif look is Look.TIMES:
+        elif look is ValueKind.TIMES:
             self.question = MissingOption(
                 f"The values of {self._label()} look like arrival times, not like the counts of a "
                 "histogram. Say which they are: --values times, or --values counts.",
                 "values",
                 VALUES[::-1],
             )
-        return look in (Look.RISING_TIMES, Look.TIMES)
+        return look in (ValueKind.RISING_TIMES, ValueKind.TIMES)
 
     def _of_cells(self, variable: Variable) -> Recording:
         label = self._label()
@@ -221,12 +221,12 @@ class _Reader:
         return arrival_times.from_lists(label, np.concatenate(filled or [np.empty(0)]), sizes)
 
     def _cells_are_counts(self, filled: list[Array], is_sparse: bool) -> bool:
-        if self.selection.values or is_sparse or not filled:
-            return self.selection.values == "counts" or (is_sparse and not self.selection.values)
+        if self.options.values or is_sparse or not filled:
+            return self.options.values == "counts" or (is_sparse and not self.options.values)
         if len({len(values) for values in filled}) > 1 or len(filled[0]) < MIN_BINS:
             return False
         sample = [filled[index] for index in spread_over(len(filled))]
-        if look_of(sample) is not Look.COUNTS and np.mean(np.equal(sample, 0)) < 0.5:
+        if kind_of_values(sample) is not ValueKind.COUNTS and np.mean(np.equal(sample, 0)) < 0.5:
             return False
         self.notices.append(
             "The cells are all of one length and look like counts, so they were taken for "

@@ -3,7 +3,7 @@
 Pile-up must then be neglected. Each of a pixel's photons is signal with probability f, else ambient
 and uniform over the W bins observed. Against f = 0, a surface in bin d has the likelihood
 Π (1 − f + f·W·h[t − d]). It is a scan's likelihood in the limit of many cycles and little light,
-given the number of photons. `low_flux_kernels` computes the same, and tests hold the three equal.
+given the number of photons. `kernels` computes the same, and tests hold the three equal.
 """
 
 import numpy as np

@@ -8,8 +8,8 @@ import numpy as np
 
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.reconstruction.binning import Histograms
-from lidarctl.reconstruction.low_flux import LowFlux, mixture_shares, sample_of
-from lidarctl.reconstruction.low_flux_records import SKY
+from lidarctl.reconstruction.low_flux.estimator import LowFlux, mixture_shares, sample_of
+from lidarctl.reconstruction.low_flux.layout import SKY
 
 _MOST_NO_RETURN = 0.93  # Faint surfaces everywhere pass for sky too.
 _SHAPES = 1.0, 3.0  # However alike the surfaces seen, a darker one stays possible.

@@ -11,17 +11,17 @@ from lidarctl.inference.model import pulse_taps
 from lidarctl.model.arrays import Array, Floats, Ints
 from lidarctl.model.pulse import Pulse
 from lidarctl.reconstruction.binning import Histograms
-from lidarctl.reconstruction.low_flux_kernels import estimate_pixels
-from lidarctl.reconstruction.low_flux_peak import fit_at
-from lidarctl.reconstruction.low_flux_records import (
+from lidarctl.reconstruction.low_flux.kernels import estimate_pixels
+from lidarctl.reconstruction.low_flux.layout import (
     BLOCK,
     ESTIMATE,
     FIT,
-    Photons,
     Results,
+    SparsePhotons,
     Tables,
     Work,
 )
+from lidarctl.reconstruction.low_flux.peak import fit_at
 from lidarctl.storage.runs.contents import RecordedTiming
 
 FEWEST_POOLED = 256
@@ -41,9 +41,9 @@ def sample_of(photons: Histograms, most: int = _SAMPLE_PIXELS) -> Ints:
     return np.sort(np.random.default_rng(0).choice(pixels, count, replace=False))
 
 
-def _entries(photons: Histograms) -> Photons:
+def _entries(photons: Histograms) -> SparsePhotons:
     """In fixed types, so that each kernel is compiled once."""
-    return Photons(
+    return SparsePhotons(
         np.asarray(photons.indptr, np.int64),
         np.asarray(photons.indices, np.int32),
         np.asarray(photons.data, np.uint32),

@@ -1,4 +1,4 @@
-"""The posterior of `low_flux_plain`, tuned for few photons among many bins.
+"""The posterior of `plain`, tuned for few photons among many bins.
 
 A photon changes only the depths that its pulse reaches, so the work grows with photons rather than
 bins. That is why this stands beside a scan's posterior, which visits every bin.
@@ -10,19 +10,19 @@ import numpy as np
 
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.jit import inner, kernel
-from lidarctl.reconstruction.low_flux_peak import entropy_bits, mass_near, refine, signal_photons
-from lidarctl.reconstruction.low_flux_records import (
+from lidarctl.reconstruction.low_flux.layout import (
     BLOCK,
     CENTRE,
     SIGMA,
     SKY,
     WEIGHT,
-    Photons,
     Results,
+    SparsePhotons,
     Tables,
     Work,
     bin_at,
 )
+from lidarctl.reconstruction.low_flux.peak import entropy_bits, mass_near, refine, signal_photons
 
 _NEGLIGIBLE_NATS = 22.0
 
@@ -131,7 +131,7 @@ def _clear(work: Work) -> None:
 
 @kernel
 def estimate_pixels(
-    tables: Tables, work: Work, photons: Photons, guide: Floats, results: Results
+    tables: Tables, work: Work, photons: SparsePhotons, guide: Floats, results: Results
 ) -> None:
     """Fill the results of every pixel. `work` is left with the last one's prior and posterior."""
     for pixel in range(len(guide)):

@@ -14,17 +14,17 @@ from lidarctl.model.arrays import Array, Floats, Ints
 from lidarctl.model.config.scan import MAX_SIDE_PIXELS
 from lidarctl.model.errors import InputError
 from lidarctl.storage.formats.events.alignment import alignment_notices
-from lidarctl.storage.formats.events.frames import SKIPPED, UNPLACED, Raster, find_rows
+from lidarctl.storage.formats.events.frames import SKIPPED, UNPLACED, LineRows, find_rows
 from lidarctl.storage.formats.events.lines import find_lines, usual
 from lidarctl.storage.formats.events.markers import find_roles
-from lidarctl.storage.formats.events.stream import Census, Stream
+from lidarctl.storage.formats.events.stream import Stream, StreamSummary
 from lidarctl.storage.formats.recording import (
     MARKER_INPUTS,
     MissingOption,
+    ReadingOptions,
     Recording,
-    Selection,
-    account,
     check_image_size,
+    left_out_notices,
     rows_of_sparse,
 )
 
@@ -39,7 +39,7 @@ _REASONS = {
 
 @dataclass(frozen=True, eq=False)
 class _Picture:
-    raster: Raster
+    line_rows: LineRows
     columns: int
     two_way: bool
     lag_pulses: int
@@ -50,9 +50,9 @@ class _Picture:
 
     def pixels(self, pulse: Ints) -> Ints:
         """Numbered row after row, or a key of `_REASONS`."""
-        lines, pulse = self.raster.lines, pulse - self.lag_pulses
+        lines, pulse = self.line_rows.lines, pulse - self.lag_pulses
         line = np.maximum(np.searchsorted(lines.start, pulse, "right") - 1, 0)
-        since, length, row = pulse - lines.start[line], lines.length[line], self.raster.row[line]
+        since, length, row = pulse - lines.start[line], lines.length[line], self.line_rows.row[line]
         if self.sine_share:
             swing = np.sin(math.asin(self.sine_share) * (2 * since / length - 1)) / self.sine_share
             column = ((swing + 1) / 2 * self.columns).astype(np.int64).clip(0, self.columns - 1)
@@ -68,10 +68,12 @@ class _Picture:
         edges: Floats = np.linspace(0, 1, self.columns + 1)
         if share := self.sine_share:
             edges = (np.arcsin(share * (2 * edges - 1)) / math.asin(share) + 1) / 2
-        row, length = self.raster.row, self.raster.lines.length
-        start = self.raster.lines.start + self.lag_pulses
+        row, length = self.line_rows.row, self.line_rows.lines.length
+        start = self.line_rows.lines.start + self.lag_pulses
         whole = (row >= 0) & (start >= 0) & (start + length <= recorded)
-        pulses = np.outer(np.bincount(row[whole], length[whole], self.raster.rows), np.diff(edges))
+        pulses = np.outer(
+            np.bincount(row[whole], length[whole], self.line_rows.rows), np.diff(edges)
+        )
         for line in np.flatnonzero((row >= 0) & ~whole):
             pulses[row[line]] += np.diff((start[line] + edges * length[line]).clip(0, recorded))
         backward = self._is_backward(np.arange(len(pulses)))
@@ -79,35 +81,35 @@ class _Picture:
         return np.ceil(pulses - 1e-6).astype(np.int64)
 
 
-def recording_of(path: Path, stream: Stream, selection: Selection) -> Recording:
+def recording_of(path: Path, stream: Stream, options: ReadingOptions) -> Recording:
     """A picture, with all frames summed, if there are markers and its columns are known."""
-    census, channel = Census.of(stream), selection.channel
-    if channel is not None and channel not in census.by_channel:
+    summary, channel = StreamSummary.of(stream), options.channel
+    if channel is not None and channel not in summary.by_channel:
         raise InputError(
-            f"--channel {channel}: {path} has photons only on channels {list(census.by_channel)}."
+            f"--channel {channel}: {path} has photons only on channels {list(summary.by_channel)}."
         )
     facts = stream.facts | {
-        "photons": census.photons + census.untimed,
-        "markers": len(census.marker_pulse),
-        "channels": list(census.by_channel),
-        "photons_by_channel": list(census.by_channel.values()),
+        "photons": summary.photons + summary.untimed,
+        "markers": len(summary.marker_pulse),
+        "channels": list(summary.by_channel),
+        "photons_by_channel": list(summary.by_channel.values()),
     }
     if stream.period_s and stream.counts_pulses:
-        facts["duration_s"] = census.pulses * stream.period_s
-    picture, notices = _picture(path, stream, census, selection)
-    shape = (picture.raster.rows, picture.columns) if picture else (1, 1)
+        facts["duration_s"] = summary.pulses * stream.period_s
+    picture, notices = _picture(path, stream, summary, options)
+    shape = (picture.line_rows.rows, picture.columns) if picture else (1, 1)
     counts, left_out = _counted(
         stream, channel, shape, picture.pixels if picture else np.zeros_like
     )
     used = int(counts.sum())
-    left_out["on other channels"] = census.photons - used - sum(left_out.values())
-    left_out["with no laser pulse to time them from"] = census.untimed
-    pulses = np.full(shape, census.pulses) if stream.counts_pulses and census.pulses else None
-    offers = ("channel",) * (len(census.by_channel) > 1)
+    left_out["on other channels"] = summary.photons - used - sum(left_out.values())
+    left_out["with no laser pulse to time them from"] = summary.untimed
+    pulses = np.full(shape, summary.pulses) if stream.counts_pulses and summary.pulses else None
+    offers = ("channel",) * (len(summary.by_channel) > 1)
     if picture:
-        facts["frames"], pulses = picture.raster.frames, picture.pulses(census.pulses)
-        if selection.lag_pulses is None:
-            dwell = usual(picture.raster.lines.length) / picture.columns
+        facts["frames"], pulses = picture.line_rows.frames, picture.pulses(summary.pulses)
+        if options.lag_pulses is None:
+            dwell = usual(picture.line_rows.lines.length) / picture.columns
             notices += alignment_notices(counts, shape, picture.two_way, dwell)
     elif facts["markers"]:
         offers += ("columns", "rows")
@@ -121,25 +123,25 @@ def recording_of(path: Path, stream: Stream, selection: Selection) -> Recording:
         period_s=stream.period_s,
         pulses=pulses,
         facts=facts | {"photons_used": used},
-        notices=[*stream.notices, *notices, *account(used, left_out)],
+        notices=[*stream.notices, *notices, *left_out_notices(used, left_out)],
         offers=offers,
     )
 
 
 def _picture(
-    path: Path, stream: Stream, census: Census, selection: Selection
+    path: Path, stream: Stream, summary: StreamSummary, options: ReadingOptions
 ) -> tuple[_Picture | None, list[str]]:
     layout = stream.layout
-    columns = selection.columns or layout.columns
-    markers = np.count_nonzero(census.marker_mask % (1 << MARKER_INPUTS))
+    columns = options.columns or layout.columns
+    markers = np.count_nonzero(summary.marker_mask % (1 << MARKER_INPUTS))
     if not markers:
-        selection.only(path, "no scanner markers", "channel", "sync_channel", "variable")
+        options.only(path, "no scanner markers", "channel", "sync_channel", "variable")
         summed = (
             "The file is of a scan, but has no markers. Its photons were summed into one point."
         )
         return None, [summed] * bool(columns or layout.rows)
     if not columns:
-        if any(getattr(selection, name) is not None for name in SCAN_OPTIONS):
+        if any(getattr(options, name) is not None for name in SCAN_OPTIONS):
             raise MissingOption(
                 f"{path} does not say how many pixels a line has. Pass --columns N.", "columns"
             )
@@ -147,29 +149,29 @@ def _picture(
             f"The file has {markers:,} scanner markers but no picture size, so all its photons "
             "were summed into one point. If it is a scan, pass --columns N."
         ]
-    check_image_size(path, selection.rows or layout.rows or 1, columns)
-    if selection.markers:
-        start, stop, frame = selection.markers
+    check_image_size(path, options.rows or layout.rows or 1, columns)
+    if options.markers:
+        start, stop, frame = options.markers
         roles, notices = (start, stop, frame), list[str]()
-        if not len(census.marker(start)):
+        if not len(summary.marker(start)):
             raise InputError(f"--markers: {path} has no marker {start}. Name one that it has.")
     else:
-        roles, notices = find_roles(census, layout.markers)
+        roles, notices = find_roles(summary, layout.markers)
     header_pulses = min(columns * layout.pixel_s / (stream.period_s or math.inf), 1e12)
     lines, of_lines = find_lines(
-        census, roles, selection.line_pulses, round(header_pulses), partial(_lit_pulses, stream)
+        summary, roles, options.line_pulses, round(header_pulses), partial(_lit_pulses, stream)
     )
-    raster, of_frames = find_rows(
-        census, lines, roles[2], layout.rows, selection.rows, selection.skip_lines
+    line_rows, of_frames = find_rows(
+        summary, lines, roles[2], layout.rows, options.rows, options.skip_lines
     )
-    if not 1 <= raster.rows <= MAX_SIDE_PIXELS:
+    if not 1 <= line_rows.rows <= MAX_SIDE_PIXELS:
         raise MissingOption(
-            f"The markers of {path} make {raster.rows:,} rows; the limit is 1 to "
+            f"The markers of {path} make {line_rows.rows:,} rows; the limit is 1 to "
             f"{MAX_SIDE_PIXELS:,}. Pass --rows N.",
             "rows",
         )
-    two_way = layout.two_way if selection.two_way is None else selection.two_way
-    picture = _Picture(raster, columns, two_way, selection.lag_pulses or 0, layout.sine_share)
+    two_way = layout.two_way if options.two_way is None else options.two_way
+    picture = _Picture(line_rows, columns, two_way, options.lag_pulses or 0, layout.sine_share)
     return picture, notices + of_lines + of_frames
 
 

@@ -24,7 +24,7 @@ _NOMINAL_CYCLES_PER_PHOTON = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class BinnedRecording:
     """Either `counts`, if it is known when the detector was armed, or else `photons`."""
 
     kind: str
@@ -39,7 +39,7 @@ class Evidence:
     photons: Histograms | None = None
 
 
-def of_run(run: StoredRun) -> Evidence:
+def of_run(run: StoredRun) -> BinnedRecording:
     source, timing, rows = run.header.source, run.timing, range(run.table.shape[0])
     if not isinstance(timing, RecordedTiming):
         axis = timing.bins, timing.bin_width_s, timing.time_zero_s
@@ -47,14 +47,14 @@ def of_run(run: StoredRun) -> Evidence:
     if source is None:
         origins = dict.fromkeys(("bin_width", "period", "cycles"), "file")
         cycles = int(run.table["cycles"].max())
-        return Evidence(
+        return BinnedRecording(
             "lidarctl run", timing, run.table, run.photons(), cycles, origins, run.counts
         )
     known = source.kind, timing, run.table, source.photons, source.cycles, source.origins
     if source.pile_up_corrected:
-        return Evidence(*known, counts=run.counts)
+        return BinnedRecording(*known, counts=run.counts)
     parts = [sparse.csr_array(run.detections_of_row(row)).astype(np.uint32) for row in rows]
-    return Evidence(*known, photons=stacked(parts))
+    return BinnedRecording(*known, photons=stacked(parts))
 
 
 def of_recording(
@@ -63,7 +63,7 @@ def of_recording(
     cycles: int | None,
     dead_time_s: float | None,
     rng: np.random.Generator,
-) -> Evidence:
+) -> BinnedRecording:
     timing, shape = axis.timing, recording.shape
     photons = bin_photons(recording, axis, rng)
     totals = photons.sum(axis=1, dtype=np.int64).reshape(shape)
@@ -99,7 +99,7 @@ def of_recording(
         taken["cycles"] = 0 if pulses is None else pulses
         most = min(int(taken["cycles"].max()) or nominal, MAX_COUNT)
         most = max(most, int(photons.data.max(initial=0)))
-        return Evidence(*known, most, origins, photons=photons)
+        return BinnedRecording(*known, most, origins, photons=photons)
     if each.max() > MAX_COUNT:
         raise InputError(f"{each.max():,} cycles a pixel is over the limit of {MAX_COUNT:,}.")
     taken["cycles"] = each
@@ -126,16 +126,16 @@ def of_recording(
         result[:, ARMED, : timing.window[0]] = 0
         return result
 
-    return Evidence(*known, int(each.max()), origins, counts=counts)
+    return BinnedRecording(*known, int(each.max()), origins, counts=counts)
 
 
-def describing(config: Config, evidence: Evidence) -> Config:
+def describing(config: Config, binned: BinnedRecording) -> Config:
     """A configuration with a recording's size, and its time axis if a rig could have that."""
-    rows, columns = evidence.taken.shape
+    rows, columns = binned.taken.shape
     config = config.updated({"scan.rows": rows, "scan.columns": columns})
     axis: dict[str, Any] = {
-        "laser.rate_mhz": 1e-6 / evidence.timing.period_s,
-        "tcspc.bin_ps": evidence.timing.bin_width_s * 1e12,
+        "laser.rate_mhz": 1e-6 / binned.timing.period_s,
+        "tcspc.bin_ps": binned.timing.bin_width_s * 1e12,
     }
     with contextlib.suppress(InputError):
         return config.updated(axis)

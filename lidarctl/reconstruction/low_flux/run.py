@@ -12,12 +12,12 @@ from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Array, Counts, Floats
 from lidarctl.model.errors import InputError
 from lidarctl.reconstruction.binning import Histograms
-from lidarctl.reconstruction.low_flux import LowFlux, sample_of
-from lidarctl.reconstruction.low_flux_records import SKY
+from lidarctl.reconstruction.low_flux.estimator import LowFlux, sample_of
+from lidarctl.reconstruction.low_flux.layout import SKY
+from lidarctl.reconstruction.low_flux.second_surface import Peeler
+from lidarctl.reconstruction.low_flux.sky import sky_guide
+from lidarctl.reconstruction.range_window import Crop, crop_for
 from lidarctl.reconstruction.saturation import casts_shadow, doubt
-from lidarctl.reconstruction.second_surface import Peeler
-from lidarctl.reconstruction.sky import sky_guide
-from lidarctl.reconstruction.window import Crop, crop_for
 from lidarctl.storage.runs.contents import Header
 
 LEVELS = "low_flux/levels"

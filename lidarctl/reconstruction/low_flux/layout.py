@@ -29,7 +29,7 @@ FIT = np.dtype([("log_ratio", "f8"), ("slope", "f8"), ("signal_photons", "f8")])
 """How well a given position explains a pixel, and how that changes as the surface recedes."""
 
 
-class Photons(NamedTuple):
+class SparsePhotons(NamedTuple):
     """A pixel has the entries from `starts[pixel]` up to `starts[pixel + 1]`."""
 
     starts: Ints

@@ -12,8 +12,8 @@ from lidarctl.model.errors import InputError
 from lidarctl.storage.formats.recording import (
     MAX_COUNT,
     MissingOption,
-    Photons,
     Recording,
+    RowPhotons,
     rows_of_sparse,
 )
 
@@ -86,7 +86,7 @@ def checked_counts(label: str, array: Array) -> Array:
 def from_cube(label: str, cube: Array) -> Recording:
     checked_counts(label, cube)
     shape, bins = (cube.shape[0], cube.shape[1]), cube.shape[2]
-    return _recording(shape, lambda row: Photons.of_histograms(cube[row]), bins, cube)
+    return _recording(shape, lambda row: RowPhotons.of_histograms(cube[row]), bins, cube)
 
 
 def from_sparse(label: str, matrix: Any, pixels: Ints) -> Recording:

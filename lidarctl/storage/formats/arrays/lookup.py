@@ -6,8 +6,8 @@ from pathlib import Path
 
 from lidarctl.model.config.model import MIN_BINS
 from lidarctl.model.errors import InputError
-from lidarctl.storage.formats.recording import MissingOption, Selection
-from lidarctl.storage.formats.variables import Variable, Variables
+from lidarctl.storage.formats.arrays.variables import Variable, Variables
+from lidarctl.storage.formats.recording import MissingOption, ReadingOptions
 
 _TELLING_NAMES = re.compile(r"counts?|hist(ogram)?s?", re.IGNORECASE)
 _MOST_LISTED = 20
@@ -18,8 +18,8 @@ def _path_of(name: str) -> list[str]:
     return re.split(r"[./]", name.strip("/"))
 
 
-def choose(path: Path, variables: Variables, selection: Selection) -> str:
-    wanted, fewest = selection.variable, 2 if selection.values == "times" else MIN_BINS
+def choose(path: Path, variables: Variables, options: ReadingOptions) -> str:
+    wanted, fewest = options.variable, 2 if options.values == "times" else MIN_BINS
     shown = [f"{name} {item.shape}".strip() for name, item in variables.items()]
     listing = ", ".join(shown[:_MOST_LISTED]) + ", …" * (len(shown) > _MOST_LISTED)
     if not variables:

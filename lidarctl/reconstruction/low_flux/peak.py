@@ -4,7 +4,14 @@ import math
 
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.jit import inner, kernel
-from lidarctl.reconstruction.low_flux_records import BLOCK, Photons, Tables, Work, bin_at, nearest
+from lidarctl.reconstruction.low_flux.layout import (
+    BLOCK,
+    SparsePhotons,
+    Tables,
+    Work,
+    bin_at,
+    nearest,
+)
 
 
 @inner
@@ -93,7 +100,9 @@ def signal_photons(tables: Tables, times: Array, counts: Array, position: float)
 
 
 @kernel
-def fit_at(tables: Tables, share: float, photons: Photons, positions: Floats, fits: Array) -> None:
+def fit_at(
+    tables: Tables, share: float, photons: SparsePhotons, positions: Floats, fits: Array
+) -> None:
     """Add to the `FIT` of each pixel whose position is not NaN. `share` is f."""
     log_miss = math.log(1 - share)
     for pixel in range(len(positions)):
