@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from calibration.bench import Bench
 from calibration.expectation import forecast_for, has_prior, signal_seen
 from calibration.forecast import Forecast
+from calibration.optical_setup import OpticalSetup
 from calibration.outcome import Outcome, Plot, Series, StepSkipped, rounded
 from lidarctl.model.arrays import Floats
 from lidarctl.model.config import Config
@@ -46,17 +46,17 @@ class _Comparison:
         self.best_ms = self.ms[self.best]
 
 
-def advise(bench: Bench) -> Outcome:
-    config, known = bench.config, bench.known
+def advise(setup: OpticalSetup) -> Outcome:
+    config, known = setup.config, setup.calibration
     if known.ambient_per_ns is None or known.measurement_overhead_ms is None:
         raise StepSkipped("The advice needs the ambient and overheads steps. Run them first.")
-    given = bench.options.signal_per_pulse
+    given = setup.options.signal_per_pulse
     guess = _ASSUMED_SIGNAL, "a guess, as no return was seen"
     signal, origin = (given, "as given") if given else signal_seen(known) or guess
-    forecast, obstacle = forecast_for(config, known, signal), _obstacle_to_sweeping(bench)
+    forecast, obstacle = forecast_for(config, known, signal), _obstacle_to_sweeping(setup)
 
     def compared(changed: Forecast) -> _Comparison:
-        bench.control.checkpoint()
+        setup.control.checkpoint()
         return _Comparison(changed, config, obstacle is None)
 
     now, pixels = compared(forecast), math.prod(config.grid().shape)
@@ -93,11 +93,11 @@ def advise(bench: Bench) -> Outcome:
         _plot("Weaker and stronger returns", "Signal (photons a pulse)", signals, by_signal),
         _plot("With a neutral filter", "Transmission", _TRANSMISSIONS, dimmed),
     ]
-    return Outcome({}, details, lines, plots, _warnings(bench, now))
+    return Outcome({}, details, lines, plots, _warnings(setup, now))
 
 
-def _obstacle_to_sweeping(bench: Bench) -> str | None:
-    instruments = bench.instruments
+def _obstacle_to_sweeping(setup: OpticalSetup) -> str | None:
+    instruments = setup.instruments
     try:
         instruments.tcspc.check_streams()
         instruments.scanner.sweeper()
@@ -133,14 +133,14 @@ def _attenuation(dimmed: list[_Comparison]) -> tuple[float, str]:
     )
 
 
-def _warnings(bench: Bench, now: _Comparison) -> list[str]:
-    warnings, ambient = [], bench.known.steps.get("ambient", {})
-    if not bench.options.signal_per_pulse and "signal_per_pulse" not in ambient:
+def _warnings(setup: OpticalSetup, now: _Comparison) -> list[str]:
+    warnings, ambient = [], setup.calibration.steps.get("ambient", {})
+    if not setup.options.signal_per_pulse and "signal_per_pulse" not in ambient:
         warnings.append(
             "The scene's own returns were not seen, and weaker ones take far longer. Give their "
             "strength (--signal), which a short scan reports."
         )
-    if now.best == "sweep" and bench.known.mirror_lag_us is None:
+    if now.best == "sweep" and setup.calibration.mirror_lag_us is None:
         warnings.append(
             "Before you sweep, wire the marker line and measure the mirrors' lag: --steps lag "
             "--set acquisition.motion=sweep. That also times the card, for which a guess stands."

@@ -8,7 +8,7 @@ import numpy as np
 
 from calibration.ambient_level import Level
 from calibration.ambient_map import AmbientMap
-from calibration.bench import Bench
+from calibration.optical_setup import OpticalSetup
 from calibration.outcome import Outcome, Plot, Series, StepFailed, rounded
 from calibration.photons import Scatter, guard_s, scatter
 from lidarctl.inference.counting.checks import photons_in
@@ -34,12 +34,12 @@ _USE_THE_BLOCK = "Measure with the laser blocked (--block-laser)."
 class _Watch:
     """The light at the frame's centre, in slices spread over a second or more."""
 
-    def __init__(self, bench: Bench, gate: Gate | None) -> None:
-        self._bench, self._gate, self._delay_ps = bench, gate, 0 if gate else None
-        self._laser_on = not bench.options.block_laser
+    def __init__(self, setup: OpticalSetup, gate: Gate | None) -> None:
+        self._setup, self._gate, self._delay_ps = setup, gate, 0 if gate else None
+        self._laser_on = not setup.options.block_laser
         self.slices: list[Ints] = []
         self.times_s: list[float] = []
-        self.late = np.zeros((2, bench.timing.bins), np.int64)
+        self.late = np.zeros((2, setup.timing.bins), np.int64)
         """The counts that remain with a longer guard."""
         self._plenty = np.zeros_like(self.late)
         """And those with a shorter one, in which a weak return shows better."""
@@ -47,20 +47,20 @@ class _Watch:
 
     def _plan(self) -> None:
         """Spend any surplus of photons on a longer guard."""
-        bench, gate, timing = self._bench, self._gate, self._bench.timing
-        data = bench.take(20, self._delay_ps).data
-        bench.check_mode(data, gate)
+        setup, gate, timing = self._setup, self._gate, self._setup.timing
+        data = setup.take(20, self._delay_ps).data
+        setup.check_mode(data, gate)
         self.rate_hz = photons_in(data) / data.elapsed_s
         self.has_tags = not isinstance(data, Histogram)
-        shortest_s = guard_s(data, timing.period_s, bench.assumptions.dead_s, 0.9, bool(gate))
-        self.prompt = bench.count(data, shortest_s, gate)
+        shortest_s = guard_s(data, timing.period_s, setup.assumptions.dead_s, 0.9, bool(gate))
+        self.prompt = setup.count(data, shortest_s, gate)
         """One measurement's counts with hardly any guard."""
         for kept, plenty in _KEPT_SHARES:
             self.guard_s, self._late_guard_s, self._short_guard_s = (
-                guard_s(data, timing.period_s, bench.assumptions.dead_s, share, bool(gate))
+                guard_s(data, timing.period_s, setup.assumptions.dead_s, share, bool(gate))
                 for share in (kept, kept / 3, plenty)
             )
-            counts = bench.count(data, self.guard_s, gate)
+            counts = setup.count(data, self.guard_s, gate)
             useful = Level.of(
                 counts, timing, counts if self._laser_on else None, self.has_tags
             ).photons
@@ -71,14 +71,14 @@ class _Watch:
         self._slice_ms = min(steps * _SLICE_STEP_MS, _LONGEST_SLICE_MS)
 
     def take_slice(self) -> None:
-        bench, counts = self._bench, np.zeros_like(self.late)
-        self.times_s.append(bench.instruments.clock.now_s())
-        for block in bench.expose(self._slice_ms, self._delay_ps):
-            counts += bench.count(block.data, self.guard_s, self._gate)
-            self.late += bench.count(block.data, self._late_guard_s, self._gate)
-            self._plenty += bench.count(block.data, self._short_guard_s, self._gate)
+        setup, counts = self._setup, np.zeros_like(self.late)
+        self.times_s.append(setup.instruments.clock.now_s())
+        for block in setup.expose(self._slice_ms, self._delay_ps):
+            counts += setup.count(block.data, self.guard_s, self._gate)
+            self.late += setup.count(block.data, self._late_guard_s, self._gate)
+            self._plenty += setup.count(block.data, self._short_guard_s, self._gate)
         self.slices.append(counts)
-        bench.instruments.clock.sleep(_PAUSE_S)
+        setup.instruments.clock.sleep(_PAUSE_S)
 
     @property
     def counts(self) -> Ints:
@@ -86,14 +86,14 @@ class _Watch:
 
     def level(self) -> Level:
         returns_in = self._plenty if self._laser_on else None
-        return Level.of(self.counts, self._bench.timing, returns_in, self.has_tags)
+        return Level.of(self.counts, self._setup.timing, returns_in, self.has_tags)
 
     def by_slice(self, level: Level) -> Ints:
         """`[detections | armed, slice]`."""
         return np.asarray(np.array(self.slices)[:, :, level.clear].sum(axis=2).T)
 
     def plots(self) -> list[Plot]:
-        level, timing, counts = self.level(), self._bench.timing, self.counts
+        level, timing, counts = self.level(), self._setup.timing, self.counts
         bin_ns, times_s = timing.bin_width_s * 1e9, np.array(self.times_s) - self.times_s[0]
         slices_per_ns = coates(*self.by_slice(level)) / bin_ns
         in_time = [
@@ -113,23 +113,23 @@ class _Watch:
         ]
 
 
-def measure_ambient(bench: Bench) -> Outcome:
-    gate = _gate_in_place(bench)
-    bench.arrange("gated" if gate else "free-running", blocked=bench.options.block_laser)
-    watch, share = _Watch(bench, gate), 0.5 if bench.options.map_side else 1.0
+def measure_ambient(setup: OpticalSetup) -> Outcome:
+    gate = _gate_in_place(setup)
+    setup.arrange("gated" if gate else "free-running", blocked=setup.options.block_laser)
+    watch, share = _Watch(setup, gate), 0.5 if setup.options.map_side else 1.0
     for done in range(_SLICES):
         watch.take_slice()
-        bench.show(share * (done + 1) / _SLICES, watch.plots)
+        setup.show_progress(share * (done + 1) / _SLICES, watch.plots)
     level, plots = watch.level(), watch.plots()
     in_time = _check(watch, level)
     low, high = level.interval_per_ns(in_time.widening)
-    warnings = _warnings(bench, watch, level, in_time)
+    warnings = _warnings(setup, watch, level, in_time)
     if not watch.has_tags:
-        low, high = _allowing_for_dead_time(bench, low, high, warnings)
+        low, high = _allowing_for_dead_time(setup, low, high, warnings)
     details: dict[str, Any] = {
         "interval_per_ns": [rounded(low), rounded(high)],
         "photons": level.photons,
-        "laser": "blocked" if bench.options.block_laser else "on",
+        "laser": "blocked" if setup.options.block_laser else "on",
         "detector": "gated" if gate else "free-running",
         "count_rate_hz": round(watch.rate_hz),
         "guard_ns": rounded(watch.guard_s * 1e9, 4),
@@ -140,9 +140,11 @@ def measure_ambient(bench: Bench) -> Outcome:
         f"laser {details['laser']}"
     }
     signals = np.array(level.signal_per_pulse)
-    if bench.options.map_side:
-        field = AmbientMap(bench)
-        field.measure(gate, lambda done: bench.show(0.5 + done / 2, lambda: [*plots, field.plot()]))
+    if setup.options.map_side:
+        field = AmbientMap(setup)
+        field.measure(
+            gate, lambda done: setup.show_progress(0.5 + done / 2, lambda: [*plots, field.plot()])
+        )
         plots.append(field.plot())
         signals = field.signal_per_pulse
         details["map_per_ns"] = [[rounded(value, 3) for value in row] for row in field.per_ns]
@@ -152,11 +154,11 @@ def measure_ambient(bench: Bench) -> Outcome:
     return Outcome({"ambient_per_ns": rounded(level.per_ns)}, details, lines, plots, warnings)
 
 
-def _gate_in_place(bench: Bench) -> Gate | None:
+def _gate_in_place(setup: OpticalSetup) -> Gate | None:
     """A SPAD that is gated already stays so if its gate is known, which spares a trip to it."""
-    if bench.mode != "gated" or bench.known.gate_offset_ps is None or bench.avalanches_unseen:
+    if setup.mode != "gated" or setup.calibration.gate_offset_ps is None or setup.avalanches_unseen:
         return None
-    gate = bench.assumptions.gate(0)
+    gate = setup.assumptions.gate(0)
     return dataclasses.replace(gate, ringing_s=gate.ringing_s + _GATE_MARGIN_S, unseen_s=0.0)
 
 
@@ -196,11 +198,11 @@ def _check(watch: _Watch, level: Level) -> Scatter:
     return in_time
 
 
-def _warnings(bench: Bench, watch: _Watch, level: Level, in_time: Scatter) -> list[str]:
+def _warnings(setup: OpticalSetup, watch: _Watch, level: Level, in_time: Scatter) -> list[str]:
     warnings = []
     if in_time.share:
         warnings.append(f"The light varied by {in_time.share:.1%}; the interval allows for that.")
-    if (blind := watch.rate_hz * bench.assumptions.dead_s) > _SATURATED:
+    if (blind := watch.rate_hz * setup.assumptions.dead_s) > _SATURATED:
         warnings.append(
             f"The detector is near saturation: blind {min(blind, 0.99):.0%} of the time. A "
             "narrower spectral filter would help most."
@@ -210,17 +212,17 @@ def _warnings(bench: Bench, watch: _Watch, level: Level, in_time: Scatter) -> li
             f"{watch.rate_hz / 1e6:.1f} million counts a second saturate, or nearly, a USB link "
             "that carries about 5 million. Blocks will be kept short, and wait for their read-out."
         )
-    if level.per_ns < max(_HARDLY_ANY_PER_NS, 2e-9 * (bench.known.dark_counts_hz or 0)):
+    if level.per_ns < max(_HARDLY_ANY_PER_NS, 2e-9 * (setup.calibration.dark_counts_hz or 0)):
         warnings.append("That is hardly more than dark counts. Is the detector still covered?")
     return warnings
 
 
 def _allowing_for_dead_time(
-    bench: Bench, low: float, high: float, warnings: list[str]
+    setup: OpticalSetup, low: float, high: float, warnings: list[str]
 ) -> tuple[float, float]:
     """In a histogram, an error in the dead time is the same error in the mean wait."""
-    measured = bench.known.dead_time_ns is not None
-    doubt_ns = 0.2 if measured else 0.1 * bench.assumptions.dead_s * 1e9
+    measured = setup.calibration.dead_time_ns is not None
+    doubt_ns = 0.2 if measured else 0.1 * setup.assumptions.dead_s * 1e9
     if high * doubt_ns > 0.5:
         raise StepFailed(
             "In this light, a histogram gives no ambient level without a measured dead time. "

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from calibration.ambient_level import Level
-from calibration.bench import Bench
+from calibration.optical_setup import OpticalSetup
 from calibration.outcome import Plot
 from calibration.photons import guard_s
 from lidarctl.inference.counting.time_tags import Gate
@@ -15,10 +15,10 @@ _PHOTONS, _FIRST_MS, _LONGEST_S = 2500, 4, 0.064
 
 
 class AmbientMap:
-    def __init__(self, bench: Bench) -> None:
-        side = bench.options.map_side
-        self._bench = bench
-        self._grid = dataclasses.replace(bench.config.grid(), rows=side, columns=side)
+    def __init__(self, setup: OpticalSetup) -> None:
+        side = setup.options.map_side
+        self._setup = setup
+        self._grid = dataclasses.replace(setup.config.grid(), rows=side, columns=side)
         self.per_ns = np.full((side, side), np.nan)
         self.signal_per_pulse = np.zeros((side, side))
 
@@ -32,17 +32,17 @@ class AmbientMap:
             progress((done + 1) / self.per_ns.size)
 
     def _level_at(self, angles_deg: tuple[float, float], gate: Gate | None) -> Level:
-        bench, timing = self._bench, self._bench.timing
+        setup, timing = self._setup, self._setup.timing
         counts, exposure_s = np.zeros((2, timing.bins), np.int64), 0.0
         while True:
             length_ms = max(_FIRST_MS, round(min(exposure_s, _LONGEST_S - exposure_s) * 1e3))
-            data = bench.take(length_ms, 0 if gate else None, angles_deg).data
-            guard = guard_s(data, timing.period_s, bench.assumptions.dead_s, 0.7, bool(gate))
-            counts += bench.count(data, guard, gate)
+            data = setup.take(length_ms, 0 if gate else None, angles_deg).data
+            guard = guard_s(data, timing.period_s, setup.assumptions.dead_s, 0.7, bool(gate))
+            counts += setup.count(data, guard, gate)
             exposure_s += data.elapsed_s
-            blocked = bench.options.block_laser
+            blocked = setup.options.block_laser
             level = Level.of(
-                counts, timing, None if blocked else counts, bench.config.tcspc.mode == "t3"
+                counts, timing, None if blocked else counts, setup.config.tcspc.mode == "t3"
             )
             # A weak return takes longer to show, and the advice needs it.
             complete = level.photons >= _PHOTONS and (blocked or level.signal_per_pulse > 0)

@@ -1,7 +1,7 @@
 """A whole calibration in one call."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 
 from calibration.options import Options
@@ -22,11 +22,15 @@ from lidarctl.storage.flags import PathLike, configure
 
 @dataclass
 class Job:
-    """Runs some steps and saves them. Creating one checks the input and touches no hardware."""
+    """Runs calibration steps and saves the results. `calibrate` explains the arguments.
+
+    Creating one checks the input and touches no hardware.
+    """
 
     config: Config
     out: Path | None = None
     steps: Iterable[str] | None = None
+    _: KW_ONLY
     options: Options = field(default_factory=Options)
     update: Path | None = None
     overwrite: bool = False
@@ -34,69 +38,68 @@ class Job:
     config_file: Path | None = None
     """Where `config` was read from, so that it is not written over."""
     instruments: Instruments | None = None
-    """A connection's open instruments, which stay open."""
 
     def __post_init__(self) -> None:
-        self.names = choose_steps(self.steps)
+        self.step_names = choose_steps(self.steps)
         self.session = Session(self.config, self.operator, self.instruments)
         self.failed: dict[str, str] = {}
         self.skipped: dict[str, str] = {}
         self.path: Path | None = None
-        """Where the calibration was saved; a sitting that is cut short saves what it has."""
+        """Where the calibration was saved; an interrupted job saves its finished steps."""
         self.report: Path | None = None
         self._earlier = Calibration.load(self.update) if self.update else None
         if self._earlier:
-            self._earlier.check_timing(self.session.bench.timing)
+            self._earlier.check_timing(self.session.setup.timing)
             if "advice" in self._earlier.steps:
-                self.names = choose_steps([*self.names, "advice"])
+                self.step_names = choose_steps([*self.step_names, "advice"])
         if not self.session.attended and self.config.detector.mode == "gated":
             # With the gate known, ambient light can be measured without switching the SPAD.
-            self.names.sort(key=lambda name: name != "gate")
-        self._wanted = self.out or self.update or fresh_path(Path.cwd())
-        self._in_place = bool(self.update and self._wanted.resolve() == self.update.resolve())
+            self.step_names.sort(key=lambda name: name != "gate")
+        self._destination = self.out or self.update or fresh_path(Path.cwd())
+        self._in_place = bool(self.update and self._destination.resolve() == self.update.resolve())
         # A configuration may name the very calibration that is being renewed.
         renewed = self.config.rig.calibration
         self._inputs = [self.config_file, *(f for f in input_files(self.config) if f != renewed)]
-        require_new(self._wanted, self.overwrite or self._in_place, self._inputs)
+        require_new(self._destination, self.overwrite or self._in_place, self._inputs)
 
     def run(
         self,
         control: Control | None = None,
-        began: Callable[[str], None] = lambda name: None,
-        ended: Callable[[Outcome | RunError], None] = lambda result: None,
+        on_step_start: Callable[[str], None] = lambda name: None,
+        on_step_end: Callable[[Outcome | RunError], None] = lambda result: None,
     ) -> None:
         """A step that fails or is skipped is noted, and the others go on."""
-        session, control, whole = self.session, control or Control(), False
+        session, control, complete = self.session, control or Control(), False
         try:
             for warning in session.open():
                 control.notify(warning)
             if self._earlier:
                 session.build_on(self._earlier)
-            lacking = False
-            for name in self.names:
-                began(name)
+            step_missing = False
+            for name in self.step_names:
+                on_step_start(name)
                 try:
-                    ended(session.run(name, self.options, control))
+                    on_step_end(session.run(name, self.options, control))
                 except (StepFailed, StepSkipped) as error:
                     noted = self.failed if isinstance(error, StepFailed) else self.skipped
                     noted[name] = str(error)
-                    lacking |= not isinstance(error, StepNeedless)
-                    ended(error)
-            whole = not lacking
+                    step_missing |= not isinstance(error, StepNeedless)
+                    on_step_end(error)
+            complete = not step_missing
             if session.attended:
-                session.bench.restore()
+                session.setup.restore()
         finally:
             notes = session.close()
-            self._save(whole)
+            self._save(complete)
             for note in notes:
                 control.notify(note)
 
-    def _save(self, whole: bool) -> None:
-        session, path = self.session, self._wanted
+    def _save(self, complete: bool) -> None:
+        session, path = self.session, self._destination
         if not session.outcomes:
             return
-        # Part of a calibration never replaces a whole one, unless it has been built on it.
-        if not self._in_place and not (self.overwrite and whole):
+        # An incomplete calibration never replaces a file, except the one that it updates.
+        if not self._in_place and not (self.overwrite and complete):
             path = unused_path(path)
         self.report = save_with_report(
             session.calibration, session.outcomes, session.label, path, self.overwrite, self._inputs
@@ -148,12 +151,12 @@ def calibrate(
         configure(config),
         None if out is None else Path(out),
         steps,
-        Options(target_m, block_laser, map_side, signal_per_pulse),
-        None if update is None else Path(update),
-        overwrite,
-        operator,
-        None if isinstance(config, Config) else Path(config),
-        instruments,
+        options=Options(target_m, block_laser, map_side, signal_per_pulse),
+        update=None if update is None else Path(update),
+        overwrite=overwrite,
+        operator=operator,
+        config_file=None if isinstance(config, Config) else Path(config),
+        instruments=instruments,
     )
     job.run()
     job.check()

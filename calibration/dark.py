@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from calibration.bench import Bench
+from calibration.optical_setup import OpticalSetup
 from calibration.outcome import Outcome, Plot, Series, StepFailed, rounded
 from calibration.photons import poisson_interval
 from lidarctl.inference.counting.checks import photons_in
@@ -11,8 +11,8 @@ _SLICES, _SLICE_MS = 20, 200
 _MOST_HZ, _USUAL_HZ = 5e5, 1e4
 
 
-def measure_dark(bench: Bench) -> Outcome:
-    bench.arrange("free-running", covered=True)
+def measure_dark(setup: OpticalSetup) -> Outcome:
+    setup.arrange("free-running", covered=True)
     counts: list[int] = []
 
     def plots() -> list[Plot]:
@@ -25,13 +25,13 @@ def measure_dark(bench: Bench) -> Outcome:
         return [Plot("Counts with the detector covered", "Exposure (s)", "Rate (Hz)", series)]
 
     for done in range(_SLICES):
-        counts.append(sum(photons_in(block.data) for block in bench.expose(_SLICE_MS)))
+        counts.append(sum(photons_in(block.data) for block in setup.expose(_SLICE_MS)))
         if (rate_hz := counts[-1] * 1e3 / _SLICE_MS) > _MOST_HZ:
             raise StepFailed(
                 f"The detector counts {rate_hz:,.0f} a second, far too many for dark counts. "
                 "Cover it completely."
             )
-        bench.show((done + 1) / _SLICES, plots)
+        setup.show_progress((done + 1) / _SLICES, plots)
     total, exposure_s = sum(counts), _SLICES * _SLICE_MS / 1e3
     if not total:
         raise StepFailed(

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from calibration.bench import Bench
+from calibration.optical_setup import OpticalSetup
 from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, StepSkipped, rounded
 from calibration.photons import gaps_s, widened
 from lidarctl.acquisition.bench.checks import doubts
@@ -19,13 +19,13 @@ _STRAYS, _SLOPE_GAPS = 2, 200
 _PHASES = 64
 
 
-def measure_dead_time(bench: Bench) -> Outcome:
-    if bench.config.tcspc.mode != "t3":
+def measure_dead_time(setup: OpticalSetup) -> Outcome:
+    if setup.config.tcspc.mode != "t3":
         raise StepSkipped(
             "Histograms have no gaps between photons. Calibrate with --set tcspc.mode=t3; the "
             "file then serves scans in either mode."
         )
-    bench.arrange("free-running")
+    setup.arrange("free-running")
     gaps_ns, exposure_s = np.zeros(0), 0.0
     dead_ns = doubt_ns = math.inf
 
@@ -33,21 +33,21 @@ def measure_dead_time(bench: Bench) -> Outcome:
         return _plots(gaps_ns, dead_ns) if math.isfinite(dead_ns) else []
 
     while exposure_s < _LONGEST_S and (doubt_ns > _GOAL_NS or len(gaps_ns) < _ENOUGH_GAPS):
-        tags = bench.take(100).data
+        tags = setup.take(100).data
         assert isinstance(tags, TimeTags)
-        bench.check_mode(tags)
+        setup.check_mode(tags)
         exposure_s += tags.elapsed_s
-        gaps_ns = np.sort(np.concatenate([gaps_ns, _random_gaps_ns(tags, bench.timing.period_s)]))
+        gaps_ns = np.sort(np.concatenate([gaps_ns, _random_gaps_ns(tags, setup.timing.period_s)]))
         dead_ns, doubt_ns = find_edge_ns(gaps_ns)
-        bench.show(max(exposure_s / _LONGEST_S, min(_GOAL_NS / doubt_ns, 1) ** 2), plots)
+        setup.show_progress(max(exposure_s / _LONGEST_S, min(_GOAL_NS / doubt_ns, 1) ** 2), plots)
     if doubt_ns > _WORST_NS:
         raise StepFailed(
             f"Too few counts to see the dead time: {len(gaps_ns):,} gaps in {exposure_s:.1f} s. "
             "Let some steady light reach the detector, such as a lamp's."
         )
-    hold_off_s = bench.instruments.detector.hold_off_s
-    declared_ns = max(hold_off_s * 1e9, bench.config.tcspc.dead_time_ns)
-    warnings = doubts(bench.config, min(hold_off_s, dead_ns / 1e9))
+    hold_off_s = setup.instruments.detector.hold_off_s
+    declared_ns = max(hold_off_s * 1e9, setup.config.tcspc.dead_time_ns)
+    warnings = doubts(setup.config, min(hold_off_s, dead_ns / 1e9))
     if abs(dead_ns / declared_ns - 1) > 0.2:
         warnings.append(
             f"The settings imply {declared_ns:g} ns. Check the SPAD and detector.hold_off_ns."

@@ -34,7 +34,7 @@ _GATES_A_PHOTON = 0.092
 """Pile-up shortens a gate's sight, so each ambient photon a period takes this many more gates."""
 
 
-class Pace(NamedTuple):
+class PixelTime(NamedTuple):
     pixel_ms: float
     block_ms: int
 
@@ -71,23 +71,23 @@ class Forecast:
             signal_per_pulse=self.signal_per_pulse * transmission,
         )
 
-    def free_running(self, neighbours: bool) -> Pace:
+    def free_running(self, neighbours: bool) -> PixelTime:
         nats = self._sure_nats + self._finding_nats
         if neighbours:
             nats = self._sure_nats + _NEIGHBOUR_NATS + _EDGE_SHARE * self._finding_nats
         dwell = self._dwell(self._free_exposure_ms(nats), self._free_hz)
-        return Pace(self.mirror_move_ms + dwell.pixel_ms, dwell.block_ms)
+        return PixelTime(self.mirror_move_ms + dwell.pixel_ms, dwell.block_ms)
 
-    def gated(self, neighbours: bool) -> Pace:
+    def gated(self, neighbours: bool) -> PixelTime:
         """Look through the period gate by gate, then confirm with the gate on the return."""
         searching = min(self._searching(gates) for gates in range(1, _MOST_GATES + 1))
         searching = min(searching, self._waiting())
         if not neighbours:
-            return Pace(self.mirror_move_ms + searching.pixel_ms, searching.block_ms)
+            return PixelTime(self.mirror_move_ms + searching.pixel_ms, searching.block_ms)
         staying = self._gated_dwell(self._sure_nats + _NEIGHBOUR_NATS, 0.0)
         moves = min(staying.pixel_ms / self._gated_dwell(0, 0).pixel_ms - 1, 1) / 2
         pixel_ms = staying.pixel_ms + moves * self.gate_change_ms + _EDGE_SHARE * searching.pixel_ms
-        return Pace(self.mirror_move_ms + pixel_ms, staying.block_ms)
+        return PixelTime(self.mirror_move_ms + pixel_ms, staying.block_ms)
 
     def sweeping_ms(self, neighbours: bool, gated: bool = True) -> float:
         """Adaptive strokes."""
@@ -121,7 +121,7 @@ class Forecast:
         gate_moves = gated * exposure_ms / dwell.block_ms
         return self.mirror_move_ms + dwell.pixel_ms + gate_moves * self.gate_change_ms
 
-    def _searching(self, gates: int) -> Pace:
+    def _searching(self, gates: int) -> PixelTime:
         usable_ns = max(self.gate_width_ns - self.lead_ns, self.bin_ns)
         looks = max(gates, self.period_ns / usable_ns)
         watched_ns = self.period_ns / looks
@@ -132,16 +132,16 @@ class Forecast:
         pixel_ms = (1 + (looks - 1) / 2 * _MISSED_LOOKS) * (look.pixel_ms + self.gate_change_ms)
         if left > 0:
             pixel_ms += self.gate_change_ms + self._gated_dwell(left, 0.0).pixel_ms
-        return Pace(pixel_ms, look.block_ms)
+        return PixelTime(pixel_ms, look.block_ms)
 
-    def _waiting(self) -> Pace:
+    def _waiting(self) -> PixelTime:
         """Where moving the gate is dear, it is moved only for the returns that it cannot see."""
         dwell = self._gated_dwell(self._sure_nats + self._finding_nats, 0.7 * self.gate_width_ns)
         unseen = 1 - max(self.gate_width_ns - self.lead_ns, self.bin_ns) / self.period_ns
         moves = unseen / (1 - unseen)
-        return Pace(dwell.pixel_ms * (1 + moves) + moves * self.gate_change_ms, dwell.block_ms)
+        return PixelTime(dwell.pixel_ms * (1 + moves) + moves * self.gate_change_ms, dwell.block_ms)
 
-    def _gated_dwell(self, nats: float, beyond_lead_ns: float) -> Pace:
+    def _gated_dwell(self, nats: float, beyond_lead_ns: float) -> PixelTime:
         return self._dwell(self._gated_exposure_ms(nats, beyond_lead_ns), self._gated_hz)
 
     def _gated_exposure_ms(self, nats: float, beyond_lead_ns: float) -> float:
@@ -152,13 +152,15 @@ class Forecast:
         armed = 1 - self._free_hz * self.dead_ns / 1e9
         return nats / self._nats_per_pass * self.period_ns / armed / 1e6
 
-    def _dwell(self, exposure_ms: float, rate_hz: float, whole: bool = False) -> Pace:
+    def _dwell(self, exposure_ms: float, rate_hz: float, whole: bool = False) -> PixelTime:
         """In blocks that balance their overhead against overshooting in the last."""
         overhead_ms = self.start_stop_ms + STEP_S * 1e3
         block_ms = exposure_ms if whole else math.sqrt(2 * exposure_ms * overhead_ms)
         block_ms = min(max(round(block_ms), 1), _LONGEST_BLOCK_MS)
         blocks = max(exposure_ms / block_ms + 0.5 * (not whole), 1)
-        return Pace(blocks * (overhead_ms + block_ms * max(rate_hz / self.link_hz, 1)), block_ms)
+        return PixelTime(
+            blocks * (overhead_ms + block_ms * max(rate_hz / self.link_hz, 1)), block_ms
+        )
 
     @property
     def _nats_per_pass(self) -> float:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from calibration.bench import Bench
+from calibration.optical_setup import OpticalSetup
 from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, rounded
 from calibration.ringing import Sensitivity
 from lidarctl.inference.counting.histograms import binned
@@ -73,12 +73,12 @@ class _Sweep:
         return Plot("The gate at three delays", "After the pulse (ns)", "Counts", series)
 
 
-def measure_gate(bench: Bench) -> Outcome:
-    bench.arrange("gated")
-    period_ps = bench.timing.period_s * 1e12
-    longest_ps = min(bench.assumptions.max_delay_ps, period_ps * (1 - 1 / _DELAYS))
+def measure_gate(setup: OpticalSetup) -> Outcome:
+    setup.arrange("gated")
+    period_ps = setup.timing.period_s * 1e12
+    longest_ps = min(setup.assumptions.max_delay_ps, period_ps * (1 - 1 / _DELAYS))
     wanted_ps = [int(delay // 10 * 10) for delay in np.linspace(0, longest_ps, _DELAYS)]
-    sweep = _sweep(bench, wanted_ps)
+    sweep = _sweep(setup, wanted_ps)
     guess, before, after = sweep.first_guess()
     offsets_ps = sweep.offsets_ps(guess, before + _OPEN_SHARE * (after - before))
     spread_ps = float(np.ptp(offsets_ps)) / 2
@@ -88,7 +88,7 @@ def measure_gate(bench: Bench) -> Outcome:
             "with a gate at least 2 ns shorter than the laser's period."
         )
     # Of the values a whole period apart, the one nearest to what the configuration expects.
-    expected_ps, centre_ps = bench.config.delayer.offset_ps, float(offsets_ps.mean())
+    expected_ps, centre_ps = setup.config.delayer.offset_ps, float(offsets_ps.mean())
     offset_ps = expected_ps + math.remainder(centre_ps - expected_ps, period_ps)
     step_ps = sweep.timing.bin_width_s * 1e12
     doubt_ps = Z95 * math.hypot(offsets_ps.std(ddof=1) / math.sqrt(_DELAYS), step_ps / 2)
@@ -99,8 +99,10 @@ def measure_gate(bench: Bench) -> Outcome:
         Series("mean", delays_ns, np.full(_DELAYS, offset_ps), "guide"),
     ]
     plots = [sweep.plot(), Plot("Opening less delay", "Delay (ns)", "Gate offset (ps)", series)]
-    sensitivity = Sensitivity(bench, wanted_ps, (np.array(sweep.delays_ps) + found_ps) / 1e12)
-    sensitivity.measure(lambda done: bench.show(done, lambda: [*plots, sensitivity.plot()]))
+    sensitivity = Sensitivity(setup, wanted_ps, (np.array(sweep.delays_ps) + found_ps) / 1e12)
+    sensitivity.measure(
+        lambda done: setup.show_progress(done, lambda: [*plots, sensitivity.plot()])
+    )
     ringing_ps, warnings = sensitivity.ringing_ps(), sensitivity.warnings()
     if spread_ps > _WIDE_SPREAD_PS:
         warnings.append(
@@ -118,17 +120,17 @@ def measure_gate(bench: Bench) -> Outcome:
     return Outcome(values, details, lines, [*plots, sensitivity.plot(ringing_ps)], warnings)
 
 
-def _sweep(bench: Bench, wanted_ps: list[int]) -> _Sweep:
+def _sweep(setup: OpticalSetup, wanted_ps: list[int]) -> _Sweep:
     """Sweep again, each time for longer, until the edges are well lit."""
-    timing = Timing.for_period(bench.timing.period_s, bench.take(1, 0).data.resolution_s)
+    timing = Timing.for_period(setup.timing.period_s, setup.take(1, 0).data.resolution_s)
     sweep = _Sweep(timing, list(wanted_ps), np.zeros((_DELAYS, timing.bins), np.int64))
     length_ms, per_ns = _FIRST_MS, 0.0
     while per_ns < _ENOUGH_PER_NS and length_ms <= _LONGEST_MS:
         for index, delay_ps in enumerate(wanted_ps):
-            for block in bench.expose(length_ms, delay_ps):
+            for block in setup.expose(length_ms, delay_ps):
                 sweep.histograms[index] += _histogram(block.data, timing)
                 sweep.delays_ps[index] = block.delay_ps or 0
-            bench.show(0.0, lambda: [sweep.plot()])
+            setup.show_progress(0.0, lambda: [sweep.plot()])
         per_ns = sweep.first_guess()[2] / timing.bin_width_s / 1e9
         length_ms *= 4
     if not sweep.histograms.any():

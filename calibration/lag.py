@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from calibration.bench import Bench
 from calibration.lag_fit import Fit, fit_lag
+from calibration.optical_setup import OpticalSetup
 from calibration.outcome import Outcome, Plot, Series, StepFailed, StepNeedless, rounded
 from lidarctl.acquisition.bench.marker_wire import marker_fault, record, sends_markers
 from lidarctl.model.arrays import Floats
@@ -22,13 +22,13 @@ _GOAL_US, _LEAST_US = 3.0, 10.0
 class _Swing:
     """From the frame's centre to the left, across to the right, back across, and home."""
 
-    def __init__(self, bench: Bench, limits: SweepLimits) -> None:
-        scanner, sample_s = bench.config.scanner, limits.sample_s
+    def __init__(self, setup: OpticalSetup, limits: SweepLimits) -> None:
+        scanner, sample_s = setup.config.scanner, limits.sample_s
         half_s = max(_HALF_PASS_S, 5 * scanner.lag_us / 1e6, 1 / limits.turns_per_s)
         half = math.ceil(half_s / sample_s)
         self.half_s = half * sample_s
         speed = min(
-            min(_HALF_SPAN_DEG, 0.4 * bench.config.scan.fov_x_deg) / self.half_s,
+            min(_HALF_SPAN_DEG, 0.4 * setup.config.scan.fov_x_deg) / self.half_s,
             limits.speed_deg_per_s,
             0.4 * limits.acceleration_deg_per_s2 * self.half_s,  # Turns stay inside the frame.
         )
@@ -39,7 +39,7 @@ class _Swing:
         across = np.concatenate([ramp, np.ones(2 * half), ramp[::-1]])
         steps = np.concatenate([[0], -aside, across, -across, aside]) * speed * sample_s
         first = len(aside) + braking + np.array([0, 2 * half])
-        x_deg, y_deg = bench.centre_deg
+        x_deg, y_deg = setup.centre_deg
         self.waveform = Waveform(
             x_deg + np.cumsum(steps),
             np.full(len(steps), float(y_deg)),
@@ -47,63 +47,63 @@ class _Swing:
         )
 
 
-def measure_lag(bench: Bench) -> Outcome:
+def measure_lag(setup: OpticalSetup) -> Outcome:
     try:
-        bench.instruments.tcspc.check_streams()
-        swing = _Swing(bench, bench.instruments.scanner.sweeper().limits)
+        setup.instruments.tcspc.check_streams()
+        swing = _Swing(setup, setup.instruments.scanner.sweeper().limits)
     except InputError as error:
         raise StepNeedless(f"Only sweeps need the mirrors' lag. {error}") from None
-    if not sends_markers(bench.config):
+    if not sends_markers(setup.config):
         raise StepNeedless(
             "Only sweeps need the mirrors' lag. To sweep, wire the marker line and set "
             'acquisition.motion = "sweep".'
         )
-    bench.arrange("free-running")
-    bench.place_edge(
+    setup.arrange("free-running")
+    setup.place_edge(
         "Stand a matt board so that its upright edge, or a pole, is within "
         f"{swing.half_span_deg / 2:.2g}° of the frame's centre, 20 cm or more before what is "
         "behind it."
     )
-    resolution_s = bench.take(1).data.resolution_s
+    resolution_s = setup.take(1).data.resolution_s
     slices = round(2 * swing.half_s / _SLICE_S)
     slice_us = 2 * swing.half_s / slices * 1e6
     codes_a_bin = max(round(_ARRIVAL_BIN_S / resolution_s), 1)
-    counts = np.zeros((2, slices, int(bench.timing.period_s / resolution_s) // codes_a_bin + 1))
+    counts = np.zeros((2, slices, int(setup.timing.period_s / resolution_s) // codes_a_bin + 1))
     rounds, wanted, fit = 0, _FIRST_ROUNDS, None
     while rounds < wanted:
-        bench.control.checkpoint()
-        attempt = partial(_sweep, bench, swing, first=rounds == 0)
-        _add(counts, bench.operation.retrying(attempt, bench.control), codes_a_bin)
+        setup.control.checkpoint()
+        attempt = partial(_sweep, setup, swing, first=rounds == 0)
+        _add(counts, setup.operation.retrying(attempt, setup.control), codes_a_bin)
         rounds += 1
         if rounds == wanted:
             fit = fit_lag(counts, slice_us)
             if not (fit and fit.doubt_us <= _GOAL_US):
                 wanted = min(2 * wanted, _MOST_ROUNDS)
-        plots = partial(_plots, fit) if fit else partial(_arrivals, counts, bench.timing.period_s)
-        bench.show(rounds / (_FIRST_ROUNDS + rounds), plots)
+        plots = partial(_plots, fit) if fit else partial(_arrivals, counts, setup.timing.period_s)
+        setup.show_progress(rounds / (_FIRST_ROUNDS + rounds), plots)
     if fit is None or fit.doubt_us > _LEAST_US:
         raise StepFailed(
             "No clear edge was seen in both directions. Move it nearer to the frame's centre, "
             "use a whiter or nearer board, and check that the beam is unblocked."
         )
-    return _outcome(bench, fit, rounds)
+    return _outcome(setup, fit, rounds)
 
 
-def _sweep(bench: Bench, swing: _Swing, first: bool) -> Records:
-    instruments, waveform = bench.instruments, swing.waveform
-    bench.operation.aim(bench.centre_deg)  # Where each swing ends, unless a fault cuts it short.
-    records = record(bench.operation, bench.config, waveform)
-    if fault := marker_fault(instruments, bench.config, waveform.marks, records.marker_pulse):
+def _sweep(setup: OpticalSetup, swing: _Swing, first: bool) -> Records:
+    instruments, waveform = setup.instruments, swing.waveform
+    setup.operation.aim(setup.centre_deg)  # Where each swing ends, unless a fault cuts it short.
+    records = record(setup.operation, setup.config, waveform)
+    if fault := marker_fault(instruments, setup.config, waveform.marks, records.marker_pulse):
         unwired = first and not len(records.marker_pulse)
         raise StepFailed(fault) if unwired else TransientDeviceError(fault)
     return records
 
 
-def _restart_s(bench: Bench) -> float:
-    sweeper, clock = bench.instruments.scanner.sweeper(), bench.instruments.clock
+def _restart_s(setup: OpticalSetup) -> float:
+    sweeper, clock = setup.instruments.scanner.sweeper(), setup.instruments.clock
 
     def attempt() -> float:
-        with bench.operation.addressing("scanner"):
+        with setup.operation.addressing("scanner"):
             x_deg, y_deg = (np.full(2, angle) for angle in sweeper.position_deg)
             began_s = clock.now_s()
             sweeper.load(Waveform(x_deg, y_deg, np.empty(0, np.int64)))
@@ -113,7 +113,7 @@ def _restart_s(bench: Bench) -> float:
                 clock.sleep(1e-3)
         return started_s - began_s
 
-    return float(np.median([bench.operation.retrying(attempt, bench.control) for _ in range(5)]))
+    return float(np.median([setup.operation.retrying(attempt, setup.control) for _ in range(5)]))
 
 
 def _add(counts: Floats, records: Records, codes_a_bin: int) -> None:
@@ -125,8 +125,8 @@ def _add(counts: Floats, records: Records, codes_a_bin: int) -> None:
         image += np.bincount(rows * bins + columns, minlength=image.size).reshape(image.shape)
 
 
-def _outcome(bench: Bench, fit: Fit, rounds: int) -> Outcome:
-    scanner, grid = bench.config.scanner, bench.config.grid()
+def _outcome(setup: OpticalSetup, fit: Fit, rounds: int) -> Outcome:
+    scanner, grid = setup.config.scanner, setup.config.grid()
     pixel_deg = grid.fov_x_deg * (grid.region[3] - grid.region[1]) / grid.columns
     pixels = fit.lag_us / 1e3 * scanner.max_speed_deg_per_ms / pixel_deg
     lines = {
@@ -134,7 +134,7 @@ def _outcome(bench: Bench, fit: Fit, rounds: int) -> Outcome:
         "pixels at full speed"
     }
     details = {"plus_minus_us": rounded(fit.doubt_us, 2), "sweeps": 2 * rounds}
-    details["restart_ms"] = restart_ms = rounded(_restart_s(bench) * 1e3, 3)
+    details["restart_ms"] = restart_ms = rounded(_restart_s(setup) * 1e3, 3)
     lines["Card"] = f"{restart_ms:.1f} ms to start a waveform"
     return Outcome({"mirror_lag_us": round(max(fit.lag_us, 0.0), 1)}, details, lines, _plots(fit))
 

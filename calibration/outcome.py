@@ -61,7 +61,7 @@ class Outcome:
     warnings: list[str] = field(default_factory=list)
 
 
-Watcher: TypeAlias = Callable[[float, Callable[[], list[Plot]]], None]
+ProgressListener: TypeAlias = Callable[[float, Callable[[], list[Plot]]], None]
 """Gets the share done, and a function that it may call at once for the plots so far."""
 
 

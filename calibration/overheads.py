@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from calibration.bench import Bench
+from calibration.optical_setup import OpticalSetup
 from calibration.outcome import Z95, Outcome, Plot, Series, rounded
 from lidarctl.inference.counting.checks import photons_in
 from lidarctl.model.photons import TimeTags
@@ -16,22 +16,22 @@ _FEWEST_TO_TIME, _BRIGHT_HZ = 20, 2e5
 _SLOW_GATE_MS, _SLOW_MEASUREMENT_MS = 10, 40
 
 
-def measure_overheads(bench: Bench) -> Outcome:
+def measure_overheads(setup: OpticalSetup) -> Outcome:
     """Each cost is the difference between blocks that need it and blocks that do not."""
-    bench.arrange(bench.mode or "gated")
-    clock, photons, exposure_s = bench.instruments.clock, 0, 0.0
+    setup.arrange(setup.mode or "gated")
+    clock, photons, exposure_s = setup.instruments.clock, 0, 0.0
     # Typical delays, as each digit takes time on a serial line.
-    middle_ps = bench.assumptions.max_delay_ps // 20 * 10
+    middle_ps = setup.assumptions.max_delay_ps // 20 * 10
     delays_ps = (middle_ps, middle_ps + 100)
-    places, blind_us = _neighbouring_pixels_deg(bench), list[float]()
+    places, blind_us = _neighbouring_pixels_deg(setup), list[float]()
 
     def overhead_ms(length_ms: int, gate: int, place: int) -> float:
         nonlocal photons, exposure_s
         began_s = clock.now_s()
-        data = bench.take(length_ms, delays_ps[gate % 2], places[place % 2], exact=False).data
+        data = setup.take(length_ms, delays_ps[gate % 2], places[place % 2], exact=False).data
         if isinstance(data, TimeTags) and data.began_pulse and len(data.pulse) > _FEWEST_TO_TIME:
             # The first photon ends the blind start, and comes a mean gap after it.
-            first_s = data.began_pulse * bench.timing.period_s
+            first_s = data.began_pulse * setup.timing.period_s
             blind_us.append((first_s - data.elapsed_s / len(data.pulse)) * 1e6)
         photons, exposure_s = photons + photons_in(data), exposure_s + data.elapsed_s
         return (clock.now_s() - began_s - data.elapsed_s) * 1e3
@@ -52,7 +52,7 @@ def measure_overheads(bench: Bench) -> Outcome:
         plain, long = overhead_ms(1, i, i), overhead_ms(_LONG_MS, i, i)
         gate, mirror = overhead_ms(1, i + 1, i), overhead_ms(1, i + 1, i + 1)
         rounds.append([plain, gate - plain, mirror - plain, (long - plain) / (_LONG_MS - 1)])
-        bench.show((i + 1) / _ROUNDS, plots)
+        setup.show_progress((i + 1) / _ROUNDS, plots)
     # Medians, as a retaken block or a busy computer makes outliers.
     medians = np.median(rounds, axis=0)
     doubts_ms = Z95 * 1.86 * np.median(np.abs(rounds - medians), axis=0) / math.sqrt(_ROUNDS)
@@ -77,15 +77,15 @@ def measure_overheads(bench: Bench) -> Outcome:
     warnings = []
     if gate_ms > _SLOW_GATE_MS:
         warnings.append("Gate changes are slow. Lower the serial port's latency timer to 1 ms.")
-    if measurement_ms > _SLOW_MEASUREMENT_MS and bench.config.tcspc.mode == "t3":
+    if measurement_ms > _SLOW_MEASUREMENT_MS and setup.config.tcspc.mode == "t3":
         warnings.append('Measurements are slow to end. Try tcspc.mode = "histogram".')
     values = {
         "measurement_overhead_ms": round(measurement_ms, 3),
         "gate_change_ms": round(gate_ms, 3),
         "mirror_move_ms": round(mirror_ms, 3),
     }
-    if bench.measurer.blind_s is not None and photons > _BRIGHT_HZ * exposure_s:
-        blind_us = [bench.measurer.time_blind_start(bench.control) * 1e6 for _ in range(4)]
+    if setup.measurer.blind_s is not None and photons > _BRIGHT_HZ * exposure_s:
+        blind_us = [setup.measurer.time_blind_start(setup.control) * 1e6 for _ in range(4)]
     lines["Blind start"] = "too little light to measure it; scans allow for up to 500 µs"
     if len(blind_us) > 1:
         # The median, as a beginning that could be leftovers is cut off too.
@@ -96,8 +96,8 @@ def measure_overheads(bench: Bench) -> Outcome:
     return Outcome(values, details, lines, plots(), warnings)
 
 
-def _neighbouring_pixels_deg(bench: Bench) -> list[tuple[float, float]]:
-    x_deg, y_deg = bench.config.grid().angles_deg()
+def _neighbouring_pixels_deg(setup: OpticalSetup) -> list[tuple[float, float]]:
+    x_deg, y_deg = setup.config.grid().angles_deg()
     row, column = len(y_deg) // 2, len(x_deg) // 2
     other = (row, column - 1) if column else (max(row - 1, 0), column)
     return [(float(x_deg[c]), float(y_deg[r])) for r, c in ((row, column), other)]

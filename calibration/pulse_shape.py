@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import ndimage, signal
 
-from calibration.bench import Bench
+from calibration.optical_setup import OpticalSetup
 from calibration.options import DEFAULT_TARGET_M
 from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, rounded
 from calibration.photons import find_returns, guard_s
@@ -77,11 +77,11 @@ def _main_peak(values: Floats) -> tuple[float, float]:
     return float(top @ (np.arange(len(top)) + 0.5) / top.sum()), Pulse(values, 1.0, 0.0).fwhm_s
 
 
-def measure_pulse(bench: Bench) -> Outcome:
-    distance_m = bench.options.target_m or DEFAULT_TARGET_M
-    bench.arrange("free-running", target_m=distance_m)
-    found, timing = _expose(bench)
-    step_ps, period_ps = timing.bin_width_s * 1e12, bench.timing.period_s * 1e12
+def measure_pulse(setup: OpticalSetup) -> Outcome:
+    distance_m = setup.options.target_m or DEFAULT_TARGET_M
+    setup.arrange("free-running", target_m=distance_m)
+    found, timing = _expose(setup)
+    step_ps, period_ps = timing.bin_width_s * 1e12, setup.timing.period_s * 1e12
 
     shape, warnings = found.cleaned(), []
     places = np.arange(timing.bins) - found.peak
@@ -105,7 +105,7 @@ def measure_pulse(bench: Bench) -> Outcome:
         shares=[rounded(share, 3) for share in shape[first : last + 1] / strength],
     )
     # Of the values a whole period apart, the one nearest to what the configuration expects.
-    arrival_ps, expected_ps = (found.peak - found.shift) * step_ps, bench.config.rig.time_zero_ps
+    arrival_ps, expected_ps = (found.peak - found.shift) * step_ps, setup.config.rig.time_zero_ps
     zero_ps = arrival_ps - distance_m / METRES_PER_SECOND * 1e12
     zero_ps = expected_ps + math.remainder(zero_ps - expected_ps, period_ps)
     zero_doubt_ps, width_doubt_ps = (doubt * step_ps for doubt in found.doubts_bins())
@@ -139,29 +139,33 @@ def measure_pulse(bench: Bench) -> Outcome:
     return Outcome(values, details, lines, _plots(found, shape), warnings)
 
 
-def _expose(bench: Bench) -> tuple[_Return, Timing]:
+def _expose(setup: OpticalSetup) -> tuple[_Return, Timing]:
     """Count at the TCSPC's own resolution until the return is clear enough."""
-    data, period_s = bench.take(20).data, bench.timing.period_s
-    bench.check_mode(data)
-    blind = photons_in(data) / data.elapsed_s * bench.assumptions.dead_s
-    if isinstance(data, Histogram) and bench.known.dead_time_ns is None and blind > _MOSTLY_BLIND:
+    data, period_s = setup.take(20).data, setup.timing.period_s
+    setup.check_mode(data)
+    blind = photons_in(data) / data.elapsed_s * setup.assumptions.dead_s
+    if (
+        isinstance(data, Histogram)
+        and setup.calibration.dead_time_ns is None
+        and blind > _MOSTLY_BLIND
+    ):
         raise StepFailed(
             "In this light, a histogram gives no pulse shape without a measured dead time. "
             "Calibrate with --set tcspc.mode=t3."
         )
     # With the declared period, the last code would show as a spike or a hole.
-    timing = Timing.for_period(bench.true_period_s(), data.resolution_s)
+    timing = Timing.for_period(setup.true_period_s(), data.resolution_s)
     # The longer a wait, the less it matters whether an avalanche went unseen at its start.
-    kept = 0.1 if bench.avalanches_unseen else 0.8
-    guard = guard_s(data, period_s, bench.assumptions.dead_s, kept)
+    kept = 0.1 if setup.avalanches_unseen else 0.8
+    guard = guard_s(data, period_s, setup.assumptions.dead_s, kept)
     counts, exposure_s = np.zeros((2, timing.bins), np.int64), 0.0
     while True:
-        for block in bench.expose(_SLICE_MS):
-            counts += bench.count(block.data, guard, None, timing)
+        for block in setup.expose(_SLICE_MS):
+            counts += setup.count(block.data, guard, None, timing)
             exposure_s += block.data.elapsed_s
         found = _Return(counts, timing)
         done = max((found.sigmas / _GOAL_SIGMAS) ** 2, exposure_s / _LONGEST_S)
-        bench.show(done, partial(_plots, found))
+        setup.show_progress(done, partial(_plots, found))
         if done >= 1 or (not found.sigmas and exposure_s >= _GIVE_UP_S):
             break
     if not counts[0].any():

@@ -42,7 +42,7 @@ def save_with_report(
 def report_figure(
     calibration: Calibration, outcomes: Mapping[str, Outcome], rig_label: str
 ) -> Figure:
-    """Steps kept from an earlier sitting have their text alone."""
+    """Steps kept from an earlier calibration have their text alone."""
     heading = [
         f"{rig_label}; period {calibration.period_ns:g} ns, bins of {calibration.bin_ps:g} ps",
         "; ".join(calibration.devices.values()),

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from calibration.bench import Bench
+from calibration.optical_setup import OpticalSetup
 from calibration.outcome import Plot, Series
 from calibration.photons import guard_s
 from lidarctl.inference.counting.counts import coates
@@ -25,10 +25,10 @@ _MARGIN = 1.25  # A ripple sinks into the noise somewhat before it ends.
 class Sensitivity:
     """Pile-up-corrected flux by time since the gate opened, pooled over a sweep."""
 
-    def __init__(self, bench: Bench, delays_ps: list[int], openings_s: Floats) -> None:
-        self._bench, self._delays_ps, self._openings_s = bench, delays_ps, openings_s
-        self._timing = Timing.for_period(bench.timing.period_s, _CELL_S / _FINE_CELLS)
-        self._width_s = bench.assumptions.gate_width_s
+    def __init__(self, setup: OpticalSetup, delays_ps: list[int], openings_s: Floats) -> None:
+        self._setup, self._delays_ps, self._openings_s = setup, delays_ps, openings_s
+        self._timing = Timing.for_period(setup.timing.period_s, _CELL_S / _FINE_CELLS)
+        self._width_s = setup.assumptions.gate_width_s
         cell_s, cells = self._timing.bin_width_s * _FINE_CELLS, self._timing.bins // _FINE_CELLS
         self._times_s = (np.arange(cells) + 0.5 - _LEAD_CELLS) * cell_s
         self._counts = np.zeros((len(delays_ps), 2, cells), np.int64)
@@ -37,18 +37,18 @@ class Sensitivity:
         self._photons_a_cell = 0.0
 
     def measure(self, progress: Callable[[float], None]) -> None:
-        bench, timing, cells = self._bench, self._timing, len(self._times_s)
-        dead_s = bench.assumptions.dead_s
-        unseen_s = bench.assumptions.gate(0).unseen_s if bench.avalanches_unseen else 0.0
+        setup, timing, cells = self._setup, self._timing, len(self._times_s)
+        dead_s = setup.assumptions.dead_s
+        unseen_s = setup.assumptions.gate(0).unseen_s if setup.avalanches_unseen else 0.0
         for done in range(_MOST_ROUNDS):
             for index, delay_ps in enumerate(self._delays_ps):
                 lead_s = _LEAD_CELLS * _FINE_CELLS * timing.bin_width_s
                 first = round((self._openings_s[index] - lead_s) / timing.bin_width_s) % timing.bins
                 width_s = min(self._width_s + lead_s, timing.period_s)
                 gate = Gate(first * timing.bin_width_s, width_s, 0.0, unseen_s=unseen_s)
-                for block in bench.expose(_ROUND_MS, delay_ps):
+                for block in setup.expose(_ROUND_MS, delay_ps):
                     guard = dead_s if unseen_s else guard_s(block.data, timing.period_s, dead_s, 1)
-                    fine = np.roll(bench.count(block.data, guard, gate, timing), -first, axis=1)
+                    fine = np.roll(setup.count(block.data, guard, gate, timing), -first, axis=1)
                     self._counts[index] += (
                         fine[:, : cells * _FINE_CELLS].reshape(2, cells, -1).sum(axis=2)
                     )

@@ -1,10 +1,10 @@
-"""One sitting at the instruments: open them, run steps in any order, and collect the results."""
+"""A calibration session: open the instruments, run steps in any order, and collect the results."""
 
 from typing import Any
 
-from calibration.bench import Bench
+from calibration.optical_setup import OpticalSetup
 from calibration.options import Options
-from calibration.outcome import Outcome, StepSkipped, Watcher
+from calibration.outcome import Outcome, ProgressListener, StepSkipped
 from calibration.steps import STEPS
 from lidarctl.acquisition.bench.instruments import ROLES, Instruments
 from lidarctl.acquisition.control import Control
@@ -43,9 +43,9 @@ class Session:
         self.attended = operator is not None or rig.simulated
         self.outcomes: dict[str, Outcome] = {}
         """Of the steps that have succeeded in this session."""
-        self.bench = Bench(rig.instruments, rig.config, rig.configured_pulse)
-        timing = self.bench.timing
-        self.bench.known = Calibration(
+        self.setup = OpticalSetup(rig.instruments, rig.config, rig.configured_pulse)
+        timing = self.setup.timing
+        self.setup.calibration = Calibration(
             created=now(),
             period_ns=round(timing.period_s * 1e9, 6),
             bin_ps=round(timing.bin_width_s * 1e12, 6),
@@ -53,11 +53,11 @@ class Session:
 
     @property
     def calibration(self) -> Calibration:
-        return self.bench.known
+        return self.setup.calibration
 
     def open(self) -> list[str]:
         """Returns what the devices warn of."""
-        instruments = self.bench.instruments
+        instruments = self.setup.instruments
         instruments.open()
         self.calibration.check_devices(instruments.identities())  # When connecting again.
         self._change(devices=instruments.identities())
@@ -66,30 +66,27 @@ class Session:
 
     def build_on(self, earlier: Calibration) -> None:
         """Keep its values for the steps that are not run. Refuses one of another rig."""
-        earlier.check_timing(self.bench.timing)
+        earlier.check_timing(self.setup.timing)
         earlier.check_devices(self.calibration.devices)
-        self.bench.known = earlier.model_copy(update={"devices": self.calibration.devices})
+        self.setup.calibration = earlier.model_copy(update={"devices": self.calibration.devices})
 
     def run(
         self,
         name: str,
         options: Options | None = None,
         control: Control | None = None,
-        watch: Watcher | None = None,
+        on_progress: ProgressListener | None = None,
     ) -> Outcome:
         """Only a step that succeeds changes the calibration. The rig is at rest afterwards."""
-        bench = self.bench
-        bench.options, bench.control, bench.watch = (
-            options or Options(),
-            control or Control(),
-            watch,
-        )
-        bench.target_stays = not self.attended and bench.options.target_m is not None
+        setup = self.setup
+        setup.options, setup.control = options or Options(), control or Control()
+        setup.on_progress = on_progress
+        setup.target_stays = not self.attended and setup.options.target_m is not None
         try:
-            outcome = STEPS[name].procedure(bench)
+            outcome = STEPS[name].procedure(setup)
         finally:
-            for problem in bench.instruments.make_safe():
-                bench.control.notify(f"{problem} Check the instrument by hand.")
+            for problem in setup.instruments.make_safe():
+                setup.control.notify(f"{problem} Check the instrument by hand.")
         summary = [f"{label}: {text}" for label, text in outcome.lines.items()]
         record = {"measured": now(), "summary": summary, **outcome.details}
         if outcome.warnings:
@@ -103,19 +100,19 @@ class Session:
 
     def close(self) -> list[str]:
         """The safe state. Returns what is left for a person to do."""
-        notes = [f"{p} Check the instrument by hand." for p in self.bench.instruments.close()]
-        if not self.simulated and (undone := self.bench.left_undone()):
+        notes = [f"{p} Check the instrument by hand." for p in self.setup.instruments.close()]
+        if not self.simulated and (undone := self.setup.left_undone()):
             notes.append(f"Before you scan, {' and '.join(undone)}.")
         return notes
 
     def _change(self, **values: Any) -> None:
-        self.bench.known = Calibration.model_validate(dict(self.calibration) | values)
+        self.setup.calibration = Calibration.model_validate(dict(self.calibration) | values)
 
     def _nobody(self, request: Request) -> None:
         """Only what the settings or the options declare counts as done."""
-        if request.action == self.bench.config.detector.mode:
+        if request.action == self.setup.config.detector.mode:
             return
-        if request.action == "place-target" and self.bench.target_stays:
+        if request.action == "place-target" and self.setup.target_stays:
             return
         hint = {
             "place-target": " If it stands there already, give its distance with --target-m.",

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from calibration.advice import advise
 from calibration.ambient import measure_ambient
-from calibration.bench import Bench
 from calibration.dark import measure_dark
 from calibration.dead_time import measure_dead_time
 from calibration.gate import measure_gate
 from calibration.lag import measure_lag
+from calibration.optical_setup import OpticalSetup
 from calibration.outcome import Outcome
 from calibration.overheads import measure_overheads
 from calibration.pulse_shape import measure_pulse
@@ -23,7 +23,7 @@ class Step:
     title: str
     purpose: str
     at_the_bench: str
-    procedure: Callable[[Bench], Outcome]
+    procedure: Callable[[OpticalSetup], Outcome]
 
 
 STEPS = {

@@ -86,7 +86,7 @@ def test_laser_light_all_over_the_period_needs_the_laser_blocked(tmp_path):
 def test_a_spad_that_was_left_gated_is_noticed():
     with opened(emulated(0, 0.02, detector__mode="free-running")) as (session, world):
         world.mode, world.gate_width_ps = "gated", 30_000
-        session.bench.instruments.delayer.set_output = lambda _: setattr(world, "gate_output", True)
+        session.setup.instruments.delayer.set_output = lambda _: setattr(world, "gate_output", True)
         with pytest.raises(StepFailed, match="seems to be gated"):
             session.run("ambient", NO_MAP)
 

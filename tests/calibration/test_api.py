@@ -81,7 +81,7 @@ def test_a_failed_step_spares_the_others_and_the_file_that_was_there(tmp_path):
 def test_a_passing_fault_retakes_the_measurement(fault):
     notices = []
     with opened(emulated(0, 0.1)) as (session, world):
-        faults = session.bench.instruments.faults
+        faults = session.setup.instruments.faults
         faults.inject(fault, after_calls=5)
         session.run("gate", control=Control(notices.append))
     assert faults.struck[fault] == 1
@@ -91,7 +91,7 @@ def test_a_passing_fault_retakes_the_measurement(fault):
 def test_a_lasting_fault_keeps_the_finished_steps_and_leaves_the_rest_safe(tmp_path, built):
     job = Job(emulated(0, 0.01, scan__centre_x_deg=3), tmp_path / "rig.toml", QUICK)
     with pytest.raises(lidarctl.DeviceError):
-        job.run(ended=lambda _: built[0].faults.inject("tcspc-unplugged", 30, None))
+        job.run(on_step_end=lambda _: built[0].faults.inject("tcspc-unplugged", 30, None))
     assert list(Calibration.load(job.path).steps) == ["dead-time"]
     world = built[0].world
     assert (world.mirrors.volts, world.gate_output) == ([0, 0], False)
@@ -128,7 +128,9 @@ def test_unattended_real_instruments_do_only_what_needs_nobody(monkeypatch, tmp_
 
 def test_a_distance_tells_an_unattended_run_that_the_target_is_there(monkeypatch, tmp_path, built):
     config = as_real(monkeypatch, emulated(0, 0.02, detector__mode="free-running"))
-    job = Job(config, tmp_path / "rig.toml", ["pulse", "overheads"], Options(target_m=1.234))
+    job = Job(
+        config, tmp_path / "rig.toml", ["pulse", "overheads"], options=Options(target_m=1.234)
+    )
     job.run()
     assert job.skipped == {}
     zero_ps = built[0].world.truth.time_zero_ps

@@ -57,7 +57,7 @@ def test_no_edge_gives_no_lag(monkeypatch):
         with pytest.raises(StepFailed, match="No clear edge"):
             session.run("lag")
         assert session.calibration.mirror_lag_us is None
-        session.bench.restore()
+        session.setup.restore()
         assert world.target_m is None
     assert is_safe(world)
 
@@ -81,10 +81,10 @@ def test_a_rig_that_only_steps_is_told_why_and_asked_nothing():
 def test_the_marker_wire_is_checked_with_the_mirrors_still(settings, fault):
     config = emulated(scanner__marker_line="port0/line2", tcspc__marker_input=3, **settings)
     with opened(config) as (session, world):
-        bench = session.bench
+        setup = session.setup
         if fault:
             with pytest.raises(DeviceError, match=fault):
-                check_marker_wire(bench.instruments, bench.config)
+                check_marker_wire(setup.instruments, setup.config)
         else:
-            assert "line2 reaches marker input 3" in check_marker_wire(bench.instruments, config)
+            assert "line2 reaches marker input 3" in check_marker_wire(setup.instruments, config)
         assert world.mirrors.peak_v == 0

@@ -81,7 +81,7 @@ def test_dark_counts_are_measured_under_a_cover_that_then_comes_off():
     with opened(emulated(emulator__dark_counts_hz=2500)) as (session, world):
         low_hz, high_hz = session.run("dark").details["interval_hz"]
         assert world.detector_covered
-        session.bench.restore()
+        session.setup.restore()
     assert not world.detector_covered
     assert 2350 < low_hz < high_hz < 2700
 

@@ -42,7 +42,7 @@ def opened(config):
     session = Session(config)
     try:
         session.open()
-        yield session, session.bench.instruments.world
+        yield session, session.setup.instruments.world
     finally:
         session.close()
 

@@ -74,10 +74,17 @@ def calibrate(
     from calibration.api import Job
     from calibration.options import Options
 
-    wishes = Options(target_m, block_laser, map_side, signal)
     terminal = _Terminal(as_json)
-    operator = None if yes else terminal.ask
-    job = Job(chosen, out, steps or None, wishes, update, overwrite, operator, config)
+    job = Job(
+        chosen,
+        out,
+        steps or None,
+        options=Options(target_m, block_laser, map_side, signal),
+        update=update,
+        overwrite=overwrite,
+        operator=None if yes else terminal.ask,
+        config_file=config,
+    )
     options.say(f"Calibrating the {job.session.label}. Intervals and ± are 95 %.")
     try:
         terminal.run(job)
@@ -106,7 +113,7 @@ def calibrate(
 
 
 def _how_to_complete(job: "Job") -> str:
-    missing = ",".join(name for name in job.names if name not in job.session.outcomes)
+    missing = ",".join(name for name in job.step_names if name not in job.session.outcomes)
     where = f'--update "{job.path}" --steps {missing}'
     return f"Measure the rest with {where}" if missing else f"See {job.path}."
 

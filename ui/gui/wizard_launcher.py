@@ -51,7 +51,7 @@ class WizardLauncher:
             self._end()  # In case the wizard cannot be made.
             wizard = CalibrationWizard(config, station.folder, self._window, ambient_only)
             self.wizard, station.calibration, messages.parked = wizard, self, ""
-            wizard.sitting.rested.connect(
+            wizard.runner.safe_state_reported.connect(
                 lambda state: messages.note_safe_state(state, config.rig.kind)
             )
             wizard.saved.connect(self._use)
@@ -61,13 +61,13 @@ class WizardLauncher:
 
     def stop(self) -> None:
         if self.wizard:
-            self.wizard.sitting.stop()
+            self.wizard.runner.stop()
         else:
             self._end()
 
     def park(self) -> None:
         if self.wizard:
-            self.wizard.sitting.park()
+            self.wizard.runner.park()
 
     def release(self) -> None:
         if self.wizard:

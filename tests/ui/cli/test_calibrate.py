@@ -5,7 +5,7 @@ import signal
 import pytest
 from PIL import Image
 
-from calibration.bench import Bench
+from calibration.optical_setup import OpticalSetup
 from calibration.steps import STEPS
 from lidarctl import save_config
 from lidarctl.storage.calibration_file import Calibration
@@ -96,14 +96,14 @@ def test_a_failed_step_says_what_to_do_and_stores_nothing(capsys, tmp_path):
 def test_a_signal_keeps_the_finished_steps_and_leaves_the_rig_safe(
     monkeypatch, capsys, built, number
 ):
-    take = Bench.take
+    take = OpticalSetup.take
 
-    def interrupted(bench, *arguments):
+    def interrupted(setup, *arguments):
         if built[0].world.gate_output:
             signal.raise_signal(number)
-        return take(bench, *arguments)
+        return take(setup, *arguments)
 
-    monkeypatch.setattr(Bench, "take", interrupted)
+    monkeypatch.setattr(OpticalSetup, "take", interrupted)
     off_centre = ["--set", "scan.centre_x_deg=2"]
     assert run(["calibrate", "--steps", "dark,gate", "--out", "rig.toml", *off_centre]) == 130
     assert list(Calibration.load("rig.toml").steps) == ["dark"]

@@ -51,7 +51,7 @@ def test_finished_steps_are_not_dropped_unasked(sit_down, tmp_path, answer):
     assert "not saved" in operator.answer("Cancel")
     wizard.close()
     assert "dark counts" in operator.answer("Cancel", wizard)
-    assert wizard.isVisible() and wizard.sitting.outcomes
+    assert wizard.isVisible() and wizard.runner.outcomes
 
     operator.click(wizard.button(QWizard.WizardButton.CancelButton))
     operator.answer(answer, wizard)

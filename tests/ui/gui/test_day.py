@@ -16,7 +16,7 @@ def calibrate_and_apply(operator):
     while (page := wizard.currentPage()) is not wizard.steps["advice"]:
         if page.step.name in ("ambient", "overheads"):
             operator.click(page.measure)
-        operator.click(wizard.button(NEXT if wizard.sitting.doing else SKIP))
+        operator.click(wizard.button(NEXT if wizard.runner.activity else SKIP))
     operator.click(page.apply)
     advised = page.outcome.details["settings"]
     operator.click(wizard.button(NEXT))

@@ -30,13 +30,13 @@ def endless_step(monkeypatch):
     """The second step measures and draws until it is stopped. The event says that it has begun."""
     begun, line = threading.Event(), Series("", np.arange(9.0), np.arange(9.0))
 
-    def measure(bench):
-        bench.arrange("gated")
-        bench.take(1, 0, (3.0, 2.0))
+    def measure(setup):
+        setup.arrange("gated")
+        setup.take(1, 0, (3.0, 2.0))
         begun.set()
         while True:
-            bench.show(0.5, lambda: [Plot("", "", "", [line])])
-            bench.control.checkpoint(0.002)
+            setup.show_progress(0.5, lambda: [Plot("", "", "", [line])])
+            setup.control.checkpoint(0.002)
 
     monkeypatch.setitem(STEPS, "dead-time", replace(STEPS["dead-time"], procedure=measure))
     return begun
@@ -62,21 +62,21 @@ def test_every_way_of_stopping_ends_a_step_and_keeps_the_finished(sit_down, buil
         operator.click(page.measure)
         operator.wait(endless_step.is_set)
         assert world.gate_output and any(world.mirrors.volts)
-        control = wizard.sitting._control
+        control = wizard.runner._control
         stop()
         assert control.stopping()  # Before any further event.
         operator.wait(page.measure.isEnabled)
         assert not world.gate_output and not any(world.mirrors.volts)
-        assert wizard.isVisible() and list(wizard.sitting.outcomes) == ["dark"]
+        assert wizard.isVisible() and list(wizard.runner.outcomes) == ["dark"]
     assert "are parked" in page.warnings.text()
 
 
 def test_a_step_queues_no_drawings_in_front_of_stop(sit_down, monkeypatch):
-    monkeypatch.setattr("ui.gui.wizard.sitting._REDRAW_S", 0)
+    monkeypatch.setattr("ui.gui.wizard.session_runner._REDRAW_S", 0)
     operator = sit_down(rig="emulated")
-    sitting, made = operator.wizard().sitting, []
+    runner, made = operator.wizard().runner, []
     for _ in range(50):  # While the window is too busy to draw any.
-        sitting._watch(0.5, lambda: made.append(1) or [])
+        runner._on_progress(0.5, lambda: made.append(1) or [])
     assert len(made) == 1
 
 

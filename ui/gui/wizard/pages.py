@@ -15,10 +15,10 @@ from PyQt6.QtWidgets import (
 
 from calibration.steps import STEPS
 from ui.gui.panels.widgets import STRETCH, Part, across, button, down, label, scrolling
-from ui.gui.wizard.sitting import Sitting
+from ui.gui.wizard.session_runner import SessionRunner
 
 
-class Table(QLabel):
+class LabelledLines(QLabel):
     """Labelled lines."""
 
     def __init__(self) -> None:
@@ -41,12 +41,12 @@ class Table(QLabel):
 class Page(QWizardPage):
     """A heading, a body, and below it what the operator is asked or told."""
 
-    def __init__(self, sitting: Sitting, title: str, purpose: str) -> None:
+    def __init__(self, runner: SessionRunner, title: str, purpose: str) -> None:
         super().__init__()
-        self.sitting, self.heading = sitting, title
+        self.runner, self.heading = runner, title
         self.setAccessibleName(title)
         self.prompt = label(role="warning", wrap=True)
-        self.confirm = button("&Done", sitting.confirm, "I have done this", "primary")
+        self.confirm = button("&Done", runner.confirm, "I have done this", "primary")
         self.warnings, self.error = label(role="warning", wrap=True), label("", "danger", True)
         self._asking = QFrame(self)
         self._asking.hide()
@@ -65,32 +65,32 @@ class Page(QWizardPage):
         return []
 
     def refresh(self) -> None:
-        sitting = self.sitting
-        self.prompt.setText(sitting.request.message if sitting.request else "")
-        if self._asking.isHidden() == bool(sitting.request):
-            self._asking.setVisible(bool(sitting.request))
+        runner = self.runner
+        self.prompt.setText(runner.request.message if runner.request else "")
+        if self._asking.isHidden() == bool(runner.request):
+            self._asking.setVisible(bool(runner.request))
             self.confirm.setFocus()
-        self.warnings.setText("\n".join([*self.standing_warnings(), *sitting.notices[-3:]]))
-        hazard = f"NOT SAFE. {sitting.hazard}\n" if sitting.hazard else ""
-        self.error.setText((hazard + sitting.error).strip())
+        self.warnings.setText("\n".join([*self.standing_warnings(), *runner.notices[-3:]]))
+        hazard = f"NOT SAFE. {runner.hazard}\n" if runner.hazard else ""
+        self.error.setText((hazard + runner.error).strip())
         for each in (self.warnings, self.error):
             each.setVisible(bool(each.text()))
         self.completeChanged.emit()
 
 
 class FirstPage(Page):
-    def __init__(self, sitting: Sitting, ambient_only: bool) -> None:
+    def __init__(self, runner: SessionRunner, ambient_only: bool) -> None:
         purpose = (
             "Measures what a scan assumes about the rig. Each page says what to do at the bench, "
             "and can be repeated or skipped. Nothing is saved until you finish."
         )
-        super().__init__(sitting, "Calibration", purpose)
+        super().__init__(runner, "Calibration", purpose)
         self.everything = QRadioButton("&Everything: after any change of cables or settings")
         self.ambient_only = QRadioButton("&Ambient light alone: whenever the light has changed")
         (self.ambient_only if ambient_only else self.everything).setChecked(True)
-        self.status, self.devices, overview = label(wrap=True), Table(), Table()
+        self.status, self.devices, overview = label(wrap=True), LabelledLines(), LabelledLines()
         overview.show_rows([(step.title, step.purpose) for step in STEPS.values()])
-        self.retry = button("&Try again", sitting.open)
+        self.retry = button("&Try again", runner.open)
         self.lay_out(
             self.everything,
             self.ambient_only,
@@ -104,69 +104,69 @@ class FirstPage(Page):
         )
 
     def isComplete(self) -> bool:
-        return self.sitting.session is not None and not self.sitting.doing
+        return self.runner.session is not None and not self.runner.activity
 
     def refresh(self) -> None:
-        sitting, session = self.sitting, self.sitting.session
-        status = "Connecting to the instruments..." if sitting.doing else "Not connected."
+        runner, session = self.runner, self.runner.session
+        status = "Connecting to the instruments..." if runner.activity else "Not connected."
         if session:
             status = (
                 "SIMULATED instruments: what a page asks for at the bench happens by itself."
                 if session.simulated
                 else "REAL instruments: the mirrors will move. Mind the beam."
             )
-            if sitting.practice:
+            if runner.practice:
                 status += " The ideal rig has nothing to calibrate, so the emulated rig stands in."
-            status += f"\n{sitting.earlier}"
+            status += f"\n{runner.earlier_note}"
         self.status.setText(status)
         devices = session.calibration.devices if session else {}
         names = {role: role.upper() if role == "tcspc" else role.title() for role in devices}
         self.devices.show_rows([(names[role], identity) for role, identity in devices.items()])
-        self.retry.setVisible(not session and not sitting.doing)
+        self.retry.setVisible(not session and not runner.activity)
         super().refresh()
 
 
 class LastPage(Page):
-    def __init__(self, sitting: Sitting, folder: Path) -> None:
+    def __init__(self, runner: SessionRunner, folder: Path) -> None:
         purpose = "Finish saves a new calibration file with its report, and scans then use it."
-        super().__init__(sitting, "Summary", purpose)
+        super().__init__(runner, "Summary", purpose)
         self.folder = folder
-        self.table, self.status = Table(), label(wrap=True)
+        self.table, self.status = LabelledLines(), label(wrap=True)
         scroll = scrolling(self.table)
         self.elsewhere = button("Save &elsewhere...", self._choose_folder)
         self.lay_out(scroll, self.status, across(self.elsewhere, STRETCH), grows=scroll)
 
     def initializePage(self) -> None:
-        self.sitting.restore()
+        self.runner.restore()
 
     def isComplete(self) -> bool:
-        return bool(self.sitting.outcomes) and not self.sitting.doing
+        return bool(self.runner.outcomes) and not self.runner.activity
 
     def refresh(self) -> None:
-        sitting = self.sitting
-        steps = sitting.session.calibration.steps if sitting.session else {}
+        runner = self.runner
+        steps = runner.session.calibration.steps if runner.session else {}
         rows: list[tuple[str, str]] = []
         for name, step in STEPS.items():
-            if name in sitting.outcomes:
-                rows += sitting.outcomes[name].lines.items()
+            if name in runner.outcomes:
+                rows += runner.outcomes[name].lines.items()
             elif name in steps:
                 date = str(steps[name].get("measured", "earlier"))[:10]
                 rows.append((step.title, f"kept from {date}"))
             else:
                 rows.append(
-                    (step.title, "not needed" if name in sitting.needless else "not measured")
+                    (step.title, "not needed" if name in runner.needless else "not measured")
                 )
         self.table.show_rows(rows)
         status = f"It goes into the folder “{self.folder.absolute().name}”. Every ± is 95 %."
-        if not sitting.outcomes:
+        if not runner.outcomes:
             status = "Nothing has been measured, so there is nothing to save. Go back, or cancel."
-        self.status.setText("Saving..." if sitting.doing == "saving" else status)
+        self.status.setText("Saving..." if runner.activity == "saving" else status)
         self.status.setToolTip(str(self.folder))
         self.elsewhere.setEnabled(self.isComplete())
         super().refresh()
 
     def standing_warnings(self) -> list[str]:
-        return [w for outcome in self.sitting.outcomes.values() for w in outcome.warnings][:5]
+        return [w for outcome in self.runner.outcomes.values() for w in outcome.warnings][:5]
 
     def _choose_folder(self) -> None:
         if chosen := QFileDialog.getExistingDirectory(self, "Save into", str(self.folder)):

@@ -9,19 +9,19 @@ from calibration.steps import Step
 from ui.gui.panels.number_box import NumberBox
 from ui.gui.panels.widgets import STRETCH, across, button, label
 from ui.gui.theme import set_role
-from ui.gui.wizard.pages import Page, Table
+from ui.gui.wizard.pages import LabelledLines, Page
 from ui.gui.wizard.plots import PlotRow
-from ui.gui.wizard.sitting import Sitting
+from ui.gui.wizard.session_runner import SessionRunner
 
 
 class StepPage(Page):
     verb = "&Measure"
 
-    def __init__(self, sitting: Sitting, step: Step, *editors: QWidget) -> None:
-        super().__init__(sitting, step.title, step.purpose)
+    def __init__(self, runner: SessionRunner, step: Step, *editors: QWidget) -> None:
+        super().__init__(runner, step.title, step.purpose)
         self.step, self._editors = step, editors
         self.measure = button(self.verb, self.start)
-        self.progress, self.plots, self.result = QProgressBar(), PlotRow(), Table()
+        self.progress, self.plots, self.result = QProgressBar(), PlotRow(), LabelledLines()
         self.progress.setTextVisible(False)
         self.progress.setFixedSize(140, 8)
         self.lay_out(
@@ -34,7 +34,7 @@ class StepPage(Page):
 
     @property
     def outcome(self) -> Outcome | None:
-        return self.sitting.outcomes.get(self.step.name)
+        return self.runner.outcomes.get(self.step.name)
 
     def options(self) -> Options:
         return Options()
@@ -42,63 +42,63 @@ class StepPage(Page):
     def start(self) -> None:
         for box in self.findChildren(QAbstractSpinBox):  # Alt+M leaves the focus in a typed one.
             box.interpretText()
-        self.sitting.run(self.step.name, self.options())
+        self.runner.run(self.step.name, self.options())
 
     def isComplete(self) -> bool:
-        over = self.outcome is not None or self.step.name in self.sitting.needless
-        return over and not self.sitting.doing
+        over = self.outcome is not None or self.step.name in self.runner.needless
+        return over and not self.runner.activity
 
     def standing_warnings(self) -> list[str]:
-        if not self.outcome or self.sitting.doing:
+        if not self.outcome or self.runner.activity:
             return []
         failed = ["The repeat failed, so the result above is the earlier one."]
-        return self.outcome.warnings + failed * bool(self.sitting.error)
+        return self.outcome.warnings + failed * bool(self.runner.error)
 
     def refresh(self) -> None:
-        sitting, outcome = self.sitting, self.outcome
-        running = sitting.doing == self.step.name
+        runner, outcome = self.runner, self.outcome
+        running = runner.activity == self.step.name
         for widget in (self.measure, *self._editors):
-            widget.setEnabled(not sitting.doing)
+            widget.setEnabled(not runner.activity)
         self.measure.setText("&Repeat" if outcome else self.verb)
         set_role(self.measure, "" if outcome else "primary")
         self.progress.setVisible(running)
-        self.progress.setValue(round(100 * sitting.share_done))
+        self.progress.setValue(round(100 * runner.share_done))
         if running or not outcome:
             # After a failure, what was seen so far helps to find the cause.
-            self.plots.show_plots(sitting.plots if running or sitting.error else ())
+            self.plots.show_plots(runner.plots if running or runner.error else ())
             self.result.show_rows([])
         else:
             self.plots.show_plots(outcome.plots)
             self.result.show_rows(list(outcome.lines.items()))
         idle = f"Press {self.verb.replace('&', '')} when the bench is ready, or skip this step."
-        busy = "Waiting for you: see below." if sitting.request else "Measuring..."
+        busy = "Waiting for you: see below." if runner.request else "Measuring..."
         self.plots.placeholder.setText(
-            busy if running else sitting.needless.get(self.step.name, idle)
+            busy if running else runner.needless.get(self.step.name, idle)
         )
         super().refresh()
 
 
 class AmbientPage(StepPage):
-    def __init__(self, sitting: Sitting, step: Step) -> None:
+    def __init__(self, runner: SessionRunner, step: Step) -> None:
         self.block_laser = QCheckBox("Block the &laser")
         self.block_laser.setToolTip("For a return that fills much of the period, as fog's does")
         self.map_side = NumberBox(
             0, MAX_MAP_SIDE, 2, unit=" points a side", value=Options.map_side, whole=True
         )
         self.map_side.setSpecialValueText("none")
-        super().__init__(sitting, step, self.block_laser, label("Map"), self.map_side)
+        super().__init__(runner, step, self.block_laser, label("Map"), self.map_side)
 
     def options(self) -> Options:
         return Options(block_laser=self.block_laser.isChecked(), map_side=self.map_side.count())
 
 
 class PulsePage(StepPage):
-    def __init__(self, sitting: Sitting, step: Step) -> None:
+    def __init__(self, runner: SessionRunner, step: Step) -> None:
         tip = "Any error in it goes into every depth"
         self.distance = NumberBox(
             *TARGET_LIMITS_M, 7, tip, unit=" m", value=DEFAULT_TARGET_M, step=0.01
         )
-        super().__init__(sitting, step, label("Target distance"), self.distance)
+        super().__init__(runner, step, label("Target distance"), self.distance)
 
     def options(self) -> Options:
         return Options(target_m=self.distance.value())
@@ -108,12 +108,12 @@ class AdvicePage(StepPage):
     verb = "&Work out"
     advised = pyqtSignal(object, arguments=["settings"])
 
-    def __init__(self, sitting: Sitting, step: Step) -> None:
+    def __init__(self, runner: SessionRunner, step: Step) -> None:
         self.signal = NumberBox(0, 100, 6, unit=" photons a pulse", step=0.005)
         self.signal.setSpecialValueText("as seen")
         self.apply = button("&Apply", self._apply, "Put the advised settings in force", "primary")
         self._applied: Outcome | None = None
-        super().__init__(sitting, step, label("For a return of"), self.signal, self.apply)
+        super().__init__(runner, step, label("For a return of"), self.signal, self.apply)
 
     def _apply(self) -> None:
         if outcome := self.outcome:
@@ -134,6 +134,6 @@ class AdvicePage(StepPage):
         return Options(signal_per_pulse=self.signal.value() or None)
 
 
-def page_for(sitting: Sitting, step: Step) -> StepPage:
+def page_for(runner: SessionRunner, step: Step) -> StepPage:
     kinds = {"ambient": AmbientPage, "pulse": PulsePage, "advice": AdvicePage}
-    return kinds.get(step.name, StepPage)(sitting, step)
+    return kinds.get(step.name, StepPage)(runner, step)

@@ -12,7 +12,7 @@ from ui.gui.panels.widgets import STRETCH, across, button, down, label
 from ui.gui.questions import ask
 from ui.gui.theme import set_role
 from ui.gui.wizard.pages import FirstPage, LastPage, Page
-from ui.gui.wizard.sitting import Sitting
+from ui.gui.wizard.session_runner import SessionRunner
 from ui.gui.wizard.step_pages import AdvicePage, StepPage, page_for
 
 _SIZE = (1240, 660)
@@ -36,9 +36,9 @@ class CalibrationWizard(QWizard):
         ambient_only: bool = False,
     ) -> None:
         super().__init__(parent)
-        self.sitting = sitting = Sitting(config, self)
-        self.first, self.last = FirstPage(sitting, ambient_only), LastPage(sitting, folder)
-        self.steps = {name: page_for(sitting, step) for name, step in STEPS.items()}
+        self.runner = runner = SessionRunner(config, self)
+        self.first, self.last = FirstPage(runner, ambient_only), LastPage(runner, folder)
+        self.steps = {name: page_for(runner, step) for name, step in STEPS.items()}
         self._pages: list[Page] = [self.first, *self.steps.values(), self.last]
         self._signposts = [label() for _ in self._pages]
         self._saved: Path | None = None
@@ -55,8 +55,8 @@ class CalibrationWizard(QWizard):
         # Measuring disables the other buttons, which would pass the focus, and Enter, to Cancel.
         self._button(QWizard.WizardButton.CancelButton).setFocusPolicy(Qt.FocusPolicy.NoFocus)
         side = QWidget()
-        self.park = button("Park", sitting.park, "Stop, gate off, mirrors to rest, F12", "danger")
-        self.stop = button("Stop", sitting.stop, "Nothing of this measurement is stored, Esc")
+        self.park = button("Park", runner.park, "Stop, gate off, mirrors to rest, F12", "danger")
+        self.stop = button("Stop", runner.stop, "Nothing of this measurement is stored, Esc")
         for each in (self.park, self.stop):  # The wizard may cover those of the main window.
             each.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         safety = across(self.park, self.stop)
@@ -73,29 +73,31 @@ class CalibrationWizard(QWizard):
         self.customButtonClicked.connect(self.next)
         self.currentIdChanged.connect(self._turned)
         self.first.ambient_only.toggled.connect(self._refresh)
-        sitting.changed.connect(self._refresh)
+        runner.changed.connect(self._refresh)
         for advice in self.findChildren(AdvicePage):
             advice.advised.connect(self.advised)
 
     @property
     def unsaved(self) -> bool:
-        return bool(self.sitting.outcomes) and not self._saved and self.sitting.doing != "releasing"
+        return (
+            bool(self.runner.outcomes) and not self._saved and self.runner.activity != "releasing"
+        )
 
     def discard(self) -> None:
         """Leave without asking, once the instruments are safe."""
-        if self.sitting.doing != "releasing":
-            self.sitting.release(self._was_released)
+        if self.runner.activity != "releasing":
+            self.runner.release(self._was_released)
 
     def showEvent(self, event: QShowEvent | None) -> None:
         super().showEvent(event)
         if not self._begun:
             self._begun = True
-            self.sitting.open()
+            self.runner.open()
 
     def keyPressEvent(self, event: QKeyEvent | None) -> None:
         """Esc is Stop, as in the main window. It never leaves, as it is pressed in haste."""
         if event and event.key() == Qt.Key.Key_Escape:
-            self.sitting.stop()
+            self.runner.stop()
         else:
             super().keyPressEvent(event)
 
@@ -103,22 +105,22 @@ class CalibrationWizard(QWizard):
         return next((i for i in self._route() if i > self.currentId()), -1)
 
     def done(self, result: int) -> None:
-        sitting = self.sitting
+        runner = self.runner
         if self._released:
             super().done(result)
         elif result == QDialog.DialogCode.Accepted and not self._saved:
             if self.last.isComplete():
-                sitting.save(self.last.folder, self._was_saved)
+                runner.save(self.last.folder, self._was_saved)
         elif self.unsaved:
-            sitting.stop()
-            steps = ", ".join(self.steps[name].heading.lower() for name in sitting.outcomes)
+            runner.stop()
+            steps = ", ".join(self.steps[name].heading.lower() for name in runner.outcomes)
             answers = {"Save them": self._save_now, "Discard them": self.discard}
             ask(self, f"These steps are finished, but not saved: {steps}.", answers)
         else:
             self.discard()
 
     def _save_now(self) -> None:
-        if self.sitting.doing:  # A step that is still stopping.
+        if self.runner.activity:  # A step that is still stopping.
             QTimer.singleShot(20, self._save_now)
         else:
             self.accept()
@@ -143,19 +145,19 @@ class CalibrationWizard(QWizard):
         """The pages to visit."""
         wanted = self._pages
         if self.first.ambient_only.isChecked():
-            session = self.sitting.session
+            session = self.runner.session
             can_advise = session and session.calibration.measurement_overhead_ms is not None
             advice = [self.steps["advice"]] if can_advise else []
             wanted = [self.first, self.steps["ambient"], *advice, self.last]
         return [self._pages.index(page) for page in wanted]
 
     def _turned(self) -> None:
-        if not self.sitting.doing:
-            self.sitting.forget_messages()
+        if not self.runner.activity:
+            self.runner.forget_messages()
         self._refresh()
 
     def _refresh(self) -> None:
-        current, route, sitting = self.currentPage(), self._route(), self.sitting
+        current, route, runner = self.currentPage(), self._route(), self.runner
         if not isinstance(current, Page):
             return
         current.refresh()
@@ -164,12 +166,12 @@ class CalibrationWizard(QWizard):
             signpost.setText(f"{page.heading} ✓" if measured else page.heading)
             set_role(signpost, "heading" if page is current else "good" if measured else "muted")
             signpost.setVisible(index in route)
-        self.stop.setEnabled(sitting.doing not in ("", "parking", "saving", "releasing"))
+        self.stop.setEnabled(runner.activity not in ("", "parking", "saving", "releasing"))
         skippable = isinstance(current, StepPage) and current.outcome is None
-        self._button(_SKIP).setEnabled(skippable and not sitting.doing)
+        self._button(_SKIP).setEnabled(skippable and not runner.activity)
         back = self._button(QWizard.WizardButton.BackButton)
-        back.setEnabled(current is not self.first and not sitting.doing)
-        self._button(QWizard.WizardButton.CancelButton).setEnabled(sitting.doing != "releasing")
+        back.setEnabled(current is not self.first and not runner.activity)
+        self._button(QWizard.WizardButton.CancelButton).setEnabled(runner.activity != "releasing")
         for which in (QWizard.WizardButton.NextButton, QWizard.WizardButton.FinishButton):
             set_role(self._button(which), "primary")
 

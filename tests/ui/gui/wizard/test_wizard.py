@@ -6,7 +6,7 @@ from PyQt6 import sip
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QDialog, QMessageBox, QWizard
 
-from calibration.bench import Bench
+from calibration.optical_setup import OpticalSetup
 from calibration.steps import STEPS
 from lidarctl import Config
 from lidarctl.acquisition.bench.instruments import Instruments
@@ -44,7 +44,7 @@ class User:
         self.qtbot.waitUntil(lambda: bool(condition()), timeout=PATIENCE_MS)
 
     def wait(self):
-        self.until(lambda: not self.wizard.sitting.doing or self.page.confirm.isVisible())
+        self.until(lambda: not self.wizard.runner.activity or self.page.confirm.isVisible())
 
     def click(self, *buttons):
         for button in buttons:
@@ -52,7 +52,7 @@ class User:
             assert widget.isVisible() and widget.isEnabled()
             self.qtbot.mouseClick(widget, Qt.MouseButton.LeftButton)
             if button in ("finish", "cancel"):
-                self.until(lambda: not self.wizard.isVisible() or not self.wizard.sitting.doing)
+                self.until(lambda: not self.wizard.isVisible() or not self.wizard.runner.activity)
             else:
                 self.wait()
 
@@ -81,7 +81,8 @@ def start(qtbot, tmp_path):
 def test_clicking_through_the_whole_wizard(start, built, monkeypatch, tmp_path):
     threads = set()
     for owner, name in (
-        (Instruments, "open"), (Instruments, "close"), (Bench, "take"), (Calibration, "save"),
+        (Instruments, "open"), (Instruments, "close"), (OpticalSetup, "take"),
+        (Calibration, "save"),
     ):  # fmt: skip
 
         def noting(*arguments, method=getattr(owner, name), **options):  # noqa: B008
@@ -91,8 +92,8 @@ def test_clicking_through_the_whole_wizard(start, built, monkeypatch, tmp_path):
         monkeypatch.setattr(owner, name, noting)
     user = start(emulated(2, 0.05))
     wizard, live = user.wizard, set()
-    wizard.sitting.changed.connect(
-        lambda: live.add(wizard.sitting.doing) if wizard.sitting.plots else None
+    wizard.runner.changed.connect(
+        lambda: live.add(wizard.runner.activity) if wizard.runner.plots else None
     )
     assert "SIMULATED" in user.page.status.text()
     for name in STEPS:
@@ -178,7 +179,7 @@ def test_a_rig_that_only_steps_passes_the_lag_step_with_a_note(start):
     user = start(emulated(scanner__generator="keysight"))
     user.click("next", *["skip"] * list(STEPS).index("lag"))
     user.click(user.page.measure)
-    assert user.page.plots.placeholder.text() == user.wizard.sitting.needless["lag"]
+    assert user.page.plots.placeholder.text() == user.wizard.runner.needless["lag"]
     assert user.page.error.isHidden() and user.can("next")
 
 
@@ -186,7 +187,7 @@ def test_instruments_that_do_not_open_can_be_tried_again(start):
     user = start(emulated(emulator__delayer_local_mode=True))
     assert "local" in user.page.error.text()
     assert not user.can("next")
-    user.wizard.sitting.config = emulated()
+    user.wizard.runner.config = emulated()
     user.click(user.page.retry)
     assert user.can("next")
 
@@ -234,13 +235,13 @@ def test_a_key_pressed_after_measuring_does_not_cancel(start, qtbot, key):
 
 
 def test_escape_stops_a_measurement_and_never_leaves(start, qtbot, monkeypatch):
-    user, stopped, take = start(emulated()), threading.Event(), Bench.take
+    user, stopped, take = start(emulated()), threading.Event(), OpticalSetup.take
 
     def held(*arguments, **options):
         stopped.wait(PATIENCE_MS / 1e3)
         return take(*arguments, **options)
 
-    monkeypatch.setattr(Bench, "take", held)
+    monkeypatch.setattr(OpticalSetup, "take", held)
     user.click("next")
     user.page.start()
     qtbot.keyClick(user.wizard, Qt.Key.Key_Escape)
@@ -249,4 +250,4 @@ def test_escape_stops_a_measurement_and_never_leaves(start, qtbot, monkeypatch):
     assert user.wizard.isVisible()
     assert not user.page.outcome
     qtbot.keyClick(user.wizard, Qt.Key.Key_Escape)
-    assert not user.wizard.sitting.doing
+    assert not user.wizard.runner.activity

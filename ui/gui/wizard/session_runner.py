@@ -1,4 +1,4 @@
-"""A calibration session on a thread of its own, and what the wizard's pages show of it."""
+"""Runs a calibration session on a worker thread, and holds the state that the pages show."""
 
 import math
 import threading
@@ -27,15 +27,16 @@ from ui.gui.model.connection import closed
 
 Result = TypeVar("Result")
 
-_REDRAW_S, _POLL_S = 0.08, 0.02
-_REST_A_DRAWING = 3  # Keys and clicks get this many times as long as drawing took.
+_REDRAW_S = 0.08  # The shortest time between two drawings of the live plots.
+_IDLE_PER_DRAWING = 3  # Keys and clicks get this many times as long as drawing took.
+_STOP_POLL_S = 0.02  # How soon Stop ends a wait for the operator.
 
 
-class Sitting(QObject):
-    """Commands come from the GUI thread, one at a time, and return at once."""
+class SessionRunner(QObject):
+    """Call its commands from the GUI thread. They return at once; `changed` follows."""
 
     changed = pyqtSignal(arguments=[])
-    rested = pyqtSignal(object, arguments=["safe_state"])
+    safe_state_reported = pyqtSignal(object, arguments=["safe_state"])
 
     def __init__(self, config: Config, parent: QObject) -> None:
         QObject.__init__(self, parent)
@@ -43,22 +44,22 @@ class Sitting(QObject):
         """The ideal rig has no instruments, so the emulated one stands in."""
         self.config = config.updated({"rig.kind": "emulated"}) if self.practice else config
         self.session: Session | None = None
-        """Once the instruments have been opened."""
-        self.earlier = ""
-        """What became of the calibration in use."""
+        """None until the instruments have been opened."""
+        self.earlier_note = ""
+        """Tells the operator whether skipped steps keep their values from the file in use."""
         self.outcomes: dict[str, Outcome] = {}
         self.needless: dict[str, str] = {}
         """Why this rig has no use for a step, by its name."""
-        self.doing = ""
-        """A step's name, or: opening, restoring, parking, saving, releasing."""
+        self.activity = ""
+        """Empty if idle, a step's name, or: opening, restoring, parking, saving, releasing."""
         self.share_done = 0.0
         self.plots: list[Plot] = []
         self.request: Request | None = None
         self.notices: list[str] = []
         self.error = ""
         self.hazard = ""
-        """What the devices failed to confirm when they were last told to rest."""
-        self.rested.connect(self._take_rest)
+        """What the devices failed to confirm when they were last made safe."""
+        self.safe_state_reported.connect(self._update_hazard)
         self._worker, self._control = Worker(self, "calibration"), Control()
         self._confirmed, self._next_drawing_s = threading.Event(), 0.0
         self._park_next = False
@@ -74,7 +75,7 @@ class Sitting(QObject):
             try:
                 for warning in session.open():
                     self._control.notify(warning)
-                self.earlier = self._build_on_earlier(session)
+                self.earlier_note = self._build_on_earlier(session)
             except BaseException:
                 self._close(session)
                 raise
@@ -97,17 +98,17 @@ class Sitting(QObject):
         def job() -> Outcome:
             try:
                 session.open()
-                return session.run(name, options, self._control, self._watch)
+                return session.run(name, options, self._control, self._on_progress)
             except DeviceError:
-                self._tell(self._close(session))  # The next try connects afresh.
+                self._post_notices(self._close(session))  # The next try connects afresh.
                 raise
             finally:
-                self._note_rest(session.bench.instruments.safe_state)
+                self._post_safe_state(session.setup.instruments.safe_state)
 
         self._submit(name, job, lambda _: setattr(self, "outcomes", dict(session.outcomes)))
 
     def restore(self) -> None:
-        self._submit("restoring", self._opened().bench.restore)
+        self._submit("restoring", self._opened().setup.restore)
 
     def save(self, folder: Path, saved: Callable[[Path], object]) -> None:
         session = self._opened()
@@ -122,7 +123,7 @@ class Sitting(QObject):
     def release(self, released: Callable[[list[str]], object]) -> None:
         """Stop whatever runs, and reach the safe state. Passes on what a person must still do."""
         self.stop()
-        self.doing = "releasing"
+        self.activity = "releasing"
         self._worker.submit(
             lambda: self._close(self.session), released, lambda error: released([explain(error)])
         )
@@ -132,19 +133,19 @@ class Sitting(QObject):
         self._control.request_stop()
 
     def park(self) -> None:
-        """Stop whatever runs, and have the rest confirmed. Finished steps are kept."""
+        """Stop whatever runs, and confirm the safe state. Finished steps are kept."""
         self.stop()
-        self._park_next = bool(self.doing)
+        self._park_next = bool(self.activity)
 
         def job() -> SafeState:
             if self.session:
-                return self.session.bench.instruments.park()
-            instruments = Session(self.config).bench.instruments  # Some did not open; others may.
+                return self.session.setup.instruments.park()
+            instruments = Session(self.config).setup.instruments  # Some did not open; others may.
             instruments.park()
             return closed(instruments)
 
         def show(state: SafeState) -> None:
-            self.rested.emit(state)
+            self.safe_state_reported.emit(state)
             if state.parked:
                 self.notices.append("The mirrors are parked and the gate is off.")
 
@@ -160,40 +161,40 @@ class Sitting(QObject):
         self.notices, self.error = [], ""
 
     def _opened(self) -> Session:
-        assert self.session, "the first page does not let anybody past until it is"
+        assert self.session, "the first page cannot be left until the session is open"
         return self.session
 
     def _close(self, session: Session | None) -> list[str]:
         if not session:
             return []
-        self._note_rest(closed(session.bench.instruments))
+        self._post_safe_state(closed(session.setup.instruments))
         return session.close()
 
-    def _take_rest(self, state: SafeState) -> None:
+    def _update_hazard(self, state: SafeState) -> None:
         if state.problems or state.parked:
             self.hazard = " ".join(state.problems)
 
-    def _note_rest(self, state: SafeState) -> None:
-        self._worker.post(lambda: self.rested.emit(state))
+    def _post_safe_state(self, state: SafeState) -> None:
+        self._worker.post(lambda: self.safe_state_reported.emit(state))
 
     def _abandon(self) -> None:
         """The wizard is going without having been closed."""
-        if self.doing != "releasing":
+        if self.activity != "releasing":
             self.stop()
-            self.doing = "releasing"
+            self.activity = "releasing"
             self._worker.submit(lambda: self._close(self.session), lambda _: None, lambda _: None)
 
     def _submit(
         self,
-        doing: str,
+        activity: str,
         job: Callable[[], Result],
         done: Callable[[Result], object] = lambda result: None,
     ) -> None:
         def end(then: Callable[[], object]) -> None:
-            if self.doing != "releasing":
-                self.doing, self.request = "", None
+            if self.activity != "releasing":
+                self.activity, self.request = "", None
             then()
-            if self._park_next and not self.doing:
+            if self._park_next and not self.activity:
                 self.park()
             self.changed.emit()
 
@@ -201,13 +202,13 @@ class Sitting(QObject):
             if isinstance(error, Cancelled):
                 self.notices.append("Stopped. Nothing of that measurement was stored.")
             elif isinstance(error, StepNeedless):
-                self.needless[doing] = str(error)
+                self.needless[activity] = str(error)
             else:
                 self.error = explain(error)
 
-        if self.doing:
+        if self.activity:
             return
-        self.doing, self.share_done, self.plots = doing, 0.0, []
+        self.activity, self.share_done, self.plots = activity, 0.0, []
         self.forget_messages()
         self._control, self._next_drawing_s = Control(self._on_event), 0.0
         self._worker.submit(
@@ -215,7 +216,7 @@ class Sitting(QObject):
         )
         self.changed.emit()
 
-    # The rest is called on the worker's thread.
+    # The methods below are called on the worker's thread.
 
     def _post(self, **state: object) -> None:
         def apply() -> None:
@@ -227,10 +228,10 @@ class Sitting(QObject):
     def _ask(self, request: Request) -> None:
         self._confirmed.clear()
         self._post(request=request)
-        while not self._confirmed.wait(_POLL_S):
+        while not self._confirmed.wait(_STOP_POLL_S):
             self._control.checkpoint()
 
-    def _watch(self, share_done: float, plots: Callable[[], list[Plot]]) -> None:
+    def _on_progress(self, share_done: float, plots: Callable[[], list[Plot]]) -> None:
         """One drawing at a time: a queue of them would keep Stop waiting until the step's end."""
 
         def draw(drawn: list[Plot]) -> None:
@@ -239,7 +240,7 @@ class Sitting(QObject):
                 self.share_done, self.plots = share_done, drawn
                 self.changed.emit()
             ended_s = time.perf_counter()
-            self._next_drawing_s = ended_s + max(_REDRAW_S, _REST_A_DRAWING * (ended_s - began_s))
+            self._next_drawing_s = ended_s + max(_REDRAW_S, _IDLE_PER_DRAWING * (ended_s - began_s))
 
         self._control.checkpoint()
         if time.perf_counter() >= self._next_drawing_s:
@@ -248,8 +249,8 @@ class Sitting(QObject):
 
     def _on_event(self, event: Event) -> None:
         if isinstance(event, Notice):
-            self._tell([event.message])
+            self._post_notices([event.message])
 
-    def _tell(self, messages: list[str]) -> None:
+    def _post_notices(self, messages: list[str]) -> None:
         self._worker.post(lambda: self.notices.extend(m for m in messages if m not in self.notices))
         self._post()

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from calibration.options import Options
-from calibration.outcome import Plot, StepFailed, Watcher
+from calibration.outcome import Plot, ProgressListener, StepFailed
 from lidarctl.acquisition.bench.checks import assume
 from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.acquisition.bench.operation import Operation
@@ -29,10 +29,10 @@ _LONGEST_MS = 200
 _SHORTEST_HISTOGRAM_MS = 50  # So that the doubt about each blind start counts for little.
 
 
-class Bench:
+class OpticalSetup:
     """Asks the operator only for what differs from the arrangement that is there."""
 
-    known: Calibration
+    calibration: Calibration
     """All that has been measured before the present step."""
 
     def __init__(self, instruments: Instruments, config: Config, configured_pulse: Pulse) -> None:
@@ -42,7 +42,7 @@ class Bench:
         self.mode: DetectorMode | None = config.detector.mode
         self.options = Options()
         self.control = Control()
-        self.watch: Watcher | None = None
+        self.on_progress: ProgressListener | None = None
         self.target_stays = False
         """Nobody can take the target away, so the other steps go on with it in the beam."""
         self._configured_pulse = configured_pulse
@@ -52,11 +52,11 @@ class Bench:
 
     @property
     def assumptions(self) -> Assumptions:
-        return assume(self.config, self.known, self.instruments)
+        return assume(self.config, self.calibration, self.instruments)
 
     @property
     def pulse(self) -> Pulse:
-        return self.known.pulse.pulse() if self.known.pulse else self._configured_pulse
+        return self.calibration.pulse.pulse() if self.calibration.pulse else self._configured_pulse
 
     @property
     def avalanches_unseen(self) -> bool:
@@ -183,6 +183,6 @@ class Bench:
         """`[detections | armed, bin]`, trusting the detector only `guard_s` after each photon."""
         return count_block(data, timing or self.timing, guard_s, gate, self._stream)[:GATES]
 
-    def show(self, share_done: float, plots: Callable[[], list[Plot]]) -> None:
-        if self.watch:
-            self.watch(min(share_done, 1.0), plots)
+    def show_progress(self, share_done: float, plots: Callable[[], list[Plot]]) -> None:
+        if self.on_progress:
+            self.on_progress(min(share_done, 1.0), plots)
