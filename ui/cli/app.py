@@ -9,7 +9,8 @@ from typing import Annotated
 import typer
 
 from lidarctl.model.errors import Cancelled, InputError, LidarError
-from ui.cli.console import spell_out_missing_signs
+from ui.cli.console import spell_out_missing_characters
+from ui.cli.options import INTERRUPTED
 
 _COMMANDS = (
     *("scan", "resume", "gui", "init", "doctor", "calibrate"),
@@ -56,7 +57,7 @@ def run(arguments: list[str]) -> int:
         return int(done.code or 0)
     except (Cancelled, KeyboardInterrupt):
         typer.echo("Interrupted.", err=True)
-        return 130
+        return INTERRUPTED
     except Exception as error:
         if traceback:
             raise
@@ -71,7 +72,7 @@ def run(arguments: list[str]) -> int:
 
 
 def main() -> None:
-    spell_out_missing_signs()
+    spell_out_missing_characters()
     # Importing and compiling make millions of lasting objects, which collections only rescan.
     gc.set_threshold(200_000, 20, 100)
     status = run(sys.argv[1:])

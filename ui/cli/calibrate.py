@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from lidarctl.acquisition.events import Event
     from lidarctl.model.devices import Request
 
-_INDENT = 16
+_LABEL_WIDTH = 16  # Characters. It is fixed, as results are printed before all labels are known.
 
 
 def calibrate(
@@ -34,11 +34,7 @@ def calibrate(
     ] = None,
     target_m: Annotated[
         float | None,
-        Option(
-            metavar="M",
-            parser=options.parse_number,
-            help="The flat target's distance. With --yes: it stands there now.",
-        ),
+        options.number("The flat target's distance. With --yes: it stands there now.", "M"),
     ] = None,
     block_laser: Annotated[
         bool, Option("--block-laser", help="Measure ambient light with the beam blocked.")
@@ -47,12 +43,7 @@ def calibrate(
         int, Option(metavar="N", help="Points a side of the ambient map; 0 for none.")
     ] = 5,
     signal: Annotated[
-        float | None,
-        Option(
-            metavar="N",
-            parser=options.parse_number,
-            help="Advise for this many photons a pulse, not those seen.",
-        ),
+        float | None, options.number("Advise for this many photons a pulse, not those seen.")
     ] = None,
     assignments: options.Assignments = None,
     out: Annotated[
@@ -66,8 +57,8 @@ def calibrate(
 ) -> None:
     """Measure what scans assume about the rig, and save it with a report beside it."""
     chosen = options.config_from(config, assignments, rig=rig)
-    named = config or rig or any(a.strip().startswith("rig.kind") for a in assignments or [])
-    if not named:
+    rig_is_set = any(text.strip().startswith("rig.kind") for text in assignments or [])
+    if not (config or rig or rig_is_set):
         options.say("No configuration or --rig given, so this calibrates the emulated rig.")
         chosen = chosen.updated({"rig.kind": "emulated"})
 
@@ -104,8 +95,8 @@ def calibrate(
             }
         )
     elif job.path:
-        typer.echo(f"{'Saved':<{_INDENT}}{job.path} and {job.report}")
-        typer.echo(f"{'Use it':<{_INDENT}}with --calibration, or as rig.calibration")
+        typer.echo(f"{'Saved':<{_LABEL_WIDTH}}{job.path} and {job.report}")
+        typer.echo(f"{'Use it':<{_LABEL_WIDTH}}with --calibration, or as rig.calibration")
     if not job.path:
         raise RunError("No step gave a result, so nothing was saved.")
     if job.failed:
@@ -119,7 +110,7 @@ def _how_to_complete(job: "Job") -> str:
 
 
 class _Terminal:
-    """Prompts, results, Ctrl+C and SIGTERM."""
+    """A calibration at the terminal: its prompts and results, Ctrl+C and SIGTERM."""
 
     def __init__(self, as_json: bool) -> None:
         from lidarctl.acquisition.control import Control
@@ -161,6 +152,6 @@ class _Terminal:
             options.say(f"{'Failed' if isinstance(result, StepFailed) else 'Skipped'}: {result}")
             return
         for label, text in result.lines.items():
-            typer.echo(f"{label:<{_INDENT}}{text}", err=self._as_json)
+            typer.echo(f"{label:<{_LABEL_WIDTH}}{text}", err=self._as_json)
         for warning in result.warnings:
             options.say(f"Warning: {warning}")

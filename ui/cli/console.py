@@ -1,4 +1,4 @@
-"""What a Windows console needs: time to stop when it is closed, and signs that it can show."""
+"""What a Windows console needs: time to stop when it is closed, and characters it can show."""
 
 import _thread
 import codecs
@@ -53,11 +53,11 @@ def closing_as_interrupt() -> Iterator[None]:
 
 def _spell_out(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeEncodeError)
-    signs = error.object[error.start : error.end]
-    return "".join(_SPELLED.get(sign) or ascii(sign)[1:-1] for sign in signs), error.end
+    missing = error.object[error.start : error.end]
+    return "".join(_SPELLED.get(char) or ascii(char)[1:-1] for char in missing), error.end
 
 
-def spell_out_missing_signs() -> None:
+def spell_out_missing_characters() -> None:
     """Redirected output has a legacy code page, which lacks σ and the like."""
     codecs.register_error("lidarctl-spell-out", _spell_out)
     for stream in (sys.stdout, sys.stderr):

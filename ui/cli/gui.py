@@ -54,4 +54,4 @@ def gui(
     from ui.gui.app import run_gui
 
     if run_gui(config, run_path.absolute() if run_path else None, on_stop_signals):
-        raise typer.Exit(130)
+        raise typer.Exit(options.INTERRUPTED)

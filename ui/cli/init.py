@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def _can_sweep(config: "Config") -> bool:
-    """By the settings alone, as nothing may be connected yet. `doctor` asks the card."""
+    """Judged by the settings alone, as nothing may be connected yet. `doctor` asks the card."""
     scanner = config.scanner
     if config.rig.kind == "ideal" or config.tcspc.mode != "t3":
         return False

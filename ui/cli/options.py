@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from lidarctl.model.config import Config
     from lidarctl.model.devices import Request
 
+INTERRUPTED = 130  # The exit status that shells give for Ctrl+C: 128 + SIGINT.
+
 ConfigFile = Annotated[
     Path | None, typer.Argument(metavar="CONFIG.toml", help="Settings; see lidarctl init.")
 ]
@@ -44,7 +46,12 @@ def config_from(path: Path | None, assignments: list[str] | None, **flags: Any) 
     return configure(path, settings=parse_assignments(assignments or []), **flags)
 
 
-def parse_number(text: str) -> float:
+def number(help: str, metavar: str = "N") -> Any:
+    """An option that takes a number, and says what to write instead of a decimal comma."""
+    return typer.Option(metavar=metavar, parser=_parse_number, help=help)
+
+
+def _parse_number(text: str) -> float:
     try:
         return float(text)
     except ValueError:
@@ -73,7 +80,7 @@ def parse_range_m(text: str | None) -> tuple[float, float] | None:
 
 
 def say(text: str) -> None:
-    """A line for people, kept off standard output."""
+    """Print a line for people on standard error, so that standard output holds only results."""
     typer.echo(text, err=True)
 
 
@@ -92,7 +99,3 @@ def ask_operator(request: "Request") -> None:
         raise RunError(
             f"Nobody is at the terminal to do this: {request.message} Do it first, and pass --yes."
         ) from None
-
-
-def tell_operator(request: "Request") -> None:
-    say(f"Taken as done: {request.message}")

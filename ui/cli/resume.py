@@ -25,7 +25,7 @@ def resume(
     from lidarctl.api.controller import ScanController
     from lidarctl.api.run import open_run
     from lidarctl.storage.config_file import parse_assignments
-    from ui.cli.running import operator_for, run_to_the_end
+    from ui.cli.running import operator_for, run_and_report
     from ui.cli.summary import report
 
     if (earlier := open_run(run)).status == "finished":
@@ -38,4 +38,4 @@ def resume(
         config=config,
         settings=parse_assignments(assignments or []),
     )
-    run_to_the_end(controller, as_json, replace_picture=True)
+    run_and_report(controller, as_json, replace_picture=True)

@@ -32,12 +32,14 @@ _PHASES = {
 
 
 def operator_for(unattended: bool) -> Operator:
-    return options.tell_operator if unattended else options.ask_operator
+    if unattended:
+        return lambda request: options.say(f"Taken as done: {request.message}")
+    return options.ask_operator
 
 
 @contextlib.contextmanager
 def on_stop_signals(handle: Callable[[], None]) -> Iterator[None]:
-    """Call `handle` on the main thread for Ctrl+C, a closed console and their kin."""
+    """Call `handle` on the main thread for Ctrl+C, SIGTERM or a closed terminal."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -54,8 +56,8 @@ def on_stop_signals(handle: Callable[[], None]) -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def run_to_the_end(controller: ScanController, as_json: bool, replace_picture: bool) -> None:
-    """Scan and report. Exits with 130 if it was stopped."""
+def run_and_report(controller: ScanController, as_json: bool, replace_picture: bool) -> None:
+    """Scan with a progress bar, and print the summary. Exits as interrupted if it was stopped."""
     console = Console(stderr=True, highlight=False)
     bar = bars.Progress(
         bars.TextColumn("{task.description}"),
@@ -106,4 +108,4 @@ def run_to_the_end(controller: ScanController, as_json: bool, replace_picture: b
     if controller.state is State.STOPPED:
         advice = f' Continue with: lidarctl resume "{run.path}"'
         options.say("Stopped." if run.status == "finished" else f"Stopped.{advice}")
-        raise typer.Exit(130)
+        raise typer.Exit(options.INTERRUPTED)

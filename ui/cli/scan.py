@@ -25,28 +25,15 @@ def scan(
     ] = None,
     estimator: Annotated[str | None, Option(metavar="NAME", help="map or coates.")] = None,
     exposure_us: Annotated[
-        float | None,
-        Option(
-            metavar="N",
-            parser=options.parse_number,
-            help="Each pixel's exposure; with --stop-below, the cap.",
-        ),
+        float | None, options.number("Each pixel's exposure; with --stop-below, the cap.")
     ] = None,
     stop_below: Annotated[
-        float | None,
-        Option(
-            metavar="EPS",
-            parser=options.parse_number,
-            help="Move on once 1 - confidence is below this.",
-        ),
+        float | None, options.number("Move on once 1 - confidence is below this.", "EPS")
     ] = None,
-    stop_sigma_mm: Annotated[
-        float | None,
-        Option(metavar="N", parser=options.parse_number, help="Also stay until this precise."),
-    ] = None,
+    stop_sigma_mm: Annotated[float | None, options.number("Also stay until this precise.")] = None,
     motion: Annotated[
         str | None,
-        Option(metavar="step|sweep", help="Instruments: stop at each pixel, or glide."),
+        Option(metavar="step|sweep", help="Instruments: stop at each pixel, or keep moving."),
     ] = None,
     range_m: options.RangeWindow = None,
     surfaces: options.Surfaces = None,
@@ -98,9 +85,9 @@ def scan(
     )
 
     from lidarctl.api.controller import ScanController
-    from ui.cli.running import operator_for, run_to_the_end
+    from ui.cli.running import operator_for, run_and_report
 
     controller = ScanController(
         chosen, out, operator=operator_for(yes), overwrite=overwrite, repeat=repeat, inputs=[config]
     )
-    run_to_the_end(controller, as_json, replace_picture=overwrite)
+    run_and_report(controller, as_json, replace_picture=overwrite)

@@ -31,7 +31,7 @@ def ends_early(data: TimeTags | Histogram, timing: Timing) -> bool:
     return pulses - last > max(0.01 * pulses, 60 * last / len(data.pulse))
 
 
-def _raw_histogram(data: TimeTags | Histogram, timing: Timing) -> Ints:
+def raw_histogram(data: TimeTags | Histogram, timing: Timing) -> Ints:
     if isinstance(data, TimeTags):
         counts = np.bincount(data.code).astype(np.uint32)
         data = Histogram(counts, data.resolution_s, data.elapsed_s)
@@ -61,7 +61,7 @@ def gate_error_s(data: TimeTags | Histogram, timing: Timing, gate: Gate | None) 
     """
     if photons_in(data) < _ENOUGH_PHOTONS:
         return None
-    histogram = _raw_histogram(data, timing)
+    histogram = raw_histogram(data, timing)
     silent_bins, edge = _longest_silence(histogram)
     silent_s = silent_bins * timing.bin_width_s
     bright = np.median(histogram) >= 3
@@ -80,7 +80,7 @@ def gate_error_s(data: TimeTags | Histogram, timing: Timing, gate: Gate | None) 
         )
     if timing.bin_width_s > 2 * _EDGE_BIN_S:  # Wide bins would blur the edge, or hide the gap.
         timing = Timing.for_period(timing.period_s, _EDGE_BIN_S)
-        histogram = _raw_histogram(data, timing)
+        histogram = raw_histogram(data, timing)
         silent_bins, edge = _longest_silence(histogram)
     if not silent_bins:
         return None

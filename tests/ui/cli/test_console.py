@@ -42,6 +42,6 @@ def test_a_closed_console_stops_the_work_and_waits_for_its_end(monkeypatch):
 def test_signs_that_a_code_page_lacks_are_spelled_out(monkeypatch, encoding, shown):
     for name in ("stdout", "stderr"):
         monkeypatch.setattr(sys, name, io.TextIOWrapper(io.BytesIO(), encoding))
-    console.spell_out_missing_signs()
+    console.spell_out_missing_characters()
     print("σ = 8 × 8, 50 Ω, 測", end="", flush=True)
     assert sys.stdout.buffer.getvalue().decode(encoding) == shown

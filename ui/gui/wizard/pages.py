@@ -1,4 +1,4 @@
-"""What all pages share, and the first and the last."""
+"""The base class of the wizard's pages, its opening page and its summary page."""
 
 import html
 from pathlib import Path
@@ -17,9 +17,11 @@ from calibration.steps import STEPS
 from ui.gui.panels.widgets import STRETCH, Part, across, button, down, label, scrolling
 from ui.gui.wizard.session_runner import SessionRunner
 
+_MOST_NOTICES, _MOST_WARNINGS = 3, 5  # On one page: more would crowd out the results.
+
 
 class LabelledLines(QLabel):
-    """Labelled lines."""
+    """Rows of a bold label and its text. Hidden while there are none."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -48,29 +50,30 @@ class Page(QWizardPage):
         self.prompt = label(role="warning", wrap=True)
         self.confirm = button("&Done", runner.confirm, "I have done this", "primary")
         self.warnings, self.error = label(role="warning", wrap=True), label("", "danger", True)
-        self._asking = QFrame(self)
-        self._asking.hide()
-        self._asking.setFrameShape(QFrame.Shape.StyledPanel)
-        self._asking.setLayout(row := across(self.prompt, self.confirm, margin=8))
+        self._prompt_frame = QFrame(self)
+        self._prompt_frame.hide()
+        self._prompt_frame.setFrameShape(QFrame.Shape.StyledPanel)
+        self._prompt_frame.setLayout(row := across(self.prompt, self.confirm, margin=8))
         row.setStretch(0, 1)
         self._top = QLabel(f"<h2>{html.escape(title)}</h2>"), label(purpose, "muted", wrap=True)
 
     def lay_out(self, *body: Part, grows: QWidget | None = None) -> None:
-        parts = (*self._top, *body, self.warnings, self.error, self._asking)
+        parts = (*self._top, *body, self.warnings, self.error, self._prompt_frame)
         self.setLayout(layout := down(*parts, margin=4, spacing=8))
         if grows:
             layout.setStretchFactor(grows, 1)
 
-    def standing_warnings(self) -> list[str]:
+    def result_warnings(self) -> list[str]:
         return []
 
     def refresh(self) -> None:
         runner = self.runner
         self.prompt.setText(runner.request.message if runner.request else "")
-        if self._asking.isHidden() == bool(runner.request):
-            self._asking.setVisible(bool(runner.request))
+        if self._prompt_frame.isHidden() == bool(runner.request):
+            self._prompt_frame.setVisible(bool(runner.request))
             self.confirm.setFocus()
-        self.warnings.setText("\n".join([*self.standing_warnings(), *runner.notices[-3:]]))
+        notices = runner.notices[-_MOST_NOTICES:]
+        self.warnings.setText("\n".join([*self.result_warnings(), *notices]))
         hazard = f"NOT SAFE. {runner.hazard}\n" if runner.hazard else ""
         self.error.setText((hazard + runner.error).strip())
         for each in (self.warnings, self.error):
@@ -115,8 +118,6 @@ class FirstPage(Page):
                 if session.simulated
                 else "REAL instruments: the mirrors will move. Mind the beam."
             )
-            if runner.practice:
-                status += " The ideal rig has nothing to calibrate, so the emulated rig stands in."
             status += f"\n{runner.earlier_note}"
         self.status.setText(status)
         devices = session.calibration.devices if session else {}
@@ -153,9 +154,8 @@ class LastPage(Page):
                 date = str(steps[name].get("measured", "earlier"))[:10]
                 rows.append((step.title, f"kept from {date}"))
             else:
-                rows.append(
-                    (step.title, "not needed" if name in runner.needless else "not measured")
-                )
+                reason = "not needed" if name in runner.needless else "not measured"
+                rows.append((step.title, reason))
         self.table.show_rows(rows)
         status = f"It goes into the folder “{self.folder.absolute().name}”. Every ± is 95 %."
         if not runner.outcomes:
@@ -165,8 +165,9 @@ class LastPage(Page):
         self.elsewhere.setEnabled(self.isComplete())
         super().refresh()
 
-    def standing_warnings(self) -> list[str]:
-        return [w for outcome in self.runner.outcomes.values() for w in outcome.warnings][:5]
+    def result_warnings(self) -> list[str]:
+        outcomes = self.runner.outcomes.values()
+        return [warning for outcome in outcomes for warning in outcome.warnings][:_MOST_WARNINGS]
 
     def _choose_folder(self) -> None:
         if chosen := QFileDialog.getExistingDirectory(self, "Save into", str(self.folder)):

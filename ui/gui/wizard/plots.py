@@ -1,4 +1,4 @@
-"""A procedure's plots, side by side."""
+"""Draws a calibration step's plots side by side, with pyqtgraph."""
 
 import math
 from collections.abc import Sequence
@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtCore import QRectF, Qt
-from PyQt6.QtWidgets import QFrame, QHBoxLayout, QWidget
+from PyQt6.QtWidgets import QFrame
 
 from calibration.outcome import Plot, Series
-from ui.gui.panels.widgets import label
+from ui.gui.panels.widgets import across, label
 from ui.gui.theme import Theme, current_theme, follow_theme, style_axis, style_plot
 
-_HEADROOM = 0.3  # Of the data's range, for the legend.
+_HEADROOM = 0.3  # The share of the data's range that is left free above it, for the legend.
 
 
 class PlotRow(QFrame):
@@ -24,10 +24,8 @@ class PlotRow(QFrame):
         self.placeholder = label(role="muted", wrap=True)
         self.placeholder.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self._views: list[_View] = []
-        self._row = QHBoxLayout(self)
-        self._row.setContentsMargins(1, 1, 1, 1)
-        self._row.setSpacing(0)
-        self._row.addWidget(self.placeholder)
+        self._row = across(self.placeholder, margin=1, spacing=0)
+        self.setLayout(self._row)
         self.setFrameShape(QFrame.Shape.StyledPanel)
         self.setMinimumHeight(120)
 
@@ -45,18 +43,14 @@ class PlotRow(QFrame):
                 view.draw(plots[index])
 
 
-class _View(QWidget):
+class _View(pg.PlotWidget):  # type: ignore[misc]
     def __init__(self) -> None:
         super().__init__()
-        self._widget = pg.PlotWidget()
-        self._item = item = self._widget.getPlotItem()
+        self._item = item = self.getPlotItem()
         item.addLegend(offset=(4, 1), colCount=3, horSpacing=2)
         item.setMouseEnabled(False, False)
         item.layout.setContentsMargins(4, 4, 12, 4)
-        style_plot(self._widget)
-        row = QHBoxLayout(self)
-        row.setContentsMargins(0, 0, 0, 0)
-        row.addWidget(self._widget)
+        style_plot(self)
         self._plot: Plot | None = None
         self._bar: pg.ColorBarItem | None = None
         self._image = pg.ImageItem(axisOrder="row-major")
@@ -128,6 +122,7 @@ class _View(QWidget):
 
 
 def _log_ticks(low: float, high: float) -> list[tuple[float, str]]:
+    """Ticks between two logarithms. The more decades they span, the fewer each one gets."""
     steps = range(1, 10) if high - low < 0.7 else (1, 2, 5) if high - low < 2.5 else (1,)
     values = [s * 10.0**d for d in range(math.floor(low), math.ceil(high) + 1) for s in steps]
     return [(math.log10(value), f"{value:g}") for value in values]

@@ -40,9 +40,7 @@ class SessionRunner(QObject):
 
     def __init__(self, config: Config, parent: QObject) -> None:
         QObject.__init__(self, parent)
-        self.practice = config.rig.kind == "ideal"
-        """The ideal rig has no instruments, so the emulated one stands in."""
-        self.config = config.updated({"rig.kind": "emulated"}) if self.practice else config
+        self.config = config
         self.session: Session | None = None
         """None until the instruments have been opened."""
         self.earlier_note = ""
@@ -63,7 +61,7 @@ class SessionRunner(QObject):
         self._worker, self._control = Worker(self, "calibration"), Control()
         self._confirmed, self._next_drawing_s = threading.Event(), 0.0
         self._park_next = False
-        # Not a slot of this object, which is gone by then.
+        # A lambda, as Qt would disconnect a method of this object, which dies with its parent.
         parent.destroyed.connect(lambda: self._abandon())
         application: object = QCoreApplication.instance()
         if isinstance(application, QCoreApplication):
@@ -218,16 +216,14 @@ class SessionRunner(QObject):
 
     # The methods below are called on the worker's thread.
 
-    def _post(self, **state: object) -> None:
-        def apply() -> None:
-            vars(self).update(state)
-            self.changed.emit()
-
-        self._worker.post(apply)
+    def _post(self, change: Callable[[], object]) -> None:
+        """Change the state on the GUI thread, and have the pages redrawn."""
+        self._worker.post(change)
+        self._worker.post(lambda: self.changed.emit())
 
     def _ask(self, request: Request) -> None:
         self._confirmed.clear()
-        self._post(request=request)
+        self._post(lambda: setattr(self, "request", request))
         while not self._confirmed.wait(_STOP_POLL_S):
             self._control.checkpoint()
 
@@ -252,5 +248,4 @@ class SessionRunner(QObject):
             self._post_notices([event.message])
 
     def _post_notices(self, messages: list[str]) -> None:
-        self._worker.post(lambda: self.notices.extend(m for m in messages if m not in self.notices))
-        self._post()
+        self._post(lambda: self.notices.extend(m for m in messages if m not in self.notices))

@@ -1,4 +1,4 @@
-"""One page for each procedure."""
+"""The wizard's page for each calibration step."""
 
 from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtWidgets import QAbstractSpinBox, QCheckBox, QProgressBar, QWidget
@@ -40,19 +40,19 @@ class StepPage(Page):
         return Options()
 
     def start(self) -> None:
-        for box in self.findChildren(QAbstractSpinBox):  # Alt+M leaves the focus in a typed one.
+        for box in self.findChildren(QAbstractSpinBox):  # Alt+M commits no typed number.
             box.interpretText()
         self.runner.run(self.step.name, self.options())
 
     def isComplete(self) -> bool:
-        over = self.outcome is not None or self.step.name in self.runner.needless
-        return over and not self.runner.activity
+        finished = self.outcome is not None or self.step.name in self.runner.needless
+        return finished and not self.runner.activity
 
-    def standing_warnings(self) -> list[str]:
+    def result_warnings(self) -> list[str]:
         if not self.outcome or self.runner.activity:
             return []
-        failed = ["The repeat failed, so the result above is the earlier one."]
-        return self.outcome.warnings + failed * bool(self.runner.error)
+        failed = "The repeat failed, so the result above is the earlier one."
+        return [*self.outcome.warnings, failed] if self.runner.error else self.outcome.warnings
 
     def refresh(self) -> None:
         runner, outcome = self.runner, self.outcome

@@ -1,4 +1,4 @@
-"""The order of the pages, and the ways out."""
+"""The wizard's window: the order of its pages, its buttons, and how it saves and closes."""
 
 from pathlib import Path
 
@@ -15,14 +15,15 @@ from ui.gui.wizard.pages import FirstPage, LastPage, Page
 from ui.gui.wizard.session_runner import SessionRunner
 from ui.gui.wizard.step_pages import AdvicePage, StepPage, page_for
 
-_SIZE = (1240, 660)
+_SIZE_PX = (1240, 660)  # Fits a laptop's screen of 1366 × 768.
+_MOST_OF_SCREEN = 0.93  # On a smaller one. The rest is for the window's frame.
 _SKIP = QWizard.WizardButton.CustomButton1
 
 
 class CalibrationWizard(QWizard):
-    """Opens the instruments when it is shown. `finished` comes only once they are released.
+    """Opens the instruments when it is shown, and emits `finished` once they are released.
 
-    So `accept`, `reject` and `close` return while the wizard is still on show.
+    Releasing takes time, so `accept`, `reject` and `close` return while it is still visible.
     """
 
     saved = pyqtSignal(str, arguments=["path"])
@@ -40,9 +41,9 @@ class CalibrationWizard(QWizard):
         self.first, self.last = FirstPage(runner, ambient_only), LastPage(runner, folder)
         self.steps = {name: page_for(runner, step) for name, step in STEPS.items()}
         self._pages: list[Page] = [self.first, *self.steps.values(), self.last]
-        self._signposts = [label() for _ in self._pages]
+        self._contents = [label() for _ in self._pages]  # The list of pages at the side.
         self._saved: Path | None = None
-        self._begun = self._released = False
+        self._shown = self._released = False
 
         self.setWindowTitle("Calibration")
         self.setWizardStyle(QWizard.WizardStyle.ClassicStyle)  # The others ignore a dark theme.
@@ -60,18 +61,17 @@ class CalibrationWizard(QWizard):
         for each in (self.park, self.stop):  # The wizard may cover those of the main window.
             each.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         safety = across(self.park, self.stop)
-        side.setLayout(down(safety, *self._signposts, STRETCH, margin=10, spacing=12))
-        side.setFixedWidth(max(map(self._signpost_width, self._pages)))
+        side.setLayout(down(safety, *self._contents, STRETCH, margin=10, spacing=12))
+        side.setFixedWidth(max(map(self._entry_width, self._pages)))
         self.setSideWidget(side)
         for page in self._pages:
             self.addPage(page)
-        available = screen.availableSize() if (screen := self.screen()) else None
-        self.resize(*_SIZE)
-        if available:
-            self.resize(self.size().boundedTo(available * 0.93))
+        self.resize(*_SIZE_PX)
+        if screen := self.screen():
+            self.resize(self.size().boundedTo(screen.availableSize() * _MOST_OF_SCREEN))
 
         self.customButtonClicked.connect(self.next)
-        self.currentIdChanged.connect(self._turned)
+        self.currentIdChanged.connect(self._on_page_changed)
         self.first.ambient_only.toggled.connect(self._refresh)
         runner.changed.connect(self._refresh)
         for advice in self.findChildren(AdvicePage):
@@ -86,12 +86,12 @@ class CalibrationWizard(QWizard):
     def discard(self) -> None:
         """Leave without asking, once the instruments are safe."""
         if self.runner.activity != "releasing":
-            self.runner.release(self._was_released)
+            self.runner.release(self._on_released)
 
     def showEvent(self, event: QShowEvent | None) -> None:
         super().showEvent(event)
-        if not self._begun:
-            self._begun = True
+        if not self._shown:
+            self._shown = True
             self.runner.open()
 
     def keyPressEvent(self, event: QKeyEvent | None) -> None:
@@ -110,7 +110,7 @@ class CalibrationWizard(QWizard):
             super().done(result)
         elif result == QDialog.DialogCode.Accepted and not self._saved:
             if self.last.isComplete():
-                runner.save(self.last.folder, self._was_saved)
+                runner.save(self.last.folder, self._on_saved)
         elif self.unsaved:
             runner.stop()
             steps = ", ".join(self.steps[name].heading.lower() for name in runner.outcomes)
@@ -125,11 +125,11 @@ class CalibrationWizard(QWizard):
         else:
             self.accept()
 
-    def _was_saved(self, path: Path) -> None:
+    def _on_saved(self, path: Path) -> None:
         self._saved = path
         self.accept()
 
-    def _was_released(self, notes: list[str]) -> None:
+    def _on_released(self, notes: list[str]) -> None:
         self._released = True
         if notes:
             icon, text = QMessageBox.Icon.Warning, "\n".join(notes)
@@ -142,7 +142,7 @@ class CalibrationWizard(QWizard):
         self.done(QDialog.DialogCode.Accepted if self._saved else QDialog.DialogCode.Rejected)
 
     def _route(self) -> list[int]:
-        """The pages to visit."""
+        """The ids of the pages to visit, for everything or for ambient light alone."""
         wanted = self._pages
         if self.first.ambient_only.isChecked():
             session = self.runner.session
@@ -151,7 +151,7 @@ class CalibrationWizard(QWizard):
             wanted = [self.first, self.steps["ambient"], *advice, self.last]
         return [self._pages.index(page) for page in wanted]
 
-    def _turned(self) -> None:
+    def _on_page_changed(self) -> None:
         if not self.runner.activity:
             self.runner.forget_messages()
         self._refresh()
@@ -161,11 +161,11 @@ class CalibrationWizard(QWizard):
         if not isinstance(current, Page):
             return
         current.refresh()
-        for index, (page, signpost) in enumerate(zip(self._pages, self._signposts, strict=True)):
+        for index, (page, entry) in enumerate(zip(self._pages, self._contents, strict=True)):
             measured = isinstance(page, StepPage) and page.outcome is not None
-            signpost.setText(f"{page.heading} ✓" if measured else page.heading)
-            set_role(signpost, "heading" if page is current else "good" if measured else "muted")
-            signpost.setVisible(index in route)
+            entry.setText(f"{page.heading} ✓" if measured else page.heading)
+            set_role(entry, "heading" if page is current else "good" if measured else "muted")
+            entry.setVisible(index in route)
         self.stop.setEnabled(runner.activity not in ("", "parking", "saving", "releasing"))
         skippable = isinstance(current, StepPage) and current.outcome is None
         self._button(_SKIP).setEnabled(skippable and not runner.activity)
@@ -180,5 +180,5 @@ class CalibrationWizard(QWizard):
         assert found
         return found
 
-    def _signpost_width(self, page: Page) -> int:
+    def _entry_width(self, page: Page) -> int:
         return round(self.fontMetrics().horizontalAdvance(f"{page.heading} ✓") * 1.2) + 20

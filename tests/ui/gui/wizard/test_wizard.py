@@ -8,7 +8,6 @@ from PyQt6.QtWidgets import QDialog, QMessageBox, QWizard
 
 from calibration.optical_setup import OpticalSetup
 from calibration.steps import STEPS
-from lidarctl import Config
 from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.storage.calibration_file import Calibration
 from tests.calibration.benches import as_real, is_safe, watch_instruments
@@ -148,8 +147,7 @@ def test_the_short_path_renews_the_ambient_light_in_a_new_file(start, built, tmp
 
 
 def test_skipping_everything_leaves_nothing_to_save(start, built, tmp_path):
-    user = start(Config())
-    assert "emulated rig stands in" in user.page.status.text()
+    user = start(emulated())
     user.click("next", *["skip"] * len(STEPS))
     assert not user.can("finish")
     user.click("back", "cancel")
