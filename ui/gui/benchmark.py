@@ -111,7 +111,7 @@ def _stop_s(window: MainWindow, config: Config) -> float:
         )
 
     with mock.patch.object(rig, "close", timed_close):
-        window.guard(lambda: station.scan(rig))
+        station.carry_out(lambda: station.scan(rig))
         _spin(under_way)
         clicker = threading.Timer(0.11, click)  # From outside, at no special point of the loop.
         clicker.start()

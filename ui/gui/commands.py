@@ -11,7 +11,7 @@ from ui.gui import icons
 from ui.gui.model.connection import has_instruments
 from ui.gui.model.layers import LAYERS
 from ui.gui.model.station import Station
-from ui.gui.panels.widgets import STRETCH, Guard, across, action_button, holding
+from ui.gui.panels.widgets import STRETCH, across, action_button, holding
 from ui.gui.theme import Theme, current_theme, follow_theme
 
 # By name: the text, the keys and the tooltip.
@@ -68,11 +68,7 @@ _TOOLBAR = ("start", "pause", "resume", "|", "stare", "calibrate", "|", "open", 
 
 class Commands:
     def __init__(
-        self,
-        window: QWidget,
-        station: Station,
-        guard: Guard,
-        handlers: Mapping[str, Callable[[], object]],
+        self, window: QWidget, station: Station, handlers: Mapping[str, Callable[[], object]]
     ) -> None:
         """`handlers` carry out the `COMMANDS`, by name."""
         self._window, self._station = window, station
@@ -84,7 +80,7 @@ class Commands:
             action.setShortcut(QKeySequence(keys))
             action.setAutoRepeat(False)
             action.setToolTip(", ".join(filter(None, (tip or action.iconText(), keys))))
-            action.triggered.connect(lambda _, handler=handlers[name]: guard(handler))
+            action.triggered.connect(lambda _, handler=handlers[name]: station.carry_out(handler))
             window.addAction(action)
         self.actions["folder"].setIconText("Change…")
         self.actions["adopt"].setIconText("Use its settings")

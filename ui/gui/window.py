@@ -9,7 +9,6 @@ from PyQt6.QtGui import QCloseEvent, QDragEnterEvent, QDropEvent
 from PyQt6.QtWidgets import QMainWindow, QStackedWidget, QTabBar
 
 from lidarctl.model.config import Config
-from lidarctl.model.errors import LidarError
 from ui.gui.commands import Commands
 from ui.gui.file_commands import FileCommands
 from ui.gui.help import HelpDialog
@@ -45,17 +44,17 @@ class MainWindow(QMainWindow):
         apply_theme(store.preferences.theme)
         self._first_folder = (folder or Path(store.preferences.folder)).absolute()
         self.station = station = Station(config, self._first_folder)
-        self.map = MapPanel(station, self.guard)
+        self.map = MapPanel(station)
         self.files = FileCommands(self, station)
-        self.wizard_launcher = WizardLauncher(self, station, self.guard)
+        self.wizard_launcher = WizardLauncher(self, station)
         self.shutdown = Shutdown(self, station, self.wizard_launcher, self._remember)
         self.checks = ChecksDialog(self)
-        self.commands = Commands(self, station, self.guard, self._handlers())
+        self.commands = Commands(self, station, self._handlers())
         actions = self.commands.actions
         self._keys = SafetyKeys(self, (actions["stop"], actions["park"]))
         self.hazard = HazardBanner(station.messages, actions["park"].trigger)
         self.banner, self.badge = Banner(station.messages), RigBadge(station)
-        self.scan_page = ScanPage(station, self.guard, self.map, actions)
+        self.scan_page = ScanPage(station, self.map, actions)
         self.status = StatusBar(station, self.scan_page.log)
         self._page: SetUpPage | AlignPage | ScanPage | ComparePage = self.scan_page
         self._assemble()
@@ -64,6 +63,7 @@ class MainWindow(QMainWindow):
         if screen := self.screen():
             self.resize(self.size().boundedTo(screen.availableSize() - _FRAME))
 
+        station.commanded.connect(self._refresh_panels)
         self.ticks = 0
         self._timer = QTimer()
         self._timer.setTimerType(Qt.TimerType.PreciseTimer)
@@ -79,11 +79,11 @@ class MainWindow(QMainWindow):
     @cached_property
     def set_up(self) -> SetUpPage:
         actions = self.commands.actions
-        return SetUpPage(self.station, self.guard, [actions["check"], actions["save"]])
+        return SetUpPage(self.station, [actions["check"], actions["save"]])
 
     @cached_property
     def align(self) -> AlignPage:
-        return AlignPage(self.station, self.guard)
+        return AlignPage(self.station)
 
     @cached_property
     def compare(self) -> ComparePage:
@@ -183,17 +183,6 @@ class MainWindow(QMainWindow):
         else:
             connection.connect(self.station.draft.checked())
 
-    def guard(self, command: Callable[[], object]) -> None:
-        """Carry out a command, and show why if it is refused."""
-        self.station.update()
-        self.station.messages.withdraw("refusal")
-        try:
-            command()
-        except (LidarError, OSError) as error:
-            self.station.messages.report(error)
-        self.station.update()
-        self._refresh_panels()
-
     def _tick(self) -> None:
         self.ticks += 1
         self.station.update()
@@ -237,7 +226,7 @@ class MainWindow(QMainWindow):
                 self.compare.choose(*paths)
                 self.show_page("Compare")
             else:
-                self.guard(lambda: self.files.open(paths[0]))
+                self.station.carry_out(lambda: self.files.open(paths[0]))
                 self.show_page("Scan")
 
     def closeEvent(self, event: QCloseEvent | None) -> None:

@@ -10,7 +10,6 @@ from lidarctl.model.errors import StateError
 from ui.gui.model.connection import has_instruments
 from ui.gui.model.scan_summary import method_in_force
 from ui.gui.model.station import Station
-from ui.gui.panels.widgets import Guard
 from ui.gui.questions import ask
 from ui.gui.warm_up import kernels_ready
 from ui.gui.wizard import CalibrationWizard
@@ -19,8 +18,8 @@ from ui.gui.wizard import CalibrationWizard
 class WizardLauncher:
     """The station's `RunningCalibration`, from the command until the wizard has closed."""
 
-    def __init__(self, window: QWidget, station: Station, guard: Guard) -> None:
-        self._window, self._station, self._guard = window, station, guard
+    def __init__(self, window: QWidget, station: Station) -> None:
+        self._window, self._station = window, station
         self.wizard: CalibrationWizard | None = None
         self._waiting: tuple[Config, bool] | None = None
 
@@ -35,7 +34,11 @@ class WizardLauncher:
             raise StateError("The rig is busy. Stop it first.")
         if not has_instruments(config := station.draft.checked()):
             text = "The ideal rig has nothing to calibrate. The emulated rig has."
-            ask(self._window, text, {"Switch to the emulated rig": lambda: self._guard(switch)})
+            ask(
+                self._window,
+                text,
+                {"Switch to the emulated rig": lambda: station.carry_out(switch)},
+            )
             return
         self._waiting, station.calibration, station.messages.alert = (
             (config, ambient_only),

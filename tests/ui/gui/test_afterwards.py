@@ -75,7 +75,7 @@ def test_a_named_region_reopens_over_its_parent(sit_down, ramp):
     operator = sit_down(**ramp())
     station, runs = operator.station, operator.window.scan_page.runs
     whole = operator.scan()
-    operator.window.guard(lambda: station.rescan((0, 0.5, 0.5, 1), 4, 8))
+    operator.window.station.carry_out(lambda: station.rescan((0, 0.5, 0.5, 1), 4, 8))
     part = operator.until_idle()
     operator.wait(runs.name.isEnabled)
     operator.qtbot.keyClicks(runs.name, "Corner")

@@ -172,7 +172,9 @@ def test_stop_and_park_are_in_view_at_150_per_cent(sit_down, size):
     operator = sit_down()
     window = operator.window
     operator.click("stare")
-    window.guard(lambda: operator.station.messages.tell("A long warning. " * 15, "warning"))
+    window.station.carry_out(
+        lambda: operator.station.messages.tell("A long warning. " * 15, "warning")
+    )
     window.resize(*size)
     QApplication.processEvents()
     assert (window.width(), window.height()) == size

@@ -118,7 +118,7 @@ def test_a_simulated_run_is_not_rescanned_on_real_instruments(sit_down):
     operator = sit_down()
     operator.scan()
     operator.enter("rig.kind", "real")
-    operator.window.guard(lambda: operator.station.rescan((0, 0, 0.5, 0.5), 4, 4))
+    operator.window.station.carry_out(lambda: operator.station.rescan((0, 0, 0.5, 0.5), 4, 4))
     assert operator.window.badge.text() == "REAL INSTRUMENTS"
     assert "not taken on the rig" in operator.banner()
     assert operator.station.activity is None

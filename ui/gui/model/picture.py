@@ -92,13 +92,13 @@ class Picture:
         known = (pixels["visits"] > 0) & ((values > 0) if layer.spacing == "logarithmic" else True)
         return np.where(known, values * layer.scale, np.nan)
 
-    def touch(self, places: Ints) -> None:
+    def mark_changed(self, places: Ints) -> None:
         """These pixels have changed."""
         self._stale_rows[places[:, 0]] = True
         if self._levels_due_s is None:
             self._levels_due_s = time.perf_counter() + _LEVEL_INTERVAL_S * bool(self.version)
 
-    def settle(self) -> None:
+    def refit_levels(self) -> None:
         """No more pixels will come, so have the levels fit them exactly."""
         self.style = None
 

@@ -1,11 +1,12 @@
 """The window's model: the rig, what is using it (a scan, a stare or the wizard), and the run."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
-from PyQt6.QtCore import QObject
+from PyQt6.QtCore import QObject, pyqtSignal
 
 from lidarctl.acquisition.events import State
 from lidarctl.acquisition.rig import Rig
@@ -15,7 +16,7 @@ from lidarctl.api.run import Run
 from lidarctl.model.config import Config
 from lidarctl.model.config.scan import Region
 from lidarctl.model.durations import duration
-from lidarctl.model.errors import InputError, StateError
+from lidarctl.model.errors import InputError, LidarError, StateError
 from lidarctl.storage.runs.contents import Labels
 from ui.gui.background import Worker
 from ui.gui.model.activity import Activity
@@ -50,6 +51,9 @@ class RunningCalibration(Protocol):
 
 class Station(QObject):
     """Lives on the GUI thread. Commands return at once; `update` carries them forward."""
+
+    commanded = pyqtSignal(arguments=[])
+    """Sent after `carry_out`, so that the panels show the outcome at once."""
 
     def __init__(self, config: Config, folder: Path) -> None:
         super().__init__()
@@ -113,6 +117,17 @@ class Station(QObject):
     @property
     def released(self) -> bool:
         return not self.activity and not self.calibration and self.connection.released
+
+    def carry_out(self, command: Callable[[], object]) -> None:
+        """Run one of the operator's commands, and show why if it is refused."""
+        self.update()
+        self.messages.withdraw("refusal")
+        try:
+            command()
+        except (LidarError, OSError) as error:
+            self.messages.report(error)
+        self.update()
+        self.commanded.emit()
 
     def scan(self, source: Config | Rig | None = None) -> None:
         self._scan(source or self.draft.checked(), self.frames, None)
@@ -283,7 +298,7 @@ class Station(QObject):
                 self._show(Picture(run.grid, run, self._parent))
                 self.messages.tell(f"Scanning into {run.path.name}.")
             while activity.finished_places:
-                self.picture.touch(activity.finished_places.popleft())
+                self.picture.mark_changed(activity.finished_places.popleft())
         if state.ended:
             self.activity, self._next = self._next, None
             self._conclude(activity, run)
@@ -319,7 +334,7 @@ class Station(QObject):
             messages.tell("The mirrors are parked and the gate is off.")
         if run:
             self.runs_saved += 1
-            self.picture.settle()
+            self.picture.refit_levels()
             messages.tell(
                 f"Finished in {duration(run.account.acquire_s)}. Saved as {run.path.name}."
                 if run.status == "finished"

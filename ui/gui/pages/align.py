@@ -18,7 +18,6 @@ from ui.gui.panels.number_box import NumberBox
 from ui.gui.panels.widgets import (
     NOTHING,
     STRETCH,
-    Guard,
     Readout,
     across,
     button,
@@ -41,11 +40,11 @@ _NS_PER_M = 1e9 / METRES_PER_SECOND
 
 
 class AlignPage(QWidget):
-    def __init__(self, station: Station, guard: Guard) -> None:
+    def __init__(self, station: Station) -> None:
         super().__init__()
         self._station, self._rolling = station, RollingHistogram()
         self._histogram: RecentCounts | None = None
-        self.go = button("Start aligning", lambda: guard(self._toggle), "F7", "primary")
+        self.go = button("Start aligning", lambda: station.carry_out(self._toggle), "F7", "primary")
         scan = station.config.scan
         self.x_deg, self.y_deg = (
             NumberBox(-60, 60, 7, f"Optical angle {way}", unit="°", value=centre_deg, step=0.1)

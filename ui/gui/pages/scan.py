@@ -14,22 +14,20 @@ from ui.gui.panels.map_panel import MapPanel
 from ui.gui.panels.runs_panel import RunsPanel
 from ui.gui.panels.settings_panel import SettingsPanel
 from ui.gui.panels.stare_panel import StarePanel
-from ui.gui.panels.widgets import Guard, down, holding
+from ui.gui.panels.widgets import down, holding
 
 _TICKS_A_FOLLOWED_PIXEL = 15  # Faster could not be read, and would slow the scan.
 _TICKS_A_STARE_FRAME = 3
 
 
 class ScanPage(QMainWindow):
-    def __init__(
-        self, station: Station, guard: Guard, maps: MapPanel, actions: Mapping[str, QAction]
-    ) -> None:
+    def __init__(self, station: Station, maps: MapPanel, actions: Mapping[str, QAction]) -> None:
         super().__init__()
         self._station, self.map = station, maps
-        self.stare = StarePanel(station, guard)
+        self.stare = StarePanel(station)
         self.stare.hide()
         self.settings = SettingsPanel(station)
-        self.runs = RunsPanel(station, guard, actions["folder"], actions["adopt"])
+        self.runs = RunsPanel(station, actions["folder"], actions["adopt"])
         self.devices = DevicesPanel(station, [actions["connect"], actions["check"]])
         self.log = LogPanel(station.messages)
         self.inspector = Inspector(station)

@@ -19,7 +19,6 @@ from ui.gui.panels.devices_panel import DEVICE_NAMES
 from ui.gui.panels.editors import Form, caption
 from ui.gui.panels.widgets import (
     STRETCH,
-    Guard,
     across,
     action_button,
     button,
@@ -57,9 +56,9 @@ def _keys_of(role: str) -> list[str]:
 
 
 class SetUpPage(QWidget):
-    def __init__(self, station: Station, guard: Guard, actions: list[QAction]) -> None:
+    def __init__(self, station: Station, actions: list[QAction]) -> None:
         super().__init__()
-        self._station, self._guard, self._searcher = station, guard, Worker(self, "search")
+        self._station, self._searcher = station, Worker(self, "search")
         names = _GENERAL | {key: "" for role in ROLES for key in _keys_of(role)}
         self._form = Form(station.draft, names, self._arrange)
         self.editors = self._form.editors
@@ -156,7 +155,7 @@ class SetUpPage(QWidget):
             self._say(role, "Testing…", "muted")
             station.connection.test(config, role, show)
 
-        self._guard(test)
+        station.carry_out(test)
 
     def _find(self, key: str) -> None:
         config, role = self._station.draft.config, key.split(".")[0]

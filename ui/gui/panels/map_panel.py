@@ -13,12 +13,12 @@ from ui.gui.panels.map_items import hatching
 from ui.gui.panels.map_plot import MapPlot
 from ui.gui.panels.map_tools import ProfileView, RegionBar
 from ui.gui.panels.number_box import NumberBox
-from ui.gui.panels.widgets import STRETCH, Guard, Readout, across, button, down, label
+from ui.gui.panels.widgets import STRETCH, Readout, across, button, down, label
 from ui.gui.theme import Theme, current_theme, follow_theme
 
 
 class MapPanel(QWidget):
-    def __init__(self, station: Station, guard: Guard) -> None:
+    def __init__(self, station: Station) -> None:
         super().__init__()
         self._station = station
         self.plot = MapPlot(station.picture, station.choose_pixel)
@@ -27,7 +27,7 @@ class MapPanel(QWidget):
         self._views.addWidget(self.plot)
         self._views.addWidget(self.cloud)
         self.choice = LayerChoice()
-        self.region_bar = RegionBar(station, self.plot, guard)
+        self.region_bar = RegionBar(station, self.plot)
         self.profile = ProfileView(self.plot)
         self.profile.hide()
         self.cloud_button = button("3-D", lambda: None, "Show a point cloud, Ctrl+D")

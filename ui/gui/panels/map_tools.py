@@ -12,12 +12,12 @@ from ui.gui.model.profile import profile_of
 from ui.gui.model.station import Station
 from ui.gui.panels.map_plot import MapPlot
 from ui.gui.panels.number_box import NumberBox
-from ui.gui.panels.widgets import Guard, Readout, across, button, down
+from ui.gui.panels.widgets import Readout, across, button, down
 from ui.gui.theme import follow_theme, style_plot
 
 
 class RegionBar(QWidget):
-    def __init__(self, station: Station, plot: MapPlot, guard: Guard) -> None:
+    def __init__(self, station: Station, plot: MapPlot) -> None:
         super().__init__()
         self._station, self._plot = station, plot
         self._region: Region | None = None
@@ -26,7 +26,9 @@ class RegionBar(QWidget):
             for unit in (" rows", " columns")
         )
         self._size = Readout()
-        self.rescan = button("Rescan region", lambda: guard(self._rescan), role="primary")
+        self.rescan = button(
+            "Rescan region", lambda: station.carry_out(self._rescan), role="primary"
+        )
         clear = button("Clear", plot.clear_region)
         self.setLayout(across(self._size, self.rows, self.columns, self.rescan, clear))
         self.hide()

@@ -13,7 +13,7 @@ from lidarctl.storage.runs.description import describe
 from ui.gui.background import Worker, explain
 from ui.gui.model.run_list import ListedRun, RunList
 from ui.gui.model.station import Station
-from ui.gui.panels.widgets import STRETCH, Guard, Readout, across, action_button, down
+from ui.gui.panels.widgets import STRETCH, Readout, across, action_button, down
 
 _THUMBNAIL = QSize(44, 44)
 
@@ -33,9 +33,9 @@ def _account_of(run: Run) -> str:
 
 
 class RunsPanel(QWidget):
-    def __init__(self, station: Station, guard: Guard, folder: QAction, adopt: QAction) -> None:
+    def __init__(self, station: Station, folder: QAction, adopt: QAction) -> None:
         super().__init__()
-        self._station, self._guard = station, guard
+        self._station = station
         self._worker, self.run_list = Worker(self, "run-account"), RunList(self, station)
         self._listed: list[ListedRun] = []
         self._run: Run | None = None
@@ -64,7 +64,7 @@ class RunsPanel(QWidget):
 
     def _open(self, item: QListWidgetItem) -> None:
         path: Path = item.data(Qt.ItemDataRole.UserRole)
-        self._guard(lambda: self._station.open_run(path))
+        self._station.carry_out(lambda: self._station.open_run(path))
 
     def save_labels(self) -> None:
         """Into the run that they were typed for, which may no longer be on show."""

@@ -12,7 +12,7 @@ from PyQt6.QtWidgets import QSlider, QWidget
 from lidarctl.model.durations import duration
 from ui.gui.model.stare_history import StareHistory
 from ui.gui.model.station import Station
-from ui.gui.panels.widgets import Guard, Readout, across, button, down, label, rate
+from ui.gui.panels.widgets import Readout, across, button, down, label, rate
 from ui.gui.theme import Theme, current_theme, follow_theme, style_plot, translucent
 
 _SPEEDS = {
@@ -24,9 +24,9 @@ _TREND_S, _RATE_INTERVAL_S = 20.0, 0.2
 
 
 class StarePanel(QWidget):
-    def __init__(self, station: Station, guard: Guard) -> None:
+    def __init__(self, station: Station) -> None:
         super().__init__()
-        self._station, self._guard = station, guard
+        self._station = station
         self.history = StareHistory()
         self._drawn: object = None
         self._axes: tuple[float, ...] | None = None
@@ -39,7 +39,9 @@ class StarePanel(QWidget):
         self.speed.setToolTip("Slows the simulated rig, so that the method can be watched")
         self.speed.valueChanged.connect(self._set_speed)
         self._speed_text = Readout()
-        self.again = button("Start again", lambda: guard(station.stare), "Clear the counts")
+        self.again = button(
+            "Start again", lambda: station.carry_out(station.stare), "Clear the counts"
+        )
 
         self._canvas = pg.GraphicsLayoutWidget()
         self._canvas.ci.setContentsMargins(2, 0, 8, 2)
@@ -95,7 +97,7 @@ class StarePanel(QWidget):
         station = self._station
         if (kind := station.config.rig.kind) in _SPEEDS:
             station.stare_speeds[kind] = _SPEEDS[kind][index]
-            self._guard(station.stare)
+            station.carry_out(station.stare)
 
     def record(self) -> None:
         """At every tick, so that the history has no gaps."""

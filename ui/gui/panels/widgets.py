@@ -26,8 +26,6 @@ NOTHING = "–"
 STRETCH = None
 
 Part = QWidget | QLayout | None
-Guard = Callable[[Callable[[], object]], None]
-"""Carries out a command, and shows the operator any error."""
 
 
 def _fill(layout: QBoxLayout, parts: tuple[Part, ...], margin: int, spacing: int) -> QBoxLayout:
