@@ -1,11 +1,11 @@
-"""What every driver needs."""
+"""The errors and the log that the drivers share."""
 
 import contextlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from lidarctl.model.errors import DeviceError, InputError, TransientDeviceError
+from lidarctl.model.errors import Cancelled, DeviceError, InputError, TransientDeviceError
 
 log = logging.getLogger("drivers")
 
@@ -25,8 +25,13 @@ def opened(connection: Value | None, name: str) -> Value:
     return connection
 
 
+def raise_if_cancelled(cancelled: Callable[[], bool]) -> None:
+    if cancelled():
+        raise Cancelled("The measurement was stopped.")
+
+
 def open_fault(message: str, was_open: bool) -> DeviceError:
-    """A device that has been open may be on its way back, as after a USB reset."""
+    """The error for a failed open. It is transient if the device may be back after a USB reset."""
     return (TransientDeviceError if was_open else DeviceError)(message)
 
 

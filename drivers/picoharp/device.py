@@ -5,26 +5,23 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from drivers.common import opened
+from drivers.common import opened, raise_if_cancelled
 from drivers.picoharp import phlib
-from drivers.picoharp.fifo import LINK_HZ, OVERDUE_S, Fifo
-from drivers.picoharp.phlib import Phlib
+from drivers.picoharp.blocks import BlockReader
+from drivers.picoharp.fifo import CLOCK_DRIFT, LINK_HZ, NEVER_ENDED, OVERDUE_S, Fifo
 from drivers.picoharp.probe import probe
-from drivers.picoharp.setup import claim, plan_for, set_up
+from drivers.picoharp.setup import open_unit, set_up, sync_setup_for
 from drivers.picoharp.stream import FifoStream
-from drivers.picoharp.sync import METER_GATE_S, SyncWatch
-from drivers.picoharp.unit import Unit
-from drivers.picoharp.window import Windows
+from drivers.picoharp.sync import METER_GATE_S, SyncMonitor
 from lidarctl.model.clock import Clock
 from lidarctl.model.config import Config
 from lidarctl.model.devices import CountRates, DeviceContext, Histogram, Tcspc, TimeTags
-from lidarctl.model.errors import Cancelled, DeviceError, InputError, TransientDeviceError
+from lidarctl.model.errors import DeviceError, InputError, TransientDeviceError
 from lidarctl.model.streams import PhotonStream
 
 Loader = Callable[[Path | None], Any]
-_FIFO_RECORDS = 256_000
-_LONGEST_MS = 360_000_000
-_POLL_S = 0.25e-3, 5e-3
+_FIFO_RECORDS, _LONGEST_MS = 256_000, 360_000_000  # From the manual.
+_SHORTEST_POLL_S, _LONGEST_POLL_S = 0.25e-3, 5e-3  # For a histogram's end: USB calls against delay.
 # Not 0x100, photons above 5 % of the sync rate: pile-up is expected here, and modelled.
 _WARNINGS = {
     0x001: "No sync on channel 0. Check the laser, its sync cable and tcspc.sync_level_mv.",
@@ -44,13 +41,13 @@ class PicoHarp(Tcspc):
     """One measurement at a time, in T3 or histogram mode."""
 
     def __init__(self, config: Config, clock: Clock, load: Loader) -> None:
-        self._settings, self._laser, self._plan = config.tcspc, config.laser, plan_for(config)
-        self._clock, self._load = clock, load
+        self._settings, self._laser = config.tcspc, config.laser
+        self._clock, self._load, self._sync_setup = clock, load, sync_setup_for(config)
         self._tagging = config.tcspc.mode == "t3"
         if self._tagging:
             self.buffer_records, self.link_hz = _FIFO_RECORDS, LINK_HZ
-        self._sync = SyncWatch(config.laser, clock, lambda: self._rate(phlib.SYNC_INPUT))
-        self._unit: Unit | None = None
+        self._sync = SyncMonitor(config.laser, clock, lambda: self._rate(phlib.SYNC_INPUT))
+        self._unit: phlib.Unit | None = None
         self._stream: FifoStream | None = None
         self._serial, self._model = config.tcspc.serial_number, "PicoHarp 300"
         self._histogram_runs = self._markers_on = self._was_open = False
@@ -62,23 +59,21 @@ class PicoHarp(Tcspc):
     def open(self) -> None:
         if self._unit:
             return
-        library = Phlib(self._load(self._settings.library))
-        index, self._serial = claim(library, self._serial, self._was_open)
-        unit = Unit(library, index)
-        fifo = Fifo(unit, self._clock, self._laser)
+        library = phlib.Phlib(self._load(self._settings.library))
+        unit = open_unit(library, self._serial, self._was_open)
+        self._serial, fifo = unit.serial, Fifo(unit, self._clock, self._laser)
         try:
-            self._found = set_up(library, index, self._settings, self._plan)
-            valid_s = self._clock.now_s() + 2 * METER_GATE_S  # Until then the meters are not.
+            set_up(unit, self._settings, self._sync_setup)
+            meters_valid_s = self._clock.now_s() + 2 * METER_GATE_S  # As PicoQuant's demos wait.
             if self._tagging:
                 fifo.empty()
-            self._clock.sleep(valid_s - self._clock.now_s())
+            self._clock.sleep(meters_valid_s - self._clock.now_s())
         except BaseException:
             with contextlib.suppress(DeviceError):
                 fifo.stop()
             unit.release()
             raise
-        self._model, self._fifo = self._found.model, fifo
-        self._windows = Windows(unit, self._fifo, self._sync, self._laser, self._found.resolution_s)
+        self._model, self._fifo, self._blocks = unit.model, fifo, BlockReader(fifo, self._sync)
         self._unit, self._was_open = unit, True
         self._histogram_runs = self._markers_on = False
 
@@ -112,25 +107,20 @@ class PicoHarp(Tcspc):
     def check_streams(self) -> None:
         if not self._tagging:
             raise InputError('Histograms have no markers. Set tcspc.mode = "t3".')
-        if self._unit and not self._found.has_markers:
+        if self._unit and not self._unit.has_markers:
             raise InputError("This PicoHarp lacks the option for markers.")
 
     def stream(self, duration_ms: int | None = None) -> PhotonStream:
-        unit = self._open_unit()
         self.check_streams()
-        with self._afresh(markers=True):
-            self._stream = FifoStream(
-                unit, self._fifo, self._sync, self._clock, 1e-6 / self._laser.rate_mhz
-            )
-            self._stream.resolution_s = self._found.resolution_s
-            self._stream.start(duration_ms or _LONGEST_MS)
+        with self._new_measurement(markers=True):
+            self._stream = FifoStream(self._fifo, self._sync, duration_ms or _LONGEST_MS)
         return self._stream
 
     def examine(self) -> dict[str, str]:
         if not self._tagging:
             return {}
-        with self._afresh(markers=False):
-            return probe(self._open_unit(), self._fifo, self._clock, self._laser)
+        with self._new_measurement(markers=False):
+            return probe(self._fifo)
 
     def stop(self) -> None:
         if not self._unit:
@@ -151,14 +141,14 @@ class PicoHarp(Tcspc):
                 f"The PicoHarp measures for whole milliseconds from 1 to {_LONGEST_MS:,}, "
                 f"not {duration_ms}."
             )
-        with self._afresh(markers=False):
+        with self._new_measurement(markers=False):
             if self._tagging:
-                return self._windows.take(int(duration_ms), exact, cancelled)
+                return self._blocks.take(int(duration_ms), exact, cancelled)
             return self._take_histogram(int(duration_ms), cancelled)
 
     @contextlib.contextmanager
-    def _afresh(self, markers: bool) -> Iterator[None]:
-        """Stop what runs before, and on a failure what was begun."""
+    def _new_measurement(self, markers: bool) -> Iterator[None]:
+        """Stop any earlier measurement and switch the marker input. Stop again on a failure."""
         unit = self._open_unit()
         self.stop()
         if markers != self._markers_on:  # An open input could pick up noise.
@@ -168,7 +158,7 @@ class PicoHarp(Tcspc):
         try:
             yield
         except BaseException:
-            self._fifo.distrust()
+            self._fifo.mark_unknown()
             with contextlib.suppress(DeviceError):  # It is tried again before the next start.
                 self.stop()
             raise
@@ -180,28 +170,24 @@ class PicoHarp(Tcspc):
         unit.call("StartMeas", duration_ms)
         end_s = clock.now_s() + duration_ms / 1e3
         while clock.now_s() < end_s or not unit.integer("CTCStatus"):
-            if cancelled():
-                raise Cancelled("The measurement was stopped.")
-            # The two clocks may drift apart by far less than this share.
-            if clock.now_s() > end_s + OVERDUE_S + duration_ms / 1e6:
-                raise TransientDeviceError(
-                    "The PicoHarp's measurement did not end. Switch it off and on."
-                )
-            self._sync.glance()
-            clock.sleep(min(max(end_s - clock.now_s(), _POLL_S[0]), _POLL_S[1]))
+            raise_if_cancelled(cancelled)
+            if clock.now_s() > end_s + OVERDUE_S + duration_ms / 1e3 * CLOCK_DRIFT:
+                raise TransientDeviceError(NEVER_ENDED)
+            self._sync.poll()
+            clock.sleep(min(max(end_s - clock.now_s(), _SHORTEST_POLL_S), _LONGEST_POLL_S))
         self.stop()
-        counts = unit.read_histogram(self._plan.codes)
+        counts = unit.read_histogram(self._sync_setup.codes)
         if unit.checked_flags() & phlib.FLAG_OVERFLOW or counts.max() >= phlib.FULL_COUNTER:
             raise DeviceError(
                 f"A counter of the PicoHarp's histogram clipped at {phlib.FULL_COUNTER:,} within "
                 f"{duration_ms} ms. Shorten acquisition.block_ms, or attenuate the light."
             )
         self._sync.check_total(duration_ms / 1e3, int(counts.sum()), cancelled)
-        self._sync.saw(int(counts.sum()), duration_ms / 1e3)
-        return Histogram(counts, self._found.resolution_s, duration_ms / 1e3)
+        self._sync.note_rate(int(counts.sum()), duration_ms / 1e3)
+        return Histogram(counts, unit.resolution_s, duration_ms / 1e3)
 
     def _rate(self, channel: int) -> float:
         return float(self._open_unit().integer("GetCountRate", channel))
 
-    def _open_unit(self) -> Unit:
+    def _open_unit(self) -> phlib.Unit:
         return opened(self._unit, "PicoHarp")

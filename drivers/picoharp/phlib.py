@@ -1,4 +1,4 @@
-"""PHLib 3.0 through ctypes: loading, signatures and error codes, as in PicoQuant's headers."""
+"""PHLib 3.0 through ctypes. Constants, signatures and buffer sizes are from PicoQuant's headers."""
 
 import ctypes
 import sys
@@ -7,17 +7,22 @@ from ctypes import POINTER, byref, c_char_p, c_double, c_int, c_uint
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from drivers.common import log
+from lidarctl.model.arrays import Counts
 from lidarctl.model.errors import DeviceError, TransientDeviceError
+from lidarctl.model.streams import Overrun
 
 DEVICE_INDICES = range(8)
 MODE_HISTOGRAM, MODE_T3 = 0, 3
 SYNC_INPUT, PHOTON_INPUT = 0, 1
 HISTOGRAM_CODES, FULL_COUNTER = 65_536, 65_535
-READ_RECORDS = 131_072
-DEBUG_TEXT_BYTES = 65_536
+MOST_READ_RECORDS = 131_072
+DEBUG_TEXT_BYTES = 65_536  # Not documented. The larger of the sizes that other drivers give.
 FEATURE_LIBRARY, FEATURE_TIME_TAGS, FEATURE_MARKERS = 0x01, 0x02, 0x04
 FLAG_FIFO_FULL, FLAG_OVERFLOW, FLAG_SYSTEM_ERROR = 0x0003, 0x0040, 0x0100
-NO_DEVICE = -1
+NO_DEVICE, DEVICE_BUSY = -1, -2
 
 _INT, _DOUBLE, _WORDS = POINTER(c_int), POINTER(c_double), POINTER(c_uint)
 SIGNATURES: dict[str, tuple[Any, ...]] = {
@@ -27,9 +32,7 @@ SIGNATURES: dict[str, tuple[Any, ...]] = {
     "CloseDevice": (c_int,),
     "Initialize": (c_int, c_int),
     "GetHardwareInfo": (c_int, c_char_p, c_char_p, c_char_p),
-    "GetSerialNumber": (c_int, c_char_p),
     "GetFeatures": (c_int, _INT),
-    "GetBaseResolution": (c_int, _DOUBLE, _INT),
     "GetHardwareDebugInfo": (c_int, c_char_p),
     "Calibrate": (c_int,),
     "SetSyncDiv": (c_int, c_int),
@@ -47,9 +50,7 @@ SIGNATURES: dict[str, tuple[Any, ...]] = {
     "GetHistogram": (c_int, _WORDS, c_int),
     "GetCountRate": (c_int, c_int, _INT),
     "GetFlags": (c_int, _INT),
-    "GetElapsedMeasTime": (c_int, _DOUBLE),
     "GetWarnings": (c_int, _INT),
-    "GetWarningsText": (c_int, c_char_p, c_int),
     "ReadFiFo": (c_int, _WORDS, c_int, _INT),
     "SetMarkerEnable": (c_int, c_int, c_int, c_int, c_int),
     "SetMarkerEdges": (c_int, c_int, c_int, c_int, c_int),
@@ -57,16 +58,16 @@ SIGNATURES: dict[str, tuple[Any, ...]] = {
 }
 
 # A failed USB transfer, status read or FIFO reset, or a call that overlapped another program's.
-_PASSING_ERRORS = {-11, -28, -29, -36, -37}
+_TRANSIENT_ERRORS = {-11, -28, -29, -36, -37}
 # The library is not re-entrant, whichever the device or thread.
 _LOCK = threading.Lock()
 
 
 def _usual_names() -> list[str]:
-    wide = sys.maxsize > 2**32
+    is_64_bit = sys.maxsize > 2**32
     if sys.platform == "win32":
-        return ["phlib64.dll" if wide else "phlib.dll"]
-    return [f"/usr/local/{'lib64' if wide else 'lib'}/ph300/phlib.so", "libph300.so"]
+        return ["phlib64.dll" if is_64_bit else "phlib.dll"]
+    return [f"/usr/local/{'lib64' if is_64_bit else 'lib'}/ph300/phlib.so", "libph300.so"]
 
 
 def load_library(path: Path | None) -> ctypes.CDLL:
@@ -121,9 +122,32 @@ class Phlib:
             code: int = self._functions[name](*arguments)
         return code
 
+    def error(self, name: str, code: int) -> DeviceError:
+        meaning = ctypes.create_string_buffer(40)
+        self.status("GetErrorString", meaning, code)
+        cause = f"The PicoHarp's PH_{name} failed with {text(meaning)} ({code})."
+        if code in _TRANSIENT_ERRORS:
+            return TransientDeviceError(f"{cause} Check its power and USB cable.")
+        if code == DEVICE_BUSY:
+            return DeviceError(f"{cause} Close the other program that is using it.")
+        return DeviceError(f"{cause} Switch it off and on, and check the [tcspc] settings.")
+
+
+class Unit:
+    """One open PicoHarp. `set_up` fills in its model, its resolution and whether it has markers."""
+
+    model: str
+    resolution_s: float
+    has_markers: bool
+
+    def __init__(self, library: Phlib, index: int, serial: str) -> None:
+        self._library, self._index, self.serial = library, index, serial
+        self._buffer = np.zeros(MOST_READ_RECORDS, np.uint32)
+        self._pointer = self._buffer.ctypes.data_as(_WORDS)
+
     def call(self, name: str, *arguments: Any) -> None:
-        if (code := self.status(name, *arguments)) < 0:
-            raise self.error(name, code)
+        if (code := self._library.status(name, self._index, *arguments)) < 0:
+            raise self._library.error(name, code)
 
     def integer(self, name: str, *arguments: Any) -> int:
         """Call a function whose last argument is the `int` that it fills in."""
@@ -131,15 +155,35 @@ class Phlib:
         self.call(name, *arguments, byref(value))
         return value.value
 
-    def error(self, name: str, code: int) -> DeviceError:
-        meaning = ctypes.create_string_buffer(40)
-        self.status("GetErrorString", meaning, code)
-        cause = f"The PicoHarp's PH_{name} failed with {text(meaning)} ({code})."
-        if code in _PASSING_ERRORS:
-            return TransientDeviceError(f"{cause} Check its power and USB cable.")
-        if code == -2:
-            return DeviceError(f"{cause} Close the other program that is using it.")
-        return DeviceError(f"{cause} Switch it off and on, and check the [tcspc] settings.")
+    def release(self) -> None:
+        self._library.status("CloseDevice", self._index)
+
+    def read_records(self, count: int) -> Counts:
+        # Never retried: a lost block may hold overflow records.
+        return self._buffer[: self.integer("ReadFiFo", self._pointer, count)].copy()
+
+    def read_histogram(self, codes: int) -> Counts:
+        self.call("GetHistogram", self._pointer, 0)
+        return self._buffer[:codes].copy()
+
+    def checked_flags(self) -> int:
+        flags = self.integer("GetFlags")
+        if flags & FLAG_SYSTEM_ERROR:
+            details = ctypes.create_string_buffer(DEBUG_TEXT_BYTES)
+            self._library.status("GetHardwareDebugInfo", self._index, details)
+            log.warning("The PicoHarp's debug text, for PicoQuant's support: %s", text(details))
+            raise TransientDeviceError(
+                "The PicoHarp reports a system error. Switch it off and on; PHLib 3.0.0.3 cures "
+                "occasional ones."
+            )
+        return flags
+
+    def check_fifo(self) -> None:
+        if self.checked_flags() & FLAG_FIFO_FULL:
+            raise Overrun(
+                "The PicoHarp's FIFO overran, so photons were lost. If this recurs, attenuate the "
+                "light, or give it a USB port of its own."
+            )
 
 
 def text(buffer: "ctypes.Array[ctypes.c_char]") -> str:

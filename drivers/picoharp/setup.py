@@ -2,22 +2,22 @@
 
 import math
 from ctypes import byref, c_double, create_string_buffer
-from dataclasses import dataclass
+from typing import NamedTuple
 
+from drivers.common import open_fault
 from drivers.picoharp import phlib
-from drivers.picoharp.phlib import Phlib, text
+from drivers.picoharp.phlib import Phlib, Unit, text
 from lidarctl.model.config import Config
 from lidarctl.model.config.instruments import TcspcSettings
-from lidarctl.model.errors import DeviceError, InputError, TransientDeviceError
+from lidarctl.model.errors import DeviceError, InputError
 from lidarctl.storage.formats import t3
 
 _BASE_CODE_PS, _BINNINGS = 4, range(8)
-_MAX_SYNC_MHZ, _MAX_DIVIDED_MHZ = 84, 10
+_MAX_SYNC_MHZ, _MAX_DIVIDED_MHZ = 84, 10  # At the sync input, and after its divider.
 
 
-@dataclass(frozen=True)
-class Plan:
-    """What follows from the laser's rate."""
+class SyncSetup(NamedTuple):
+    """The sync divider and the binning that suit the laser's rate."""
 
     divider: int
     binning: int
@@ -25,16 +25,7 @@ class Plan:
     """Enough for the longest period that the tolerance allows."""
 
 
-@dataclass(frozen=True)
-class Found:
-    """What the unit tells of itself."""
-
-    model: str
-    resolution_s: float
-    has_markers: bool
-
-
-def plan_for(config: Config) -> Plan:
+def sync_setup_for(config: Config) -> SyncSetup:
     settings, rate_mhz = config.tcspc, config.laser.rate_mhz
     if rate_mhz > _MAX_SYNC_MHZ:
         raise InputError(
@@ -62,11 +53,11 @@ def plan_for(config: Config) -> Plan:
         raise InputError(
             f"tcspc.binning: {binning} would lose the end of each period. Use {finest}, or auto."
         )
-    return Plan(divider, binning, math.ceil(period_ps / (_BASE_CODE_PS << binning)))
+    return SyncSetup(divider, binning, math.ceil(period_ps / (_BASE_CODE_PS << binning)))
 
 
-def claim(library: Phlib, wanted: str | None, was_open: bool) -> tuple[int, str]:
-    """Open the wanted unit alone, and return its index and serial number."""
+def open_unit(library: Phlib, wanted: str | None, was_open: bool) -> Unit:
+    """Open the unit with the wanted serial number, or the only one. Others are closed again."""
     found: dict[int, str] = {}
     refusal, chosen = None, None
     try:
@@ -82,7 +73,7 @@ def claim(library: Phlib, wanted: str | None, was_open: bool) -> tuple[int, str]
         serials = ", ".join(found.values())
         if len(matches) == 1:
             chosen = matches[0]
-            return chosen, found[chosen]
+            return Unit(library, chosen, found[chosen])
         if matches:
             raise DeviceError(f"Several PicoHarps answer: {serials}. Set tcspc.serial_number.")
         if refusal:
@@ -91,22 +82,23 @@ def claim(library: Phlib, wanted: str | None, was_open: bool) -> tuple[int, str]
             raise DeviceError(
                 f"PicoHarp {wanted} is not connected, only {serials}. Correct tcspc.serial_number."
             )
-        raise (TransientDeviceError if was_open else DeviceError)(
+        raise open_fault(
             "No PicoHarp 300 was found. Check its power and USB cable; on Linux, a udev rule must "
-            "let you write to USB device 0e0d:0003."
+            "let you write to USB device 0e0d:0003.",
+            was_open,
         )
     finally:
         for index in found.keys() - {chosen}:
             library.status("CloseDevice", index)
 
 
-def set_up(library: Phlib, index: int, settings: TcspcSettings, plan: Plan) -> Found:
+def set_up(unit: Unit, settings: TcspcSettings, sync: SyncSetup) -> None:
     """Initialise in the order of PicoQuant's demos."""
     tagging = settings.mode == "t3"
     needed = phlib.FEATURE_LIBRARY | (phlib.FEATURE_TIME_TAGS if tagging else 0)
     # Features can be asked only of an initialised unit, and every unit has histogram mode.
-    library.call("Initialize", index, phlib.MODE_HISTOGRAM)
-    features = library.integer("GetFeatures", index)
+    unit.call("Initialize", phlib.MODE_HISTOGRAM)
+    features = unit.integer("GetFeatures")
     if missing := needed & ~features:
         raise DeviceError(
             "This PicoHarp lacks the licence for PHLib. Ask PicoQuant for it."
@@ -114,27 +106,27 @@ def set_up(library: Phlib, index: int, settings: TcspcSettings, plan: Plan) -> F
             else 'This PicoHarp lacks the time-tagging option. Set tcspc.mode = "histogram".'
         )
     if tagging:
-        library.call("Initialize", index, phlib.MODE_T3)
+        unit.call("Initialize", phlib.MODE_T3)
     model, part, version = (create_string_buffer(size) for size in (16, 8, 8))
-    library.call("GetHardwareInfo", index, model, part, version)
-    library.call("Calibrate", index)
-    library.call("SetSyncDiv", index, plan.divider)
+    unit.call("GetHardwareInfo", model, part, version)
+    unit.call("Calibrate")
+    unit.call("SetSyncDiv", sync.divider)
     for channel, level_mv, zero_cross_mv in (
         (phlib.SYNC_INPUT, settings.sync_level_mv, settings.sync_zero_cross_mv),
         (phlib.PHOTON_INPUT, settings.photon_level_mv, settings.photon_zero_cross_mv),
     ):
-        library.call("SetInputCFD", index, channel, level_mv, zero_cross_mv)
-    library.call("SetSyncOffset", index, settings.sync_offset_ps)
-    library.call("SetBinning", index, plan.binning)
+        unit.call("SetInputCFD", channel, level_mv, zero_cross_mv)
+    unit.call("SetSyncOffset", settings.sync_offset_ps)
+    unit.call("SetBinning", sync.binning)
     # Any other offset would hide the start of each period, and the dead time that begins there.
-    library.call("SetOffset", index, 0)
-    library.call("SetMultistopEnable", index, 1)
-    has_markers = bool(features & phlib.FEATURE_MARKERS)
-    if tagging and has_markers:  # All are on after initialising. Sweeps turn theirs on again.
-        library.call("SetMarkerEnable", index, 0, 0, 0, 0)
-        library.call("SetMarkerEdges", index, 1, 1, 1, 1)
+    unit.call("SetOffset", 0)
+    unit.call("SetMultistopEnable", 1)
+    unit.has_markers = bool(features & phlib.FEATURE_MARKERS)
+    if tagging and unit.has_markers:  # All are on after initialising. A sweep turns on its own.
+        unit.call("SetMarkerEnable", 0, 0, 0, 0)
+        unit.call("SetMarkerEdges", 1, 1, 1, 1)
     elif not tagging:
-        library.call("SetStopOverflow", index, 0, phlib.FULL_COUNTER)
+        unit.call("SetStopOverflow", 0, phlib.FULL_COUNTER)
     resolution_ps = c_double()
-    library.call("GetResolution", index, byref(resolution_ps))
-    return Found(text(model), resolution_ps.value / 1e12, has_markers)
+    unit.call("GetResolution", byref(resolution_ps))
+    unit.model, unit.resolution_s = text(model), resolution_ps.value / 1e12
