@@ -1,14 +1,14 @@
-"""What is plugged into this computer. Call these only when a person asks: a search can be slow,
-and VISA's broadcasts on the network.
+"""Lists the values that a device's setting could take on this computer, with a few words on each.
 
-Each returns the values that a setting could take, with a few words on each.
+Call these only when a person asks: a search can be slow, and VISA's broadcasts on the network.
 """
 
+from drivers.galvo.ni import import_nidaqmx
 from lidarctl.model.errors import DeviceError
 
 
 def serial_ports() -> dict[str, str]:
-    """None of them is opened."""
+    """The serial ports, none of which is opened."""
     from serial.tools import list_ports
 
     ports = sorted(list_ports.comports())
@@ -30,16 +30,11 @@ def visa_resources(library: str | None) -> dict[str, str]:
 
 def ni_outputs() -> dict[str, str]:
     """The analog outputs of every NI card, with the card's model."""
-    try:
-        from nidaqmx.system import System
-    except ImportError:
-        raise DeviceError(
-            'The nidaqmx package is missing. Install it with: pip install "lidarctl[ni]"'
-        ) from None
+    nidaqmx = import_nidaqmx()
     try:
         return {
             name: card.product_type
-            for card in System.local().devices
+            for card in nidaqmx.system.System.local().devices
             for name in card.ao_physical_chans.channel_names
         }
     except Exception as error:  # Without NI's driver, the class depends on the version.

@@ -15,33 +15,26 @@ def create(config: Config, context: DeviceContext) -> GatedDetector:
 class DeclaredSpad(GatedDetector):
     """A detector whose gate width and hold-off begin as the configuration says."""
 
+    gate_width_s: float = 0.0
+    hold_off_s: float = 0.0
+
     def __init__(self, settings: DetectorSettings) -> None:
         width_ns = required(
             settings.gate_width_ns, "detector.gate_width_ns", "the SPAD's gate width"
         )
         hold_off_ns = required(settings.hold_off_ns, "detector.hold_off_ns", "the SPAD's hold-off")
-        self._gate_width_s, self._hold_off_s = width_ns / 1e9, hold_off_ns / 1e9
-
-    @property
-    def gate_width_s(self) -> float:
-        return self._gate_width_s
-
-    @property
-    def hold_off_s(self) -> float:
-        return self._hold_off_s
+        self.gate_width_s, self.hold_off_s = width_ns / 1e9, hold_off_ns / 1e9
 
 
 class ManualSpad(DeclaredSpad):
-    """Believes the configuration and the operator."""
+    """Asks the operator for each change of mode, and cannot check that it was made."""
+
+    identity = "Gated SPAD, set by hand"
 
     def __init__(self, settings: DetectorSettings, operator: Operator) -> None:
         super().__init__(settings)
         self._operator = operator
         self._declared = self._mode = settings.mode
-
-    @property
-    def identity(self) -> str:
-        return "Gated SPAD, set by hand"
 
     def open(self) -> None:
         """There is nothing to connect to."""
@@ -52,14 +45,14 @@ class ManualSpad(DeclaredSpad):
             self._declared = None
 
     def recover(self) -> None:
-        """Nothing can have failed."""
+        """There is no connection that could have failed."""
 
     def set_mode(self, mode: DetectorMode) -> None:
         if mode == self._mode:
             return
-        message = f"Set the SPAD to {mode} mode, with a hold-off of {self._hold_off_s * 1e9:g} ns"
+        message = f"Set the SPAD to {mode} mode, with a hold-off of {self.hold_off_s * 1e9:g} ns"
         if mode == "gated":
-            message += f" and a gate of {self._gate_width_s * 1e9:g} ns on the external trigger"
+            message += f" and a gate of {self.gate_width_s * 1e9:g} ns on the external trigger"
         self._mode = None  # Unknown if the operator gives up half-way.
         self._operator(Request(mode, f"{message}."))
         self._mode = mode

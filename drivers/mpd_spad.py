@@ -41,17 +41,15 @@ def parse_status(reply: str) -> dict[str, int]:
 class MpdSpad(DeclaredSpad):
     """Sets mode and gate width, and confirms each in the status. The hold-off is declared."""
 
+    identity = "MPD FastGatedSPAD"
+
     def __init__(self, settings: DetectorSettings, clock: Clock, make_port: PortMaker) -> None:
         super().__init__(settings)
-        self._wanted_width_ps = round(self._gate_width_s * 1e12)
+        self._wanted_width_ps = round(self.gate_width_s * 1e12)
         port = required(settings.port, "detector.port", "its serial port, such as COM5")
         self._link = SerialLink("detector", port, clock, make_port)
         self._clock, self._timeout_s = clock, settings.timeout_ms / 1e3
         self._mode: DetectorMode | None = None
-
-    @property
-    def identity(self) -> str:
-        return "MPD FastGatedSPAD"
 
     def open(self) -> None:
         if self._link.is_open:
@@ -64,7 +62,7 @@ class MpdSpad(DeclaredSpad):
             width_ps = self.status()["TO"]
             if not numbers or numbers[0].lstrip("0") != str(width_ps):
                 raise self._link.fault("did not confirm its gate width")
-            self._gate_width_s = width_ps / 1e12
+            self.gate_width_s = width_ps / 1e12
         except BaseException:
             self.close()
             raise

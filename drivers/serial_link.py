@@ -15,6 +15,7 @@ PortMaker = Callable[[str], serial.SerialBase]
 
 # Reads return as soon as a byte comes; this only bounds how far a deadline is overshot.
 _READ_SLICE_S = 0.01
+_WRITE_TIMEOUT_S = 1.0  # A request takes about 1 ms, so only a stuck port reaches this.
 
 
 def system_port(name: str) -> serial.SerialBase:
@@ -36,9 +37,10 @@ class SerialLink:
     def open(self) -> None:
         try:
             port = self._make_port(self._name)
-            port.baudrate, port.timeout, port.write_timeout = 115_200, _READ_SLICE_S, 1.0
+            port.baudrate = 115_200
+            port.timeout, port.write_timeout = _READ_SLICE_S, _WRITE_TIMEOUT_S
             port.open()  # type: ignore[attr-defined]  # Every subclass has it.
-        except (OSError, ValueError) as error:
+        except Exception as error:  # pyserial lets termios.error through, which is no OSError.
             message = f"The {self._role}'s port {self._name} {self._why_not_open(error)}"
             raise open_fault(message, self._was_open) from error
         self._port, self._was_open = port, True

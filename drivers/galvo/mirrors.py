@@ -1,4 +1,4 @@
-"""Angles into voltages, within limits that hold on every move."""
+"""Turns angles into voltages, and ramps every move within the mirrors' limits."""
 
 import math
 from abc import ABC, abstractmethod
@@ -11,10 +11,11 @@ from lidarctl.model.errors import DeviceError, InputError, TransientDeviceError
 from lidarctl.model.sweeps import Sweeper
 
 Volts = tuple[float, float]
+Angles = tuple[float, float]
 
 REST_V: Volts = (0.0, 0.0)
-_MAX_MECHANICAL_DEG = 20
-_FULL_JUMP_S = 0.02
+_MAX_MECHANICAL_DEG = 20  # The GVS212's travel either way.
+_FULL_JUMP_S = 0.02  # Half a period of the 25 Hz square wave that it is rated for at full travel.
 
 
 class VoltageSource(ABC):
@@ -40,7 +41,7 @@ class VoltageSource(ABC):
 
 
 class Galvo(Scanner):
-    """Opens and closes at rest, which is 0 V."""
+    """Two mirrors that step from point to point. They open and close at rest, which is 0 V."""
 
     def __init__(self, settings: ScannerSettings, clock: Clock, source: VoltageSource) -> None:
         scale = required(
@@ -50,6 +51,8 @@ class Galvo(Scanner):
         )
         self._settings, self._clock, self._source = settings, clock, source
         self._volts_per_optical_deg = scale / 2
+        self._signs = (-1 if settings.invert_x else 1, -1 if settings.invert_y else 1)
+        self._offsets_v = (settings.x_offset_v, settings.y_offset_v)
         self._limit_v = min(settings.limit_v, _MAX_MECHANICAL_DEG * scale)
         self._is_open = self._opened_blind = False
         self._volts: Volts | None = None
@@ -69,7 +72,7 @@ class Galvo(Scanner):
             held = self._source.open()
             self._opened_blind = held is None
             # Whoever moved them last may have done so just now.
-            self._next_point_s = self._clock.now_s() + 1 / self._settings.max_rate_hz
+            self._note_point(self._clock.now_s())
             self._volts, self._confirmed = held or self._volts, held is not None
             if self._volts is None:
                 self._jump_to_rest()
@@ -125,7 +128,7 @@ class Galvo(Scanner):
         )
 
     def _jump_to_rest(self) -> None:
-        """From an unknown place there is no ramp. The mirrors are rated for single jumps."""
+        """For when the outputs are unknown, so no ramp can be made. Single jumps are harmless."""
         self._write(REST_V)
         self._clock.sleep(_FULL_JUMP_S)
 
@@ -134,14 +137,11 @@ class Galvo(Scanner):
         self._source.close()
 
     def _to_volts(self, x_deg: float, y_deg: float) -> Volts:
-        settings = self._settings
-        return (
-            self._axis_v("x", x_deg, settings.invert_x, settings.x_offset_v),
-            self._axis_v("y", y_deg, settings.invert_y, settings.y_offset_v),
-        )
+        return self._axis_v(0, x_deg), self._axis_v(1, y_deg)
 
-    def _axis_v(self, axis: str, angle_deg: float, inverted: bool, offset_v: float) -> float:
-        volts = offset_v + (-angle_deg if inverted else angle_deg) * self._volts_per_optical_deg
+    def _axis_v(self, index: int, angle_deg: float) -> float:
+        axis, sign = "xy"[index], self._signs[index]
+        volts = self._offsets_v[index] + sign * angle_deg * self._volts_per_optical_deg
         if not abs(volts) <= self._limit_v:  # NaN too.
             raise InputError(
                 f"The mirrors cannot reach {axis} = {angle_deg:.4g}°: it takes {volts:.4g} V, and "
@@ -181,5 +181,9 @@ class Galvo(Scanner):
         finally:
             # From the write's end, as the outputs may change at any moment during it.
             now_s = self._clock.now_s()
-            self._next_point_s = now_s + 1 / self._settings.max_rate_hz
+            self._note_point(now_s)
             self._settled_s = max(self._settled_s, now_s + self._settings.settle_ms / 1e3)
+
+    def _note_point(self, time_s: float) -> None:
+        """Keep the next point `scanner.max_rate_hz` away from an output change at this time."""
+        self._next_point_s = time_s + 1 / self._settings.max_rate_hz

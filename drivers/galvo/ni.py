@@ -11,6 +11,8 @@ from lidarctl.model.errors import DeviceError, InputError, TransientDeviceError
 
 TaskMaker = Callable[[], Any]
 
+_FULL_SCALE_V = 10.0
+# Error codes, from `nidaqmx.error_codes.DAQmxErrors`.
 UNDERFLOWS = (-200290, -200621, -200016, -200018)
 _NO_DEVICE, _RESERVED = -200220, -50103
 _REMOVED = (_NO_DEVICE, -88709, -88705, -200045, -201003)
@@ -26,6 +28,16 @@ _LASTING_ERRORS = {
     **dict.fromkeys((_RESERVED, -200022, -89137), _IN_USE),
     **dict.fromkeys((-201062, -89120, -89136), _NO_ROUTE),
 }
+
+
+def import_nidaqmx() -> Any:
+    try:
+        import nidaqmx.system
+    except ImportError:
+        raise DeviceError(
+            'The nidaqmx package is missing. Install it with: pip install "lidarctl[ni]"'
+        ) from None
+    return nidaqmx
 
 
 class NiCard(VoltageSource):
@@ -44,27 +56,19 @@ class NiCard(VoltageSource):
         self._task: Any = None
         self._was_found = False
         self.was_unplugged = False
-        """Since it was last opened. Its outputs have then dropped to 0 V."""
+        """Whether it has been gone since it was opened, which drops its outputs to 0 V."""
         self.identity = f"NI-DAQmx {' and '.join(self.channels)}"
 
     @property
     def daqmx(self) -> Any:
         """The nidaqmx package, or its stand-in."""
-        if self._package is None:
-            try:
-                import nidaqmx
-                import nidaqmx.system
-            except ImportError:
-                raise DeviceError(
-                    'The nidaqmx package is missing. Install it with: pip install "lidarctl[ni]"'
-                ) from None
-            self._package = nidaqmx
+        self._package = self._package or import_nidaqmx()
         return self._package
 
     def open(self) -> Volts | None:
         held = self.read_back()
         # The range must take in a held voltage, for the ramp that starts from it.
-        self._range_v = min(max(self._limit_v, *map(abs, held or (0.0,))), 10.0)
+        self._range_v = min(max(self._limit_v, *map(abs, held or (0.0,))), _FULL_SCALE_V)
         self._reserve()
         self._was_found, self.was_unplugged = True, False
         return held
@@ -75,7 +79,7 @@ class NiCard(VoltageSource):
     def write(self, volts: Volts) -> None:
         if self._task is None:
             self._reserve()
-        with self.explaining():
+        with self.explaining_errors():
             self._task.write(list(volts), timeout=self.timeout_s)
 
     def close(self) -> None:
@@ -100,12 +104,14 @@ class NiCard(VoltageSource):
     def read_back(self) -> Volts | None:
         """Multifunction cards measure each output on an internal input; others have none."""
         errors = self.daqmx.errors
-        with self.explaining(), contextlib.closing(self.new_task()) as task:
+        with self.explaining_errors(), contextlib.closing(self.new_task()) as task:
             try:
                 for channel in self.channels:
                     device, _, output = channel.rpartition("/")
                     task.ai_channels.add_ai_voltage_chan(
-                        f"{device}/_{output}_vs_aognd", min_val=-10.0, max_val=10.0
+                        f"{device}/_{output}_vs_aognd",
+                        min_val=-_FULL_SCALE_V,
+                        max_val=_FULL_SCALE_V,
                     )
             except errors.DaqError as error:
                 if error.error_code in _REMOVED:
@@ -120,7 +126,8 @@ class NiCard(VoltageSource):
         return float(x_v), float(y_v)
 
     @contextlib.contextmanager
-    def explaining(self) -> Iterator[None]:
+    def explaining_errors(self) -> Iterator[None]:
+        """Turn nidaqmx's errors into `DeviceError`s that name the fix."""
         errors = self.daqmx.errors
         try:
             yield
@@ -149,7 +156,7 @@ class NiCard(VoltageSource):
 
     def _reserve(self) -> None:
         try:
-            with self.explaining():
+            with self.explaining_errors():
                 self._task = self.new_task()
                 self.add_outputs(self._task)
                 self._task.start()

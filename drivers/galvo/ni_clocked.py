@@ -14,9 +14,9 @@ from drivers.galvo.ni import UNDERFLOWS, NiCard
 from lidarctl.model.arrays import Floats, Ints
 from lidarctl.model.errors import InputError
 
-TASK_SAMPLES = 40_000
-_RATE_HZ = 100_000.0
-_UNSUPPORTED = (-200197, -200452)
+TASK_SAMPLES = 40_000  # 0.4 s. More allows longer waveforms, but all are written at every restart.
+_RATE_HZ = 100_000.0  # A hundred times the mirrors' bandwidth, so that they follow smoothly.
+_UNSUPPORTED = (-200197, -200452)  # DAQmx's errors for a property that the card lacks.
 _ADVICE = "Use --motion step, or a card with clocked digital lines, such as an X Series."
 
 
@@ -36,7 +36,7 @@ class ClockedOutput:
         self._analog: Any = None
         self._digital: Any = None
         self._volts, self._levels = np.zeros((2, TASK_SAMPLES)), np.zeros(TASK_SAMPLES, bool)
-        with card.explaining():
+        with card.explaining_errors():
             device = card.daqmx.system.Device(self._device)
             self._check_abilities(device)
             self.restarts_quickly = device.bus_type != card.daqmx.constants.BusType.USB
@@ -50,14 +50,14 @@ class ClockedOutput:
     def committed(self) -> bool:
         return self._analog is not None
 
-    def load(self, x_v: Floats, y_v: Floats, marks: Ints) -> None:
+    def load(self, volts: Floats, marks: Ints) -> None:
         """End what is in play, write both tasks, and leave the markers waiting for the clock."""
-        for padded, volts in zip(self._volts, (x_v, y_v), strict=True):
-            padded[: len(volts)], padded[len(volts) :] = volts, volts[-1]
+        self._volts[:, : volts.shape[1]] = volts
+        self._volts[:, volts.shape[1] :] = volts[:, -1:]
         self._levels[:] = False
         self._levels[marks] = True
         try:
-            with self._card.explaining():
+            with self._card.explaining_errors():
                 if self.committed:
                     self._stop()
                 else:
@@ -70,16 +70,16 @@ class ClockedOutput:
             raise
 
     def start(self) -> None:
-        with self._card.explaining():
+        with self._card.explaining_errors():
             self._analog.start()
 
     def samples_sent(self) -> int:
-        with self._card.explaining():
+        with self._card.explaining_errors():
             return int(self._analog.out_stream.total_samp_per_chan_generated)
 
     def check(self) -> None:
         """Raise any fault that has stopped the output."""
-        with self._card.explaining():
+        with self._card.explaining_errors():
             self._analog.is_task_done()
 
     def close(self) -> None:

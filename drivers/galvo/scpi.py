@@ -12,17 +12,19 @@ from drivers.galvo.visa import Connector, VisaLink
 from lidarctl.model.config.instruments import ScannerSettings
 from lidarctl.model.errors import DeviceError, InputError
 
-_SOURCE_OHMS, _HIGH_Z_OHMS = 50.0, 1e30
-_READ_BACK_TOLERANCE_V = 0.005
+_SOURCE_OHMS, _HIGH_Z_OHMS = 50.0, 1e30  # A high-Z load is reported as 9.9e37.
+_READ_BACK_TOLERANCE_V = 0.005  # Lets a rounded level pass, but not a clamped one.
 _COMMAND_ERRORS = range(-199, -99)  # By the SCPI standard.
 
 
 @dataclass(frozen=True)
 class Dialect:
-    models: str
-    root: str
+    """How the commands of one make differ."""
+
+    model_pattern: str
+    prefix: str
     select_dc: str
-    """Must leave the output at `volts`, which is where it is."""
+    """Selects DC, and must leave the output at its present level, `volts`."""
     on: str
     off: str
     tracking: str
@@ -99,10 +101,9 @@ class Generator(VoltageSource):
         fields = [field.strip() for field in reply.split(",")]
         if len(fields) < 3:
             raise self._link.fault(f"answered *IDN? with {reply!a}")
-        known = (name for name, d in _DIALECTS.items() if re.fullmatch(d.models, fields[1]))
-        recognised = next(known, None)
-        name = self._named_dialect or recognised
-        if name is None:
+        known = (name for name, d in _DIALECTS.items() if re.fullmatch(d.model_pattern, fields[1]))
+        name = self._named_dialect or next(known, "")
+        if not name:
             raise DeviceError(
                 f"{fields[0]} {fields[1]} is not a two-channel Keysight 33500B or Rigol DG1000Z. "
                 "Check scanner.address, or set scanner.generator if it takes the same commands."
@@ -113,7 +114,7 @@ class Generator(VoltageSource):
         """A channel that tracks copies the other, so that both mirrors would move as one."""
         for n in self._channels:
             header = f"SOUR{n}:{self._dialect.tracking}"
-            if not self._knows(f"{header} OFF"):
+            if not self._try_command(f"{header} OFF"):
                 log.warning("Make sure by hand that the generator's channels do not track.")
                 return
             if self._ask(f"{header}?").upper() not in ("0", "OFF"):
@@ -122,14 +123,14 @@ class Generator(VoltageSource):
                 )
 
     def _hold_range(self) -> None:
-        """A change of range in mid-scan could kick a mirror.
+        """Fix each output's range, as a change of range in mid-scan could kick a mirror.
 
         No command names a range. The one that the generator chooses for the largest voltage is
         held, with the outputs off meanwhile.
         """
         headers = {n: f"SOUR{n}:VOLT:RANG:AUTO" for n in self._channels}
         self._switch_outputs(on=False)
-        held = all(self._knows(f"{header} ON") for header in headers.values())
+        held = all(self._try_command(f"{header} ON") for header in headers.values())
         if held:
             for n, header in headers.items():
                 level = f"SOUR{n}:VOLT:OFFS"
@@ -148,11 +149,9 @@ class Generator(VoltageSource):
                 fault = "off. Look for an overload" if on else "on. Turn it off on its panel"
                 raise DeviceError(f"The generator's output {n} stays {fault}.")
 
-    def _knows(self, command: str) -> bool:
-        """Send a command that another make may lack, and whose query would then go unanswered."""
-        root = self._dialect.root
-        code = self._link.number(root + command, f"{root}SYST:ERR?")
-        return code not in _COMMAND_ERRORS
+    def _try_command(self, command: str) -> bool:
+        """Send a command, and return whether it is known. An unknown query would time out."""
+        return self._number(command, "SYST:ERR?") not in _COMMAND_ERRORS
 
     def _take_over(self, n: str) -> float:
         """Make a channel a DC source without moving its mirror, and return its true voltage."""
@@ -179,15 +178,15 @@ class Generator(VoltageSource):
             )
 
     def _ask(self, query: str) -> str:
-        return self._link.ask(self._dialect.root + query)
+        return self._link.ask(self._dialect.prefix + query)
 
-    def _number(self, query: str) -> float:
-        return self._link.number(self._dialect.root + query)
+    def _number(self, *lines: str) -> float:
+        return self._link.number(*(self._dialect.prefix + line for line in lines))
 
     def _command(self, *commands: str) -> None:
         if self._dialect.joins_commands:
             lines = [";:".join(commands) + ";*OPC?"]
         else:
-            lines = [*(self._dialect.root + command for command in commands), "*OPC?"]
+            lines = [*(self._dialect.prefix + command for command in commands), "*OPC?"]
         if self._link.number(*lines) != 1:
             raise self._link.fault("did not confirm a command")

@@ -1,12 +1,11 @@
 """Galvos on an NI card, which step on demand and, where the card allows, play waveforms."""
 
 import contextlib
-from typing import NamedTuple
 
 import numpy as np
 
 from drivers.galvo import waveforms
-from drivers.galvo.mirrors import REST_V, Galvo, Volts
+from drivers.galvo.mirrors import REST_V, Angles, Galvo, Volts
 from drivers.galvo.ni import NiCard
 from drivers.galvo.ni_clocked import TASK_SAMPLES, ClockedOutput
 from lidarctl.model.arrays import Floats
@@ -15,15 +14,8 @@ from lidarctl.model.config.instruments import ScannerSettings
 from lidarctl.model.errors import DeviceError, StateError, TransientDeviceError
 from lidarctl.model.sweeps import Sweeper, SweepLimits, Waveform
 
-_POLL_S, _CLOCK_MARGIN_S = 1e-4, 1e-3
-
-
-class _Course(NamedTuple):
-    x_v: Floats
-    y_v: Floats
-
-    def at(self, sample: int) -> Volts:
-        return float(self.x_v[sample]), float(self.y_v[sample])
+_POLL_S = 1e-4  # For the end of a move: calls to the card against delay.
+_CLOCK_MARGIN_S = 1e-3  # Far more than the card's clock and the computer's drift in one waveform.
 
 
 class CardGalvo(Galvo, Sweeper):
@@ -33,12 +25,10 @@ class CardGalvo(Galvo, Sweeper):
         super().__init__(settings, clock, card)
         self._card = card
         self._clocked: ClockedOutput | None = None
-        self._loaded: _Course | None = None
-        self._playing: _Course | None = None
-        """Until it is known where it has left the mirrors."""
+        self._loaded: Floats | None = None
+        self._playing: Floats | None = None
+        """Volts in `[axis, sample]`, kept until it is known where they have left the mirrors."""
         self._ends_s = 0.0
-        self._signs = (-1 if settings.invert_x else 1, -1 if settings.invert_y else 1)
-        self._offsets_v = (settings.x_offset_v, settings.y_offset_v)
 
     def sweeper(self) -> Sweeper:
         self._output()
@@ -59,7 +49,7 @@ class CardGalvo(Galvo, Sweeper):
         return self._output().marker_pin
 
     @property
-    def position_deg(self) -> tuple[float, float]:
+    def position_deg(self) -> Angles:
         return self._to_degrees(self._volts or REST_V)
 
     def open(self) -> None:
@@ -85,24 +75,23 @@ class CardGalvo(Galvo, Sweeper):
         self.halt()
         if not self._confirmed:
             self._write(self._volts or REST_V)
-        scale, signs, offsets_v = self._volts_per_optical_deg, self._signs, self._offsets_v
-        course = _Course(
-            waveform.x_deg * (signs[0] * scale) + offsets_v[0],
-            waveform.y_deg * (signs[1] * scale) + offsets_v[1],
-        )
-        self._output().load(*course, waveform.marks)
-        self._loaded = course
+        volts = np.array([waveform.x_deg, waveform.y_deg], float)
+        for axis_v, sign, offset_v in zip(volts, self._signs, self._offsets_v, strict=True):
+            axis_v *= sign * self._volts_per_optical_deg
+            axis_v += offset_v
+        self._output().load(volts, waveform.marks)
+        self._loaded = volts
         self.wait_settled()
 
     def start(self) -> None:
         if self._loaded is None:
             raise StateError("There is no waveform to start. Load one first.")
-        course, output = self._loaded, self._output()
-        self._loaded, self._playing, self._volts = None, course, course.at(-1)
+        volts, output = self._loaded, self._output()
+        self._loaded, self._playing, self._volts = None, volts, tuple(volts[:, -1].tolist())
         try:
             output.start()
         finally:
-            self._ends_s = self._clock.now_s() + len(course.x_v) * output.sample_s
+            self._ends_s = self._clock.now_s() + volts.shape[1] * output.sample_s
 
     def finished(self) -> bool:
         if self._playing is None:
@@ -110,9 +99,9 @@ class CardGalvo(Galvo, Sweeper):
         output = self._output()
         overdue = self._clock.now_s() > self._ends_s + self._card.timeout_s
         if output.committed:
-            if output.samples_sent() >= len(self._playing.x_v):
+            if output.samples_sent() >= self._playing.shape[1]:
                 self._playing = None
-                self._next_point_s = self._ends_s + 1 / self._settings.max_rate_hz
+                self._note_point(self._ends_s)
                 return True
             output.check()
         if overdue or not output.committed:
@@ -126,9 +115,10 @@ class CardGalvo(Galvo, Sweeper):
             self._end_clocking()  # Only a task that has run takes a new waveform.
         if self._playing is None:
             return
-        if self._opened_blind:  # Its count would be stale by the time that it had stopped.
+        if self._opened_blind:
+            # Without read-back, the end is the only point where the mirrors' place is certain.
             self._clock.sleep(self._ends_s + _CLOCK_MARGIN_S - self._clock.now_s())
-        course, output, sent = self._playing, self._output(), None
+        volts, output, sent = self._playing, self._output(), None
         with contextlib.suppress(TransientDeviceError):
             if self.finished():
                 return
@@ -136,12 +126,12 @@ class CardGalvo(Galvo, Sweeper):
             with contextlib.suppress(TransientDeviceError):
                 sent = output.samples_sent()
         output.close()
-        self._next_point_s = self._clock.now_s() + 1 / self._settings.max_rate_hz
+        self._note_point(self._clock.now_s())
         if held := self._card.read_back():
-            x_v, y_v = np.clip(held, -self._limit_v, self._limit_v)  # The reading has noise.
-            self._volts = float(x_v), float(y_v)
+            # The reading has noise, which must not take it past the limit.
+            self._volts = tuple(np.clip(held, -self._limit_v, self._limit_v).tolist())
         elif sent is not None:
-            self._volts = course.at(min(max(sent, 1), len(course.x_v)) - 1)
+            self._volts = tuple(volts[:, min(max(sent, 1), volts.shape[1]) - 1].tolist())
         else:
             self._jump_to_rest()
         self._playing, self._settled_s = None, self._next_point_s
@@ -170,10 +160,10 @@ class CardGalvo(Galvo, Sweeper):
         self.halt()
         output = self._clocked
         if output and output.committed and output.restarts_quickly:
-            path = waveforms.glide(self.position_deg, self._to_degrees(target), self.limits)
-            if len(path.x_deg) <= TASK_SAMPLES:
+            move = waveforms.cosine_move(self.position_deg, self._to_degrees(target), self.limits)
+            if len(move.x_deg) <= TASK_SAMPLES:
                 if target != self._volts:
-                    self._play(path)
+                    self._play(move)
                 return
         self._end_clocking()
         self._ramp(target)
@@ -186,7 +176,7 @@ class CardGalvo(Galvo, Sweeper):
             self._clock.sleep(_POLL_S)
         self._settled_s = self._ends_s + self._settings.settle_ms / 1e3
 
-    def _to_degrees(self, volts: Volts) -> tuple[float, float]:
+    def _to_degrees(self, volts: Volts) -> Angles:
         x_deg, y_deg = (
             sign * (axis_v - offset_v) / self._volts_per_optical_deg
             for axis_v, sign, offset_v in zip(volts, self._signs, self._offsets_v, strict=True)

@@ -32,6 +32,8 @@ def _how_to_open(error: Exception) -> str:
 
 
 class VisaLink:
+    """After a failed exchange it refuses all others until reopened, as a reply may be late."""
+
     def __init__(self, settings: ScannerSettings, connect: Connector) -> None:
         self._settings, self._connect = settings, connect
         self._address = required(
@@ -64,8 +66,6 @@ class VisaLink:
 
     def ask(self, *lines: str) -> str:
         """Send lines of which only the last is a query, and return its reply."""
-        import pyvisa
-
         resource = opened(self._resource, "generator")
         if not self._in_step:
             raise self.fault("may still answer an earlier request, and must be reconnected")
@@ -76,7 +76,7 @@ class VisaLink:
             for command in commands:
                 resource.write(command)
             reply: str = resource.query(query)
-        except (pyvisa.Error, OSError) as error:
+        except Exception as error:  # pyvisa-py: ValueError on USB, RuntimeError on HiSLIP.
             raise self.fault(f"does not answer ({error})") from error
         self._in_step = True
         return reply.strip()

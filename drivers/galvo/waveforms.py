@@ -1,15 +1,15 @@
-"""The check that every waveform passes before it is written, and the plainest waveform."""
+"""The check that every waveform passes before it is written, and a move between two points."""
 
 import math
 
 import numpy as np
 
+from drivers.galvo.mirrors import Angles
 from lidarctl.model.arrays import Floats
 from lidarctl.model.errors import InputError
 from lidarctl.model.sweeps import SweepLimits, Waveform
 
-Angles = tuple[float, float]
-
+# Allowances for rounding errors: a factor on each limit, a step that is none, and a distance.
 _ROUNDING, _STILL_DEG, _SAME_PLACE_DEG = 1 + 1e-6, 1e-9, 1e-6
 
 
@@ -24,7 +24,7 @@ def check(waveform: Waveform, limits: SweepLimits, from_deg: Angles) -> None:
     _check_axis("y", waveform.y_deg, limits, from_deg[1])
 
 
-def glide(from_deg: Angles, to_deg: Angles, limits: SweepLimits) -> Waveform:
+def cosine_move(from_deg: Angles, to_deg: Angles, limits: SweepLimits) -> Waveform:
     """Half a cosine along the straight line, as quick as the limits allow."""
     half_deg = max(abs(end - begin) for begin, end in zip(from_deg, to_deg, strict=True)) / 2
     duration_s = math.pi * max(

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 from drivers.common import logging_failure, required
-from drivers.mpd_delayer.protocol import UNKNOWN_COMMAND, Conversation, Refused
+from drivers.mpd_delayer.protocol import UNKNOWN_COMMAND, DelayerProtocol, Refused
 from drivers.serial_link import PortMaker, SerialLink, system_port
 from lidarctl.model.clock import Clock
 from lidarctl.model.config import Config
@@ -18,6 +18,8 @@ Value = TypeVar("Value")
 
 
 class Setting(NamedTuple):
+    """One of the delayer's settings: the commands that write and read it, and its range."""
+
     write: str
     read: str
     low: int
@@ -48,11 +50,11 @@ class MpdDelayer(Delayer):
         port = required(settings.port, "delayer.port", "its serial port, such as COM4")
         self._settings = settings
         self._link = SerialLink("delayer", port, clock, make_port)
-        self._talk = Conversation(self._link, clock, settings.timeout_ms / 1e3)
+        self._unit = DelayerProtocol(self._link, clock, settings.timeout_ms / 1e3)
         self._serial: str | None = None
         self._max_delay_ps: int | None = None
         # Kept until restored, so that reconnecting does not take our settings for the user's.
-        self._found: dict[Setting, int] = {}
+        self._user_settings: dict[Setting, int] = {}
 
     @property
     def identity(self) -> str:
@@ -68,9 +70,9 @@ class MpdDelayer(Delayer):
         if self._link.is_open:
             return
         self._link.open()
-        self._talk.restart()
+        self._unit.restart()
         try:
-            self._learn()
+            self._read_unit()
             self._configure()
         except BaseException:
             with contextlib.closing(self._link), contextlib.suppress(DeviceError):
@@ -102,38 +104,38 @@ class MpdDelayer(Delayer):
         self.write(DIVIDER, divider)
 
     def temperature_c(self) -> float:
-        return float(self._talk.ask("RT", re.compile(r"[-+]?[0-9]{1,3}(\.[0-9]*)?").fullmatch))
+        return float(self._unit.ask("RT", re.compile(r"[-+]?[0-9]{1,3}(\.[0-9]*)?").fullmatch))
 
     def set_high_speed(self, enabled: bool) -> None:
-        self._talk.integer(f"HS{enabled:d}", enabled, enabled)
+        self._unit.integer(f"HS{enabled:d}", enabled, enabled)
 
     def read(self, setting: Setting) -> int:
-        return self._talk.integer(setting.read, setting.low, setting.high)
+        return self._unit.integer(setting.read, setting.low, setting.high)
 
     def write(self, setting: Setting, value: int) -> int:
         """Returns the value that the unit applied."""
         request = f"{setting.write}{value}"
         try:
-            return self._talk.integer(request, value - setting.rounding, value + setting.rounding)
+            return self._unit.integer(request, value - setting.rounding, value + setting.rounding)
         except Refused as refusal:
             if refusal.code == UNKNOWN_COMMAND:  # Every unit knows these, so it arrived garbled.
                 raise self._link.fault(f"did not understand {request}") from refusal
             raise
 
-    def _learn(self) -> None:
-        self._max_delay_ps = self._confirmed(lambda: self._talk.integer("RMD", 1, DELAY_PS.high))
-        self._serial = self._confirmed(
-            lambda: _if_known(lambda: self._talk.ask("RSN", re.compile("[ -~]+").fullmatch))
+    def _read_unit(self) -> None:
+        self._max_delay_ps = self._read_twice(lambda: self._unit.integer("RMD", 1, DELAY_PS.high))
+        self._serial = self._read_twice(
+            lambda: _if_known(lambda: self._unit.ask("RSN", re.compile("[ -~]+").fullmatch))
         )
-        self._found = self._found or self._confirmed(self._read_settings)
+        self._user_settings = self._user_settings or self._read_twice(self._read_settings)
 
     def _read_settings(self) -> dict[Setting, int]:
         found = {setting: self.read(setting) for setting in _RESTORED if setting is not DIVIDER}
         divider = _if_known(lambda: self.read(DIVIDER))
         return found if divider is None else found | {DIVIDER: divider}
 
-    def _confirmed(self, read: Callable[[], Value]) -> Value:
-        """There is no checksum, so what nothing else can vouch for is read twice."""
+    def _read_twice(self, read: Callable[[], Value]) -> Value:
+        """Read a value twice. Replies have no checksum, and this one has no expected value."""
         if (value := read()) != read():
             raise self._link.fault("gave two answers to one question")
         return value
@@ -154,15 +156,15 @@ class MpdDelayer(Delayer):
     def _restore(self) -> None:
         with contextlib.suppress(Refused):  # In local mode nothing was changed.
             self.set_output(False)
-            for setting, value in self._found.items():
+            for setting, value in self._user_settings.items():
                 self.write(setting, value)
-        self._found = {}
+        self._user_settings = {}
         _if_known(lambda: self.set_high_speed(False))
-        self._talk.integer("EM1", 1, 1)  # MPD's own program needs the echo.
+        self._unit.integer("EM1", 1, 1)  # MPD's own program needs the echo.
 
 
 def _if_known(command: Callable[[], Value]) -> Value | None:
-    """For the commands that rest on one source or none, which a unit may lack."""
+    """Run a command that is poorly documented. Returns None if this unit lacks it."""
     try:
         return command()
     except Refused as refusal:

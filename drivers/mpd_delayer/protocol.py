@@ -24,7 +24,7 @@ _REFUSALS = {
 }
 _ERROR = re.compile(r"ERR(\d{1,2})", re.ASCII)
 _INTEGER = re.compile(r"[-+]?\d{1,9}", re.ASCII)
-_PROBES = ("RMD", "RD", "RP", "RH", "RE", "RO", "RT")
+_PROBES = ("RMD", "RD", "RP", "RH", "RE", "RO", "RT")  # Queries, which change nothing.
 
 
 class Refused(DeviceError):
@@ -36,7 +36,7 @@ class Refused(DeviceError):
         self.code = code
 
 
-class Conversation:
+class DelayerProtocol:
     """Pairs each request with its own reply, although replies do not say what they answer."""
 
     def __init__(self, link: SerialLink, clock: Clock, timeout_s: float) -> None:
@@ -53,7 +53,7 @@ class Conversation:
     def ask(self, request: str, plausible: Callable[[str], object]) -> str:
         with self._lock:
             if not self._in_step or (self._received + self._link.read_waiting()).strip(b"#\r\n"):
-                self._get_in_step()
+                self._resynchronise()
             self._in_step = False  # Stays so if anything, even Ctrl+C, cuts the exchange short.
             reply = self._exchange(request)
             error = _ERROR.fullmatch(reply)
@@ -67,7 +67,7 @@ class Conversation:
     def integer(self, request: str, low: int, high: int) -> int:
         return int(self.ask(request, lambda r: _INTEGER.fullmatch(r) and low <= int(r) <= high))
 
-    def _get_in_step(self) -> None:
+    def _resynchronise(self) -> None:
         """Skip every older reply, however late, and turn the echo off, which saves 0.7 ms a move.
 
         The unit answers in order, so all before the echo of a probe is old. Probes take turns,

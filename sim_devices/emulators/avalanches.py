@@ -1,7 +1,4 @@
-"""From light to time stamps, one avalanche at a time. Times are in ps since pulse 0.
-
-These kernels share a file because numba does not notice a change in a helper that lies in another.
-"""
+"""From light to time stamps, one avalanche at a time. Times are in ps since pulse 0."""
 
 import math
 import statistics
@@ -12,7 +9,7 @@ import numpy as np
 from lidarctl.inference.random_numbers import exponential, uniform
 from lidarctl.model.arrays import Array, Counts, Floats
 from lidarctl.model.jit import inline, inner, kernel
-from sim_devices.emulators.mirrors import Path
+from sim_devices.emulators.mirrors import BeamPath
 from sim_devices.emulators.returns import (
     AMBIENT,
     DELAY,
@@ -21,24 +18,26 @@ from sim_devices.emulators.returns import (
     SIGNAL,
     TAIL,
     TAIL_DECAY,
-    Shape,
-    Sight,
+    ReturnShape,
+    SceneView,
 )
 
-SPAD_READY, AFTERPULSE, TCSPC_READY, LAST_STAMP, WRAPS = range(5)
+# Indices of the state that lasts between calls: four times, and the count of overflow records.
+SPAD_READY, AFTERPULSE, TCSPC_READY, LAST_STAMP, OVERFLOWS = range(5)
 
 _NEVER = 1e300
-_RIPPLES, _NUDGE_PS = 3, 1e3
-_WRAP_PULSES, _SPECIAL, _CHANNEL_1 = 65_536, 0xF0000000, 1 << 28
+_NUDGE_PS = 1e3  # The beam is placed this much later, to be clear of a border just crossed.
+_OVERFLOW_PULSES, _SPECIAL, _CHANNEL_1 = 65_536, 0xF0000000, 1 << 28  # The T3 record format.
 _NORMALS = np.array([statistics.NormalDist().inv_cdf((i + 0.5) / 1024) for i in range(1024)])
 
-_RINGING_CELLS = 256
+# The sensitivity that a gate loses as it opens: a table of three ripples that die away.
+_RIPPLES, _RINGING_CELLS = 3, 256
 _RINGING_PROGRESS = (np.arange(_RINGING_CELLS + 1) + 0.5) / _RINGING_CELLS
 _RINGING_LOSS = (1 - _RINGING_PROGRESS) * np.cos(np.pi * _RIPPLES * _RINGING_PROGRESS) ** 2
 
 
 class Electronics(NamedTuple):
-    """What holds for a whole measurement."""
+    """The settings of SPAD and TCSPC, which hold for a whole measurement."""
 
     period_ps: float
     hold_off_ps: float
@@ -57,16 +56,16 @@ class Electronics(NamedTuple):
     marker_bits: int
 
 
-class Gate(NamedTuple):
+class GateTrain(NamedTuple):
     opens_ps: float
     width_ps: float
     every_ps: float
     """0 when the detector runs freely."""
 
 
-class Light(NamedTuple):
-    sight: Sight
-    shape: Shape
+class Illumination(NamedTuple):
+    scene: SceneView
+    shape: ReturnShape
     time_zero_ps: float
     laser_gain: float
     ambient_gain: float
@@ -86,7 +85,7 @@ def _last_below(values: Floats, low: int, high: int, level: float) -> int:
 
 
 @inline
-def _phase_of(shape: Shape, share: float) -> float:
+def _phase_of(shape: ReturnShape, share: float) -> float:
     """The fraction of the period by which this share of a return has come."""
     before, shortcuts = shape.before, shape.shortcuts
     shortcut = int(share * (len(shortcuts) - 1))
@@ -96,8 +95,8 @@ def _phase_of(shape: Shape, share: float) -> float:
 
 
 @inline
-def _next_return(shape: Shape, photons: float, after: float, stream: Array) -> float:
-    """Of a surface that returns so many `photons` a pulse. Times are in periods since its peak."""
+def _next_return(shape: ReturnShape, photons: float, after: float, stream: Array) -> float:
+    """Draw a surface's next photon, at `photons` a pulse. Times are in periods since its peak."""
     before, pulse = shape.before, np.floor(after)
     place = (after - pulse) * (len(before) - 1)
     step = min(int(place), len(before) - 2)
@@ -107,8 +106,10 @@ def _next_return(shape: Shape, photons: float, after: float, stream: Array) -> f
 
 
 @inner
-def _next_in_tail(shape: Shape, photons: float, decay: float, after: float, stream: Array) -> float:
-    """Likewise for a decay that starts at a moment drawn from the pulse."""
+def _next_in_tail(
+    shape: ReturnShape, photons: float, decay: float, after: float, stream: Array
+) -> float:
+    """Draw the next photon of an exponential tail, whose onset is drawn from the pulse."""
     onset, whole = _phase_of(shape, uniform(stream)), -math.expm1(-1 / decay)
     pulse = np.floor(after - onset)
     turns = -math.expm1((pulse + onset - after) / decay) / whole + exponential(stream) / photons
@@ -117,7 +118,7 @@ def _next_in_tail(shape: Shape, photons: float, decay: float, after: float, stre
 
 
 @inline
-def _angles_deg(path: Path, place: float) -> tuple[float, float]:
+def _angles_deg(path: BeamPath, place: float) -> tuple[float, float]:
     """x and −y at a fractional sample."""
     angles, last = path.angles_deg, path.angles_deg.shape[1] - 1
     place = min(max(place, 0.0), last)
@@ -129,22 +130,22 @@ def _angles_deg(path: Path, place: float) -> tuple[float, float]:
 
 @inline
 def _share_inside(borders: Floats, cell: int, begin: float, end: float) -> float:
-    """Of a straight move that begins in this cell."""
+    """The share of a straight move that lies in the cell where it begins."""
     inside = min(max(end, borders[cell]), borders[cell + 1])
     return 1.0 if inside == end or end == begin else float((inside - begin) / (end - begin))
 
 
 @inner
-def _visit(
-    sight: Sight, path: Path, from_ps: float, end_ps: float
+def _cell_under_beam(
+    view: SceneView, path: BeamPath, from_ps: float, end_ps: float
 ) -> tuple[int, int, float, float]:
-    """The cell under the beam, what stretches its delay, and when the beam leaves, up to an end."""
-    across, down = sight.x_borders_deg, sight.down_borders_deg
+    """The beam's row and column, a factor on that cell's delay, and when the beam leaves it."""
+    across, down = view.x_borders_deg, view.down_borders_deg
     start_ps, step_ps = path.start_s * 1e12, path.step_s * 1e12
-    place = max((from_ps + _NUDGE_PS - start_ps) / step_ps, 0.0)  # Clear of the last border.
+    place = max((from_ps + _NUDGE_PS - start_ps) / step_ps, 0.0)
     x, y = _angles_deg(path, place)
     row, column = _last_below(down, 0, len(down) - 2, y), _last_below(across, 0, len(across) - 2, x)
-    stretch, normal = 1.0, sight.normal
+    stretch, normal = 1.0, view.normal
     if normal[0] or normal[1] or normal[2]:
         a, b = math.radians(x), -math.radians(y)
         forward = normal[1] * math.sin(b) + normal[2] * math.cos(b)
@@ -161,7 +162,7 @@ def _visit(
 
 
 @inline
-def _armed_from(gate: Gate, at_once: bool, ready_ps: float) -> float:
+def _armed_from(gate: GateTrain, at_once: bool, ready_ps: float) -> float:
     if gate.every_ps == 0 or at_once:
         return ready_ps
     return float(
@@ -176,20 +177,20 @@ def _ringing_loss(electronics: Electronics, since_opening_ps: float) -> float:
 
 
 @inner
-def _wrap(pulse: int, state: Floats, out: Counts, count: int) -> int:
+def _write_overflows(pulse: int, state: Floats, out: Counts, count: int) -> int:
     """Write the overflow records that are due before this pulse."""
-    while state[WRAPS] < pulse >> 16:
+    while state[OVERFLOWS] < pulse >> 16:
         if count == len(out):
             return -1
         out[count], count = _SPECIAL, count + 1
-        state[WRAPS] += 1
+        state[OVERFLOWS] += 1
     return count
 
 
 @inline
 def _record(pulse: int, word: int, state: Floats, out: Counts, count: int) -> int:
-    if state[WRAPS] < pulse >> 16:
-        count = _wrap(pulse, state, out, count)
+    if state[OVERFLOWS] < pulse >> 16:
+        count = _write_overflows(pulse, state, out, count)
     if count < 0 or count == len(out):
         return -1
     out[count] = word | pulse & 0xFFFF
@@ -200,7 +201,7 @@ def _record(pulse: int, word: int, state: Floats, out: Counts, count: int) -> in
 def _stamp(
     electronics: Electronics, time_ps: float, chance: float, state: Floats, out: Counts, count: int
 ) -> int:
-    """The TCSPC's part in an avalanche. The low bits of `chance` pick the jitter."""
+    """Record an avalanche unless the TCSPC is dead. The low bits of `chance` pick the jitter."""
     if time_ps < state[TCSPC_READY]:
         return count
     state[TCSPC_READY], period_ps = time_ps + electronics.dead_time_ps, electronics.period_ps
@@ -208,7 +209,7 @@ def _stamp(
     if jittered_ps < 0:
         return count
     state[LAST_STAMP] = stamp_ps = max(jittered_ps, state[LAST_STAMP])
-    pulse = max(int(stamp_ps / period_ps), int(state[WRAPS]) * _WRAP_PULSES)
+    pulse = max(int(stamp_ps / period_ps), int(state[OVERFLOWS]) * _OVERFLOW_PULSES)
     if not electronics.multistop:
         state[TCSPC_READY] = max(state[TCSPC_READY], (pulse + 1) * period_ps)
     phase_ps = max(stamp_ps - pulse * period_ps, 0.0) - electronics.offset_ps
@@ -224,17 +225,17 @@ def _stamp(
 @inline
 def _detect_in_cell(
     electronics: Electronics,
-    gate: Gate,
-    light: Light,
-    visit: tuple[int, int, float, float],
+    gate: GateTrain,
+    light: Illumination,
+    under_beam: tuple[int, int, float, float],
     begin_ps: float,
     state: Floats,
     stream: Array,
     out: Counts,
     count: int,
 ) -> int:
-    row, column, stretch, end_ps = visit
-    cell, shape, gain = light.sight.cells[row, column], light.shape, light.laser_gain
+    row, column, stretch, end_ps = under_beam
+    cell, shape, gain = light.scene.cells[row, column], light.shape, light.laser_gain
     period_ps, at_once = electronics.period_ps, electronics.rearms_at_once
     steady_per_ps = cell[AMBIENT] * light.ambient_gain + light.dark_per_ps
     signal, second, tail = cell[SIGNAL] * gain, cell[SECOND_SIGNAL] * gain, cell[TAIL] * gain
@@ -291,9 +292,9 @@ def _detect_in_cell(
 @kernel
 def detect(
     electronics: Electronics,
-    gate: Gate,
-    light: Light,
-    path: Path,
+    gate: GateTrain,
+    light: Illumination,
+    path: BeamPath,
     marks_ps: Floats,
     span_ps: tuple[float, float],
     state: Floats,
@@ -308,15 +309,15 @@ def detect(
     for mark in range(len(marks_ps) + 1):
         stop_ps = marks_ps[mark] if mark < len(marks_ps) else end_ps
         while time_ps < stop_ps and count >= 0:
-            visit = _visit(light.sight, path, time_ps, stop_ps)
+            under_beam = _cell_under_beam(light.scene, path, time_ps, stop_ps)
             count = _detect_in_cell(
-                electronics, gate, light, visit, time_ps, state, stream, out, count
+                electronics, gate, light, under_beam, time_ps, state, stream, out, count
             )
-            time_ps = visit[3]
+            time_ps = under_beam[3]
         if mark < len(marks_ps) and count >= 0:
             state[LAST_STAMP] = max(state[LAST_STAMP], stop_ps)
             word = _SPECIAL | electronics.marker_bits << 16
             count = _record(int(state[LAST_STAMP] / period_ps), word, state, out, count)
     if electronics.histograms or count < 0:
         return count
-    return _wrap(int(end_ps / period_ps), state, out, count)
+    return _write_overflows(int(end_ps / period_ps), state, out, count)

@@ -20,6 +20,7 @@ from sim_devices.emulators.ni import (
 
 _LOOPED_BACK = (f"{DEVICE}/_ao0_vs_aognd", f"{DEVICE}/_ao1_vs_aognd")
 _LINES = tuple(f"{DEVICE}/port{port}/line{n}" for port in (0, 1) for n in range(8 if port else 32))
+# Error codes, from `nidaqmx.error_codes.DAQmxErrors`.
 _NO_DEVICE, _NO_CHANNEL, _BAD_VALUE, _CHANNEL_COUNT = -200220, -200170, -200561, -200524
 _RESERVED, _INVALID_TASK, _BAD_PROPERTY, _NO_PROPERTY = -50103, -200088, -200077, -200197
 _UNCLOCKED_LINE, _NO_TERMINAL, _RUNNING, _EMPTY, _FULL = -201062, -89120, -200479, -200462, -200293
@@ -57,8 +58,8 @@ class BusType(enum.Enum):
 def package(card: NiUnit) -> SimpleNamespace:
     """What `import nidaqmx` gives on a computer that has this card."""
     return SimpleNamespace(
-        Task=functools.partial(Task, card),
-        system=SimpleNamespace(Device=functools.partial(Device, card)),
+        Task=functools.partial(DaqTask, card),
+        system=SimpleNamespace(Device=functools.partial(DaqDevice, card)),
         errors=SimpleNamespace(Error=Error, DaqError=DaqError, DaqWarning=DaqWarning),
         constants=SimpleNamespace(
             AcquisitionType=AcquisitionType, TaskMode=TaskMode, BusType=BusType
@@ -88,7 +89,7 @@ class PhysicalChannel:
         return bool(self._clocked)
 
 
-class Device:
+class DaqDevice:
     def __init__(self, card: NiUnit, name: str) -> None:
         _require_card(card, name)
         self._model = model = card.model
@@ -109,8 +110,8 @@ class Device:
         return 10e6
 
 
-class Task:
-    """It is its own channel collections, timing and stream."""
+class DaqTask:
+    """Stands for `nidaqmx.Task`, and also for its channel collections, timing and stream."""
 
     def __init__(self, card: NiUnit) -> None:
         self._card, self._world = card, card.world

@@ -4,13 +4,13 @@ import re
 
 from sim_devices.emulators.world import World
 
-_WIDTHS_NS = [round(1 + step * 249 / 74) for step in range(75)]
+_WIDTHS_NS = [round(1 + step * 249 / 74) for step in range(75)]  # Not published: 3 to 4 ns.
 _COMMAND = re.compile(r"([A-Z]+)(-?[0-9]{1,12})?")
 _SETTERS = {"SD": "D", "SP": "P", "SH": "H", "SV": "V", "SE": "E", "EO": "O"}
 
 
 class DelayerUnit:
-    """The attributes that follow `settings` stand for what no source tells."""
+    """Where no source tells how a unit behaves, an attribute lets tests choose."""
 
     def __init__(self, world: World) -> None:
         self._world = world
@@ -26,6 +26,7 @@ class DelayerUnit:
         """Commands that this unit lacks."""
 
     def answer(self, request: bytes) -> tuple[bytes, bytes]:
+        """The echo of a request that has lost its `#`, and the reply."""
         echoed = self.echo
         replies = "".join(map(self._carry_out, request.decode("latin-1").split(";")))
         echoed = self.echo if self.echo_changes_first else echoed

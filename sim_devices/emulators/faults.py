@@ -19,7 +19,7 @@ class _Plan:
 
 
 class Faults:
-    """A fault counts only the calls that it could strike.
+    """The faults that are due. Each kind counts only the calls that it could strike.
 
     Those are measurements for `fifo-overrun` and `lost-sync`, library calls for the PicoHarp's
     other two, waveforms for `underflow`, markers for theirs, and requests or attempts to connect

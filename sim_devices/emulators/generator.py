@@ -17,7 +17,7 @@ _RANGES_V = (0.1, 1.0, 10.0)  # Not published. These stand for any.
 
 @dataclass
 class Output:
-    """As at power-up."""
+    """One channel's settings, which begin as at power-up."""
 
     on: bool = False
     dc: bool = False

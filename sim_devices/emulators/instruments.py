@@ -31,7 +31,7 @@ _EMULATED_BACKENDS = {
 
 
 class Emulators:
-    """The far end of every cable."""
+    """The emulated instruments, and the cables and servers that the drivers reach them by."""
 
     def __init__(self, config: Config, world: World, faults: Faults) -> None:
         scanner = config.scanner
@@ -48,31 +48,17 @@ class Emulators:
 
 @dataclass
 class EmulatedInstruments(Instruments):
-    """With the truth behind them, which nothing that estimates may look at."""
+    """The drivers, and the hidden state behind them. Only tests and benchmarks may look at it."""
 
     world: World
     faults: Faults
     emulators: Emulators
 
-    def close_device(self, role: str) -> list[str]:
-        problems = super().close_device(role)
-        if role == "scanner":
-            self.emulators.server.wait_until_closed()
-        return problems
-
-    def open_device(self, role: str) -> None:
-        try:
-            super().open_device(role)
-        except BaseException:
-            if role == "scanner":
-                self.emulators.server.wait_until_closed()
-            raise
-
 
 def build_instruments(
     config: Config, scene: Scene, pulse: Pulse, clock: Clock | None = None
 ) -> EmulatedInstruments:
-    """From a resolved configuration; not yet open. The clock is virtual unless one is given."""
+    """Unopened instruments for a resolved configuration, on a virtual clock unless one is given."""
     config = _rewired(config)
     world, faults = World(config, scene, pulse, clock or VirtualClock()), Faults()
     if kind := config.emulator.fault:
@@ -103,11 +89,11 @@ def _scanner(config: Config, context: DeviceContext, emulators: Emulators) -> Sc
     if config.emulator.generator or config.scanner.generator:
         return generator
     sweeping = config.acquisition.motion == "sweep"
-    return PatchedScanner(generator, card, emulators.server, emulators.generator, sweeping)
+    return PatchedScanner(generator, card, emulators.generator.identity, sweeping)
 
 
 def _rewired(config: Config) -> Config:
-    """With every port, address and serial number replaced by an emulator's."""
+    """The configuration with every port, address and serial number replaced by an emulator's."""
     changes: dict[str, Any] = {
         "tcspc.serial_number": None,
         "delayer.port": "emulated",
@@ -117,8 +103,7 @@ def _rewired(config: Config) -> Config:
         "scanner.volts_per_degree": config.scanner.volts_per_degree or 0.5,
     }
     for role, known in _EMULATED_BACKENDS.items():
-        backend = changes[f"{role}.backend"] = config.value(f"{role}.backend")
-        if backend not in known:
+        if (backend := config.value(f"{role}.backend")) not in known:
             raise InputError(
                 f"{role}.backend: there is no emulator of '{backend}'. Choose {' or '.join(known)}."
             )

@@ -1,4 +1,4 @@
-"""Two galvo mirrors that lag behind their command voltages, and what they have had to bear."""
+"""Two galvo mirrors that lag behind their command voltages, and the most that was asked of them."""
 
 import cmath
 import math
@@ -12,12 +12,13 @@ from lidarctl.model.clock import Clock
 from lidarctl.model.config import Config, settled
 from lidarctl.model.jit import kernel
 
-_SAMPLE_S = 10e-6
-_SETTLING_TIME_CONSTANTS, _MOST_SETTLING_SAMPLES = 16, 100_000
-_TOLERANCE = 1.005
+_SAMPLE_S = 10e-6  # The step of a simulated move, as fine as a waveform's.
+_SETTLING_TIME_CONSTANTS = 16  # After these, 10^-7 of an error is left, and the path ends.
+_MOST_SETTLING_SAMPLES, _MOST_JUMP_SAMPLES = 100_000, 4096  # These bound the time of computing.
+_TOLERANCE = 1.005  # A factor on each limit, since the card's clock may run fast.
 
 
-class Path(NamedTuple):
+class BeamPath(NamedTuple):
     """Where the beam points: straight between samples, and still before and after them."""
 
     start_s: float
@@ -30,7 +31,7 @@ class Path(NamedTuple):
 def _follow(
     command_deg: Floats, carry: Floats, speed: float, top_speed: float, step_s: float, out: Floats
 ) -> None:
-    """From `out[0]` at `speed`. `carry` takes a servo's error and speed one step on."""
+    """Follow a command from `out[0]`. `carry` is the 2 × 2 step matrix of error and speed."""
     for sample in range(1, len(out)):
         target = command_deg[min(sample, len(command_deg)) - 1]
         error = out[sample - 1] - target
@@ -55,7 +56,7 @@ class Mirrors:
         self._offsets_v = np.array([[scanner.x_offset_v], [scanner.y_offset_v]])
         self.volts = [0.0, 0.0]
         """At the inputs of the x and y driver cards, once any waveform has ended."""
-        self.path = Path(0.0, _SAMPLE_S, self._to_degrees(np.zeros((2, 1))))
+        self.path = BeamPath(0.0, _SAMPLE_S, self._to_degrees(np.zeros((2, 1))))
         self._since_s = [-math.inf, -math.inf]
         self.forget_peaks()
 
@@ -90,13 +91,13 @@ class Mirrors:
         self.hold(self.volts, now_s)
 
     def hold(self, volts: list[float], from_s: float) -> None:
-        """Keep these voltages from now on. Not judged: a servo absorbs one step or sudden stop."""
+        """Keep these voltages from now on. No limit applies to one step or sudden stop."""
         self.volts[:] = volts
         command_deg = self._to_degrees(np.array(volts)[:, None])
         top_speed = self._settings.mirror_speed_deg_per_ms * 1e3
         distance_deg = float(np.abs(command_deg[:, 0] - self._motion(from_s)[0]).max())
         duration_s = distance_deg / top_speed + self._settling_s
-        step_s = max(_SAMPLE_S, duration_s / 4096)
+        step_s = max(_SAMPLE_S, duration_s / _MOST_JUMP_SAMPLES)
         self._respond(command_deg, from_s, step_s, math.ceil(duration_s / step_s), top_speed)
 
     def play(self, volts: Floats, from_s: float, sample_s: float) -> None:
@@ -105,8 +106,8 @@ class Mirrors:
         settling = min(math.ceil(self._settling_s / sample_s), _MOST_SETTLING_SAMPLES)
         self._respond(self._to_degrees(volts), from_s, sample_s, settling, 1e12)
 
-    def judge(self, volts: Floats, sample_s: float) -> None:
-        """Note what a whole waveform would ask of them, from the voltages held now to rest."""
+    def check_limits(self, volts: Floats, sample_s: float) -> None:
+        """Warn if a waveform, from the voltages held now to rest, asks too much of a mirror."""
         self.peak_v = max(self.peak_v, float(np.abs(volts).max()))
         settings, sample_ms = self._settings, sample_s * 1e3
         for axis, held_v, course_v in zip("xy", self.volts, volts, strict=True):
@@ -152,4 +153,4 @@ class Mirrors:
         for command, speed, out in zip(command_deg, speeds, angles_deg, strict=True):
             _follow(command, carry.copy(), speed, top_speed, step_s, out)
         angles_deg[:, -1] = command_deg[:, -1]
-        self.path = Path(from_s, step_s, angles_deg)
+        self.path = BeamPath(from_s, step_s, angles_deg)

@@ -15,15 +15,15 @@ from sim_devices.emulators.world import World
 DEVICE = "Emulated"
 OUTPUTS = (f"{DEVICE}/ao0", f"{DEVICE}/ao1")
 REMOVED, TRANSFER_ABORTED = -88709, -50405
-UNCOMMITTED_RESTART_S = 0.02
-_BREAKS: dict[FaultKind, int] = {
+UNCOMMITTED_RESTART_S = 0.02  # One laboratory's figure. For committed tasks there is none.
+_FAULT_CODES: dict[FaultKind, int] = {
     "underflow": -200621,
     "dropped-link": TRANSFER_ABORTED,
     "scanner-unplugged": REMOVED,
 }
 
 
-class Model(NamedTuple):
+class CardModel(NamedTuple):
     product_type: str
     on_usb: bool
     top_rate_hz: float = 0.0
@@ -35,13 +35,13 @@ class Model(NamedTuple):
     range_v: tuple[float, float] = (-10.0, 10.0)
 
 
-MODELS: dict[CardKind, Model] = {
-    "x-pcie": Model("PCIe-6363", False, 2.86e6, 100e6, 32, 4, True),
-    "x-usb": Model("USB-6363", True, 2.86e6, 100e6, 32, 4, True),
-    "counter-markers": Model("USB-6211", True, 250e3, counters=2, reads_back=True),
-    "no-markers": Model("USB-6001", True, 5e3),
-    "on-demand": Model("static output card", False),
-    "unipolar": Model("USB-6009", True, range_v=(0.0, 5.0)),
+MODELS: dict[CardKind, CardModel] = {
+    "x-pcie": CardModel("PCIe-6363", False, 2.86e6, 100e6, 32, 4, True),
+    "x-usb": CardModel("USB-6363", True, 2.86e6, 100e6, 32, 4, True),
+    "counter-markers": CardModel("USB-6211", True, 250e3, counters=2, reads_back=True),
+    "no-markers": CardModel("USB-6001", True, 5e3),
+    "on-demand": CardModel("static output card", False),
+    "unipolar": CardModel("USB-6009", True, range_v=(0.0, 5.0)),
 }
 
 
@@ -52,11 +52,11 @@ class Playback:
     start_s: float
     sample_s: float
     samples: int
-    """Where it ends, or was stopped."""
+    """How many are sent before it ends or breaks off."""
     volts: Floats
     """`[axis, sample]`, up to the last change."""
     error: int = 0
-    """What it reports once it has ended."""
+    """The error code that the card reports once it has ended, or 0."""
 
     def sent(self, time_s: float) -> int:
         return min(max(math.floor((time_s - self.start_s) / self.sample_s) + 1, 0), self.samples)
@@ -68,10 +68,8 @@ class NiUnit:
     def __init__(self, world: World, faults: Faults, config: Config) -> None:
         self.world, self.faults, self.model = world, faults, MODELS[world.settings.card]
         self.reads_back = self.model.reads_back
-        restart_ms = world.settings.card_restart_ms
-        self.restart_s = (
-            (20 if self.model.on_usb else 2) if restart_ms is None else restart_ms
-        ) / 1e3
+        given_ms, guessed_ms = world.settings.card_restart_ms, 20 if self.model.on_usb else 2
+        self.restart_s = (guessed_ms if given_ms is None else given_ms) / 1e3
         self.owners: dict[str, object] = {}
         """The task that has reserved "ao" or "do"."""
         self.unpluggings = 0
@@ -81,7 +79,7 @@ class NiUnit:
         self._rng = np.random.default_rng(config.scan.seed)
 
     def true_rate_hz(self, rate_hz: float) -> float:
-        """By the card's own clock."""
+        """The nearest rate that divides the timebase, as the card's own clock counts it."""
         return self.model.timebase_hz / round(self.model.timebase_hz / rate_hz)
 
     def volts_now(self) -> list[float]:
@@ -112,8 +110,8 @@ class NiUnit:
             changing[: len(self._levels)] |= self._levels[:samples]
         used = samples - int(changing[::-1].argmax()) + 1 if changing.any() else 1
         volts, error = volts[:, :used], 0
-        world.mirrors.judge(volts, sample_s)
-        for kind, code in _BREAKS.items():
+        world.mirrors.check_limits(volts, sample_s)
+        for kind, code in _FAULT_CODES.items():
             if not error and self.faults.strikes(kind):
                 samples, error = int(self._rng.integers(1, max(used, 2))), code
                 volts = volts[:, :samples]

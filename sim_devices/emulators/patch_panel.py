@@ -2,8 +2,6 @@
 
 from lidarctl.model.devices import Scanner
 from lidarctl.model.sweeps import Sweeper
-from sim_devices.emulators.generator import GeneratorUnit
-from sim_devices.emulators.scpi_server import ScpiServer
 
 
 class PatchedScanner(Scanner):
@@ -12,21 +10,12 @@ class PatchedScanner(Scanner):
     It goes by the generator's name throughout, so that one calibration serves both motions.
     """
 
-    def __init__(
-        self,
-        generator: Scanner,
-        card: Scanner,
-        server: ScpiServer,
-        unit: GeneratorUnit,
-        sweeping: bool,
-    ) -> None:
-        self._card, self._server, self._unit = card, server, unit
-        self._first = self._driver = card if sweeping else generator
-        self._is_open = False
+    identity: str = ""
 
-    @property
-    def identity(self) -> str:
-        return f"Galvos on {' '.join(self._unit.identity.split(',')[:3])}"
+    def __init__(self, generator: Scanner, card: Scanner, idn_reply: str, sweeping: bool) -> None:
+        self.identity = f"Galvos on {' '.join(idn_reply.split(',')[:3])}"
+        self._first = self._driver = card if sweeping else generator
+        self._card, self._is_open = card, False
 
     def open(self) -> None:
         self._driver.open()
@@ -60,6 +49,5 @@ class PatchedScanner(Scanner):
         generator, self._driver = self._driver, self._card
         if self._is_open and generator is not self._card:
             generator.close()
-            self._server.wait_until_closed()
             self._card.open()
         return sweeper

@@ -22,14 +22,13 @@ _ERRORS = {
 # One letter an argument: i is an int, and p a pointer.
 _PROTOTYPES = {
     "GetLibraryVersion": "p", "GetErrorString": "pi", "OpenDevice": "ip", "CloseDevice": "i",
-    "Initialize": "ii", "GetHardwareInfo": "ippp", "GetSerialNumber": "ip", "GetFeatures": "ip",
-    "GetBaseResolution": "ipp", "GetHardwareDebugInfo": "ip", "Calibrate": "i",
-    "SetSyncDiv": "ii", "SetInputCFD": "iiii", "SetSyncOffset": "ii", "SetBinning": "ii",
-    "SetOffset": "ii", "SetStopOverflow": "iii", "SetMultistopEnable": "ii",
-    "GetResolution": "ip", "ClearHistMem": "ii", "StartMeas": "ii", "CTCStatus": "ip",
-    "StopMeas": "i", "GetHistogram": "ipi", "GetCountRate": "iip", "GetFlags": "ip",
-    "GetElapsedMeasTime": "ip", "GetWarnings": "ip", "GetWarningsText": "ipi", "ReadFiFo": "ipip",
-    "SetMarkerEnable": "iiiii", "SetMarkerEdges": "iiiii", "SetMarkerHoldoffTime": "ii",
+    "Initialize": "ii", "GetHardwareInfo": "ippp", "GetFeatures": "ip",
+    "GetHardwareDebugInfo": "ip", "Calibrate": "i", "SetSyncDiv": "ii", "SetInputCFD": "iiii",
+    "SetSyncOffset": "ii", "SetBinning": "ii", "SetOffset": "ii", "SetStopOverflow": "iii",
+    "SetMultistopEnable": "ii", "GetResolution": "ip", "ClearHistMem": "ii", "StartMeas": "ii",
+    "CTCStatus": "ip", "StopMeas": "i", "GetHistogram": "ipi", "GetCountRate": "iip",
+    "GetFlags": "ip", "GetWarnings": "ip", "ReadFiFo": "ipip", "SetMarkerEnable": "iiiii",
+    "SetMarkerEdges": "iiiii", "SetMarkerHoldoffTime": "ii",
 }  # fmt: skip
 _WITHOUT_USB = ("GetLibraryVersion", "GetErrorString", "OpenDevice", "CloseDevice")
 
@@ -89,7 +88,7 @@ class Library:
 
 
 class Functions:
-    """The functions, named as in the library without `PH_`. Most have had `dev` checked."""
+    """PHLib's functions, named without `PH_`. `dispatch` checks and drops the device index."""
 
     def __init__(self, world: World, faults: Faults, seed: int) -> None:
         self._world, self._faults = world, faults
@@ -160,15 +159,8 @@ class Functions:
         for address, text in ((model, "PicoHarp 300"), (part, "930004"), (version, "2.0")):
             _put_text(address, text)
 
-    def GetSerialNumber(self, serial: int) -> None:
-        _put_text(serial, self.serials[self._initialised or 0])
-
     def GetFeatures(self, features: int) -> None:
         _put_int(features, self.features)
-
-    def GetBaseResolution(self, resolution_ps: int, steps: int) -> None:
-        c_double.from_address(resolution_ps).value = 4.0
-        _put_int(steps, 8)
 
     def GetHardwareDebugInfo(self, text: int) -> None:
         _put_text(text, "emulated")
@@ -243,9 +235,6 @@ class Functions:
         raised = 0x0002 * self.unit.overrun | 0x0040 * self.unit.stopped_on_overflow
         _put_int(flags, raised | 0x0100 * self.system_error)
 
-    def GetElapsedMeasTime(self, elapsed_ms: int) -> None:
-        c_double.from_address(elapsed_ms).value = self.unit.elapsed_s * 1e3
-
     def GetWarnings(self, warnings: int) -> None:
         (sync_hz, photons_hz), channel = self._rates_hz, self.unit.channel
         too_short = sync_hz > 0 and 1e12 / sync_hz > channel.codes * channel.code_ps
@@ -259,9 +248,6 @@ class Functions:
             0x800: channel.offset_ps > 0 and not too_short,
         }
         _put_int(warnings, sum(bit for bit, true in raised.items() if true))
-
-    def GetWarningsText(self, text: int, warnings: int) -> None:
-        _put_text(text, f"warnings 0x{warnings:03x}")
 
     def ReadFiFo(self, buffer: int, count: int, actual: int) -> None:
         _require(not self.unit.channel.histograms, -18)

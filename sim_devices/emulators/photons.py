@@ -8,16 +8,16 @@ from lidarctl.model.arrays import Array, Counts
 from sim_devices.emulators.avalanches import (
     TCSPC_READY,
     Electronics,
-    Gate,
-    Light,
+    GateTrain,
+    Illumination,
     detect,
     new_state,
 )
 from sim_devices.emulators.returns import fold
 from sim_devices.emulators.world import World
 
-_DRIFTING_SLICE_PS = 1e9
-_LEAD_IN_DEAD_TIMES = 20
+_DRIFTING_SLICE_PS = 1e9  # Ambient light that changes is held steady for 1 ms at a time.
+_LEAD_IN_DEAD_TIMES = 20  # The SPAD was counting before a start, and may be blind at it.
 
 
 @dataclass
@@ -34,7 +34,7 @@ class Channel:
     """The marker inputs that are switched on; input n is bit n − 1."""
 
 
-class Photons:
+class PhotonSimulator:
     """Turns the world's state into time stamps."""
 
     def __init__(self, world: World, seed: np.random.SeedSequence) -> None:
@@ -68,11 +68,10 @@ class Photons:
         self._shift_ps, self._state, self._start_s = channel.sync_offset_ps, new_state(), time_s
         if blind_s:
             self._state[TCSPC_READY] = blind_s * 1e12
-        # The SPAD was counting before the measurement began, and may be blind at its start.
         self._made_ps = -_LEAD_IN_DEAD_TIMES * (truth.hold_off_ns + truth.tcspc_dead_time_ns) * 1e3
 
     def make(self, until_s: float, out: Counts) -> int:
-        """Like `detect`, up to a time. The world has been as it is since the last call."""
+        """Run `detect` up to a time. The world must not have changed since the last call."""
         world, total = self._world, 0
         with world.lock:
             until_ps, gate = (until_s - self._start_s) * 1e12, self._gate()
@@ -99,11 +98,11 @@ class Photons:
                 total, self._made_ps = total + count, end_ps
         return total
 
-    def _light(self, time_s: float) -> Light:
+    def _light(self, time_s: float) -> Illumination:
         world = self._world
         armed = float(world.mode != "gated" or world.gate_output)
-        return Light(
-            world.sight,
+        return Illumination(
+            world.view,
             self._shape,
             time_zero_ps=float(world.truth.time_zero_ps - self._shift_ps),
             laser_gain=0.0 if world.laser_blocked or world.detector_covered else armed,
@@ -111,12 +110,12 @@ class Photons:
             dark_per_ps=armed * world.settings.dark_counts_hz / 1e12,
         )
 
-    def _gate(self) -> Gate:
+    def _gate(self) -> GateTrain:
         world, period_ps = self._world, self._electronics.period_ps
         if world.mode != "gated":
-            return Gate(0.0, 0.0, 0.0)
+            return GateTrain(0.0, 0.0, 0.0)
         # No source says which pulses the divider picks, or that a new setting leaves them alone.
         if (trigger := (world.gate_divider, world.delay_ps, world.gate_output)) != self._trigger:
             self._trigger, self._skipped_pulses = trigger, int(self._rng.integers(trigger[0]))
         opens_ps = world.gate_opens_ps - self._shift_ps + self._skipped_pulses * period_ps
-        return Gate(opens_ps, float(world.gate_width_ps), period_ps * trigger[0])
+        return GateTrain(opens_ps, float(world.gate_width_ps), period_ps * trigger[0])

@@ -1,43 +1,35 @@
 """A PicoHarp 300's state, FIFO and meters. Where the facts run out, it takes the harsher case."""
 
-import functools
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from lidarctl.model.arrays import Counts
 from sim_devices.emulators.faults import Faults
-from sim_devices.emulators.photons import Channel, Photons
+from sim_devices.emulators.photons import Channel, PhotonSimulator
 from sim_devices.emulators.world import World
 
 METER_GATE_S = 0.1
 _WATCHDOG_S = 0.08
-_SHORTEST_STEP_S, _LONGEST_STEP_S = 20e-6, 2e-3
+_SHORTEST_STEP_S, _LONGEST_STEP_S = 20e-6, 2e-3  # Of a held read: computing against its accuracy.
 _USB_PACKET_RECORDS = 512
-_LATEST_FAULT_S = 0.02
+# A part-filled packet is held back for so many USB calls after the end, so that an empty read
+# does not prove that nothing is left.
+_HELD_BACK_CALLS = 3.5
+_LATEST_FAULT_S = 0.02  # A fault strikes half-way through a measurement, or this far into it.
 _COUNTER_LIMIT = 65_535
-Method = TypeVar("Method", bound=Callable[..., Any])
-
-
-def _locked(method: Method) -> Method:
-    """On the wall clock, the thread that moves gate and mirrors makes photons too."""
-
-    @functools.wraps(method)
-    def locked(unit: "PicoHarpUnit", *arguments: Any) -> Any:
-        with unit._world.lock:
-            return method(unit, *arguments)
-
-    return cast(Method, locked)
+_METER_SAMPLE_COUNTS = 20_000  # Gives the rate to 0.7 %, without making a whole gate's photons.
 
 
 class PicoHarpUnit:
+    """Changes hold the world's lock: on the wall clock, other threads make photons too."""
+
     def __init__(self, world: World, faults: Faults, seed: int) -> None:
         self._world, self._faults, self._clock = world, faults, world.clock
         records_seed, meter_seed, blind_seed = np.random.SeedSequence(seed).spawn(3)
         self._blind_draws = np.random.default_rng(blind_seed)
-        self._photons, self._metered = Photons(world, records_seed), Photons(world, meter_seed)
+        self._photons = PhotonSimulator(world, records_seed)
+        self._metered = PhotonSimulator(world, meter_seed)
         self._depth = world.settings.fifo_records
         self._fifo = np.zeros(2 * self._depth, np.uint32)
         self.histogram = np.zeros(65_536, np.uint32)
@@ -52,7 +44,7 @@ class PicoHarpUnit:
         self.stop_at_count: int | None = None
         self.overrun = self._world.measuring = False
         self._head = self._tail = self._sent = 0
-        self._start_s = self._end_s = self._records_end_s = self._overrun_s = -math.inf
+        self._end_s = self._records_end_s = self._overrun_s = -math.inf
         self.histogram[:] = 0
         self.restart_meters()
 
@@ -60,36 +52,37 @@ class PicoHarpUnit:
         self._meters_from_s = self._clock.now_s()
         self._photon_meter = (-1, 0)
 
-    @_locked
     def start(self, duration_s: float) -> None:
-        self._start_s = now_s = self._clock.now_s()
-        self._end_s = self._records_end_s = now_s + duration_s
-        self._overrun_s, self.overrun, self._world.measuring = math.inf, False, True
-        settings, self._sent = self._world.settings, 0
-        blind_s = settings.blind_start_us / 1e6 * self._blind_draws.uniform(0.7, 1)
-        self._photons.start(self.channel, now_s, blind_s)
-        if settings.leftovers == "cleared-by-start":
-            self._head = self._tail = 0
-        self.strike_now(min(duration_s / 2, _LATEST_FAULT_S))
+        with self._world.lock:
+            now_s = self._clock.now_s()
+            self._end_s = self._records_end_s = now_s + duration_s
+            self._overrun_s, self.overrun, self._world.measuring = math.inf, False, True
+            settings, self._sent = self._world.settings, 0
+            blind_s = settings.blind_start_us / 1e6 * self._blind_draws.uniform(0.7, 1)
+            self._photons.start(self.channel, now_s, blind_s)
+            if settings.leftovers == "cleared-by-start":
+                self._head = self._tail = 0
+            self.strike_now(min(duration_s / 2, _LATEST_FAULT_S))
 
-    @_locked
     def strike_now(self, after_s: float = 0.0) -> None:
         """Give the faults that strike a measurement their chance."""
-        now_s = self._clock.now_s()
-        if not self.channel.histograms and self._faults.strikes("fifo-overrun"):
-            self._overrun_s = self._records_end_s = now_s + after_s
-        if self._faults.strikes("lost-sync"):
-            self._records_end_s = now_s + (0 if self._faults.lasts("lost-sync") else after_s)
-            recent = [o for o in self._outages_s if o[1] > now_s - 2 * METER_GATE_S]
-            self._outages_s = [*recent, (self._records_end_s, self._end_s)]
+        with self._world.lock:
+            now_s = self._clock.now_s()
+            if not self.channel.histograms and self._faults.strikes("fifo-overrun"):
+                self._overrun_s = self._records_end_s = now_s + after_s
+            if self._faults.strikes("lost-sync"):
+                self._records_end_s = now_s + (0 if self._faults.lasts("lost-sync") else after_s)
+                recent = [o for o in self._outages_s if o[1] > now_s - 2 * METER_GATE_S]
+                self._outages_s = [*recent, (self._records_end_s, self._end_s)]
 
-    @_locked
     def stop(self) -> None:
-        self.catch_up()
-        self._end_s, self._world.measuring = min(self._end_s, self._clock.now_s()), False
-        if self._world.settings.leftovers == "cleared-by-stop":
-            self._head = self._tail = 0
-        self._outages_s = [(a, min(b, self._end_s)) for a, b in self._outages_s if a < self._end_s]
+        with self._world.lock:
+            self.catch_up()
+            self._end_s = end_s = min(self._end_s, self._clock.now_s())
+            self._world.measuring = False
+            if self._world.settings.leftovers == "cleared-by-stop":
+                self._head = self._tail = 0
+            self._outages_s = [(a, min(b, end_s)) for a, b in self._outages_s if a < end_s]
 
     @property
     def ended(self) -> bool:
@@ -98,33 +91,29 @@ class PicoHarpUnit:
         return self._clock.now_s() >= self._end_s
 
     @property
-    def elapsed_s(self) -> float:
-        return max(0.0, min(self._clock.now_s(), self._end_s) - self._start_s)
-
-    @property
     def stopped_on_overflow(self) -> bool:
         return self.stop_at_count is not None and bool(self.histogram.max() >= self.stop_at_count)
 
-    @_locked
     def catch_up(self) -> None:
         """Record every photon up to now."""
-        if not self._world.measuring or self.overrun:
-            return
-        now_s = self._clock.now_s()
-        until_s = min(now_s, self._end_s, self._records_end_s)
-        if self.channel.histograms:
-            if self._photons.make(until_s, self.histogram):
-                np.minimum(self.histogram, _COUNTER_LIMIT, out=self.histogram)
-                self._end_s = until_s if self.stopped_on_overflow else self._end_s
-            return
-        if self._head > self._depth or self._head == self._tail:
-            waiting = self._tail - self._head
-            self._fifo[:waiting] = self._fifo[self._head : self._tail]
-            self._head, self._tail = 0, waiting
-        room = self._fifo[self._tail : self._head + self._depth]
-        count = self._photons.make(until_s, room)
-        self._tail += len(room) if count < 0 else count
-        self.overrun = count < 0 or now_s >= self._overrun_s
+        with self._world.lock:
+            if not self._world.measuring or self.overrun:
+                return
+            now_s = self._clock.now_s()
+            until_s = min(now_s, self._end_s, self._records_end_s)
+            if self.channel.histograms:
+                if self._photons.make(until_s, self.histogram):
+                    np.minimum(self.histogram, _COUNTER_LIMIT, out=self.histogram)
+                    self._end_s = until_s if self.stopped_on_overflow else self._end_s
+                return
+            if self._head > self._depth or self._head == self._tail:
+                waiting = self._tail - self._head
+                self._fifo[:waiting] = self._fifo[self._head : self._tail]
+                self._head, self._tail = 0, waiting
+            room = self._fifo[self._tail : self._head + self._depth]
+            count = self._photons.make(until_s, room)
+            self._tail += len(room) if count < 0 else count
+            self.overrun = count < 0 or now_s >= self._overrun_s
 
     def read(self, out: Counts) -> int:
         """Transfer records, taking the time that the USB link needs."""
@@ -146,25 +135,24 @@ class PicoHarpUnit:
             step_s *= not moved
         return count
 
-    @_locked
     def _pop(self, out: Counts) -> int:
-        self.catch_up()
-        count = self._tail - self._head
-        # A part-filled packet is held back until a little after the end, so that an empty read
-        # does not prove that nothing is left.
-        if self._clock.now_s() < self._end_s + 3.5 * self._world.settings.usb_call_ms / 1e3:
-            count -= (self._sent + count) % _USB_PACKET_RECORDS
-        count = min(max(count, 0), len(out))
-        self._sent += count
-        out[:count] = self._fifo[self._head : self._head + count]
-        self._head += count
-        return count
+        with self._world.lock:
+            self.catch_up()
+            count = self._tail - self._head
+            held_back_s = _HELD_BACK_CALLS * self._world.settings.usb_call_ms / 1e3
+            if self._clock.now_s() < self._end_s + held_back_s:
+                count -= (self._sent + count) % _USB_PACKET_RECORDS
+            count = min(max(count, 0), len(out))
+            self._sent += count
+            out[:count] = self._fifo[self._head : self._head + count]
+            self._head += count
+            return count
 
     def _finished_gates(self) -> int:
         return int((self._clock.now_s() - self._meters_from_s) / METER_GATE_S)
 
     def sync_rate_hz(self) -> int:
-        """Over the meter's last whole gate."""
+        """The sync's rate over the meter's last whole gate."""
         gates = self._finished_gates()
         if not gates or (self._faults.lasts("lost-sync") and not self._world.measuring):
             return 0
@@ -175,14 +163,14 @@ class PicoHarpUnit:
         return round(round(self._world.rate_hz * (METER_GATE_S - lost_s)) / METER_GATE_S)
 
     def photon_rate_hz(self) -> int:
-        """From a sample of the light when the meter is first read in each gate."""
+        """The photon rate, sampled when the meter is first read in each gate."""
         gates = self._finished_gates()
         if gates and gates != self._photon_meter[0]:
             now_s, counts = self._clock.now_s(), np.zeros(1, np.uint32)
             self._metered.start(Channel(code_ps=1e18, codes=1), now_s)
             for sample_s in (METER_GATE_S / 100, METER_GATE_S / 10, METER_GATE_S):
                 self._metered.make(now_s + sample_s, counts)
-                if counts[0] > 20_000:
+                if counts[0] > _METER_SAMPLE_COUNTS:
                     break
             self._photon_meter = (gates, round(int(counts[0]) / sample_s))
         return self._photon_meter[1]

@@ -14,12 +14,12 @@ from sim_devices.emulators.generator import GeneratorUnit
 from sim_devices.emulators.world import World
 
 _LOOPBACK = "127.0.0.1"
-_DEADLINE_S = 5.0
+_DEADLINE_S = 5.0  # On the wall clock. Only a hung connection reaches it.
 _RESET_ON_CLOSE = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
 
 
 class ScpiServer:
-    """It listens only while a driver connects, and its thread ends with the connection.
+    """It listens only while a driver connects, and closing waits for its thread to end.
 
     That thread advances the virtual clock, which stays repeatable because the driver is
     always waiting for a reply meanwhile.
@@ -27,11 +27,9 @@ class ScpiServer:
 
     def __init__(self, unit: GeneratorUnit, world: World, faults: Faults) -> None:
         self._unit, self._world, self._faults = unit, world, faults
-        self._thread: threading.Thread | None = None
 
     def connect(self, settings: ScannerSettings) -> Any:
         """A pyvisa-py resource that reaches the emulator, whatever address is configured."""
-        self.wait_until_closed()
         with socket.create_server((_LOOPBACK, 0), backlog=1) as listener:
             listener.settimeout(_DEADLINE_S)
             address = f"TCPIP0::{_LOOPBACK}::{listener.getsockname()[1]}::SOCKET"
@@ -42,15 +40,18 @@ class ScpiServer:
         connection.settimeout(None)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._world.connected.add("scanner")
-        self._thread = threading.Thread(
+        thread = threading.Thread(
             target=self._serve, args=(connection,), name="emulated generator", daemon=True
         )
-        self._thread.start()
-        return resource
+        thread.start()
+        hang_up = resource.close
 
-    def wait_until_closed(self) -> None:
-        if self._thread:
-            self._thread.join(_DEADLINE_S)
+        def close() -> None:
+            hang_up()
+            thread.join(_DEADLINE_S)
+
+        resource.close = close
+        return resource
 
     def _serve(self, connection: socket.socket) -> None:
         with connection, contextlib.suppress(OSError), connection.makefile("rb") as lines:

@@ -2,36 +2,31 @@
 
 import errno
 from collections import deque
-from typing import TYPE_CHECKING, Literal, Protocol
+from typing import TYPE_CHECKING, Literal, cast
 
 import serial
 
 from lidarctl.model.config.emulator import FaultKind
+from sim_devices.emulators.delayer import DelayerUnit
 from sim_devices.emulators.faults import Faults
+from sim_devices.emulators.spad import SpadUnit
 from sim_devices.emulators.world import World
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
 
 _BAUD, _BITS_PER_BYTE = 115_200, 10
-
-
-class SerialUnit(Protocol):
-    def answer(self, request: bytes) -> tuple[bytes, bytes]:
-        """The echo of a request that has lost its `#`, and the reply."""
+SerialUnit = DelayerUnit | SpadUnit
 
 
 class Cable:
-    """Outlives its ports, as a reply that is on its way outlives the program that asked."""
+    """Carries bytes to a unit and back. A reply that is on its way outlasts a closed port."""
 
     def __init__(
         self, role: Literal["delayer", "detector"], unit: SerialUnit, world: World, faults: Faults
     ) -> None:
         self.role, self.unit, self.world = role, unit, world
         self._faults, self._clock = faults, world.clock
-        self._unplugged: FaultKind = (
-            "delayer-unplugged" if role == "delayer" else "detector-unplugged"
-        )
         self._request = b""
         self._on_the_way: deque[tuple[float, bytes]] = deque()
         self.arrived = bytearray()
@@ -42,7 +37,7 @@ class Cable:
         return port
 
     def is_pulled(self) -> bool:
-        return self._faults.strikes(self._unplugged)
+        return self._faults.strikes(cast(FaultKind, f"{self.role}-unplugged"))
 
     def send(self, data: bytes) -> None:
         self._clock.sleep(len(data) * _BITS_PER_BYTE / _BAUD)

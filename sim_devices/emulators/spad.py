@@ -2,9 +2,10 @@
 
 import re
 
+from lidarctl.model.devices import DetectorMode
 from sim_devices.emulators.world import World
 
-_MODES = {b"TS0;FR;AD": "free-running", b"TS0;GM;AD": "gated"}
+_MODES: dict[bytes, DetectorMode] = {b"TS0;FR;AD": "free-running", b"TS0;GM;AD": "gated"}
 _WIDTH = re.compile(rb"TO([0-9]{1,9});AD")
 
 
@@ -21,10 +22,10 @@ class SpadUnit:
         world = self._world
         world.before_change()
         if request in _MODES:
-            world.mode = "gated" if _MODES[request] == "gated" else "free-running"
+            world.mode = _MODES[request]
             reply = "DONE#DONE#DONE#"
         elif width := _WIDTH.fullmatch(request):
-            world.gate_width_ps = min(max(int(width[1]), 2000), 500_000)
+            world.gate_width_ps = min(max(int(width[1]), 2000), 500_000)  # An unverified range.
             reply = f"{world.gate_width_ps}#DONE#"
         elif request in (b"AQ", b"AQ;DC"):
             reply = self._status()

@@ -15,11 +15,12 @@ from lidarctl.model.errors import InputError
 from lidarctl.model.geometry import Grid
 from lidarctl.model.pulse import Pulse
 from sim_devices.emulators.mirrors import Mirrors
-from sim_devices.emulators.returns import AMBIENT, sight_of, with_edge, with_target
+from sim_devices.emulators.returns import AMBIENT, view_of, with_edge, with_target
 from sim_devices.emulators.truth import Truth
 from sim_devices.scenes.scene import Scene
 
-_EDGE_M, _EDGE_OFF_CENTRE = 0.83, 0.02  # The latter of the frame: nobody places it exactly.
+_EDGE_M = 0.83  # Any distance would do.
+_EDGE_OFF_SHARE, _MOST_EDGE_OFF_DEG = 0.02, 0.5  # Of the frame: nobody centres an edge exactly.
 
 
 class World:
@@ -48,7 +49,7 @@ class World:
         self.gate_output = False
         self.gate_divider = 1
         self.delay_ps = 0
-        """As the delayer reports it."""
+        """The delay as the delayer reports it."""
 
         self.measuring = False
         self.connected: set[str] = set()
@@ -68,11 +69,11 @@ class World:
             )
         with self.changing():
             self.scene, self._grid, self.target_m = scene, grid, None
-            self.sight = self._open_sight = sight_of(scene, grid)
+            self.view = self._bare_view = view_of(scene, grid)
 
     @property
     def gate_opens_ps(self) -> float:
-        """After the pulse, where the gate truly opens."""
+        """How long after a laser pulse the gate truly opens."""
         settings = self.settings
         bend = math.sin(2 * math.pi * self.delay_ps / settings.max_delay_ps)
         delay_ps = self.delay_ps + settings.delay_nonlinearity_ps * bend
@@ -81,12 +82,10 @@ class World:
     @property
     def ambient_per_ns(self) -> float:
         """What falls on the detector now, without its dark counts."""
-        sight, (x_deg, y_deg) = self.sight, self.mirrors.angles_deg
-        row = np.searchsorted(sight.down_borders_deg, -y_deg, "right") - 1
-        column = np.searchsorted(sight.x_borders_deg, x_deg, "right") - 1
-        return (
-            float(sight.cells[row, column, AMBIENT]) * 1e3 * self.ambient_gain(self.clock.now_s())
-        )
+        view, (x_deg, y_deg) = self.view, self.mirrors.angles_deg
+        row = np.searchsorted(view.down_borders_deg, -y_deg, "right") - 1
+        column = np.searchsorted(view.x_borders_deg, x_deg, "right") - 1
+        return float(view.cells[row, column, AMBIENT]) * 1e3 * self.ambient_gain(self.clock.now_s())
 
     def ambient_gain(self, time_s: float) -> float:
         scale = self.ambient_scale(time_s) if callable(self.ambient_scale) else self.ambient_scale
@@ -103,7 +102,7 @@ class World:
             self.mirrors.drive(axis, volts)
 
     def operate(self, request: Request) -> None:
-        """An operator who does everything at once."""
+        """Carry out a request to the operator, at once."""
         with self.changing():
             self.requests.append(request)
             self._carry_out(request)
@@ -120,11 +119,11 @@ class World:
                 if request.distance_m is None or not 0 <= request.distance_m < math.inf:
                     raise InputError("A target needs a distance_m of 0 or more.")
                 self.target_m, signal = request.distance_m, self.settings.target_signal_per_pulse
-                self.sight = with_target(self._open_sight, self._grid, self.target_m, signal)
+                self.view = with_target(self._bare_view, self._grid, self.target_m, signal)
             case "place-edge":
-                off_deg = min(_EDGE_OFF_CENTRE * self._grid.fov_x_deg, 0.5)
+                off_deg = min(_EDGE_OFF_SHARE * self._grid.fov_x_deg, _MOST_EDGE_OFF_DEG)
                 self.target_m, signal = _EDGE_M, self.settings.target_signal_per_pulse
                 edge_deg = self._grid.centre_x_deg + off_deg
-                self.sight = with_edge(self._open_sight, edge_deg, _EDGE_M, signal)
+                self.view = with_edge(self._bare_view, edge_deg, _EDGE_M, signal)
             case "remove-target":
-                self.target_m, self.sight = None, self._open_sight
+                self.target_m, self.view = None, self._bare_view

@@ -23,7 +23,7 @@ def load_scene(config: Config, context: RigContext) -> tuple[Scene, Config]:
     """The configured scene, and the configuration with a scene file's size filled in."""
     source = config.scene.source
     if stored := context.stored_group("scene"):
-        return Scene.from_arrays(stored), config
+        return Scene.of(**stored), config
     if context.scene is not None:
         scene = scene_of(context.scene, "scene", config)
     elif source.lower() in BUILT_IN:

@@ -15,8 +15,8 @@ from sim_devices.scenes.tracer import Tracer
 
 
 @dataclass(frozen=True)
-class _Order:
-    """What a scene is asked for."""
+class _SceneSpec:
+    """The frame and the light that a built-in scene is made for."""
 
     grid: Grid
     signal: float
@@ -51,9 +51,9 @@ def _leaf(tracer: Tracer, base: Floats, angle: float, length: float, tilt: Float
     tracer.plane(base, np.cross(along, across), 1.25 + 0.4 * float(tilt[0]), inside)
 
 
-def _leaves(order: _Order) -> Scene:
+def _leaves(spec: _SceneSpec) -> Scene:
     """A plant in the sun before a garden wall, with sky above."""
-    tracer, shapes = Tracer(order.grid), np.random.default_rng(5)
+    tracer, shapes = Tracer(spec.grid), np.random.default_rng(5)
     tracer.plane((0, 0, 4.6), (0.9, 0, -1), inside=lambda offset: offset[..., 1] < 0.62)
     tracer.plane((0, -0.62, 0), (0, 1, 0), 1.5)
     tracer.box((-0.09, -0.62, 2.95), (-0.06, 0.25, 2.98), 1.2)
@@ -63,21 +63,21 @@ def _leaves(order: _Order) -> Scene:
         base = np.array([-0.075, height, 2.96 + shapes.uniform(-0.55, 0.45)])
         _leaf(tracer, base, angle, 0.46 - 0.017 * number, shapes.uniform(-0.7, 0.7, 2))
     tracer.ellipsoid((0.47, -0.48, 3.9), (0.15, 0.15, 0.15), 1.3)
-    return order.shaded(tracer)
+    return spec.shaded(tracer)
 
 
-def _stairs(order: _Order) -> Scene:
+def _stairs(spec: _SceneSpec) -> Scene:
     """Steps that lead away, their return falling with the square of the range."""
-    tracer = Tracer(order.grid)
+    tracer = Tracer(spec.grid)
     for step in range(9):
         tracer.box((-3, -2, 2.6 + 0.4 * step), (3, -0.33 + 0.135 * step, 6.3))
     tracer.box((-3, -2, 2.2), (-0.5, 0.2, 6.3), 1.2)
-    return order.shaded(tracer, np.nan_to_num((4.0 / tracer.z_m) ** 2))
+    return spec.shaded(tracer, np.nan_to_num((4.0 / tracer.z_m) ** 2))
 
 
-def _bust(order: _Order) -> Scene:
+def _bust(spec: _SceneSpec) -> Scene:
     """A head and shoulders on a plinth, in a light booth."""
-    tracer = Tracer(order.grid)
+    tracer = Tracer(spec.grid)
     tracer.plane((0, 0, 2.65), (0.25, 0, -1), 0.9)
     tracer.box((-0.15, -0.6, 1.85), (0.13, -0.28, 2.2))
     for centre, radii in (
@@ -91,12 +91,12 @@ def _bust(order: _Order) -> Scene:
         ((-0.115, 0.1, 2.02), (0.016, 0.035, 0.02)),
     ):
         tracer.ellipsoid(centre, radii, 1.3)
-    return order.shaded(tracer)
+    return spec.shaded(tracer)
 
 
-def _office(order: _Order) -> Scene:
+def _office(spec: _SceneSpec) -> Scene:
     """A desk with a screen and a lamp, a chair and shelves."""
-    tracer = Tracer(order.grid)
+    tracer = Tracer(spec.grid)
     tracer.plane((0, 0, 6.2), (-0.35, 0, -1))
     tracer.plane((0, -0.85, 0), (0, 1, 0), 1.4)
     for low, high, albedo in (
@@ -115,51 +115,51 @@ def _office(order: _Order) -> Scene:
     ):
         tracer.box(low, high, albedo)
     tracer.ellipsoid((0.13, 0.3, 4.5), (0.1, 0.08, 0.1), 1.4)
-    return order.shaded(tracer)
+    return spec.shaded(tracer)
 
 
-def _random(order: _Order) -> Scene:
+def _random(spec: _SceneSpec) -> Scene:
     """Independent depths from 0.3 to 7.2 m."""
-    draws = np.random.default_rng(order.seed)
-    depth_m = draws.uniform(0.3, 7.2, order.grid.shape)
-    return order.even(np.where(draws.random(depth_m.shape) < order.sky_share, np.nan, depth_m))
+    draws = np.random.default_rng(spec.seed)
+    depth_m = draws.uniform(0.3, 7.2, spec.grid.shape)
+    return spec.even(np.where(draws.random(depth_m.shape) < spec.sky_share, np.nan, depth_m))
 
 
-def _wall_at(order: _Order, z_m: float) -> Floats:
-    return np.asarray(z_m / order.grid.rays()[1][..., 2])
+def _wall_at(spec: _SceneSpec, z_m: float) -> Floats:
+    return np.asarray(z_m / spec.grid.rays()[1][..., 2])
 
 
-def _wall(order: _Order) -> Scene:
+def _wall(spec: _SceneSpec) -> Scene:
     """A flat wall, square to the axis at 3 m."""
-    return order.even(_wall_at(order, 3.0))
+    return spec.even(_wall_at(spec, 3.0))
 
 
-def _poles(order: _Order) -> Scene:
+def _poles(spec: _SceneSpec) -> Scene:
     """Poles one pixel wide at 1.5 to 4 m, before a wall at 5 m."""
-    depth_m = _wall_at(order, 5.0)
+    depth_m = _wall_at(spec, 5.0)
     poles = depth_m[:, 5::11]
-    poles[:] = np.random.default_rng(order.seed).uniform(1.5, 4.0, poles.shape[1])
-    return order.even(depth_m)
+    poles[:] = np.random.default_rng(spec.seed).uniform(1.5, 4.0, poles.shape[1])
+    return spec.even(depth_m)
 
 
-def _veil(order: _Order) -> Scene:
+def _veil(spec: _SceneSpec) -> Scene:
     """Two surfaces in each pixel: a wall at 4 m, behind a net that returns half as much."""
-    return order.even(
-        _wall_at(order, 4.0),
-        second_depth_m=_wall_at(order, 2.0),
-        second_signal_per_pulse=order.signal / 2,
+    return spec.even(
+        _wall_at(spec, 4.0),
+        second_depth_m=_wall_at(spec, 2.0),
+        second_signal_per_pulse=spec.signal / 2,
     )
 
 
-def _corner(order: _Order) -> Scene:
+def _corner(spec: _SceneSpec) -> Scene:
     """Two walls that meet, with a multi-bounce tail as strong as the direct return."""
-    tracer = Tracer(order.grid)
+    tracer = Tracer(spec.grid)
     tracer.plane((0.1, 0, 4.5), (1, 0, -1))
     tracer.plane((0.1, 0, 4.5), (-1, 0, -1))
-    return order.even(tracer.depth_m(), tail_per_pulse=order.signal, tail_decay_ns=1.5)
+    return spec.even(tracer.depth_m(), tail_per_pulse=spec.signal, tail_decay_ns=1.5)
 
 
-BUILT_IN: dict[str, Callable[[_Order], Scene]] = {
+BUILT_IN: dict[str, Callable[[_SceneSpec], Scene]] = {
     build.__name__.removeprefix("_"): build
     for build in (_leaves, _stairs, _bust, _office, _random, _wall, _poles, _veil, _corner)
 }
@@ -176,11 +176,11 @@ def render(config: Config) -> Scene:
         region=WHOLE_FRAME,
     )
     signal, ambient = settings.signal_per_pulse, settings.ambient_per_ns
-    order = _Order(
+    spec = _SceneSpec(
         frame,
         DEFAULT_SIGNAL_PER_PULSE if signal is None else signal,
         DEFAULT_AMBIENT_PER_NS if ambient is None else ambient,
         settings.sky_share,
         config.scan.seed,
     )
-    return BUILT_IN[settings.source.lower()](order)
+    return BUILT_IN[settings.source.lower()](spec)

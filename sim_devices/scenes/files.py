@@ -21,7 +21,7 @@ _NAMES = [field.name for field in fields(Scene) if field.name != "transients"]
 
 
 def _is_depth_map(array: Array, config: Config) -> bool:
-    """A network's comes as `[1, 1, row, column]`, and so does the stack of a single pixel."""
+    """Tell a network's depth map, `[1, 1, row, column]`, from a single pixel's stack of gates."""
     if np.squeeze(array).ndim != 2 or array.dtype.kind not in "fiu":
         return False
     return array.shape[3] != config.timing().bins or not array.sum(axis=3).max() < 1.01
@@ -59,10 +59,10 @@ def read_scene(path: Path, config: Config, notify: Callable[[str], None] = _warn
 def _scene_among(
     path: Path, arrays: dict[str, Array], notify: Callable[[str], None]
 ) -> dict[str, Array]:
-    """What lies beside `depth_m`, in whichever struct or group; else the only image is that."""
-    homes = [n.removesuffix("depth_m") for n in arrays if re.search(r"(^|[./])depth_m$", n)]
-    if len(homes) == 1:
-        return {n.removeprefix(homes[0]): a for n, a in arrays.items() if n.startswith(homes[0])}
+    """The arrays in the struct or group that has `depth_m`, else the only image as `depth_m`."""
+    groups = [n.removesuffix("depth_m") for n in arrays if re.search(r"(^|[./])depth_m$", n)]
+    if len(groups) == 1:
+        return {n.removeprefix(groups[0]): a for n, a in arrays.items() if n.startswith(groups[0])}
     images = [n for n, array in arrays.items() if np.squeeze(array).ndim == 2 and n not in _NAMES]
     images = [n for n in images if re.search("depth|range|dist", n, re.IGNORECASE)] or images
     if len(images) != 1 or "" in arrays or "depth_m" in arrays:
@@ -86,7 +86,7 @@ def _depths_in_picture(path: Path, notify: Callable[[str], None]) -> Array:
 
 
 def scene_of(arrays: Mapping[str, Array], source: str, config: Config) -> Scene:
-    """From named images, or a depth map named ''. A depth of 0 or NaN is no return."""
+    """A scene from named images, or a depth map named ''. Depths of 0 or NaN are no return."""
     if "" in arrays:
         arrays = {"depth_m": arrays[""]}
     if "depth_m" not in arrays:

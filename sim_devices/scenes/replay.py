@@ -18,7 +18,9 @@ from sim_devices.scenes.scene import DEFAULT_SIGNAL_PER_PULSE, Scene
 
 _SIGNIFICANT = 4.0
 """Standard deviations by which the counts must depart from the run's own fit to be believed."""
-_SUM_SLACK = 1e-3
+_SUM_SLACK = 1e-3  # Probabilities that were rounded may sum to a little over 1.
+_LEAST_ARMED = 1e-6  # A stack tells nothing of a bin that is armed in a smaller share of cycles.
+_PEAK_BINS = 5  # A stack's peak is found at this width, and its signal summed this far either way.
 
 
 def replay_run(path: Path, config: Config) -> Scene:
@@ -84,14 +86,14 @@ def _corrected(run: StoredRun, row: int, fitted: Floats) -> Floats:
             np.maximum(ndimage.uniform_filter1d(part, width, mode="wrap") * width, 0)
             for part in (detections, armed * chance)
         )
-        # The square root of a Poisson count has a standard deviation of a half.
+        # Anscombe's transform, after which a Poisson count has a standard deviation of 1.
         surprise = 2 * np.abs(np.sqrt(seen + 0.375) - np.sqrt(expected + 0.375))
         trust = np.clip(surprise - _SIGNIFICANT + 0.5, 0, 1)
         if width != pulse_bins:
             transient = transient * (1 + trust * ((seen + 0.5) / (expected + 0.5) - 1))
             chance = np.maximum(-np.expm1(-transient), 1e-12)
         else:
-            trust *= armed / (armed + 10)
+            trust *= armed / (armed + 10)  # Coates' estimate is wild in a bin seldom armed.
             transient = transient + trust * (np.nan_to_num(coates(detections, armed)) - transient)
     return transient
 
@@ -108,7 +110,7 @@ def _resampler(source: Timing, target: Timing) -> Any:
 
 
 def replay_stack(path: Path, stack: Array, config: Config) -> Scene:
-    """From `[row, column, gate, bin]`: the probability a cycle of a first detection in each bin.
+    """A scene from `[row, column, gate, bin]`: the chance a cycle of a first detection in each bin.
 
     The gates open at even steps round the period, and each lasts a period.
     """
@@ -137,19 +139,21 @@ def replay_stack(path: Path, stack: Array, config: Config) -> Scene:
         since_gate = before - before[:, np.arange(gates), opens, None]
         since_gate += total * (np.arange(bins) < opens[:, None])
         armed = np.maximum(1 - since_gate, 0).sum(axis=1)
-        seen = armed > 1e-6
-        transient = -np.log1p(-np.minimum(first.sum(axis=1) / np.maximum(armed, 1e-6), 0.999))
+        seen = armed > _LEAST_ARMED
+        transient = -np.log1p(
+            -np.minimum(first.sum(axis=1) / np.maximum(armed, _LEAST_ARMED), 0.999)
+        )
         ambient[row] = _ambient(transient, seen)
         excess[row] = np.where(seen, transient - ambient[row, :, None], 0)
-    peak = ndimage.uniform_filter1d(excess, 5, mode="wrap").argmax(axis=-1)
-    near = (peak[..., None] + np.arange(-5, 6)) % bins
+    peak = ndimage.uniform_filter1d(excess, _PEAK_BINS, mode="wrap").argmax(axis=-1)
+    near = (peak[..., None] + np.arange(-_PEAK_BINS, _PEAK_BINS + 1)) % bins
     signal = np.take_along_axis(excess, near, axis=-1).sum(axis=-1).clip(0)
     ambient_per_ns = ambient / (timing.bin_width_s * 1e9)
     return _scene(config, timing.depth_m(peak + 0.5), signal, ambient_per_ns, excess)
 
 
 def _ambient(transient: Floats, seen: Array) -> Floats:
-    """The median over stretches of bins, since most single bins may be empty."""
+    """Ambient light a bin: the median over 15 stretches, since most single bins may be empty."""
     stretches = np.arange(0, transient.shape[1], max(transient.shape[1] // 15, 1))
     light, known = (
         np.add.reduceat(part, stretches, axis=1) for part in (transient * seen, 1.0 * seen)

@@ -1,6 +1,5 @@
 """What a simulated rig looks at."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -13,7 +12,7 @@ DEFAULT_AMBIENT_PER_NS = 0.16
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """Images of one shape over the whole frame. Fluxes are as an always-armed detector counts."""
+    """Images of one shape over the whole frame. Fluxes are counts of a detector never dead."""
 
     depth_m: Floats
     """Range along each ray; NaN where nothing returns."""
@@ -52,10 +51,6 @@ class Scene:
         return cls(
             **images, transients=None if transients is None else np.asarray(transients, np.float32)
         )
-
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Array]) -> "Scene":
-        return cls.of(**arrays)
 
     def arrays(self) -> dict[str, Array]:
         """What a run file keeps, so that a scan can be resumed without the scene's source."""

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from drivers.galvo.waveforms import glide
+from drivers.galvo.waveforms import cosine_move
 from lidarctl.model.errors import DeviceError, InputError, StateError, TransientDeviceError
 from lidarctl.model.sweeps import Waveform
 from tests.sim_devices.emulators.rigs import NI, SWEEP, closing_rigs, play, route, wait_for
@@ -196,7 +196,7 @@ def test_limits_hold_in_any_order_of_commands(commands):
                 rig.scanner.park()
             else:
                 sweeper.halt()
-                sweeper.load(glide(sweeper.position_deg, angles_deg, sweeper.limits))
+                sweeper.load(cosine_move(sweeper.position_deg, angles_deg, sweeper.limits))
                 if command == "play":
                     sweeper.start()
             rig.clock.sleep(wait_s)

@@ -1,5 +1,7 @@
 """Ports that expect exact bytes, and know nothing of the emulators."""
 
+import pytest
+
 from lidarctl.model.clock import VirtualClock
 from lidarctl.model.devices import DeviceContext
 
@@ -21,9 +23,9 @@ class Transcript:
     def write(self, data):
         if isinstance(data, str):
             data = (data + self.write_termination).encode()
-        assert self.left, f"{data} came after the transcript's end"
-        request, reply = self.left.pop(0)
-        assert data == request
+        request, reply = self.left.pop(0) if self.left else ("the transcript's end", b"")
+        if data != request:  # No assert: a driver would take that for a fault of the link.
+            pytest.fail(f"{data} came in place of {request}")
         self.unread += reply
 
     @property

@@ -154,8 +154,11 @@ def _emulators_timed(spent_s: list[float]) -> Iterator[None]:
 
         return call
 
-    card = [(daqmx.Task, name) for name in ("write", "start", "stop")]
-    others: list[tuple[type, str]] = [(phlib.Functions, "dispatch"), (photons.Photons, "make")]
+    card = [(daqmx.DaqTask, name) for name in ("write", "start", "stop")]
+    others: list[tuple[type, str]] = [
+        (phlib.Functions, "dispatch"),
+        (photons.PhotonSimulator, "make"),
+    ]
     others += [(serial_port.Cable, "send"), (generator.GeneratorUnit, "answer")]
     with contextlib.ExitStack() as stack:
         for owner, name in (*card, *others, (VirtualClock, "sleep")):

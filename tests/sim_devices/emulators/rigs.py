@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 
-from drivers.galvo.waveforms import glide
+from drivers.galvo.waveforms import cosine_move
 from lidarctl.model.config import Config
 from lidarctl.model.pulse import Pulse
 from lidarctl.model.sweeps import Waveform
@@ -59,7 +59,7 @@ def closing_rigs():
 def route(sweeper, *stops_deg, marks=()):
     """A waveform from where the mirrors are, by way of these places."""
     places = [sweeper.position_deg, *stops_deg]
-    legs = [glide(a, b, sweeper.limits) for a, b in itertools.pairwise(places)]
+    legs = [cosine_move(a, b, sweeper.limits) for a, b in itertools.pairwise(places)]
     x_deg, y_deg = np.hstack([(leg.x_deg, leg.y_deg) for leg in legs])
     return Waveform(x_deg, y_deg, np.array(marks, np.int64))
 

@@ -12,7 +12,7 @@ from nidaqmx.task import OutStream, Timing, collections
 from lidarctl.model.sweeps import Waveform
 from lidarctl.storage.formats.t3 import T3Decoder
 from sim_devices.emulators import daqmx
-from sim_devices.emulators.photons import Channel, Photons
+from sim_devices.emulators.photons import Channel, PhotonSimulator
 from sim_devices.scenes.scene import Scene
 from tests.sim_devices.emulators.rigs import CLEAN, NI, SWEEP, play, route, wall
 
@@ -38,7 +38,7 @@ def test_the_stand_in_has_no_name_or_value_that_the_package_lacks(bench):
     real += [getattr(collections, f"{kind}ChannelCollection") for kind in ("AO", "AI", "DO")]
     for name in public(ours.Task()):
         theirs = next(getattr(kind, name) for kind in real if hasattr(kind, name))
-        if inspect.isfunction(method := getattr(daqmx.Task, name, None)):
+        if inspect.isfunction(method := getattr(daqmx.DaqTask, name, None)):
             assert set(inspect.signature(method).parameters) <= set(
                 inspect.signature(theirs).parameters
             )
@@ -100,7 +100,7 @@ def test_mirrors_that_are_driven_too_hard_say_so(bench, height_v, samples, halve
 
 def listen(rig, action, **channel):
     """The events that a TCSPC would record meanwhile."""
-    photons, parts = Photons(rig.world, np.random.SeedSequence(0)), []
+    photons, parts = PhotonSimulator(rig.world, np.random.SeedSequence(0)), []
 
     def catch_up():
         out = np.zeros(400_000, np.uint32)
@@ -161,7 +161,7 @@ def test_markers_lie_in_order_among_the_photons(bench, changes, enabled, gaps_us
 
 def test_the_divider_gates_every_fourth_pulse_with_a_phase_of_its_own(bench):
     rig, phases = bench(CLEAN | {"detector.gate_width_ns": 5}, wall(ambient_per_ns=0.5)), set()
-    photons = Photons(rig.world, np.random.SeedSequence(0))
+    photons = PhotonSimulator(rig.world, np.random.SeedSequence(0))
     rig.world.gate_divider, rig.world.gate_output = 4, True
     for _ in range(20):
         photons.start(Channel(**T3), 0.0)

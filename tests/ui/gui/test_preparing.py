@@ -29,8 +29,7 @@ def plugged_in(monkeypatch):
     )
     monkeypatch.setattr("serial.tools.list_ports.comports", finds("serial", [port]))
     monkeypatch.setattr("pyvisa.ResourceManager", lambda library: manager)
-    system = SimpleNamespace(System=SimpleNamespace(local=finds("ni", cards)))
-    monkeypatch.setitem(sys.modules, "nidaqmx.system", system)
+    monkeypatch.setattr("nidaqmx.system.System.local", finds("ni", cards))
     return searches
 
 
