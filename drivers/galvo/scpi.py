@@ -102,8 +102,9 @@ class Generator(VoltageSource):
         if len(fields) < 3:
             raise self._link.fault(f"answered *IDN? with {reply!a}")
         known = (name for name, d in _DIALECTS.items() if re.fullmatch(d.model_pattern, fields[1]))
-        name = self._named_dialect or next(known, "")
-        if not name:
+        recognised = next(known, None)
+        name = self._named_dialect or recognised
+        if name is None:
             raise DeviceError(
                 f"{fields[0]} {fields[1]} is not a two-channel Keysight 33500B or Rigol DG1000Z. "
                 "Check scanner.address, or set scanner.generator if it takes the same commands."
