@@ -32,8 +32,8 @@ from ui.gui.warm_up import kernels_ready
 from ui.gui.window import MainWindow
 
 _HEARTBEAT_MS = 10
-_STOPS = 3
-_STOP_AT_SHARE = 0.05
+_STOPS = 3  # Stop is timed this often, and the slowest counts.
+_STOP_AT_SHARE = 0.05  # Of the scan, so that it is under way.
 
 
 def _spin(until: Callable[[], object]) -> float:

@@ -47,20 +47,12 @@ COMMANDS = {
     "quit": ("&Quit", "Ctrl+Q", ""),
 }
 _ROLES = {"start": "primary", "park": "danger"}
-_MENUS = {
+_LAYER_NAMES = tuple(layer.name for layer in LAYERS)
+_MENUS = {  # "|" is a separator.
     "&File": ("open", "export", "folder", "|", "load", "save", "adopt", "defaults", "|", "quit"),
     "&Scan": ("start", "pause", "stop", "resume", "|", "stare", "Align", "|", "Scan", "Compare"),
     "&Devices": ("Set up", "connect", "check", "|", "calibrate", "ambient", "|", "park"),
-    "&View": (
-        *(each.name for each in LAYERS),
-        "|",
-        "cloud",
-        "ruler",
-        "fit",
-        "|",
-        "theme",
-        "layout",
-    ),
+    "&View": (*_LAYER_NAMES, "|", "cloud", "ruler", "fit", "|", "theme", "layout", "|"),
     "&Help": ("help",),
 }
 _TOOLBAR = ("start", "pause", "resume", "|", "stare", "calibrate", "|", "open", "export")
@@ -101,7 +93,6 @@ class Commands:
             bar.addMenu(menu)
             self._fill(menu, names, lambda name, menu=menu: menu.addAction(self.actions[name]))
             if title == "&View":
-                menu.addSeparator()
                 menu.addActions(panel_toggles)
         return bar
 
@@ -135,7 +126,7 @@ class Commands:
                 add(name)
 
     def refresh(self, checked: Mapping[str, bool]) -> None:
-        """`checked` has the commands that are switches."""
+        """Enable what is possible. `checked` is the state of each command that is a toggle."""
         station, actions = self._station, self.actions
         state, run, connection = station.state, station.picture.run, station.connection
         calibrating = station.calibration is not None

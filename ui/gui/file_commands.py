@@ -1,4 +1,4 @@
-"""Commands that read or write a file. That happens on a worker."""
+"""Commands that ask for a file, and then read or write it on a worker thread."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -36,7 +36,10 @@ class FileCommands:
         kinds: dict[str, str],
         write: Callable[[Path, str], str],
     ) -> None:
-        """`kinds` give endings. `write` gets the path and the kind, may replace, and reports."""
+        """`kinds` maps the dialog's filters to file endings.
+
+        `write` gets the path and the chosen filter, may overwrite, and returns a line for the log.
+        """
         name, kind = QFileDialog.getSaveFileName(
             self._parent, title, str(suggestion), ";;".join(kinds)
         )
@@ -77,7 +80,7 @@ class FileCommands:
             station.files.submit(lambda: is_run(path), show, self._messages.report)
 
     def export_run(self, unsure_below: float) -> None:
-        """Depths that are grey on the map are left out."""
+        """Export the run on show, without the unsure depths that the map draws grey."""
         if not (run := self._station.picture.run):
             return
 
@@ -124,7 +127,6 @@ class FileCommands:
 
     def choose_folder(self) -> None:
         station = self._station
-        if name := QFileDialog.getExistingDirectory(
-            self._parent, "Save runs in", str(station.folder)
-        ):
+        name = QFileDialog.getExistingDirectory(self._parent, "Save runs in", str(station.folder))
+        if name:
             station.folder = Path(name)

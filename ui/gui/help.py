@@ -1,12 +1,13 @@
-"""The day at the bench in brief, and every key."""
+"""The help window: a short guide to a day's work, and every keyboard shortcut."""
 
 import html
 from importlib.metadata import version
 
-from PyQt6.QtWidgets import QDialog, QFrame, QTextBrowser, QWidget
+from PyQt6.QtWidgets import QWidget
 
 from ui.gui.commands import COMMANDS
-from ui.gui.panels.widgets import STRETCH, across, button, down, label
+from ui.gui.panels.widgets import TextDialog
+from ui.gui.theme import set_role
 
 _GUIDE = {
     "Stop and Park": "Esc and F12 work in every window. Neither switches the laser off. A red "
@@ -23,20 +24,13 @@ _GUIDE = {
 }
 
 
-class HelpDialog(QDialog):
+class HelpDialog(TextDialog):
     def __init__(self, parent: QWidget) -> None:
-        super().__init__(parent)
+        super().__init__(parent, "Help", width=680)
         keys = {keys: tip or text.replace("&", "") for text, keys, tip in COMMANDS.values() if keys}
-        self.text = QTextBrowser()
-        self.text.setFrameShape(QFrame.Shape.NoFrame)
         self.text.setHtml(_table("The day", _GUIDE) + _table("Keys", keys))
-        about = label(
-            f"lidarctl {version('lidarctl')}. The full guide is docs/operator.md.", "muted"
-        )
-        foot = across(about, STRETCH, button("Close", self.accept))
-        self.setLayout(down(self.text, foot, margin=8))
-        self.setWindowTitle("Help")
-        self.resize(680, 480)
+        self.footer.setText(f"lidarctl {version('lidarctl')}. The full guide is docs/operator.md.")
+        set_role(self.footer, "muted")
 
 
 def _table(title: str, rows: dict[str, str]) -> str:

@@ -7,7 +7,7 @@ from ui.gui.theme import current_theme
 
 SIZE = QSize(20, 16)
 """A square symbol, and a gap before the text."""
-_SCALE = 4
+_SCALE = 4  # Drawn this much larger, to stay sharp on high-density screens.
 
 Stroke = tuple[tuple[float, float], ...]
 

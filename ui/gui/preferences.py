@@ -12,7 +12,7 @@ from ui.gui.model.station import Station
 from ui.gui.theme import THEMES
 from ui.gui.user_files import settings_path
 
-_SETTLED_S = 2.0
+_SETTLED_S = 2.0  # Settings are saved this long after the last edit, and not at every key.
 
 
 @dataclass
@@ -44,18 +44,18 @@ class Preferences:
 
 
 class PreferenceStore:
-    """Writes on the station's worker. Settings are kept as they change, so a crash loses none."""
+    """Saves on the station's worker. Settings are saved as they change, so a crash loses none."""
 
     def __init__(self, path: Path) -> None:
         self._path, self.preferences = path, Preferences.load(path)
-        self._kept: Config | None = None
+        self._saved: Config | None = None
 
-    def keep_preferences(self, station: Station) -> None:
+    def save_preferences(self, station: Station) -> None:
         station.files.submit(
             lambda: self.preferences.save(self._path), lambda _: None, lambda _: None
         )
 
-    def keep_settings(self, station: Station, when_settled: bool) -> None:
+    def save_settings(self, station: Station, when_settled: bool) -> None:
         draft, path = station.draft, settings_path(self._path)
         config, typing = draft.config, time.perf_counter() - draft.edited_s < _SETTLED_S
 
@@ -66,6 +66,6 @@ class PreferenceStore:
         def fail(error: BaseException) -> None:
             station.messages.tell(f"The settings will not be remembered. {error}")
 
-        if config is not self._kept and not (when_settled and (typing or not draft.version)):
-            self._kept = config
+        if config is not self._saved and not (when_settled and (typing or not draft.version)):
+            self._saved = config
             station.files.submit(save, lambda _: None, fail)

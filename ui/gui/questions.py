@@ -1,4 +1,4 @@
-"""Questions that hold up neither the redrawing, nor Stop and Park."""
+"""Questions in non-modal boxes, so that redrawing, Stop and Park work while one is open."""
 
 from collections.abc import Callable, Mapping
 

@@ -30,13 +30,13 @@ def _caption(option: str) -> str:
 
 
 def _without_flags(message: str) -> str:
-    """A message for the command line, naming this dialog's boxes instead."""
+    """Reword a message that names command-line flags, so that it names this dialog's boxes."""
     named = _FLAG.sub(lambda flag: f"“{_caption(flag[1].replace('-', '_'))}”", message)
     return re.sub(r"\b([Pp])ass “", lambda p: "Give “" if p[1] == "P" else "give “", named)
 
 
 class RecordingDialog(QDialog):
-    """Shows itself. The result is a new run in the run folder; the recording is only read."""
+    """Opens as it is made. It saves a new run in the run folder, and only reads the recording."""
 
     def __init__(self, parent: QWidget, station: Station, path: Path) -> None:
         super().__init__(parent)

@@ -27,7 +27,7 @@ _QT_LIBRARIES = {
     "libxcb-xkb.so.1": "libxcb-xkb1",
     "libxkbcommon-x11.so.0": "libxkbcommon-x11-0",
 }
-"""With the Debian package of each."""
+"""The system libraries that Qt needs on Linux, with the Debian package of each."""
 
 _PROBE = "from PyQt6.QtWidgets import QApplication; QApplication(['lidarctl'])"
 _PROBE_TIMEOUT_S = 60

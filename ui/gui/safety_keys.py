@@ -8,7 +8,7 @@ from PyQt6.QtWidgets import QWidget
 
 
 class SafetyKeys(QObject):
-    """A shortcut is dead behind a modal dialog or an open menu, so these listen at the windows.
+    """Filters each window's key events, as Qt ignores shortcuts behind a modal dialog or a menu.
 
     A filter on the whole application would cost every paint and timer a call into Python.
     """

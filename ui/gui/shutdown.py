@@ -1,4 +1,4 @@
-"""Closing the window: nothing is lost unasked, and the rig is made safe first."""
+"""Closing the window: asks before any work is lost, and waits until the rig is safe."""
 
 from collections.abc import Callable
 
@@ -15,13 +15,13 @@ class Shutdown:
         window: QWidget,
         station: Station,
         wizard_launcher: WizardLauncher,
-        remember: Callable[[], None],
+        save_preferences: Callable[[], None],
     ) -> None:
         self._window, self._station, self._wizard_launcher = window, station, wizard_launcher
-        self._remember = remember
+        self._save_preferences = save_preferences
         self._begun = self._regardless = False
         self.done = False
-        """Whether the window may go."""
+        """Whether the window may close."""
 
     def ask_first(self) -> None:
         if self._begun:
@@ -43,7 +43,7 @@ class Shutdown:
         self._regardless |= regardless
         if not self._begun:
             self._begun = True
-            self._remember()
+            self._save_preferences()
             self._station.release()
 
     def update(self) -> None:

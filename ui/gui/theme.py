@@ -1,6 +1,6 @@
 """The dark and light themes, for widgets and for plots.
 
-A label takes a look from `set_role(label, role)`: heading, muted, big, good, warning or danger.
+A label takes a look from `set_role(label, role)`: heading, muted, good, warning or danger.
 So does a button: primary or danger.
 """
 
@@ -116,7 +116,6 @@ QScrollBar::add-line, QScrollBar::sub-line { width: 0; height: 0; }
 QScrollBar::add-page, QScrollBar::sub-page { background: none; }
 QLabel[role="heading"] { font-weight: bold; }
 QLabel[role="muted"] { color: $muted; }
-QLabel[role="big"] { font-size: 30pt; font-weight: bold; }
 QLabel[role="good"] { color: $good; }
 QLabel[role="warning"] { color: $warning; }
 QLabel[role="danger"] { color: $danger; }
@@ -240,3 +239,15 @@ def style_plot(plot: pg.PlotWidget | pg.PlotItem) -> None:
                 label.setText(label.text, color=theme.text)
 
     follow_theme(plot, restyle)
+
+
+class CurvePlot(pg.PlotWidget):  # type: ignore[misc]
+    """One curve with gaps at NaN, in the theme's `colour`, on axes that the mouse does not move."""
+
+    def __init__(self, colour: str, margins: tuple[int, int, int, int]) -> None:
+        super().__init__(enableMenu=False)
+        self.setMouseEnabled(False, False)
+        self.curve = self.getPlotItem().plot(connect="finite")
+        self.getPlotItem().layout.setContentsMargins(*margins)
+        style_plot(self)
+        follow_theme(self, lambda theme: self.curve.setPen(getattr(theme, colour)))

@@ -1,4 +1,4 @@
-"""The settings as they were left. This needs no Qt, so the command line can read them."""
+"""Where the window keeps its preferences and last settings. The command line reads them too."""
 
 from pathlib import Path
 
@@ -6,10 +6,10 @@ import platformdirs
 
 
 def default_path() -> Path:
-    """Of the window's preferences."""
+    """The file of the window's preferences."""
     return platformdirs.user_config_path("lidarctl", False) / "gui.ini"
 
 
 def settings_path(preferences_path: Path) -> Path:
-    """An ordinary configuration file, beside the preferences."""
+    """The last settings: an ordinary configuration file, beside the preferences."""
     return preferences_path.with_name("gui-settings.toml")

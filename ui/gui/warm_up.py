@@ -35,7 +35,7 @@ def kernels_ready(config: Config) -> bool:
 
 
 def abandon_warm_up() -> None:
-    """Before the process exits, which would otherwise wait for the compiler."""
+    """Stop compiling. Call it before the process exits, which would otherwise wait."""
     _abandoned.set()
     for child in _children:
         child.terminate()
@@ -56,13 +56,13 @@ def _prepare(kind: str) -> None:
 
 
 def _fill_cache(kind: str, folder: Path) -> None:
-    # Whatever makes numba compile again changes the name of the note that it need not.
+    """Compile in a child process, unless a stamp file says that this installation has done so."""
     root = Path(__file__).parents[2]
     sources = (file for name in _COMPILED for file in (root / name).rglob("*.py"))
     newest_ns = max(file.stat().st_mtime_ns for file in sources)
     install = root, newest_ns, sys.version, version("numba")
-    note = Path(cache_folder()) / f"{kind}-{zlib.crc32(repr(install).encode()):08x}.filled"
-    if note.exists():
+    stamp = Path(cache_folder()) / f"{kind}-{zlib.crc32(repr(install).encode()):08x}.filled"
+    if stamp.exists():
         return
     child = subprocess.Popen(
         [sys.executable, "-P", "-m", __name__, kind, str(folder / "compiling.h5")],
@@ -76,8 +76,8 @@ def _fill_cache(kind: str, folder: Path) -> None:
         child.terminate()
     if child.wait() == 0:
         with contextlib.suppress(OSError):
-            note.parent.mkdir(parents=True, exist_ok=True)
-            note.touch()
+            stamp.parent.mkdir(parents=True, exist_ok=True)
+            stamp.touch()
 
 
 def _exercise(kind: str, path: Path) -> None:

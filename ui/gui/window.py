@@ -30,9 +30,9 @@ from ui.gui.theme import apply_theme, current_theme
 from ui.gui.wizard_launcher import WizardLauncher
 
 _PAGES = {"Set up": "set_up", "Align": "align", "Scan": "scan_page", "Compare": "compare"}
-_LAYOUT_VERSION = 1  # Qt ignores a remembered layout of another.
-_TICK_MS = 20
-_TICKS_A_PANEL = 5
+_LAYOUT_VERSION = 1  # Qt ignores a saved layout of another version.
+_TICK_MS = 20  # The map is redrawn at every tick.
+_TICKS_PER_REFRESH = 5  # The other panels cost more, and change less.
 _SIZE, _LEAST_SIZE = QSize(1366, 740), QSize(640, 400)
 _FRAME = QSize(4, 32)  # Room for the system's border and title bar.
 
@@ -47,7 +47,7 @@ class MainWindow(QMainWindow):
         self.map = MapPanel(station)
         self.files = FileCommands(self, station)
         self.wizard_launcher = WizardLauncher(self, station)
-        self.shutdown = Shutdown(self, station, self.wizard_launcher, self._remember)
+        self.shutdown = Shutdown(self, station, self.wizard_launcher, self._save_preferences)
         self.checks = ChecksDialog(self)
         self.commands = Commands(self, station, self._handlers())
         actions = self.commands.actions
@@ -95,10 +95,8 @@ class MainWindow(QMainWindow):
         for index, name in enumerate(_PAGES):
             self.tabs.addTab(name)
             self.tabs.setTabToolTip(index, self.commands.actions[name].toolTip())
-        self.tabs.currentChanged.connect(self._turn_to)
-        layout = down(self.hazard, self.banner, self._stack, spacing=0)
-        layout.setStretch(2, 1)
-        self.setCentralWidget(holding(layout))
+        self.tabs.currentChanged.connect(self._switch_page)
+        self.setCentralWidget(holding(down(self.hazard, self.banner, (self._stack, 1), spacing=0)))
         self.setMenuBar(self.commands.menu_bar(self.scan_page.panel_toggles()))
         for toolbar in self.commands.toolbars(self.badge, self.tabs):
             self.addToolBar(toolbar)
@@ -111,12 +109,12 @@ class MainWindow(QMainWindow):
     def _handlers(self) -> dict[str, Callable[[], object]]:
         station, maps, files = self.station, self.map, self.files
 
-        def on_the_map(command: Callable[[], object]) -> Callable[[], None]:
-            def carry_out() -> None:
+        def then_show_map(command: Callable[[], object]) -> Callable[[], None]:
+            def handler() -> None:
                 command()
                 self.show_page("Scan")
 
-            return carry_out
+            return handler
 
         def maps_on_show() -> ComparePage | MapPanel:
             return self._page if isinstance(self._page, ComparePage) else maps
@@ -127,9 +125,9 @@ class MainWindow(QMainWindow):
         return {
             "park": station.park,
             "stop": station.stop,
-            "start": on_the_map(station.scan),
+            "start": then_show_map(station.scan),
             "pause": station.toggle_pause,
-            "resume": on_the_map(station.resume),
+            "resume": then_show_map(station.resume),
             "stare": self._toggle_stare,
             "calibrate": self.wizard_launcher.begin,
             "ambient": partial(self.wizard_launcher.begin, ambient_only=True),
@@ -138,7 +136,7 @@ class MainWindow(QMainWindow):
                 station.draft.checked(), self.checks.show_checks
             ),
             **{name: partial(self.show_page, name) for name in _PAGES},
-            "open": on_the_map(files.choose_and_open),
+            "open": then_show_map(files.choose_and_open),
             "export": lambda: files.export_run(maps.unsure_below.value()),
             "folder": files.choose_folder,
             "load": files.choose_settings,
@@ -146,8 +144,8 @@ class MainWindow(QMainWindow):
             "adopt": files.adopt_settings,
             "defaults": files.default_settings,
             **{layer.name: partial(show_layer, index) for index, layer in enumerate(LAYERS)},
-            "cloud": on_the_map(maps.cloud_button.toggle),
-            "ruler": on_the_map(maps.ruler_button.toggle),
+            "cloud": then_show_map(maps.cloud_button.toggle),
+            "ruler": then_show_map(maps.ruler_button.toggle),
             "fit": lambda: maps_on_show().fit(),
             "theme": lambda: apply_theme("dark" if current_theme().name == "light" else "light"),
             "layout": lambda: self.scan_page.reset_layout(),
@@ -158,7 +156,7 @@ class MainWindow(QMainWindow):
     def show_page(self, name: str) -> None:
         self.tabs.setCurrentIndex(list(_PAGES).index(name))
 
-    def _turn_to(self, index: int) -> None:
+    def _switch_page(self, index: int) -> None:
         self._page = page = getattr(self, list(_PAGES.values())[index])
         if self._stack.indexOf(page) < 0:
             self._stack.addWidget(page)
@@ -189,7 +187,7 @@ class MainWindow(QMainWindow):
         self.scan_page.redraw(self.ticks)
         if isinstance(self._page, ComparePage):
             self._page.redraw()
-        if self.ticks % _TICKS_A_PANEL == 0:
+        if self.ticks % _TICKS_PER_REFRESH == 0:
             self._refresh_panels()
         self.shutdown.update()
 
@@ -209,7 +207,7 @@ class MainWindow(QMainWindow):
         for panel in (self.badge, self.hazard, self.banner, self.status):
             panel.refresh()
         self._keys.refresh(rig_is_busy=bool(station.activity or station.calibration))
-        self._store.keep_settings(station, when_settled=True)
+        self._store.save_settings(station, when_settled=True)
         run = station.picture.run
         shown = f"{run.path.name}{' (simulated)' if run.header.simulated else ''} – " if run else ""
         self.setWindowTitle(f"{shown}lidarctl")
@@ -237,18 +235,16 @@ class MainWindow(QMainWindow):
         else:
             self.shutdown.ask_first()
 
-    def _remember(self) -> None:
+    def _save_preferences(self) -> None:
         station, preferences = self.station, self._store.preferences
         self.scan_page.runs.save_labels()
         preferences.theme = current_theme().name
-        preferences.geometry, preferences.layout = (
-            self.saveGeometry(),
-            self.scan_page.saveState(_LAYOUT_VERSION),
-        )
+        preferences.geometry = self.saveGeometry()
+        preferences.layout = self.scan_page.saveState(_LAYOUT_VERSION)
         if station.folder != self._first_folder:
             preferences.folder = str(station.folder)
-        self._store.keep_preferences(station)
-        self._store.keep_settings(station, when_settled=False)
+        self._store.save_preferences(station)
+        self._store.save_settings(station, when_settled=False)
 
 
 def _dropped(event: QDropEvent) -> list[Path]:

@@ -1,4 +1,4 @@
-"""Hands the rig to the calibration wizard, and puts what it saves and advises to use."""
+"""Opens the calibration wizard once the rig is free, and applies its results to the settings."""
 
 from pathlib import Path
 from typing import Any
@@ -34,17 +34,11 @@ class WizardLauncher:
             raise StateError("The rig is busy. Stop it first.")
         if not has_instruments(config := station.draft.checked()):
             text = "The ideal rig has nothing to calibrate. The emulated rig has."
-            ask(
-                self._window,
-                text,
-                {"Switch to the emulated rig": lambda: station.carry_out(switch)},
-            )
+            answers = {"Switch to the emulated rig": lambda: station.carry_out(switch)}
+            ask(self._window, text, answers)
             return
-        self._waiting, station.calibration, station.messages.alert = (
-            (config, ambient_only),
-            self,
-            None,
-        )
+        self._waiting = config, ambient_only
+        station.calibration, station.messages.alert = self, None
         station.connection.disconnect()
 
     def refresh(self) -> None:

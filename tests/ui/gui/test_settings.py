@@ -6,7 +6,7 @@ import pytest
 from lidarctl import Config, configure, load_config, scan
 from lidarctl.model.config.messages import walk
 from ui.cli.app import run as run_command
-from ui.gui.model.draft import FIELDS, Draft, parse, value_of
+from ui.gui.model.draft import FIELDS, Draft, parse
 from ui.gui.panels.editors import caption, spell
 from ui.gui.preferences import Preferences
 from ui.gui.theme import current_theme
@@ -24,7 +24,7 @@ def test_every_key_has_an_editor_with_its_unit_and_limits(sit_down):
 def test_every_value_survives_being_shown_and_typed_back():
     config = configure(settings={"scan.region": [0, 0.25, 0.5, 1], "tcspc.options": {"a": "b c"}})
     draft = Draft(Config())
-    draft.edit({key: parse(key, spell(value_of(config.resolved(), key))) for key in FIELDS})
+    draft.edit({key: parse(key, spell(config.resolved().value(key))) for key in FIELDS})
     assert (draft.errors, draft.config) == ({}, config.resolved())
 
 
@@ -175,7 +175,7 @@ def test_the_checks_name_what_is_wrong(sit_down):
     operator.wait(operator.window.checks.isVisible)
     worst = operator.window.checks.checks[0]
     assert (worst.name, worst.status) == ("sync rate", "failed")
-    assert operator.window.checks.verdict.text().endswith("1 failed")
+    assert operator.window.checks.footer.text().endswith("1 failed")
 
 
 def test_theme_and_layout_are_remembered(sit_down):

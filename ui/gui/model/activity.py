@@ -1,4 +1,4 @@
-"""A scan or a stare, and the newest that it has sent."""
+"""A running scan or stare, with its latest progress, pixel view and count rate."""
 
 import time
 from collections import deque
@@ -11,10 +11,11 @@ from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Ints
 from lidarctl.model.config import Config
 from ui.gui.model.messages import Messages
+from ui.gui.model.pixel_views import continues
 
-_VIEW_LIFE_S = 0.5
+_VIEW_LIFE_S = 0.5  # An older view gives way to the last finished pixel: a sweep sends few views.
 _STEADY_PHOTONS = 2500  # Shot noise of 2 %.
-_SHORTEST_WINDOW_S, _LONGEST_WINDOW_S = 0.3, 3.0
+_SHORTEST_WINDOW_S, _LONGEST_WINDOW_S = 0.3, 3.0  # Longer is steadier, but slower to respond.
 
 
 class RateMeter:
@@ -36,18 +37,8 @@ class RateMeter:
         return photons / exposure_s if exposure_s > 0 else None
 
 
-def continues(view: PixelView, earlier: PixelView | None) -> bool:
-    """Whether a view is a later one of the same visit."""
-    return (
-        earlier is not None
-        and (view.row, view.column) == (earlier.row, earlier.column)
-        and view.exposure_s >= earlier.exposure_s
-        and bool((view.detections >= earlier.detections).all())
-    )
-
-
 class Activity:
-    """Listens on the worker's thread, so it only notes things down."""
+    """Events arrive on the scan's thread, so they are only stored here, for the panels to read."""
 
     def __init__(
         self, lifecycle: Lifecycle, config: Config, messages: Messages, frames: int = 1
@@ -58,19 +49,19 @@ class Activity:
         self.view: PixelView | None = None
         self.finished_places: deque[Ints] = deque()
         self.newest_place: tuple[int, int] | None = None
-        """The pixel that was finished last, unless `view` is as new."""
+        """The pixel that was finished last; None while `view` is recent."""
         self.batches = 0
         self.frames, self.frames_done = frames, 0
         self.meter = RateMeter()
         self._viewed_s = 0.0
         self._messages = messages
-        lifecycle.subscribe(self._hear, pixel_views=True)
+        lifecycle.subscribe(self._on_event, pixel_views=True)
 
-    def _hear(self, event: Event) -> None:
+    def _on_event(self, event: Event) -> None:
         if isinstance(event, PixelsDone):
             self.finished_places.append(event.places)
             self.batches += 1
-            if time.perf_counter() - self._viewed_s > _VIEW_LIFE_S:  # A sweep sends few views.
+            if time.perf_counter() - self._viewed_s > _VIEW_LIFE_S:
                 row, column = event.places[-1].tolist()
                 self.view, self.newest_place = None, (row, column)
             exposure_s = float(event.results["exposure_s"][-1])

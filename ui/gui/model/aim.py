@@ -10,38 +10,38 @@ from ui.gui.model.inspection import Place
 class Aim:
     place: Place = (0, 0)
     angles_deg: tuple[float, float] | None = None
-    """Typed angles, which count instead of `place`."""
+    """Optical angles typed by the operator. If given, they replace `place`."""
     gate: HandGate = None
     aligning: bool = False
-    """Whether a simulated rig should hurry, since it is not the method that is watched."""
+    """Whether the Align page began the stare. A simulated rig is then slowed less."""
 
 
 class Aiming:
-    """Holds the operator's wish until the stare can hear it."""
+    """Keeps the aim that the operator wants until the stare is running and can take it."""
 
     def __init__(self) -> None:
-        self.wanted = self._told = Aim()
+        self.wanted = self._sent = Aim()
 
     def begin(self, aim: Aim) -> None:
         """A new stare has been made, with this gate and on this pixel."""
-        self.wanted, self._told = aim, replace(aim, angles_deg=None)
+        self.wanted, self._sent = aim, replace(aim, angles_deg=None)
 
     @property
     def settled(self) -> bool:
-        return self.wanted == self._told
+        return self.wanted == self._sent
 
     def pass_on(self, stare: Stare) -> None:
-        """What the stare refuses is taken back, and its `InputError` raised."""
+        """Send `wanted` to the stare. A change that it refuses with `InputError` is undone."""
         wanted = self.wanted
         try:
-            if wanted.gate != self._told.gate:
+            if wanted.gate != self._sent.gate:
                 stare.set_gate(wanted.gate)
-                self._told = replace(self._told, gate=wanted.gate)
-            if wanted != self._told and wanted.angles_deg:
+                self._sent = replace(self._sent, gate=wanted.gate)
+            if wanted != self._sent and wanted.angles_deg:
                 stare.point(*wanted.angles_deg)
-            elif wanted != self._told:
+            elif wanted != self._sent:
                 stare.aim(*wanted.place)
-            self._told = wanted
+            self._sent = wanted
         finally:
-            self.wanted = self._told
+            self.wanted = self._sent
         stare.proceed()

@@ -1,6 +1,5 @@
 """Settings as the operator types them, over the last configuration that was valid."""
 
-import functools
 import re
 import time
 from collections.abc import Mapping
@@ -16,10 +15,6 @@ from lidarctl.storage.config_file import anchored, parse_assignments
 FIELDS = {key: field for key, field in walk(Config) if "." in key}
 RANGE_KEY = "inference.range_m"
 _AMBIGUOUS = re.compile(r"-?[1-9]\d{0,2},\d{3}")  # Such as 20,000, which is refused.
-
-
-def value_of(config: Config, key: str) -> Any:
-    return functools.reduce(getattr, key.split("."), config)
 
 
 def _with_point(text: str) -> str:
@@ -53,7 +48,7 @@ class Draft:
         self.version += 1
 
     def edit(self, changes: Mapping[str, Any]) -> None:
-        """Take what is valid. The rest is tried again with each edit, as keys depend on others."""
+        """Apply the valid changes. Refused ones are retried at each edit, as keys interact."""
         self.version, self.edited_s = self.version + 1, time.perf_counter()
         pending, self._refused, self.errors = {**self._refused, **changes}, {}, {}
         if self._try(pending) is None:
@@ -74,7 +69,7 @@ class Draft:
         return None
 
     def checked(self) -> Config:
-        """The configuration, unless the form shows something else."""
+        """The configuration. Raises `InputError` while any entry in the form is refused."""
         if self.errors:
             faults = " ".join(f"{key}: {error}" for key, error in self.errors.items())
             raise InputError(f"Correct the settings first. {faults}")

@@ -10,9 +10,9 @@ from lidarctl.model.config import Config
 from ui.gui.background import Worker, explain
 from ui.gui.warm_up import kernels_ready
 
-Place = tuple[int, int]
+Place = tuple[int, int]  # A pixel's row and column.
 
-_FOLLOWING_S = 0.3
+_FOLLOWING_S = 0.3  # Between reads of the newest pixel, each of which computes its posterior.
 
 
 class Inspection:
@@ -38,7 +38,7 @@ class Inspection:
     def update(
         self, run: Run | None, live: PixelView | None, newest: Place | None, config: Config
     ) -> None:
-        """`newest` is the finished pixel to follow where there is no `live` one."""
+        """`live` is the pixel being measured. Without it, `newest`, the last finished, is shown."""
         place = self.pinned
         if place is None:
             self.view = live or self.view

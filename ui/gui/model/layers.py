@@ -9,7 +9,7 @@ import pyqtgraph as pg
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.storage.scales import DEPTH_COLOUR_SPAN, nines
 
-# The part of each that is used: a dark end would pass for the background.
+# The part of each colour map that is used: a dark end would pass for the background.
 COLOUR_SPANS = {
     "turbo": DEPTH_COLOUR_SPAN,
     "viridis": (0.1, 1.0),
@@ -32,15 +32,15 @@ class Layer:
     scale: float = 1.0
     spacing: str = "linear"
     """Of its colours: linear, logarithmic or nines."""
-    trust: str = ""
-    """The confidence that greys it, if any."""
+    confidence_field: str = ""
+    """For a depth: the field that holds its confidence. Unsure depths are drawn grey."""
 
     @property
     def label(self) -> str:
         return f"{self.name} ({self.unit})" if self.unit else self.name
 
     def spaced(self, values: Floats | tuple[float, ...]) -> Floats:
-        """Places along the colour bar."""
+        """Values on the colour bar's own scale, along which the colours are evenly spaced."""
         if self.spacing == "nines":
             return nines(np.asarray(values))
         return np.log10(values) if self.spacing == "logarithmic" else np.asarray(values)
@@ -52,14 +52,16 @@ class Layer:
 
 
 LAYERS = (
-    DEPTH := Layer("Depth", "depth_m", "m", "turbo", trust="confidence"),
+    DEPTH := Layer("Depth", "depth_m", "m", "turbo", confidence_field="confidence"),
     Layer("Confidence", "confidence", "", "viridis", spacing="nines"),
     Layer("Entropy", "entropy_bits", "bits", "plasma"),
-    EXPOSURE := Layer("Exposure", "exposure_s", "µs", "inferno", 1e6, "logarithmic"),
+    EXPOSURE := Layer("Exposure", "exposure_s", "µs", "inferno", 1e6, spacing="logarithmic"),
     Layer("Signal", "signal_per_pulse", "photons per pulse", "magma"),
     Layer("Ambient", "ambient_per_ns", "photons per ns", "cividis"),
     ERROR := Layer("Error", "depth_m", "mm", "blue-red", 1e3),
-    SECOND := Layer("Second depth", "second_depth_m", "m", "turbo", trust="second_confidence"),
+    SECOND := Layer(
+        "Second depth", "second_depth_m", "m", "turbo", confidence_field="second_confidence"
+    ),
     Layer("Second confidence", "second_confidence", "", "viridis", spacing="nines"),
 )
 
@@ -70,7 +72,11 @@ class MapStyle:
     unsure_below: float = 0.5
     unsure_colour: str = "#808080"
     levels: tuple[float, float] | None = None
-    """None is automatic."""
+    """The values at the two ends of the colour bar; None is automatic."""
+
+    def is_sure(self, layer: Layer, pixels: Array) -> Array:
+        """Which of these rows of a run's table have enough confidence in the layer's depth."""
+        return np.asarray(pixels[layer.confidence_field] >= self.unsure_below)
 
     def colours(self, values: Floats, levels: tuple[float, float]) -> Array:
         """As 0xAARRGGBB; NaN takes the colour of unsure pixels."""

@@ -12,11 +12,9 @@ from lidarctl.storage.scales import MOST_NINES, robust_limits
 from ui.gui.model.layers import DEPTH, ERROR, EXPOSURE, SECOND, Layer, MapStyle
 
 _PIXELS_AT_ONCE = 1 << 16  # About 2 ms of colouring.
-_LEVEL_SAMPLES = 20_000
-_LEVEL_INTERVAL_S = 0.3
-_LEVEL_SLACK = 0.04  # Smaller changes would only make the colours shimmer.
-
-
+_LEVEL_SAMPLES = 20_000  # Pixels that the automatic levels are found from, to bound the time.
+_LEVEL_INTERVAL_S = 0.3  # Between fits of them during a scan, as new levels recolour every pixel.
+_LEVEL_SLACK = 0.04  # Of the colour bar. Smaller changes would only make the colours shimmer.
 _SUMMED_UNITS = {"signal_per_pulse": "photons", "ambient_per_ns": "photons per ns, in all"}
 
 
@@ -33,7 +31,7 @@ class Picture:
         self.version = 0
         """Counts changes of `argb`."""
         self.style: MapStyle | None = None
-        """What `levels` belong to."""
+        """The style that `levels` were found for."""
         self._stale_rows = np.zeros(grid.rows, bool)
         self._levels_due_s: float | None = None
 
@@ -55,10 +53,10 @@ class Picture:
         value = self.values(layer, np.array([place[0] * self.grid.columns + place[1]]))[0]
         if not np.isfinite(value):
             return f"{layer.name} unknown"
-        if not layer.trust:
+        if not layer.confidence_field:
             form = ".5f" if layer.spacing == "nines" else ".4g"
             return f"{layer.name} {value:{form}} {layer.unit}".rstrip()
-        confidence = self.run.table[layer.trust][place]
+        confidence = self.run.table[layer.confidence_field][place]
         return f"{layer.name} {value:.3f} m, confidence {confidence:.3f}"
 
     def has(self, layer: Layer) -> bool:
@@ -72,18 +70,18 @@ class Picture:
 
     @property
     def nominal_cycles(self) -> int | None:
-        """What stands in for the cycles of a recording that does not say them."""
+        """The number of laser cycles that was assumed, if a recording does not state its own."""
         source = self.run.header.source if self.run else None
         return source.cycles if source and source.origins["cycles"] == "unknown" else None
 
-    def measured(self, layer: Layer) -> Layer:
+    def in_known_unit(self, layer: Layer) -> Layer:
         """The layer in a unit that this run knows: without a cycle count, fluxes are totals."""
         if self.nominal_cycles and layer.field in _SUMMED_UNITS:
             return replace(layer, unit=_SUMMED_UNITS[layer.field], scale=self.nominal_cycles)
         return layer
 
     def values(self, layer: Layer, where: slice | Ints) -> Floats:
-        """Of part of the flattened image, in the layer's unit; NaN where there is none."""
+        """The layer at these pixels of the flattened image, in its unit; NaN where unknown."""
         assert self.run
         pixels, truth_m = self.run.table.reshape(-1)[where], self.run.truth_depth_m
         values = pixels[layer.field]
@@ -93,17 +91,16 @@ class Picture:
         return np.where(known, values * layer.scale, np.nan)
 
     def mark_changed(self, places: Ints) -> None:
-        """These pixels have changed."""
         self._stale_rows[places[:, 0]] = True
         if self._levels_due_s is None:
             self._levels_due_s = time.perf_counter() + _LEVEL_INTERVAL_S * bool(self.version)
 
     def refit_levels(self) -> None:
-        """No more pixels will come, so have the levels fit them exactly."""
+        """Have the next `paint` fit the levels exactly, as no more pixels will come."""
         self.style = None
 
     def paint(self, style: MapStyle) -> range:
-        """Colour some of what is out of date, and return those rows."""
+        """Colour the next batch of out-of-date rows, and return which they were."""
         if not self.run:
             self.style, self.levels = style, automatic_levels(style.layer, np.zeros(0))
             return range(0)
@@ -122,12 +119,14 @@ class Picture:
         stale = stale[stale < stale[0] + max(_PIXELS_AT_ONCE // self.grid.columns, 1)]
         rows = range(stale[0], stale[-1] + 1)
         self._stale_rows[rows.start : rows.stop] = False
-        self._colour(style, slice(rows.start * self.grid.columns, rows.stop * self.grid.columns))
+        where = slice(rows.start * self.grid.columns, rows.stop * self.grid.columns)
+        scanned = self.run.table.reshape(-1)["visits"][where] > 0
+        colours = style.colours(self.shown(style, where), self.levels)
+        self.argb.reshape(-1)[where] = colours * scanned
         self.version += 1
         return rows
 
     def _set_levels(self, levels: tuple[float, float]) -> None:
-        assert self.run
         self.levels = levels
         if self.version:  # Rows with nothing in them stay as they are.
             self._stale_rows |= self.argb.any(axis=1)
@@ -135,37 +134,30 @@ class Picture:
             self._stale_rows[:] = True
 
     def shown(self, style: MapStyle, where: slice | Ints) -> Floats:
-        """The `values` that get a colour."""
+        """The `values` of the style's layer, with NaN also for depths of too little confidence."""
         assert self.run
         values = self.values(style.layer, where)
-        if trust := style.layer.trust:
-            values[~(self.run.table.reshape(-1)[trust][where] >= style.unsure_below)] = np.nan
+        if style.layer.confidence_field:
+            values[~style.is_sure(style.layer, self.run.table.reshape(-1)[where])] = np.nan
         return values
 
     def sample(self, style: MapStyle) -> Floats:
-        """Enough of what is shown to set levels by. Both surfaces share one scale."""
+        """A sample of the shown values, to set levels by. Both surfaces share one scale."""
         # An odd step does not fall on the same few columns in every row.
         where = slice(None, None, self.argb.size // _LEVEL_SAMPLES | 1)
-        both = style.layer.trust and self.has(SECOND)
+        both = style.layer.confidence_field and self.has(SECOND)
         layers = (DEPTH, SECOND) if both else (style.layer,)
         samples = [self.shown(replace(style, layer=layer), where) for layer in layers]
         if self.parent and self.parent.has(style.layer):
             samples.append(self.parent.sample(style))
         return np.concatenate(samples)
 
-    def _colour(self, style: MapStyle, where: slice) -> None:
-        assert self.run
-        scanned = self.run.table.reshape(-1)["visits"][where] > 0
-        self.argb.reshape(-1)[where] = (
-            style.colours(self.shown(style, where), self.levels) * scanned
-        )
-
 
 def automatic_levels(layer: Layer, values: Floats) -> tuple[float, float]:
     if layer.spacing == "nines":
         return 0.0, 1 - 10**-MOST_NINES
     if layer.unit == ERROR.unit:  # A difference, whose 0 lies in the middle.
-        reach = robust_limits(np.abs(values), 0.05)[1]
+        reach = robust_limits(np.abs(values), margin=0.05)[1]
         return -reach, reach
     low, high = robust_limits(values)
     return (high / 10 if layer.spacing == "logarithmic" and low <= 0 else low), high

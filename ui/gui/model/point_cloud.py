@@ -10,10 +10,11 @@ from lidarctl.model.arrays import Array, Floats
 from ui.gui.model.layers import DEPTH, SECOND, MapStyle
 from ui.gui.model.picture import Picture
 
-_MOST_POINTS = 300_000
+_MOST_POINTS = 300_000  # Larger runs are thinned, so that the cloud keeps up with the mouse.
+_OUTLIER_SHARE = 0.003  # Of the points, beyond each face of the box that the view is fitted to.
 _EYE_DISTANCE = 3.0  # In radii of the cloud.
-_DEPTH_STEPS = 1 << 20
-_NOTHING = np.iinfo(np.int64).max
+_DEPTH_STEPS = 1 << 20  # In a radius, for finding the nearest point.
+_EMPTY = 1 << 52  # The key where there is no point. scipy's filter uses doubles, exact up to here.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +38,16 @@ def cloud_of(picture: Picture, style: MapStyle, levels: tuple[float, float]) -> 
         return None
     step = math.ceil(math.sqrt(picture.argb.size / _MOST_POINTS))
     pixels, argb = run.table[::step, ::step], picture.argb[::step, ::step]
+    by_depth = bool(style.layer.confidence_field)
     points, colours = [], []
     for surface in filter(picture.has, (DEPTH, SECOND)):
         depth_m = pixels[surface.field]
-        sure = (pixels[surface.trust] >= style.unsure_below) & np.isfinite(depth_m) & (argb > 0)
+        sure = style.is_sure(surface, pixels) & np.isfinite(depth_m) & (argb > 0)
         points.append(run.grid.points_m(run.table[surface.field])[::step, ::step][sure])
-        colours.append(style.colours(depth_m[sure], levels) if style.layer.trust else argb[sure])
+        colours.append(style.colours(depth_m[sure], levels) if by_depth else argb[sure])
     if not len(points_m := np.concatenate(points)):
         return None
-    low_m, high_m = np.quantile(points_m, [0.003, 0.997], axis=0)
+    low_m, high_m = np.quantile(points_m, [_OUTLIER_SHARE, 1 - _OUTLIER_SHARE], axis=0)
     pitch = math.radians(run.grid.pixel_deg()[0]) * step
     spacing_m = pitch * float(np.median(np.linalg.norm(points_m, axis=1)))
     return PointCloud(points_m, np.concatenate(colours) & 0xFFFFFF, low_m, high_m, spacing_m)
@@ -84,9 +86,9 @@ def render(cloud: PointCloud, camera: Camera) -> Array:
     seen = (x >= 0) & (x < width) & (y >= 0) & (y < height)
     # With the distance above the colour in one integer, the least is the nearest point.
     keys = (distance[seen] * _DEPTH_STEPS).astype(np.int64) << 24 | cloud.rgb[seen]
-    nearest = np.full(height * width, _NOTHING)
+    nearest = np.full(height * width, _EMPTY, np.int64)
     np.minimum.at(nearest, y[seen].astype(np.intp) * width + x[seen].astype(np.intp), keys)
-    size = int(np.clip(round(1.5 * cloud.spacing_m * camera.scale_px_per_m(cloud)), 2, 12))
-    empty = 1 << 52  # The filter works in doubles, which hold integers up to here.
-    spread = ndimage.minimum_filter(np.minimum(nearest, empty).reshape(height, width), size)
-    return np.where(spread < empty, spread & 0xFFFFFF | 0xFF000000, 0).astype(np.uint32)
+    # Points are drawn as squares half as wide again as their spacing, so that surfaces close up.
+    side_px = int(np.clip(round(1.5 * cloud.spacing_m * camera.scale_px_per_m(cloud)), 2, 12))
+    spread = ndimage.minimum_filter(nearest.reshape(height, width), side_px)
+    return np.where(spread < _EMPTY, spread & 0xFFFFFF | 0xFF000000, 0).astype(np.uint32)

@@ -12,7 +12,7 @@ from ui.gui.model.picture import Picture
 Direction = tuple[float, float]
 """Optical angles in degrees, to the right and upwards."""
 
-_MOST_SAMPLES = 1000
+_MOST_SAMPLES = 1000  # Along the line. Each is looked up in Python, on the GUI thread.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +38,9 @@ def profile_of(picture: Picture, style: MapStyle, start: Direction, end: Directi
     index = np.array([place[0] * grid.columns + place[1] if place else 0 for place in places])
     values = np.where(inside, picture.shown(style, index), np.nan)
     depths_m = np.where(inside, picture.shown(replace(style, layer=DEPTH), index), np.nan)
+    spot = replace(grid, rows=1, columns=1, region=(0, 0, 1, 1))  # One pixel, centred on each end.
     ends_m = [
-        replace(
-            grid, rows=1, columns=1, centre_x_deg=x, centre_y_deg=y, region=(0, 0, 1, 1)
-        ).points_m(np.full((1, 1), depth_m))[0, 0]
+        replace(spot, centre_x_deg=x, centre_y_deg=y).points_m(np.full((1, 1), depth_m))[0, 0]
         for (x, y), depth_m in ((start, depths_m[0]), (end, depths_m[-1]))
     ]
     return Profile(np.linspace(0, length_deg, count), values, np.array(ends_m))

@@ -10,16 +10,15 @@ from scipy.ndimage import uniform_filter1d
 from lidarctl.inference.counting.counts import coates
 from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Floats, Ints
-from ui.gui.model.activity import continues
+from ui.gui.model.pixel_views import FEWEST_ARMED, bin_width_m, continues
 
 _SURE_SIGMAS = 6.0  # Over thousands of bins and widths, noise seldom reaches this.
-_FEWEST_PHOTONS = 10
-_FEWEST_ARMED = 20
+_FEWEST_PHOTONS = 10  # In a peak. Fewer would find weaker returns, with less reliable figures.
 
 
 @dataclass(frozen=True)
 class Peak:
-    """All but the ambient light are NaN where nothing stands out."""
+    """The return in a histogram. All but the ambient light are NaN if no peak stands out."""
 
     ambient_per_bin: float
     range_m: float = math.nan
@@ -36,12 +35,12 @@ class RecentCounts:
 
     @property
     def bin_m(self) -> float:
-        return float(np.ptp(self.range_m)) / (len(self.range_m) - 1)
+        return bin_width_m(self.range_m)
 
     def transient(self) -> Floats:
         """Photons a pulse with pile-up undone; NaN in bins that were hardly ever armed."""
         flux = coates(self.detections, self.armed)
-        return np.where((self.armed >= _FEWEST_ARMED) & np.isfinite(flux), flux, np.nan)
+        return np.where((self.armed >= FEWEST_ARMED) & np.isfinite(flux), flux, np.nan)
 
     def peak(self) -> Peak:
         """Assumes no pulse shape, so that a badly aligned return shows its own width."""
@@ -49,12 +48,13 @@ class RecentCounts:
         if not armed.any():
             return Peak(math.nan)
         chance = photons.sum() / armed.sum()
+        # Sum the counts in windows of 1, 2, 4... bins, up to an eighth of the period.
         widths = 2 ** np.arange(int(math.log2(bins / 8)) + 1)
         seen, expected = (
             np.array([uniform_filter1d(values, width, mode="wrap") * width for width in widths])
             for values in (photons, armed * chance)
         )
-        # Square roots make Poisson noise the same at every level.
+        # Anscombe's transform gives Poisson noise a standard deviation of 1 at every level.
         sigmas = 2 * (np.sqrt(np.abs(seen) + 3 / 8) - np.sqrt(np.abs(expected) + 3 / 8))
         scale, centre = map(int, np.unravel_index(sigmas.argmax(), sigmas.shape))
         if sigmas[scale, centre] < _SURE_SIGMAS or seen[scale, centre] < _FEWEST_PHOTONS:
@@ -68,12 +68,13 @@ class RecentCounts:
             return Peak(ambient)
         smooth = uniform_filter1d(excess, widths[scale] // 8 | 1)  # Odd, or it would shift.
         first, last = _half_crossings(smooth)
-        core = np.clip(smooth - smooth.max() / 4, 0, None)
+        core = np.clip(smooth - smooth.max() / 4, 0, None)  # Keeps the tails out of the centroid.
         range_m = self.range_m[centre] + float(core @ at / core.sum()) * self.bin_m
         return Peak(ambient, float(range_m), last - first, float(excess.sum()))
 
 
 def _flux(chance: float) -> float:
+    """Photons in a bin, from the chance that an armed detector fires in it. Always finite."""
     return -math.log1p(-min(chance, 0.999))
 
 
@@ -96,7 +97,7 @@ class RollingHistogram:
         self._views: deque[tuple[float, PixelView]] = deque()
 
     def add(self, view: PixelView, now_s: float, window_s: float) -> RecentCounts | None:
-        """None if the view is not new."""
+        """The counts of the last `window_s`; None if the view is not new."""
         views = self._views
         if views and view is views[-1][1]:
             return None
@@ -105,7 +106,7 @@ class RollingHistogram:
         views.append((now_s, view))
         while len(views) > 2 and now_s - views[1][0] >= window_s:
             views.popleft()
-        if len(views) == 1 or (first := views[0][1]).exposure_s == view.exposure_s:
+        if (first := views[0][1]).exposure_s == view.exposure_s:
             return RecentCounts(view.range_m, view.detections, view.armed, view.exposure_s)
         return RecentCounts(
             view.range_m,

@@ -16,7 +16,8 @@ from ui.gui.background import Worker
 from ui.gui.model.layers import MapStyle
 from ui.gui.model.station import Station
 
-_MOST_RUNS, _THUMBNAIL_SIDE = 200, 64
+_MOST_RUNS = 200  # Only the newest are listed, as each file is opened for its thumbnail.
+_THUMBNAIL_PIXELS = 64  # Along the longer side, at most.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ class ListedRun:
 
 def _listed(path: Path) -> ListedRun:
     run = open_run(path)
-    step = -(-max(run.table.shape) // _THUMBNAIL_SIDE)
+    step = -(-max(run.table.shape) // _THUMBNAIL_PIXELS)
     pixels = run.table[::step, ::step]
     depth_m = surfaces_m(pixels)
     argb = MapStyle().colours(depth_m, robust_limits(depth_m)) * (pixels["visits"] > 0)
@@ -38,10 +39,8 @@ def _listed(path: Path) -> ListedRun:
     facts = "{} × {}, {}".format(*run.table.shape, method)
     facts += ", swept" if run.config.acquisition.motion == "sweep" else ""
     facts += "" if run.status == "finished" else f", {run.status}"
-    labels = run.labels
-    return ListedRun(
-        path, labels.name or path.name, labels.notes, facts, np.ascontiguousarray(argb)
-    )
+    title = run.labels.name or path.name
+    return ListedRun(path, title, run.labels.notes, facts, np.ascontiguousarray(argb))
 
 
 class RunList:
@@ -52,7 +51,7 @@ class RunList:
         """Newest first; replaced whole by each reading."""
         self._station, self._worker = station, Worker(owner, "run-list")
         self._read_for: object = None
-        self._known: dict[tuple[Path, int], ListedRun] = {}  # The worker's alone.
+        self._known: dict[tuple[Path, int], ListedRun] = {}  # Used only on the worker's thread.
 
     def expire(self) -> None:
         self._read_for = None

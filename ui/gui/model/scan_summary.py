@@ -10,7 +10,7 @@ from ui.gui.model.connection import has_instruments
 
 
 def method_in_force(config: Config) -> str:
-    """With all that "auto" stands for."""
+    """The motion, gating, prior and stopping rule in a sentence, with each "auto" resolved."""
     resolved = config.resolved()
     acquisition, prior = resolved.acquisition, resolved.prior
     exposure = duration(settled(acquisition.exposure_us) / 1e6)
@@ -26,7 +26,7 @@ def method_in_force(config: Config) -> str:
 
 
 def switched_off(config: Config) -> str:
-    """What naming a policy has silently cost, if anything."""
+    """A warning if choosing a gating policy has turned off the default prior or stopping rule."""
     resolved = config.resolved()
     lost = {
         "prior": config.prior.kind is None and resolved.prior.kind == "uniform",
@@ -42,11 +42,10 @@ def switched_off(config: Config) -> str:
 
 
 def expected_time(config: Config, frames: int) -> str:
-    """Reads the calibration, so it belongs on a worker."""
+    """The scan's duration in words. It reads the calibration file, so call it on a worker."""
     if has_instruments(config) and (frame_s := expected_s(config, calibration_of(config))):
-        return f"About {duration(frames * frame_s, 2)}" + (
-            "" if config.rig.calibration else ", a guess"
-        )
+        caveat = "" if config.rig.calibration else ", a guess"
+        return f"About {duration(frames * frame_s, 2)}{caveat}"
     acquisition, pixels = config.resolved().acquisition, math.prod(config.grid().shape)
     total_s = frames * pixels * settled(acquisition.exposure_us) / 1e6
     bound = "At most " if acquisition.stop_below else ""

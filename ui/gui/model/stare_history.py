@@ -4,9 +4,9 @@ import numpy as np
 
 from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Floats
-from ui.gui.model.activity import continues
+from ui.gui.model.pixel_views import bin_width_m, continues
 
-_COLUMNS, _ROWS = 192, 125
+_COLUMNS, _ROWS = 192, 125  # Of the images. More would show finer detail, and draw more slowly.
 _FIRST_VIEWS = 96  # How many views fill the time axis at first.
 
 
@@ -37,10 +37,10 @@ class StareHistory:
         self.latest, self.filled = view, end
 
     def _begin(self, view: PixelView) -> None:
-        bins = len(view.range_m)
+        bins, bin_m = len(view.range_m), bin_width_m(view.range_m)
         rows = min(_ROWS, bins)
-        self.range_m = float(np.ptp(view.range_m)) * bins / (bins - 1)
-        self.near_m = float(view.range_m.min()) - self.range_m / bins / 2
+        self.range_m = bins * bin_m
+        self.near_m = float(view.range_m.min()) - bin_m / 2
         self._row_of_bin = ((view.range_m - self.near_m) / self.range_m * rows).astype(int)
         self.posterior, self.gates = np.zeros((2, rows, _COLUMNS))
         self.span_s, self.filled = view.exposure_s * _FIRST_VIEWS, 0

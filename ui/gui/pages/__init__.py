@@ -1,3 +1,3 @@
-"""The pages beside Scan: for the hours before it, and after."""
+"""The main window's pages: Set up, Align, Scan and Compare."""
 
 __all__: list[str] = []

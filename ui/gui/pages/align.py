@@ -3,17 +3,16 @@
 import time
 from dataclasses import replace
 
-from PyQt6.QtCore import Qt
+from PyQt6.QtCore import QSignalBlocker, Qt
 from PyQt6.QtGui import QKeyEvent, QShowEvent
 from PyQt6.QtWidgets import QCheckBox, QGridLayout, QWidget
 
 from lidarctl.acquisition.events import State
 from lidarctl.acquisition.stare import HandGate
-from lidarctl.model.timing import METRES_PER_SECOND
 from ui.gui.model.aim import Aim
 from ui.gui.model.rolling_histogram import RecentCounts, RollingHistogram
 from ui.gui.model.station import Station
-from ui.gui.pages.align_plots import HistogramPlot, StripChart
+from ui.gui.pages.align_plots import NS_PER_M, HistogramAxes, HistogramPlot, StripChart
 from ui.gui.panels.number_box import NumberBox
 from ui.gui.panels.widgets import (
     NOTHING,
@@ -36,7 +35,6 @@ _ARROWS: dict[int, tuple[int, int]] = {
     Qt.Key.Key_Up: (0, 1),
     Qt.Key.Key_Down: (0, -1),
 }
-_NS_PER_M = 1e9 / METRES_PER_SECOND
 
 
 class AlignPage(QWidget):
@@ -90,16 +88,12 @@ class AlignPage(QWidget):
             *(label("  Arrow keys move by"), self.step_deg),
             *(label("  Gate"), self.gate, self.gate_m, STRETCH),
         )
-        looks = across(
+        options = across(
             *(label("Last"), self.window_s, label("in"), self.unit, self.logarithmic),
             *(self.corrected, STRETCH, label("Chart"), self.charted),
         )
-        plots = across(self.plot, self.chart)
-        plots.setStretch(0, 3)
-        plots.setStretch(1, 2)
-        layout = down(steering, figures, looks, plots, margin=10, spacing=10)
-        layout.setStretch(3, 1)
-        self.setLayout(layout)
+        plots = across((self.plot, 3), (self.chart, 2))
+        self.setLayout(down(steering, figures, options, (plots, 1), margin=10, spacing=10))
 
     def _hand_gate(self) -> HandGate:
         gates: tuple[HandGate, ...] = "free-running", self.gate_m.value(), None
@@ -144,37 +138,36 @@ class AlignPage(QWidget):
             window_s = _WINDOWS_S[self.window_s.currentText()]
             fresh = self._rolling.add(activity.view, time.perf_counter(), window_s)
         self._histogram = fresh or self._histogram
-        per_m = _NS_PER_M if self.unit.currentText() == "ns" else 1.0
+        axes = HistogramAxes(
+            self.unit.currentText(), self.logarithmic.isChecked(), self.corrected.isChecked()
+        )
         if fresh:
-            self._show_figures(fresh, per_m)
+            self._show_figures(fresh, axes)
         elif station.state not in (State.RUNNING, State.PAUSED):
             for figure in self.figures.values():  # An old reading must not pass for a live one.
                 figure.show_text(NOTHING)
-        looks = self.logarithmic.isChecked(), self.corrected.isChecked()
-        self.plot.draw(self._histogram, self.unit.currentText(), per_m, self._hand_gate(), *looks)
-        self.chart.draw(
-            self.charted.currentText(), self._captions[self.charted.currentText()].text()
-        )
+        self.plot.draw(self._histogram, axes, self._hand_gate())
+        charted = self.charted.currentText()
+        self.chart.draw(charted, self._captions[charted].text())
 
     def _show_aim(self) -> None:
-        """What the stare has taken, which is not what was typed if that was out of reach."""
+        """Show the aim that the stare accepted, which undoes a typed angle that is out of reach."""
         gate = self._station.aiming.wanted.gate
         self.gate.setCurrentIndex(2 if gate is None else 0 if isinstance(gate, str) else 1)
         for box, angle_deg in zip((self.x_deg, self.y_deg), self._station.aim_deg, strict=True):
             if box.value() != round(angle_deg, 4):
-                box.blockSignals(True)
-                box.setValue(round(angle_deg, 4))
-                box.blockSignals(False)
+                with QSignalBlocker(box):
+                    box.setValue(round(angle_deg, 4))
 
-    def _show_figures(self, histogram: RecentCounts, per_m: float) -> None:
-        peak, unit = histogram.peak(), self.unit.currentText()
+    def _show_figures(self, histogram: RecentCounts, axes: HistogramAxes) -> None:
+        peak, unit, per_m = histogram.peak(), axes.unit, axes.per_m
         fine_unit = "ps" if unit == "ns" else "mm"
         rate_mhz = histogram.detections.sum() / max(histogram.exposure_s, 1e-12) / 1e6
         readings = {
             "Peak": (peak.range_m * per_m, ".3f", unit),
             "Width": (peak.fwhm_bins * histogram.bin_m * per_m * 1e3, ".0f", f"{fine_unit}, FWHM"),
             "Signal": (peak.signal_per_pulse, "#.3g", "photons a pulse"),
-            "Ambient": (peak.ambient_per_bin / histogram.bin_m / _NS_PER_M, "#.3g", "per ns"),
+            "Ambient": (peak.ambient_per_bin / histogram.bin_m / NS_PER_M, "#.3g", "per ns"),
             "Count rate": (rate_mhz, "#.3g", "MHz"),
         }
         for name, (value, form, words) in readings.items():

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from PyQt6.QtWidgets import QComboBox, QFrame, QSizePolicy, QTextBrowser, QWidget
+from PyQt6.QtWidgets import QComboBox, QSizePolicy, QWidget
 
 from lidarctl.api.comparison import PICTURE_ENDINGS, Comparison, compare
 from lidarctl.api.run import open_run
@@ -20,14 +20,14 @@ from ui.gui.model.station import Station
 from ui.gui.panels.layer_choice import LayerChoice
 from ui.gui.panels.map_plot import MapPlot
 from ui.gui.panels.runs_panel import thumbnail
-from ui.gui.panels.widgets import STRETCH, Readout, across, button, choice, down, label
+from ui.gui.panels.widgets import STRETCH, Readout, across, button, choice, down, label, text_box
 from ui.gui.theme import current_theme
 
 _DIFFERENCE = Layer("B − A", "depth_m", "mm", "blue-red", 1e3)
 
 
 class _Difference(Picture):
-    """Drawn on the pixels of A."""
+    """The depths of run B less those of run A, on A's grid."""
 
     def __init__(self, comparison: Comparison, first: Picture) -> None:
         super().__init__(first.grid, first.run)
@@ -58,40 +58,32 @@ class ComparePage(QWidget):
         self.choice = LayerChoice()
         self.plots = [MapPlot(Picture(station.picture.grid)) for _ in range(3)]
         self.readouts = [Readout() for _ in self.plots]
-        self.table = QTextBrowser()
-        self.table.setFrameShape(QFrame.Shape.NoFrame)
-        self.table.setPlaceholderText("Scan twice, or choose two runs with the … buttons.")
+        self.table = text_box("Scan twice, or choose two runs with the … buttons.")
         self.save = button("Save picture…", self._save)
         heads = []
         for name, box in zip("AB", self.runs, strict=True):
             box.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
             box.activated.connect(lambda: setattr(self, "_chosen_by_hand", True))
             browse = button("…", partial(self._browse, box), "Choose a run in another folder")
-            heads.append(across(label(name, "heading"), box, browse))
-            heads[-1].setStretch(1, 1)
+            heads.append(across(label(name, "heading"), (box, 1), browse))
         heads.append(across(self.choice, STRETCH, button("Fit", self.fit), self.save))
         columns = across()
         for head, plot, readout in zip(heads, self.plots, self.readouts, strict=True):
             plot.tool = ""
             plot.getViewBox().sigRangeChangedManually.connect(partial(self._link, plot))
             columns.addLayout(down(head, plot, readout, spacing=4), 1)
-        layout = down(columns, self.table, margin=6)
-        layout.setStretch(0, 7)
-        layout.setStretch(1, 3)
-        self.setLayout(layout)
+        self.setLayout(down((columns, 7), (self.table, 3), margin=6))
 
     def choose(self, a: Path, b: Path) -> None:
         for box, path in zip(self.runs, (a, b), strict=True):
             self._select(box, path)
-        self._chosen_by_hand = True
 
     def _browse(self, box: QComboBox) -> None:
         if path := self._files.ask_to_open("Choose a run", "Runs (*.h5)"):
             self._select(box, path)
-            self._chosen_by_hand = True
 
-    @staticmethod
-    def _select(box: QComboBox, path: Path) -> None:
+    def _select(self, box: QComboBox, path: Path) -> None:
+        self._chosen_by_hand = True
         if box.findData(str(path)) < 0:
             box.addItem(path.name, str(path))
         box.setCurrentIndex(box.findData(str(path)))
@@ -120,8 +112,7 @@ class ComparePage(QWidget):
         self.save.setEnabled(self.comparison is not None)
         self.choice.offer(lambda layer: all(plot.picture.has(layer) for plot in self.plots[:2]))
         for plot in self.plots:
-            if style := plot.picture.style:
-                plot.bar.show_scale(style.layer, plot.picture.levels)
+            plot.bar.show_scale(plot.picture)
 
     def _show(self, found: tuple[Comparison, list[Picture], list[tuple[str, ...]]]) -> None:
         self.comparison, pictures, (head, *rows) = found

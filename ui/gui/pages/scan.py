@@ -16,8 +16,9 @@ from ui.gui.panels.settings_panel import SettingsPanel
 from ui.gui.panels.stare_panel import StarePanel
 from ui.gui.panels.widgets import down, holding
 
-_TICKS_A_FOLLOWED_PIXEL = 15  # Faster could not be read, and would slow the scan.
-_TICKS_A_STARE_FRAME = 3
+# Ticks from one redraw of the inspector, or of the stare panel, to the next.
+_TICKS_WHILE_FOLLOWING = 15  # Following a scan any faster could not be read, and would slow it.
+_TICKS_OTHERWISE = 3  # The two take turns, so that no tick draws both.
 
 
 class ScanPage(QMainWindow):
@@ -31,10 +32,7 @@ class ScanPage(QMainWindow):
         self.devices = DevicesPanel(station, [actions["connect"], actions["check"]])
         self.log = LogPanel(station.messages)
         self.inspector = Inspector(station)
-        centre = down(maps, self.stare, spacing=0)
-        centre.setStretch(0, 3)
-        centre.setStretch(1, 2)
-        self.setCentralWidget(holding(centre))
+        self.setCentralWidget(holding(down((maps, 3), (self.stare, 2), spacing=0)))
         left, right = Qt.DockWidgetArea.LeftDockWidgetArea, Qt.DockWidgetArea.RightDockWidgetArea
         self.docks = docks = {
             "Settings": self._dock("Settings", self.settings, left),
@@ -73,9 +71,9 @@ class ScanPage(QMainWindow):
         if not self.isVisible():
             return
         following = station.scanning and station.inspection.pinned is None
-        if tick % (_TICKS_A_FOLLOWED_PIXEL if following else _TICKS_A_STARE_FRAME) == 1:
+        if tick % (_TICKS_WHILE_FOLLOWING if following else _TICKS_OTHERWISE) == 1:
             self.inspector.refresh()
-        elif station.staring and tick % _TICKS_A_STARE_FRAME == 2:
+        elif station.staring and tick % _TICKS_OTHERWISE == 2:
             self.stare.refresh()
 
     def refresh(self) -> None:

@@ -16,7 +16,7 @@ from ui.gui.model.connection import has_instruments
 from ui.gui.model.station import Station
 from ui.gui.panels.checks import STATUS_ROLES
 from ui.gui.panels.devices_panel import DEVICE_NAMES
-from ui.gui.panels.editors import Form, caption
+from ui.gui.panels.editors import Form, caption, editor_grid
 from ui.gui.panels.widgets import (
     STRETCH,
     across,
@@ -30,7 +30,7 @@ from ui.gui.panels.widgets import (
 from ui.gui.theme import set_role
 
 _GENERAL = {"rig.kind": "Rig", "laser.rate_mhz": "Laser rate"}
-# By role: the keys, each with the only built-in backend that it is for, if any.
+# The settings shown for each device. One that names a backend is shown only with that backend.
 _KEYS = {
     "tcspc": {"serial_number": "", "library": "", "sync_level_mv": "", "photon_level_mv": ""},
     "delayer": {"port": "", "threshold_mv": "", "edge": ""},
@@ -70,33 +70,24 @@ class SetUpPage(QWidget):
         self.results = {role: label(wrap=True) for role in ROLES}
         self._tested: dict[str, object] = {}
         self.missing = label(wrap=True)
-        general = across(STRETCH, spacing=10)
-        for key in reversed(_GENERAL):
-            for part in (self.editors[key].error, self.editors[key], self.editors[key].caption):
-                general.insertWidget(0, part)
+        editors = [self.editors[key] for key in _GENERAL]
+        parts = [part for editor in editors for part in (editor.caption, editor, editor.error)]
+        general = across(*parts, STRETCH, spacing=10)
+        for key, finder in self.finders.items():
+            self.editors[key].row.addWidget(finder)
         devices = QGridLayout()
         for index, role in enumerate(ROLES):
             devices.addWidget(self._box(role), index // 2, index % 2)
             devices.setColumnStretch(index % 2, 1)
-        foot = across(self.missing, *map(action_button, actions))
-        foot.setStretch(0, 1)
+        foot = across((self.missing, 1), *map(action_button, actions))
         body = scrolling(holding(down(general, devices, STRETCH, spacing=10)))
         self.setLayout(down(body, foot, margin=12))
 
     def _box(self, role: str) -> QGroupBox:
-        grid, box = QGridLayout(), QGroupBox(DEVICE_NAMES[role])
-        grid.setVerticalSpacing(2)
+        grid = editor_grid([self.editors[key] for key in _keys_of(role)])
         grid.setColumnMinimumWidth(0, self.fontMetrics().horizontalAdvance("0") * 20)
-        grid.setColumnStretch(1, 1)
-        for index, key in enumerate(_keys_of(role)):
-            editor = self.editors[key]
-            if (row := editor.layout()) and key in self.finders:
-                row.addWidget(self.finders[key])
-            grid.addWidget(editor.caption, 2 * index, 0)
-            grid.addWidget(editor, 2 * index, 1)
-            grid.addWidget(editor.error, 2 * index + 1, 0, 1, 2)
-        foot = across(self.tests[role], self.results[role], spacing=10)
-        foot.setStretch(1, 1)
+        foot = across(self.tests[role], (self.results[role], 1), spacing=10)
+        box = QGroupBox(DEVICE_NAMES[role])
         box.setLayout(down(grid, STRETCH, foot, margin=8))
         return box
 
@@ -108,16 +99,13 @@ class SetUpPage(QWidget):
         for key, editor in self.editors.items():
             role, name = key.split(".")
             only_for = _KEYS.get(role, {}).get(name)
-            shown = not only_for or only_for == backends[f"{role}.backend"]
-            editor.setVisible(shown)
-            editor.caption.setVisible(shown)
-            editor.error.setVisible(bool(editor.error.text()))
+            editor.show_row(not only_for or only_for == backends[f"{role}.backend"])
             editor.caption.setText(caption(key, _GENERAL.get(key, "")) + " *" * (key in required))
             set_role(editor.caption, "warning" if real and key in missing else "")
             if real and key in required:
                 editor.show_hint(required[key])
         for role, settings in self._tested.items():
-            if settings != (config.rig.kind, getattr(config, role)):  # It was of other settings.
+            if settings != (config.rig.kind, getattr(config, role)):  # Edited since the test.
                 self.results[role].clear()
         text = "Fields marked * are needed on a real rig. This one is simulated."
         if real:

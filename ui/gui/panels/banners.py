@@ -19,7 +19,7 @@ def _colour(kind: str, theme: Theme) -> str:
 
 
 class HazardBanner(QFrame):
-    """A safe state that failed. No other message displaces it."""
+    """Warns that the rig did not reach its safe state. No other message displaces it."""
 
     def __init__(self, messages: Messages, park: Callable[[], object]) -> None:
         super().__init__()
@@ -27,9 +27,7 @@ class HazardBanner(QFrame):
         self.text = label(wrap=True)
         self.again = button("Park again", park)
         self.acknowledge = button("I have made it safe", messages.acknowledge)
-        layout = across(self.text, self.again, self.acknowledge, margin=8)
-        layout.setStretch(0, 1)
-        self.setLayout(layout)
+        self.setLayout(across((self.text, 1), self.again, self.acknowledge, margin=8))
         self.setObjectName("hazard")
         self.setStyleSheet(
             "#hazard { background: #b3171b } QLabel { color: white; font-weight: bold }"
@@ -53,9 +51,7 @@ class Banner(QFrame):
         self.done = button("Done", lambda: messages.answer(True), role="primary")
         self.cancel = button("Cancel", lambda: messages.answer(False))
         self.dismiss = button("Dismiss", self._dismiss)
-        layout = across(self.text, self.done, self.cancel, self.dismiss, margin=6)
-        layout.setStretch(0, 1)
-        self.setLayout(layout)
+        self.setLayout(across((self.text, 1), self.done, self.cancel, self.dismiss, margin=6))
         self.setObjectName("banner")
         self.hide()
 

@@ -17,8 +17,9 @@ from ui.gui.model.picture import Picture
 from ui.gui.model.point_cloud import Camera, PointCloud, cloud_of, render
 from ui.gui.theme import current_theme
 
-_REBUILD_INTERVAL_S = 0.5
-_DEGREES_A_PIXEL = 0.4
+_REBUILD_INTERVAL_S = 0.5  # During a scan. More often would take processor time from it.
+_DEGREES_A_PIXEL = 0.4  # How far a drag turns the cloud.
+_ZOOM_STEP = 1.0015  # For an eighth of a degree of the wheel: 20 % for the usual notch of 15°.
 
 Frame = tuple[PointCloud, Camera, Array]
 
@@ -93,7 +94,7 @@ class CloudView(QWidget):
 
     def wheelEvent(self, event: QWheelEvent | None) -> None:
         if event:
-            zoom = self.camera.zoom * 1.0015 ** event.angleDelta().y()
+            zoom = self.camera.zoom * _ZOOM_STEP ** event.angleDelta().y()
             self.camera = replace(self.camera, zoom=min(max(zoom, 0.2), 50))
 
 

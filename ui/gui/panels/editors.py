@@ -12,13 +12,21 @@ from typing import Any
 import tomlkit
 from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QWheelEvent
-from PyQt6.QtWidgets import QCheckBox, QComboBox, QFileDialog, QLineEdit, QSizePolicy, QWidget
+from PyQt6.QtWidgets import (
+    QCheckBox,
+    QComboBox,
+    QFileDialog,
+    QGridLayout,
+    QLineEdit,
+    QSizePolicy,
+    QWidget,
+)
 
 from lidarctl.model.config.messages import allowed
 from lidarctl.model.config.section import alternatives, choices
 from lidarctl.model.errors import InputError
 from sim_devices.scenes.builtin import BUILT_IN
-from ui.gui.model.draft import FIELDS, RANGE_KEY, Draft, parse, value_of
+from ui.gui.model.draft import FIELDS, RANGE_KEY, Draft, parse
 from ui.gui.panels.widgets import across, button, label
 from ui.gui.theme import set_style_property
 
@@ -56,7 +64,7 @@ def caption(key: str, name: str = "") -> str:
 
 
 def spell(value: Any) -> str:
-    """As it would be typed."""
+    """A setting's value as the operator would type it."""
     if isinstance(value, tuple | list):
         return f"[{', '.join(repr(v) if isinstance(v, str) else spell(v) for v in value)}]"
     if isinstance(value, dict):
@@ -120,13 +128,12 @@ class Editor(QWidget):
             self.input = QLineEdit()
             self.input.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
             self.input.textEdited.connect(lambda text: edited(key, parse(key, text)))
-        layout = across(self.input, spacing=2)
-        layout.setStretch(0, 1)
+        self.row = across((self.input, 1), spacing=2)
         if self._is_path or key == "scene.source":
             browse = button("…", self._browse, "Choose a file")
             browse.setStyleSheet("padding: 2px 6px")
-            layout.addWidget(browse)
-        self.setLayout(layout)
+            self.row.addWidget(browse)
+        self.setLayout(self.row)
         self.setMinimumWidth(96)
         self.input.setAccessibleName(self.caption.text())
         limits = f"<br>Allowed: {allowed(field)}" if allowed(field) else ""
@@ -134,7 +141,7 @@ class Editor(QWidget):
         self.setToolTip(tip)
         self.caption.setToolTip(tip)
         self.words = f"{key} {self.caption.text()} {field.description}".lower()
-        """What a search looks through."""
+        """The text that "Find a setting" searches."""
 
     def _browse(self) -> None:
         path, _ = QFileDialog.getOpenFileName(self, f"Choose {self.key}")
@@ -142,15 +149,21 @@ class Editor(QWidget):
             self.enter(path)
 
     def enter(self, text: str) -> None:
-        """As if it had been typed."""
+        """Set the value as if the operator had typed it."""
         if isinstance(self.input, QLineEdit):
             self.input.setText(text)
         self._edited(self.key, text)
 
     def show_hint(self, text: str) -> None:
-        """In place of what an empty field stands for, until the next `show_value`."""
+        """Replace the grey text of an empty field, until the next `show_value`."""
         if isinstance(self.input, QLineEdit):
             self.input.setPlaceholderText(text)
+
+    def show_row(self, shown: bool) -> None:
+        """Show or hide the field and its caption. An error is always shown."""
+        self.setVisible(shown)
+        self.caption.setVisible(shown)
+        self.error.setVisible(bool(self.error.text()))
 
     def show_error(self, error: str | None) -> None:
         self.error.setText(error or "")
@@ -176,8 +189,20 @@ class Editor(QWidget):
                 self.input.setText(":".join(map(spell, value)) if window else spell(value))
 
 
+def editor_grid(editors: Sequence[Editor]) -> QGridLayout:
+    """Captions on the left, fields on the right, and each error under its field."""
+    grid = QGridLayout()
+    grid.setVerticalSpacing(2)
+    grid.setColumnStretch(1, 1)
+    for index, editor in enumerate(editors):
+        grid.addWidget(editor.caption, 2 * index, 0)
+        grid.addWidget(editor, 2 * index, 1)
+        grid.addWidget(editor.error, 2 * index + 1, 0, 1, 2)
+    return grid
+
+
 class Form:
-    """Keeps editors and the draft alike. `names` has each key, with any short caption for it."""
+    """Keeps editors in step with the draft. `names` maps keys to captions; "" is the default."""
 
     def __init__(self, draft: Draft, names: Mapping[str, str], changed: Callable[[], None]) -> None:
         self._draft, self._changed, self._version = draft, changed, -1
@@ -199,9 +224,7 @@ class Form:
         if Path(draft.config.scene.source).suffix:  # Its size is known only once it is read.
             resolved = resolved.updated({"scan.rows": None, "scan.columns": None})
         for key, editor in self.editors.items():
-            typing = self._typed == (key, draft.version)
+            being_typed = self._typed == (key, draft.version) or key in draft.errors
             editor.show_error(draft.errors.get(key))
-            editor.show_value(
-                value_of(draft.config, key), value_of(resolved, key), typing or key in draft.errors
-            )
+            editor.show_value(draft.config.value(key), resolved.value(key), being_typed)
         self._changed()

@@ -10,13 +10,13 @@ from PyQt6.QtWidgets import QCheckBox, QGridLayout, QWidget
 from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.durations import duration
+from ui.gui.model.pixel_views import FEWEST_ARMED, bin_width_m
 from ui.gui.model.station import Station
 from ui.gui.panels.widgets import NOTHING, Readout, across, down, label, number
 from ui.gui.theme import Theme, current_theme, follow_theme, style_plot, translucent
 
-_DECADES = 6
+_DECADES = 6  # Of probability, on the posterior's logarithmic axis.
 _MOST_STEPS = 1000  # Drawn across the view; more bins than this are pooled by their peak.
-_FEWEST_ARMED = 20  # With fewer, one stray photon in the transient towers over the true peak.
 _FACTS = {
     "Depth": "The best estimate",
     "Confidence": "Probability that a surface lies within the tolerance of the depth",
@@ -64,7 +64,7 @@ class Inspector(QWidget):
             "Scroll to zoom in range, drag to pan, double-click to see all.\n"
             "The transient leaves out bins in which the detector was hardly ever armed."
         )
-        self.plots = {name: self._add_plot(name) for name in _TITLES}
+        self.plots = {name: self._add_plot(name, row) for row, name in enumerate(_TITLES)}
         self.curves = {name: pg.PlotCurveItem() for name in (*_TITLES, "prior")}
         for name, curve in self.curves.items():
             self.plots.get(name, self.plots["posterior"]).addItem(curve)
@@ -75,19 +75,16 @@ class Inspector(QWidget):
         ticks = [(_DECADES - n, text) for n, text in ((0, "1"), (2, "10⁻²"), (4, "10⁻⁴"))]
         posterior.getAxis("left").setTicks([ticks])
         posterior.getViewBox().sigXRangeChanged.connect(self._draw_curves)
-        self._canvas.ci.layout.setRowStretchFactor(0, 3)
         self._canvas.scene().sigMouseClicked.connect(
             lambda event: self._show_all() if event.double() else None
         )
-        layout = down(across(self.title, self.follow), table, self._canvas, margin=6)
-        layout.setStretch(2, 1)
-        self.setLayout(layout)
+        self.setLayout(down(across(self.title, self.follow), table, (self._canvas, 1), margin=6))
         self.setMinimumWidth(self.fontMetrics().horizontalAdvance("0") * 40)
         follow_theme(self, self._restyle)
         self._show(None)
 
-    def _add_plot(self, name: str) -> pg.PlotItem:
-        plot = self._canvas.addPlot(row=list(_TITLES).index(name), col=0, enableMenu=False)
+    def _add_plot(self, name: str, row: int) -> pg.PlotItem:
+        plot = self._canvas.addPlot(row=row, col=0, enableMenu=False)
         style_plot(plot)
         plot.setMouseEnabled(y=False)
         plot.disableAutoRange()
@@ -97,7 +94,7 @@ class Inspector(QWidget):
             plot.setLabel("bottom", "Range (m)")
         if name != "posterior":
             plot.setXLink(self._canvas.getItem(0, 0))
-        self._canvas.ci.layout.setRowStretchFactor(list(_TITLES).index(name), 2)
+        self._canvas.ci.layout.setRowStretchFactor(row, 3 if name == "posterior" else 2)
         return plot
 
     @staticmethod
@@ -176,19 +173,18 @@ class Inspector(QWidget):
     def _show(self, view: PixelView | None) -> None:
         truth_m, depth_m, texts = math.nan, math.nan, [NOTHING] * len(_FACTS)
         if view:
-            run, depth_m = self._station.picture.run, view.depth_m
+            run, no_return = self._station.picture.run, view.no_return > 0.5
             if run and run.truth_depth_m is not None and not self._off_the_grid():
                 truth_m = float(run.truth_depth_m[view.row, view.column])
-            if view.no_return > 0.5:
-                depth_m = math.nan
+            depth_m = math.nan if no_return else view.depth_m
             texts = [
-                "no return" if view.no_return > 0.5 else number(depth_m, ".3f", "m"),
+                "no return" if no_return else number(depth_m, ".3f", "m"),
                 number(view.confidence, ".4f"),
                 number((depth_m - truth_m) * 1e3, "+.1f", "mm"),
                 duration(view.exposure_s) if view.exposure_s > 0 else NOTHING,
                 *_fluxes(view, self._nominal_cycles),
             ]
-            half_m = _bin_m(view) / 2  # A recording may be a window far from range 0.
+            half_m = bin_width_m(view.range_m) / 2  # A recording may be a window far from range 0.
             self._set_axis(view.range_m.min() - half_m, view.range_m.max() + half_m)
         for fact, text in zip(self.facts.values(), texts, strict=True):
             fact.show_text(text)
@@ -205,14 +201,14 @@ class Inspector(QWidget):
                 self._fit_height(name, 1)
             return
         order = np.argsort(view.range_m)
-        range_m, half_m = view.range_m[order], _bin_m(view) / 2
+        range_m, half_m = view.range_m[order], bin_width_m(view.range_m) / 2
         near_m, far_m = self.plots["posterior"].viewRange()[0]
         first, last = np.searchsorted(range_m, [near_m - 2 * half_m, far_m + 2 * half_m])
         if first == last:
             return
         starts = np.arange(first, last, -(-(last - first) // _MOST_STEPS))
         edges_m = np.append(range_m[starts] - half_m, range_m[last - 1] + half_m)
-        watched = view.armed >= min(_FEWEST_ARMED, view.armed.max() / 2)
+        watched = view.armed >= min(FEWEST_ARMED, view.armed.max() / 2)
         series: dict[str, Array] = {
             "posterior": _decades(view.posterior),
             "prior": _decades(view.prior),
@@ -228,9 +224,10 @@ class Inspector(QWidget):
                 self._fit_height(name, float(heights.max()))
 
     def _fit_height(self, name: str, peak: float) -> None:
-        """In round steps and reluctantly, as an axis that jumps is hard to read."""
+        """Scale a plot to 1, 2 or 5 times a power of ten. An axis that jumps is hard to read."""
         ceiling = self._ceilings.get(name, 0.0)
-        if peak > ceiling or peak < ceiling / (6 if self._station.scanning else 2.5) or not ceiling:
+        slack = 6 if self._station.scanning else 2.5  # It shrinks only once this much too tall.
+        if peak > ceiling or peak < ceiling / slack or not ceiling:
             decade = 10.0 ** math.floor(math.log10(peak or 1))
             ceiling = next(step * decade for step in (1, 2, 5, 10) if step * decade >= peak)
             self._ceilings[name] = ceiling
@@ -247,10 +244,6 @@ def _fluxes(view: PixelView, nominal_cycles: int | None) -> tuple[str, str]:
         number(round(signal * nominal_cycles, 2), ".4g", "photons"),
         number(round(ambient * nominal_cycles, 4), ".3g", "/ ns in all"),
     )
-
-
-def _bin_m(view: PixelView) -> float:
-    return float(np.ptp(view.range_m)) / (len(view.range_m) - 1)
 
 
 def _decades(probability: Floats) -> Floats:

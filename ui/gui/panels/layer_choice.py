@@ -29,7 +29,7 @@ class LayerChoice(QWidget):
         self._layers[self.layers.currentIndex()] = replace(self.layer(), colours=colours)
 
     def offer(self, present: Callable[[Layer], bool]) -> None:
-        """Dim the layers that are not there, and leave one that has gone."""
+        """Disable the layers that the run lacks. If the chosen one is among them, show depth."""
         model = self.layers.model()
         assert isinstance(model, QStandardItemModel)
         for index, layer in enumerate(LAYERS):

@@ -78,9 +78,10 @@ class ColourBar(pg.ColorBarItem):  # type: ignore[misc]
         for side in ("left", "right", "top", "bottom"):
             style_axis(self.getAxis(side))
 
-    def show_scale(self, layer: Layer, levels: tuple[float, float]) -> None:
-        if (layer, levels) == self._scale:
+    def show_scale(self, picture: Picture) -> None:
+        if not picture.style or (picture.style.layer, picture.levels) == self._scale:
             return
+        layer, levels = picture.style.layer, picture.levels
         timed = layer.name == EXPOSURE.name
         if not self._scale or layer != self._scale[0]:
             self.setColorMap(colour_map(layer.colours))

@@ -44,7 +44,7 @@ class MapPanel(QWidget):
         self.low = NumberBox(-1e9, 1e9, 6, "The low end of the colour bar")
         self.high = NumberBox(-1e9, 1e9, 6, "The high end of the colour bar")
         tip = "Depths of less confidence are grey"
-        self.unsure_below = NumberBox(0, 1, 4, tip, value=0.5, step=0.05)
+        self.unsure_below = NumberBox(0, 1, 4, tip, value=MapStyle.unsure_below, step=0.05)
         self._unscanned_key, self._unsure_key = QLabel(), QLabel()
         key = across(
             *(self._unscanned_key, label("Not scanned", "muted"), self._unsure_key),
@@ -54,9 +54,7 @@ class MapPanel(QWidget):
         fit = button("Fit", self.fit, "Show the whole picture, Ctrl+0")
         head = across(self.choice, STRETCH, self.ruler_button, fit, self.cloud_button, spacing=4)
         below = self.profile, self.region_bar, self.readout, key
-        layout = down(head, self._views, *below, margin=6, spacing=4)
-        layout.setStretch(1, 1)
-        self.setLayout(layout)
+        self.setLayout(down(head, (self._views, 1), *below, margin=6, spacing=4))
         follow_theme(self, self._restyle)
 
     def _restyle(self, theme: Theme) -> None:
@@ -83,14 +81,14 @@ class MapPanel(QWidget):
         self.cloud.fit()
 
     def map_style(self) -> MapStyle:
-        layer = self._station.picture.measured(self.choice.layer())
+        layer = self._station.picture.in_known_unit(self.choice.layer())
         style = MapStyle(layer, self.unsure_below.value(), current_theme().unsure)
         levels = self.low.value(), self.high.value()
         manual = not self.automatic.isChecked() and layer.can_span(*levels)
         return replace(style, levels=levels) if manual else style
 
     def redraw(self) -> None:
-        """Only the picture, which is cheap enough for every tick."""
+        """Update the picture alone, which is cheap enough for every tick."""
         picture, style = self._station.picture, self.map_style()
         if picture is not self.plot.picture:
             self.plot.show_picture(picture)
@@ -103,8 +101,7 @@ class MapPanel(QWidget):
     def refresh(self) -> None:
         station, picture = self._station, self._station.picture
         self.choice.offer(picture.has)
-        if picture.style:
-            self.plot.bar.show_scale(picture.style.layer, picture.levels)
+        self.plot.bar.show_scale(picture)
         pinned = station.inspection.pinned
         marked = picture.direction_deg(*pinned) if pinned else None
         self.plot.mark(station.aim_deg if station.staring else marked)

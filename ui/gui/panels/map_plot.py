@@ -18,7 +18,7 @@ from ui.gui.theme import Theme, follow_theme, style_plot
 
 
 class _View(pg.ViewBox):  # type: ignore[misc]
-    """The left button chooses; the others pan."""
+    """The left button clicks pixels, and drags a region or the ruler. The other buttons pan."""
 
     def __init__(
         self, clicked: Callable[[QPointF], None], dragged: Callable[[QPointF, QPointF], None]
@@ -70,14 +70,8 @@ class MapPlot(pg.PlotWidget):  # type: ignore[misc]
             lambda box, event: self._click(box.mapToParent(event.pos()))
         )
         plot = self.getPlotItem()
-        for item in (
-            self._beneath,
-            self.image,
-            self._outline,
-            *self._line,
-            self._marker,
-            self._box,
-        ):
+        overlays = self._outline, *self._line, self._marker, self._box
+        for item in (self._beneath, self.image, *overlays):
             plot.addItem(item, ignoreBounds=True)
         plot.setLabels(bottom="Angle to the right (°)", left="Angle upwards (°)")
         plot.layout.setContentsMargins(4, 8, 4, 4)
@@ -108,7 +102,7 @@ class MapPlot(pg.PlotWidget):  # type: ignore[misc]
         return self.picture.pixel_at(*self.pointer_deg) if self.pointer_deg else None
 
     def show_picture(self, picture: Picture) -> None:
-        """The zoom and the ruler stay for another picture of the same directions."""
+        """The zoom and the ruler are kept if the new picture covers the same angles."""
         same_view, self.picture = _frame_of(picture) == _frame_of(self.picture), picture
         self.image.show_picture(picture)
         self._beneath.show_picture(picture.parent or picture)
@@ -122,7 +116,7 @@ class MapPlot(pg.PlotWidget):  # type: ignore[misc]
             self.fit()
 
     def repaint_stale(self, style: MapStyle) -> None:
-        """Colour some of what is out of date, which is cheap enough for every tick."""
+        """Colour and redraw one batch of out-of-date rows, which is cheap enough for every tick."""
         picture = self.picture
         if rows := picture.paint(style):
             self.image.redraw(rows)

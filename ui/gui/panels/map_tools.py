@@ -2,7 +2,6 @@
 
 import math
 
-import pyqtgraph as pg
 from PyQt6.QtWidgets import QWidget
 
 from lidarctl.model.config.scan import MAX_SIDE_PIXELS, Region
@@ -13,7 +12,7 @@ from ui.gui.model.station import Station
 from ui.gui.panels.map_plot import MapPlot
 from ui.gui.panels.number_box import NumberBox
 from ui.gui.panels.widgets import Readout, across, button, down
-from ui.gui.theme import follow_theme, style_plot
+from ui.gui.theme import CurvePlot
 
 
 class RegionBar(QWidget):
@@ -41,7 +40,7 @@ class RegionBar(QWidget):
             grid = self._plot.picture.grid
             height_deg = (region[2] - region[0]) * grid.fov_y_deg
             width_deg = (region[3] - region[1]) * grid.fov_x_deg
-            # As many pixels along the longer side as now, and at least twice as fine.
+            # As many pixels along the longer side as the map has, and at least twice as fine.
             share = (region[3] - region[1]) / (grid.region[3] - grid.region[1])
             per_deg = max(
                 max(grid.shape) / max(height_deg, width_deg), 2 * share * grid.columns / width_deg
@@ -65,13 +64,9 @@ class ProfileView(QWidget):
         self._plot = plot
         self._shown: object = None
         self.measures = Readout()
-        self._chart = pg.PlotWidget(enableMenu=False)
-        self._chart.setMouseEnabled(False, False)
+        self._chart = CurvePlot("posterior", margins=(4, 6, 8, 6))
         self._chart.setLabel("bottom", "Along the line (°)")
-        self.curve = self._chart.plot(connect="finite")
-        self._chart.getPlotItem().layout.setContentsMargins(4, 6, 8, 6)
-        style_plot(self._chart)
-        follow_theme(self, lambda theme: self.curve.setPen(theme.posterior))
+        self.curve = self._chart.curve
         self.setLayout(down(self._chart, self.measures, spacing=2))
         self.setFixedHeight(160)
 

@@ -1,4 +1,4 @@
-"""The box for every number: it takes a decimal comma, and never reads anything in part."""
+"""An input box for a number, which accepts a decimal comma and never drops a typed character."""
 
 import math
 
@@ -8,7 +8,7 @@ from PyQt6.QtWidgets import QAbstractSpinBox, QDoubleSpinBox, QToolTip
 
 
 class NumberBox(QDoubleSpinBox):
-    """Qt's own boxes drop the keys that they dislike, and so make 15 of 1,5."""
+    """Qt's own spin boxes ignore the characters that they refuse, so typing 1,5 gives 15."""
 
     def __init__(
         self,
@@ -49,7 +49,7 @@ class NumberBox(QDoubleSpinBox):
         except ValueError:
             return None
         fits = math.isfinite(value) and self.minimum() <= value <= self.maximum()
-        # In a whole number, 1,024 could be either.
+        # A whole number takes digits only, as the comma in 1,024 could be a decimal one.
         return value if fits and (not self._whole or text.isdigit()) else None
 
     def validate(self, input: str | None, pos: int) -> tuple[QValidator.State, str, int]:
@@ -58,7 +58,7 @@ class NumberBox(QDoubleSpinBox):
         return state, input or "", pos
 
     def fixup(self, input: str | None) -> str:
-        """Qt calls this on an entry that it is about to take back."""
+        """Say why an entry is refused. Qt calls this just before it restores the old value."""
         kind = "a whole number" if self._whole else "a number"
         text = f"Not taken: give {kind} from {self.minimum():g} to {self.maximum():g}."
         QToolTip.showText(self.mapToGlobal(self.rect().bottomLeft()), text, self)

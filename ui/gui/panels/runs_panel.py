@@ -6,14 +6,14 @@ from pathlib import Path
 import pyqtgraph as pg
 from PyQt6.QtCore import QSize, Qt
 from PyQt6.QtGui import QAction, QIcon, QImage, QPixmap
-from PyQt6.QtWidgets import QFrame, QLineEdit, QListWidget, QListWidgetItem, QTextBrowser, QWidget
+from PyQt6.QtWidgets import QFrame, QLineEdit, QListWidget, QListWidgetItem, QWidget
 
 from lidarctl.api.run import Run
 from lidarctl.storage.runs.description import describe
 from ui.gui.background import Worker, explain
 from ui.gui.model.run_list import ListedRun, RunList
 from ui.gui.model.station import Station
-from ui.gui.panels.widgets import STRETCH, Readout, across, action_button, down
+from ui.gui.panels.widgets import STRETCH, Readout, across, action_button, down, text_box
 
 _THUMBNAIL = QSize(44, 44)
 
@@ -50,24 +50,21 @@ class RunsPanel(QWidget):
         for field, words in ((self.name, "Name of this run"), (self.notes, "Notes")):
             field.setPlaceholderText(words)
             field.editingFinished.connect(self.save_labels)
-        self.account = QTextBrowser()
-        self.account.setPlaceholderText("Every scan is saved, and listed here.")
+        self.account = text_box("Every scan is saved, and listed here.")
+        self.names.setFrameShape(QFrame.Shape.NoFrame)
         for box in (self.names, self.account):
-            box.setFrameShape(QFrame.Shape.NoFrame)
             box.setMinimumHeight(40)
         head = across(self._folder, action_button(folder))
         foot = across(action_button(adopt), STRETCH)
-        layout = down(head, self.names, self.name, self.notes, self.account, foot, margin=6)
-        layout.setStretch(1, 1)
-        layout.setStretch(4, 1)
-        self.setLayout(layout)
+        body = (self.names, 1), self.name, self.notes, (self.account, 1)
+        self.setLayout(down(head, *body, foot, margin=6))
 
     def _open(self, item: QListWidgetItem) -> None:
         path: Path = item.data(Qt.ItemDataRole.UserRole)
         self._station.carry_out(lambda: self._station.open_run(path))
 
     def save_labels(self) -> None:
-        """Into the run that they were typed for, which may no longer be on show."""
+        """Save the name and notes in the run they were typed for, even if another is on show."""
         run, station = self._run, self._station
         typed = {"name": self.name, "notes": self.notes}
         changes = {key: field.text().strip() for key, field in typed.items() if field.isModified()}

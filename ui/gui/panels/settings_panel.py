@@ -1,12 +1,12 @@
 """Every key of the configuration as a form, with the everyday ones up front."""
 
 from PyQt6.QtCore import Qt
-from PyQt6.QtWidgets import QGridLayout, QLineEdit, QToolButton, QWidget
+from PyQt6.QtWidgets import QLineEdit, QToolButton, QWidget
 
 from lidarctl.model.config import Config
 from ui.gui.model.draft import FIELDS
 from ui.gui.model.station import Station
-from ui.gui.panels.editors import Editor, Form
+from ui.gui.panels.editors import Editor, Form, editor_grid
 from ui.gui.panels.summary_panel import SummaryPanel
 from ui.gui.panels.widgets import STRETCH, down, holding, scrolling
 
@@ -29,11 +29,8 @@ _EVERYDAY = {
     "rig.calibration": "Calibration",
 }
 _TITLES = {"tcspc": "TCSPC"}
-_UNUSED = {
-    "ideal": ("emulator", "delayer", "acquisition.motion"),
-    "emulated": (),
-    "real": ("emulator", "scene"),
-}
+# The sections and keys that a kind of rig ignores. They are hidden, unless searched for.
+_UNUSED = {"ideal": ("emulator", "delayer", "acquisition.motion"), "real": ("emulator", "scene")}
 
 
 class _Group(QWidget):
@@ -50,18 +47,12 @@ class _Group(QWidget):
         self.heading.setStyleSheet(
             "QToolButton { border: none; background: none; padding: 2px 0; font-weight: bold }"
         )
-        self._rows = QWidget()
-        grid = QGridLayout()
+        grid = editor_grid(editors)
         grid.setContentsMargins(0, 0, 0, 4)
-        grid.setVerticalSpacing(2)
         grid.setColumnStretch(0, 1)
-        grid.setColumnStretch(1, 1)
-        for index, editor in enumerate(editors):
+        for editor in editors:
             editor.caption.setWordWrap(True)
-            grid.addWidget(editor.caption, 2 * index, 0)
-            grid.addWidget(editor, 2 * index, 1)
-            grid.addWidget(editor.error, 2 * index + 1, 0, 1, 2)
-        self._rows.setLayout(grid)
+        self._rows = holding(grid)
         self.setLayout(down(self.heading, self._rows, spacing=2))
         self.heading.setVisible(bool(title))
 
@@ -70,9 +61,7 @@ class _Group(QWidget):
         for editor in self.editors:
             faulty = bool(editor.error.text())
             wanted = search in editor.words if search else not editor.key.startswith(unused)
-            editor.setVisible(wanted or faulty)
-            editor.caption.setVisible(wanted or faulty)
-            editor.error.setVisible(faulty)
+            editor.show_row(wanted or faulty)
             any_shown |= wanted or faulty
             if faulty:
                 self.heading.setChecked(True)

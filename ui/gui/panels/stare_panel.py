@@ -5,22 +5,22 @@ from collections import deque
 
 import numpy as np
 import pyqtgraph as pg
-from PyQt6.QtCore import QRectF, Qt
+from PyQt6.QtCore import QRectF, QSignalBlocker, Qt
 from PyQt6.QtGui import QColor
 from PyQt6.QtWidgets import QSlider, QWidget
 
 from lidarctl.model.durations import duration
 from ui.gui.model.stare_history import StareHistory
 from ui.gui.model.station import Station
-from ui.gui.panels.widgets import Readout, across, button, down, label, rate
-from ui.gui.theme import Theme, current_theme, follow_theme, style_plot, translucent
+from ui.gui.panels.widgets import Readout, across, button, down, holding, label, rate
+from ui.gui.theme import CurvePlot, Theme, current_theme, follow_theme, style_plot, translucent
 
-_SPEEDS = {
+_SPEEDS = {  # The slider's steps, in rig time a second.
     "ideal": (2e-6, 5e-6, 1e-5, 2e-5, 5e-5, 1e-4, 1e-3, 1e-2, 1e-1),
     "emulated": (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0),
 }
-_DECADES = 4
-_TREND_S, _RATE_INTERVAL_S = 20.0, 0.2
+_DECADES = 4  # Of probability, from transparent to opaque.
+_TREND_S, _RATE_INTERVAL_S = 20.0, 0.2  # The length of the rate's trend, and between its points.
 
 
 class StarePanel(QWidget):
@@ -56,25 +56,15 @@ class StarePanel(QWidget):
         style_plot(self._plot)
         self._plot.getAxis("bottom").setStyle(maxTextLevel=0)
         self._rates_hz: deque[tuple[float, float]] = deque()
-        self._trend = pg.PlotWidget(enableMenu=False)
-        self._trend.setMouseEnabled(False, False)
+        self._trend = CurvePlot("good", margins=(1, 1, 1, 1))
         self._trend.setMinimumHeight(30)
         self._trend.setXRange(-_TREND_S, 0, padding=0)
         for axis in ("left", "bottom"):
             self._trend.hideAxis(axis)
-        self._trend_curve = pg.PlotCurveItem()
-        self._trend.addItem(self._trend_curve)
-        style_plot(self._trend)
         self._peak = Readout()
-        side = QWidget()
+        readings = label("Photon count rate", "muted"), self.rate, self._trend, self._peak
+        side = holding(down(*readings, self._speed_text, self.speed, self.again, spacing=4))
         side.setFixedWidth(self.rate.fontMetrics().horizontalAdvance("8.88 MHz") + 40)
-        side.setLayout(
-            down(
-                *(label("Photon count rate", "muted"), self.rate, self._trend, self._peak),
-                *(self._speed_text, self.speed, self.again),
-                spacing=4,
-            )
-        )
         self.setLayout(across(side, self._canvas, margin=6))
         self.setMinimumHeight(190)
         follow_theme(self, self._restyle)
@@ -84,8 +74,7 @@ class StarePanel(QWidget):
             table = np.tile(QColor(getattr(theme, name)).getRgb(), (256, 1))
             table[:, 3] = np.arange(256)
             image.setLookupTable(table.astype(np.uint8))
-        self._trend_curve.setPen(theme.good)
-        self._trend_curve.setBrush(translucent(theme.good, 0.2))
+        self._trend.curve.setFillBrush(translucent(theme.good, 0.2))
         self._plot.setTitle(
             f"<span style='color:{theme.posterior}'><b>Posterior</b></span> and "
             f"<span style='color:{theme.gates}'><b>gate openings</b></span> over time",
@@ -100,7 +89,7 @@ class StarePanel(QWidget):
             station.carry_out(station.stare)
 
     def record(self) -> None:
-        """At every tick, so that the history has no gaps."""
+        """Add the latest view to the history. Call it at every tick, so that there are no gaps."""
         activity = self._station.activity
         if activity and activity.staring and activity.view:
             self.history.add(activity.view)
@@ -114,9 +103,8 @@ class StarePanel(QWidget):
         self._speed_text.setVisible(paced)
         if paced:
             if not self.speed.isSliderDown():
-                self.speed.blockSignals(True)
-                self.speed.setValue(_SPEEDS[kind].index(station.stare_speeds[kind]))
-                self.speed.blockSignals(False)
+                with QSignalBlocker(self.speed):
+                    self.speed.setValue(_SPEEDS[kind].index(station.stare_speeds[kind]))
             speed = _SPEEDS[kind][self.speed.sliderPosition()]
             self._speed_text.show_text(f"Speed: {duration(speed)} a second")
         if history.latest and (history.latest, current_theme()) != self._drawn:
@@ -133,7 +121,7 @@ class StarePanel(QWidget):
         times_s, rates_hz = np.array(rates).T
         self.rate.show_text(rate(rate_hz))
         self._peak.show_text(f"Last {_TREND_S:g} s, peak {rate(rates_hz.max())}")
-        self._trend_curve.setData(times_s - now_s, rates_hz, fillLevel=0)
+        self._trend.curve.setData(times_s - now_s, rates_hz, fillLevel=0)
         self._trend.setYRange(0, 1.15 * rates_hz.max() or 1, padding=0)
 
     def _draw(self, history: StareHistory) -> None:

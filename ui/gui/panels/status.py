@@ -11,7 +11,7 @@ from ui.gui.panels.widgets import Readout
 from ui.gui.theme import current_theme
 from ui.gui.warm_up import kernels_ready
 
-_STEPS = 160  # One a pixel of the bar, which repaints at once for each.
+_STEPS = 160  # Of the progress bar: one for each pixel of its width, as each step repaints it.
 _EXPLANATIONS = {
     "ideal": "No instrument is used. The gate moves every cycle, which no real delayer can.",
     "emulated": "No instrument is used. The real drivers run over emulators, with all overheads.",

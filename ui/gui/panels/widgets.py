@@ -1,4 +1,4 @@
-"""Small pieces that several panels use."""
+"""Layouts, small widgets and number formats that several panels use."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -8,6 +8,7 @@ from PyQt6.QtGui import QAction, QPainter, QPaintEvent
 from PyQt6.QtWidgets import (
     QBoxLayout,
     QComboBox,
+    QDialog,
     QFrame,
     QHBoxLayout,
     QLabel,
@@ -15,6 +16,7 @@ from PyQt6.QtWidgets import (
     QPushButton,
     QScrollArea,
     QSizePolicy,
+    QTextBrowser,
     QToolButton,
     QVBoxLayout,
     QWidget,
@@ -25,19 +27,21 @@ from ui.gui.theme import set_role
 NOTHING = "–"
 STRETCH = None
 
-Part = QWidget | QLayout | None
+Part = QWidget | QLayout | tuple[QWidget | QLayout, int] | None
+"""An item of a layout. Paired with a number, it takes that many shares of the spare room."""
 
 
 def _fill(layout: QBoxLayout, parts: tuple[Part, ...], margin: int, spacing: int) -> QBoxLayout:
     layout.setContentsMargins(margin, margin, margin, margin)
     layout.setSpacing(spacing)
     for part in parts:
-        if part is STRETCH:
+        item, shares = part if isinstance(part, tuple) else (part, 0)
+        if item is STRETCH:
             layout.addStretch(1)
-        elif isinstance(part, QLayout):
-            layout.addLayout(part)
+        elif isinstance(item, QLayout):
+            layout.addLayout(item, shares)
         else:
-            layout.addWidget(part)
+            layout.addWidget(item, shares)
     return layout
 
 
@@ -83,7 +87,7 @@ def choice(items: Iterable[str], tip: str) -> QComboBox:
 
 
 def scrolling(content: QWidget) -> QScrollArea:
-    """Upwards only, and only where the screen is too small."""
+    """Gives the content a vertical scroll bar whenever it does not fit."""
     made = QScrollArea()
     made.setWidget(content)
     made.setWidgetResizable(True)
@@ -96,6 +100,25 @@ def holding(layout: QLayout) -> QWidget:
     made = QWidget()
     made.setLayout(layout)
     return made
+
+
+def text_box(placeholder: str = "") -> QTextBrowser:
+    made = QTextBrowser()
+    made.setFrameShape(QFrame.Shape.NoFrame)
+    made.setPlaceholderText(placeholder)
+    return made
+
+
+class TextDialog(QDialog):
+    """A page of HTML above a footer and a Close button."""
+
+    def __init__(self, parent: QWidget, title: str, width: int) -> None:
+        super().__init__(parent)
+        self.text, self.footer = text_box(), label()
+        foot = across(self.footer, STRETCH, button("Close", self.accept))
+        self.setLayout(down(self.text, foot, margin=8))
+        self.setWindowTitle(title)
+        self.resize(width, 480)
 
 
 class Readout(QWidget):
@@ -137,6 +160,6 @@ def rate(hertz: float | None) -> str:
     if hertz is None:
         return NOTHING
     for unit_hz, unit in ((1e6, "MHz"), (1e3, "kHz")):
-        if hertz >= unit_hz * 0.9995:
+        if hertz >= unit_hz * 0.9995:  # From here on, three digits round to 1.00.
             return f"{hertz / unit_hz:#.3g}".rstrip(".") + f" {unit}"
     return f"{hertz:.0f} Hz"
