@@ -41,8 +41,8 @@ if TYPE_CHECKING:
     from lidarctl.storage.config_file import load_config, save_config
     from lidarctl.storage.flags import configure
     from lidarctl.storage.formats.exports import export
+    from lidarctl.storage.formats.options import MissingOption
     from lidarctl.storage.formats.reading import info
-    from lidarctl.storage.formats.recording import MissingOption
 
     __version__: str
 
@@ -121,7 +121,7 @@ _HOMES = {
     "storage.flags": ("configure",),
     "storage.formats.exports": ("export",),
     "storage.formats.reading": ("info",),
-    "storage.formats.recording": ("MissingOption",),
+    "storage.formats.options": ("MissingOption",),
 }
 
 

@@ -91,7 +91,7 @@ class Comparison(RunPair):
 
     def plot(self) -> "Figure":
         """Both depth maps on one scale, their difference and the table, as a matplotlib figure."""
-        from lidarctl.storage.comparison_figure import comparison_figure  # Slow to import.
+        from lidarctl.storage.figures import comparison_figure  # Slow to import.
 
         return comparison_figure(self, self.table(), self.cautions())
 

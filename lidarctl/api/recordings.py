@@ -2,13 +2,16 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 from lidarctl.api.run import Run, open_run
 from lidarctl.model.errors import LidarWarning
-from lidarctl.reconstruction.pipeline import TimingOptions, reconstruct_into
-from lidarctl.storage.flags import PathLike
-from lidarctl.storage.formats.recording import ReadingOptions
+from lidarctl.reconstruction.binning import TimingOptions
+from lidarctl.reconstruction.pipeline import Reconstruction
+from lidarctl.storage.files import PathLike
+from lidarctl.storage.formats.options import ReadingOptions
 
 
 def reconstruct(
@@ -81,32 +84,18 @@ def reconstruct(
         MissingOption: The file leaves something open. Its `option` is the keyword to pass.
         InputError: The file cannot be read, or an option is wrong.
     """
+    keywords = locals()  # The two groups of options take theirs by name.
+    reading = ReadingOptions(**{f.name: keywords[f.name] for f in fields(ReadingOptions)})
+    timing = TimingOptions(**{f.name: keywords[f.name] for f in fields(TimingOptions)})
     changes = dict(settings or {})
     if pulse_sigma_ps is not None:
         changes |= {"laser.pulse_sigma_ps": pulse_sigma_ps, "laser.pulse_file": None}
-    if estimator is not None:
-        changes["inference.estimator"] = estimator
-    if range_m is not None:
-        changes["inference.range_m"] = range_m
-    if surfaces is not None:
-        changes["inference.surfaces"] = surfaces
-    selection = ReadingOptions(
-        variable,
-        time_axis,
-        channel,
-        values=values,
-        curve=curve,
-        sync_channel=sync_channel,
-        rows=rows,
-        columns=columns,
-        markers=markers,
-        line_pulses=line_pulses,
-        skip_lines=skip_lines,
-        two_way=two_way,
-        lag_pulses=lag_pulses,
+    for name, value in {"estimator": estimator, "range_m": range_m, "surfaces": surfaces}.items():
+        if value is not None:
+            changes[f"inference.{name}"] = value
+    run = open_run(
+        Reconstruction(Path(path), reading, timing, prior, changes).write(out, overwrite)
     )
-    options = TimingOptions(bin_ps, unit_ps, period_ns, cycles, dead_time_ns, prior, selection)
-    run = open_run(reconstruct_into(path, out, options, changes, overwrite))
     for notice in run.account.notices:
         warnings.warn(notice["message"], LidarWarning, stacklevel=2)
     return run

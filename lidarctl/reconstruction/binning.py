@@ -7,52 +7,72 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from lidarctl.inference.counting.counts import MOST_COUNT
+from lidarctl.model.arrays import Ints
 from lidarctl.model.config.model import MAX_BINS, MIN_BINS
 from lidarctl.model.errors import InputError
-from lidarctl.storage.formats.recording import MAX_COUNT, MissingOption, Recording, RowPhotons
+from lidarctl.storage.formats.options import MissingOption, flag_name
+from lidarctl.storage.formats.recording import PERIOD_SLACK, Recording
 from lidarctl.storage.runs.contents import RecordedTiming
 from lidarctl.storage.runs.writer import MAX_RUN_BINS
 
 Histograms: TypeAlias = Any
 """A `scipy.sparse.csr_array` of counts, `[pixel, bin]`, with the pixels row after row."""
 
-_MERGED_BINS = 2048
+SAME_TIME_SHARE = 1e-3  # An option and a file agree within this, as people type rounded values.
+_MERGED_BINS = 2048  # At most, for a picture with too many. More would cost time and disk.
+
+
+@dataclass(frozen=True)
+class TimingOptions:
+    """What the user says of a recording's times. `lidarctl.reconstruct` describes each."""
+
+    bin_ps: float | None = None
+    unit_ps: float | None = None
+    period_ns: float | None = None
+    cycles: int | None = None
+    dead_time_ns: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in (vars(self) | {"dead_time_ns": self.dead_time_ns or None}).items():
+            if value is not None and not 0 < value < 1e18:  # It must fit in 64 bits.
+                raise InputError(f"{flag_name(name)} must be a positive number, not {value}.")
 
 
 @dataclass(frozen=True)
 class Axis:
+    """A run's time axis, and how a file's times, in the file's own units, map onto it."""
+
     timing: RecordedTiming
     units_per_bin: float
-    first_bin: int
+    skipped_bins: int
     """How many bins after the pulse the run's bin 0 begins."""
     fold_units: float | None
     """The period, if times may exceed it."""
     origins: dict[str, str]
 
 
-def _agreed(stated: float | None, given: float | None, option: str, unit_s: float) -> float | None:
-    if stated and given and not math.isclose(stated, given, rel_tol=1e-3):
+def _agreed_s(
+    stated_s: float | None, given: float | None, option: str, per_s: float
+) -> float | None:
+    """The file's value, or else the option's, which is in units of which `per_s` make a second."""
+    if stated_s and given and not math.isclose(stated_s, given / per_s, rel_tol=SAME_TIME_SHARE):
         raise InputError(
-            f"{option} {given / unit_s:g} contradicts the file, which says {stated / unit_s:g}. "
+            f"{option} {given:g} contradicts the file, which says {stated_s * per_s:g}. "
             "Leave the option out."
         )
-    return stated or given
+    return stated_s or (given and given / per_s)
 
 
-def choose_axis(
-    recording: Recording,
-    unit_s: float | None,
-    bin_s: float | None,
-    period_s: float | None,
-    time_zero_s: float,
-) -> Axis:
-    """From the file and the options. `bin_s` is also the file's unit if nothing else gives that."""
+def choose_axis(recording: Recording, options: TimingOptions, time_zero_s: float) -> Axis:
+    """The axis for a recording. `bin_ps` is also the file's unit if nothing else gives that."""
+    bin_s = options.bin_ps and options.bin_ps / 1e12
     origins = {
         "bin_width": "option" if bin_s or not recording.unit_s else "file",
-        "period": "file" if recording.period_s else "option" if period_s else "assumed",
+        "period": "file" if recording.period_s else "option" if options.period_ns else "assumed",
     }
-    period_s = _agreed(recording.period_s, period_s, "--period-ns", 1e-9)
-    unit_s = _agreed(recording.unit_s, unit_s, "--unit-ps", 1e-12)
+    period_s = _agreed_s(recording.period_s, options.period_ns, "--period-ns", 1e9)
+    unit_s = _agreed_s(recording.unit_s, options.unit_ps, "--unit-ps", 1e12)
     first, last = recording.span
     if not unit_s and bin_s:
         unit_s, bin_s = bin_s, None
@@ -76,10 +96,11 @@ def choose_axis(
             f"The histograms last {last * unit_s * 1e9:g} ns, longer than the period of "
             f"{period * unit_s * 1e9:g} ns. Check --bin-ps and --period-ns."
         )
-    folds = last > period
+    folds, nearly_whole = last > period, (1 - PERIOD_SLACK) * period
     if folds:
-        first, last = 0 if last > 1.02 * period else min(first, 0.98 * period), period
-    whole_period = last - first >= 0.98 * period and bool(period_s or recording.is_histogram)
+        first = 0 if last > (1 + PERIOD_SLACK) * period else min(first, nearly_whole)
+        last = period
+    whole_period = last - first >= nearly_whole and bool(period_s or recording.is_histogram)
     if whole_period:
         first, last = 0, period
 
@@ -95,8 +116,8 @@ def choose_axis(
     stop = round(period / ratio) if whole_period else math.ceil(last / ratio)
     stop = stop if recording.is_histogram or whole_period else max(stop, start + MIN_BINS)
     # Bin 0 stays at the pulse unless most of the axis would then be empty.
-    first_bin = start if start > stop - start else 0
-    bins, width_s = stop - first_bin, unit_s * ratio
+    skipped = start if start > stop - start else 0
+    bins, width_s = stop - skipped, unit_s * ratio
     pixels = math.prod(recording.shape)
     if not MIN_BINS <= bins <= MAX_BINS or pixels * bins > MAX_RUN_BINS:
         raise InputError(
@@ -107,26 +128,27 @@ def choose_axis(
     timing = RecordedTiming(
         bins,
         width_s,
-        time_zero_s - first_bin * width_s - recording.start * unit_s,
+        time_zero_s - skipped * width_s - recording.start * unit_s,
         laser_period_s=period_s or stop * width_s,
-        window=(start - first_bin, bins),
+        window=(start - skipped, bins),
         wraps=whole_period,
     )
-    return Axis(timing, ratio, first_bin, period if folds else None, origins)
+    return Axis(timing, ratio, skipped, period if folds else None, origins)
 
 
 def _whole_if_nearly(value: float) -> float:
-    """Folding a long list of times would multiply a period's rounding error."""
+    """Remove a period's rounding error, which folding a long list of times would multiply."""
     return round(value) if math.isclose(value, round(value), rel_tol=1e-12) else value
 
 
 def _round_up(value: float) -> float:
-    """To 1, 2 or 5 times a power of ten."""
+    """Round up to 1, 2 or 5 times a power of ten."""
     power = 10.0 ** math.floor(math.log10(value))
     return next(step * power for step in (1, 2, 5, 10) if step * power >= value)
 
 
-def _bin_row(photons: RowPhotons, axis: Axis, columns: int, rng: np.random.Generator) -> Histograms:
+def _bin_row(recording: Recording, index: int, axis: Axis, rng: np.random.Generator) -> Histograms:
+    photons, columns = recording.row(index), recording.shape[1]
     column, time, count = photons.column, photons.time, photons.count
     timing, ratio = axis.timing, axis.units_per_bin
     position = (time % axis.fold_units if axis.fold_units else time) / ratio
@@ -138,27 +160,30 @@ def _bin_row(photons: RowPhotons, axis: Axis, columns: int, rng: np.random.Gener
         late = rng.binomial(count, np.clip((position - place - 1) * ratio + 1, 0, 1))
         column, place = np.tile(column, 2), np.concatenate([place, place + 1])
         count = np.concatenate([count - late, late])
-    place -= axis.first_bin
-    place = place % timing.bins if timing.wraps else place.clip(timing.window[0], timing.bins - 1)
+    place -= axis.skipped_bins
+    place = place % timing.bins if timing.wraps else place.clip(timing.first_bin, timing.bins - 1)
     indices = column.astype(np.int32), place.astype(np.int32)
     row = sparse.csr_array((count, indices), shape=(columns, timing.bins))
     row.eliminate_zeros()
-    if row.data.max(initial=0) > MAX_COUNT:
-        raise InputError(f"A bin would hold over {MAX_COUNT:,} photons. Choose a finer --bin-ps.")
+    if row.data.max(initial=0) > MOST_COUNT:
+        raise InputError(f"A bin would hold over {MOST_COUNT:,} photons. Choose a finer --bin-ps.")
     return row.astype(np.uint32)
 
 
 def bin_photons(recording: Recording, axis: Axis, rng: np.random.Generator) -> Histograms:
-    rows, columns = recording.shape
-    parts = [_bin_row(recording.row(row), axis, columns, rng) for row in range(rows)]
-    return stacked(parts)
+    return stacked([_bin_row(recording, row, axis, rng) for row in range(recording.shape[0])])
 
 
 def stacked(rows: list[Histograms]) -> Histograms:
     return sparse.csr_array(sparse.vstack(rows, format="csr"))
 
 
-def pooled(photons: Histograms, shape: tuple[int, int], pixels: Any, radius: int) -> Histograms:
+def pixel_of_entries(photons: Histograms) -> Ints:
+    """The pixel of each entry in `photons.indices` and `photons.data`."""
+    return np.repeat(np.arange(photons.shape[0]), np.diff(photons.indptr))
+
+
+def pooled(photons: Histograms, shape: tuple[int, int], pixels: Ints, radius: int) -> Histograms:
     """For each of these pixels, the sum of the histograms in the square round it."""
     steps = np.arange(-radius, radius + 1)
     row, column = np.divmod(pixels, shape[1])

@@ -1,56 +1,44 @@
-"""From evidence and a header to pixels, and back from a stored pixel to its posterior."""
-
-from collections.abc import Callable
-from typing import NamedTuple
+"""Chooses the estimator: a scan's if the armed counts are known, and else the low-flux one."""
 
 from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Array, Counts
 from lidarctl.reconstruction.binned import BinnedRecording
-from lidarctl.reconstruction.binning import Histograms
 from lidarctl.reconstruction.counted import (
     estimate_counted,
     view_counted,
     with_guide,
     with_learnt_sky,
 )
-from lidarctl.reconstruction.low_flux.run import LEVELS, estimate_uncounted, view_uncounted
+from lidarctl.reconstruction.low_flux.run import LEVELS, estimate_low_flux, view_low_flux
 from lidarctl.reconstruction.range_window import crop_for, with_usable_window
-from lidarctl.reconstruction.spatial.surface_fit import spatial_guide
+from lidarctl.reconstruction.spatial.surface_fit import spatial_priors
 from lidarctl.storage.runs.contents import Header
 
 
-class Estimates(NamedTuple):
-    header: Header
-    """With all that is needed to work the pixels' posteriors out again."""
-    pixels: Array
-    notices: list[str]
+def estimate_run(header: Header, binned: BinnedRecording) -> tuple[Header, Array, list[str]]:
+    """Estimate every pixel, under the header's settings and prior.
 
-
-def estimate_run(
-    header: Header, binned: BinnedRecording, photons: Callable[[], Histograms]
-) -> Estimates:
-    """Every pixel, under the header's settings and prior.
-
-    `photons` gives the evidence as if every bin had been armed alike.
+    Returns the header with what `view` needs to work the posteriors out again, pixels and notices.
     """
-    header, guide = with_usable_window(header), None
+    header, priors = with_usable_window(header), None
     assert header.source
     crop = crop_for(header)
     if header.source.prior == "spatial":
-        guide = spatial_guide(crop.of(photons()), binned.taken.shape, crop.timing, header.pulse)
+        photons = crop.of(binned.photons())
+        priors = spatial_priors(photons, binned.pixels.shape, crop.timing, header.pulse)
     if binned.counts:
-        if guide is None:
+        if priors is None:
             header = with_learnt_sky(header, binned.counts)
         else:
-            header = with_guide(header, crop.timing, guide)
-        return Estimates(header, *estimate_counted(header, binned.counts, binned.taken))
-    outcome = Estimates(*estimate_uncounted(header, crop, crop.of(photons()), guide))
+            header = with_guide(header, crop.timing, priors)
+        return header, *estimate_counted(header, binned.counts, binned.pixels)
+    header, pixels, notices = estimate_low_flux(header, crop, crop.of(binned.photons()), priors)
     for name in ("exposure_s", "cycles"):
-        outcome.pixels[name] = binned.taken[name]
-    return outcome
+        pixels[name] = binned.pixels[name]
+    return header, pixels, notices
 
 
 def view(header: Header, pixels: Array, row: int, column: int, counts: Counts) -> PixelView:
     """A pixel of a reconstructed run, with the posterior that its estimate came from."""
-    viewer = view_uncounted if LEVELS in header.inputs else view_counted
+    viewer = view_low_flux if LEVELS in header.inputs else view_counted
     return viewer(header, pixels, row, column, counts)

@@ -1,4 +1,4 @@
-"""Notices pile-up that cannot be corrected, and takes the confidence from what it may have made.
+"""Notices pile-up that cannot be corrected, and lowers the confidence of the depths it may shift.
 
 A detector that is blind after its first photon sees steady ambient light as a falling curve. The
 low-flux likelihood takes the top of that curve for a return.
@@ -10,22 +10,26 @@ from scipy import sparse
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.pulse import Pulse
 from lidarctl.reconstruction.binned import BinnedRecording
-from lidarctl.reconstruction.binning import Histograms
+from lidarctl.reconstruction.binning import Histograms, pixel_of_entries
+from lidarctl.storage.pulse_file import ambient_level
 from lidarctl.storage.runs.contents import RecordedTiming
 
-_STRETCHES = 8
-_LEAST_FALL = 1.3
-_HIGH_RATE_PER_PULSE = 0.3
+_STRETCHES = 8  # The background is compared between this many parts of the time axis,
+_PARTS = 9  # and its level in each is the median over this many parts of that.
+_LEAST_FALL = 1.3  # From the first stretch to the last. Lower would also flag a tilt of the bins.
+_HIGH_RATE_PER_PULSE = 0.3  # From here on, the dead time hides a noticeable share of the photons.
+_NOISE_SIGMAS = 3  # A rise, a fall or a peak counts if it is this far above the photon noise.
+_SAMPLE_PIXELS = 4096  # Enough to judge by, and it bounds the time.
 _CONFIDENCE_OF_PEAK, _CONFIDENCE_OF_SLOPE = 0.9, 0.1
 """At most: for a return that stands out from the light beside it, and for one that does not."""
 
 
-def doubt_pile_up(binned: BinnedRecording, pulse: Pulse, pixels: Array) -> list[str]:
+def check_pile_up(binned: BinnedRecording, pulse: Pulse, pixels: Array) -> list[str]:
     """Lower the confidence of `pixels` in place if pile-up shows, and return a notice of it."""
-    if (photons := binned.photons) is None:
+    if binned.counts:  # It has been corrected.
         return []
-    pulses = binned.taken["cycles"].sum(dtype=np.float64)
-    if (fall := _fall_of_background(photons, binned.timing.window[0])) >= _LEAST_FALL:
+    photons, pulses = binned.photons(), binned.pixels["cycles"].sum(dtype=np.float64)
+    if (fall := _fall_of_background(photons, binned.timing.first_bin)) >= _LEAST_FALL:
         sign = f"The background falls steeply, to {1 / fall:.0%} along the histograms"
     elif pulses and (rate := binned.total_photons / pulses) > _HIGH_RATE_PER_PULSE:
         sign = f"There are {rate:.2g} photons a laser pulse"
@@ -47,9 +51,10 @@ def doubt_pile_up(binned: BinnedRecording, pulse: Pulse, pixels: Array) -> list[
 
 
 def _fall_of_background(photons: Histograms, first_bin: int) -> float:
-    """From its first stretch to its last; 1 unless it falls throughout, and from the very start.
+    """The factor by which the background of all pixels together falls along the time axis.
 
-    A tail or a fluorescence decay falls too, but has a background before it.
+    It is 1 unless the fall is steady and begins where the light does. A pulse's tail or a
+    fluorescence decay falls too, but has a background before it.
     """
     pooled = np.bincount(photons.indices, photons.data, photons.shape[1])
     lit = np.flatnonzero(pooled > 1e-3 * np.quantile(pooled[first_bin:], 0.95))
@@ -59,31 +64,28 @@ def _fall_of_background(photons: Histograms, first_bin: int) -> float:
     if last - first < (len(pooled) - first_bin) / 4:
         return 1.0
     stretches = np.array_split(pooled[first:last], _STRETCHES)
-    level = np.array([_level(stretch) for stretch in stretches])
+    level = np.array([ambient_level(stretch, _PARTS) for stretch in stretches])
     noise = np.sqrt(2 * np.maximum(level, 1 / len(stretches[0])) / len(stretches[0]))
-    starts_high = _level(stretches[0][: max(len(stretches[0]) // 8, 1)]) > 0.7 * level[0]
+    front = stretches[0][: max(len(stretches[0]) // _STRETCHES, 1)]
+    starts_high = ambient_level(front, _PARTS) > 0.7 * level[0]
     # The scene's own returns may lift one stretch.
-    rises = np.count_nonzero(np.diff(level) > 3 * noise[1:] + 0.05 * level[:-1])
-    falls = level[0] - level[3] > 4 * noise[0] and level[2] - level[-1] > 3 * noise[2]
+    rises = np.count_nonzero(np.diff(level) > _NOISE_SIGMAS * noise[1:] + 0.05 * level[:-1])
+    falls = level[0] - level[3] > 4 * noise[0] and level[2] - level[-1] > _NOISE_SIGMAS * noise[2]
     if not (starts_high and falls and rises <= 1 and _is_background(photons, first, last)):
         return 1.0
     return float(level[0] / max(level[-1], level[0] / 100))
 
 
-def _level(counts: Array) -> float:
-    """Without the returns in it. A plain median is 0 where photons are few."""
-    return float(np.median([part.mean() for part in np.array_split(counts, min(len(counts), 9))]))
-
-
 def _is_background(photons: Histograms, first: int, last: int) -> bool:
-    """Whether it falls within each pixel, and not by where the pixels' returns happen to lie."""
-    pixels = np.unique(np.linspace(0, photons.shape[0] - 1, 4096).astype(np.int64))
+    """Whether the light falls within each pixel, and not by where the pixels' returns lie."""
+    pixels = np.unique(np.linspace(0, photons.shape[0] - 1, _SAMPLE_PIXELS).astype(np.int64))
     sample = sparse.coo_array(photons[pixels])
     parts = 4 * _STRETCHES
     part = ((sample.col - first) / (last - first) * parts).astype(np.int64).clip(0, parts - 1)
     counts = np.zeros((len(pixels), parts))
     np.add.at(counts, (sample.row, part), sample.data)
     totals = counts.sum(axis=1)
+    # The chance that two photons of a pixel share a part: near 1 if they are all one return.
     together = (counts * (counts - 1)).sum() / max((totals * (totals - 1)).sum(), 1)
     flat = np.minimum(counts, np.sort(counts)[:, -4:-3].clip(1))  # Without each pixel's return.
     lead = flat[:, : parts // 2].sum(axis=1) - flat[:, parts // 2 :].sum(axis=1)
@@ -98,7 +100,7 @@ def _stands_out(
     # A pulse that was fitted to the falling curve is far too wide.
     width = max(round(min(1.5 * pulse.fwhm_s / timing.bin_width_s, timing.bins / 16)), 1)
     centre = timing.position(np.nan_to_num(depth_m))
-    pixel = np.repeat(np.arange(len(centre)), np.diff(photons.indptr))
+    pixel = pixel_of_entries(photons)
     zone = np.rint((photons.indices + 0.5 - centre[pixel]) / width)
     before, at, after = (
         np.bincount(pixel, photons.data * (zone == n), len(centre)) for n in (-1, 0, 1)
@@ -106,4 +108,4 @@ def _stands_out(
     beside = np.maximum(before, after)
     # Where the light begins there is nothing before, so the start of the curve would pass.
     is_clear = (centre > np.quantile(photons.indices, 0.001) + width) | (at > 3 * beside)
-    return np.asarray((at - beside > 3 * np.sqrt(at + beside)) & is_clear)
+    return np.asarray((at - beside > _NOISE_SIGMAS * np.sqrt(at + beside)) & is_clear)

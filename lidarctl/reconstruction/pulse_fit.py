@@ -11,18 +11,22 @@ from scipy import fft, ndimage
 from lidarctl.model.arrays import Floats
 from lidarctl.model.pulse import Pulse
 from lidarctl.reconstruction.binning import Histograms, pooled
-from lidarctl.reconstruction.low_flux.estimator import LowFlux, sample_of
+from lidarctl.reconstruction.low_flux.estimator import LowFluxModel, sample_of
+from lidarctl.storage.pulse_file import ambient_level
 from lidarctl.storage.runs.contents import RecordedTiming
 
-_RADII = (0, 1, 3)
-_SAMPLE_PIXELS = 8000
-_LEAST_SIGNIFICANCE = 6.0
+_RADII = (0, 1, 3)  # Of the squares pooled, in pixels. Wider locates fainter surfaces, but blurs.
+_SAMPLE_PIXELS, _GUESS_PIXELS = 8000, 1024  # For the fit and its first guess. More cost time.
+_TRUSTED = 0.8  # The confidence from which a pixel's held-out photons are stacked.
+_LEAST_SIGNIFICANCE = 6.0  # Standard deviations by which the stack's peak must stand out.
+_TOP_SHARE = 0.8  # Time 0 is the centroid of what lies above this share of the peak's height.
+_TRACE_SHARE = 4e-3  # The pulse ends where it falls below this share of the peak's height.
 
 
 def fit_pulse(
     photons: Histograms, shape: tuple[int, int], timing: RecordedTiming, rng: np.random.Generator
 ) -> Pulse | None:
-    """None if no return stands out from the ambient light."""
+    """The pulse that the photons show; None if no return stands out from the ambient light."""
     sample = sample_of(photons, _SAMPLE_PIXELS)
     held_out = photons[sample]
     held_out.data = rng.binomial(held_out.data, 0.5).astype(np.uint32)
@@ -42,9 +46,12 @@ def fit_pulse(
 
 def _first_guess(others: Histograms, held_out: Histograms, timing: RecordedTiming) -> Pulse | None:
     """The Gaussian that best matches the correlation between the two sets of photons."""
-    first, observed = timing.window[0], timing.bins - timing.window[0]
-    spectrum, lit = np.zeros(observed // 2 + 1), np.flatnonzero(held_out.sum(axis=1))[:1024]
-    for start in range(0, len(lit), 128):
+    first, observed = timing.first_bin, timing.observed_bins
+    spectrum, lit = (
+        np.zeros(observed // 2 + 1),
+        np.flatnonzero(held_out.sum(axis=1))[:_GUESS_PIXELS],
+    )
+    for start in range(0, len(lit), 128):  # A few at a time bounds the memory.
         pixels = lit[start : start + 128]
         one, other = (
             fft.rfft(part[pixels].toarray()[:, first:].astype(np.float32))
@@ -64,12 +71,12 @@ def _restack(
 ) -> tuple[Pulse | None, float]:
     """A better pulse, and how well the held-out photons were predicted."""
     width = pulse.fwhm_s / timing.bin_width_s
-    model = LowFlux(timing, pulse, max(width, 1.0), 0.1)
+    model = LowFluxModel(timing, pulse, max(width, 1.0))
     model.learn_levels(others, rough=True)
     estimates = model.estimate(others)
-    sure = estimates["confidence"] > 0.8
+    sure = estimates["confidence"] > _TRUSTED
     peaks = np.floor(estimates["position"][sure]).astype(np.int64)
-    entries, observed = held_out[np.flatnonzero(sure)].tocoo(), timing.bins - timing.window[0]
+    entries, observed = held_out[np.flatnonzero(sure)].tocoo(), timing.observed_bins
     if not entries.data.sum():
         return None, 0.0
     # Wrapping round a cropped window too keeps the ambient level flat.
@@ -80,39 +87,36 @@ def _restack(
     if found is None:
         return None, 0.0
     shares, score = found
-    top = np.clip(shares - 0.8 * shares.max(), 0, None)
+    top = np.clip(shares - _TOP_SHARE * shares.max(), 0, None)
     peak = float(top @ (np.arange(len(top)) + 0.5) / top.sum())
     return Pulse(shares / shares.sum(), timing.bin_width_s, -peak * timing.bin_width_s), score
 
 
 def _shape_of(stack: Floats, middle: int, width: float) -> tuple[Floats, float] | None:
     """The peak in the middle, less ambient, smoothed as far as its noise demands."""
-    ambient = float(np.median([part.mean() for part in np.array_split(stack, 15)]))
+    ambient = ambient_level(stack, 15)
     shape, settled = np.zeros(len(stack)), np.zeros(len(stack), np.bool_)
     core = stack[middle - int(width) : middle + int(width) + 1]
     if core.sum() - ambient * len(core) < _LEAST_SIGNIFICANCE * np.sqrt(ambient * len(core) + 1):
         return None
+    distance = np.abs(np.arange(len(stack)) - middle)
     for sigma in width * 2.0 ** np.arange(-4, 1):
         # Settled bins are left out, or the peak would leak into its own flanks.
         share, smooth = ndimage.gaussian_filter1d([1.0 * ~settled, stack * ~settled], sigma)
         smooth /= np.maximum(share, 1e-9)
         variance = np.maximum(smooth, 1e-9) / np.maximum(2 * np.sqrt(np.pi) * sigma * share, 1)
-        # Once smoothing would blunt the peak, less certain bins are taken as they are.
-        needed = np.where(np.abs(np.arange(len(stack)) - middle) < 4 * sigma, 3, 10)
+        # Standard deviations that settle a bin: fewer near the peak, which smoothing would blunt.
+        needed = np.where(distance < 4 * sigma, 3, 10)
         shape = np.where(settled, shape, smooth - ambient)
         settled |= (smooth - ambient) / np.sqrt(variance) > (needed if sigma < width else 2)
     if shape[middle] <= 0:
         return None
     # Within half of the window, as far as the light stays above both noise and a trace.
-    inside = (settled | (np.abs(np.arange(len(stack)) - middle) < width)) & (
-        shape > 4e-3 * shape[middle]
-    )
+    inside = (settled | (distance < width)) & (shape > _TRACE_SHARE * shape[middle])
     inside[: middle - len(stack) // 8 + 2] = inside[middle + 3 * len(stack) // 8 - 2 :] = False
     inside[middle] = True
-    start, stop = (
-        middle - int(inside[middle::-1].argmin()) + 1,
-        middle + int(inside[middle:].argmin()),
-    )
+    start = middle - int(inside[middle::-1].argmin()) + 1
+    stop = middle + int(inside[middle:].argmin())
     shares = shape[start:stop]
     share = min(shares.sum() / stack.sum(), 0.999)
     density = np.full(len(stack), 1 - share)

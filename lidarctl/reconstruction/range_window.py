@@ -10,17 +10,19 @@ from lidarctl.model.config.model import window_fault
 from lidarctl.model.errors import InputError
 from lidarctl.model.timing import METRES_PER_SECOND
 from lidarctl.reconstruction.binning import Histograms
-from lidarctl.storage.formats.recording import MissingOption
+from lidarctl.storage.formats.options import MissingOption
 from lidarctl.storage.runs.contents import Header, RecordedTiming
 
+PULSE_TAIL_SHARE = 1e-3  # A pulse is taken to end where this share of its light is left.
 
-def recorded_window(header: Header) -> tuple[float, float] | None:
+
+def _recorded_window(header: Header) -> tuple[float, float] | None:
     """The range window, cut to the ranges that were recorded. Refuses one that cannot serve."""
     timing, window_m = header.timing, header.config.inference.range_m
     assert header.source and isinstance(timing, RecordedTiming)
     if window_m is None:
         return None
-    if header.source.origins["period"] == "assumed":  # A guess must not be multiplied.
+    if header.source.origins["period"] == "assumed":  # Its error would grow with each period.
         timing = timing.within(None)
     elif fault := window_fault(window_m, timing.period_s):
         raise InputError(f"{fault}.")
@@ -40,8 +42,8 @@ def recorded_window(header: Header) -> tuple[float, float] | None:
 
 
 def with_usable_window(header: Header) -> Header:
-    """The header, unless its window would move the ranges by a period that is only assumed."""
-    window_m = recorded_window(header)
+    """The header, with its range window cut if that would shift ranges by an assumed period."""
+    window_m = _recorded_window(header)
     if header.timing.within(window_m).start_m == header.timing.start_m:
         return header
     config = header.config.updated({"inference.range_m": window_m})
@@ -50,7 +52,7 @@ def with_usable_window(header: Header) -> Header:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Crop:
-    """A time axis of its own for the window, so that returns from outside pass for nothing."""
+    """The time axis cut to the range window, so that returns from outside it are not seen."""
 
     timing: RecordedTiming
     searched: range
@@ -70,18 +72,18 @@ class Crop:
 
 
 def crop_for(header: Header) -> Crop:
-    """For a header that has been through `with_usable_window`."""
-    timing, window_m = header.timing, recorded_window(header)
+    """The crop for a header that has been through `with_usable_window`."""
+    timing, window_m = header.timing, _recorded_window(header)
     assert isinstance(timing, RecordedTiming)
     if window_m is None:
-        return Crop(timing, range(timing.window[0], timing.bins), None)
+        return Crop(timing, range(timing.first_bin, timing.bins), None)
     near = timing.position(window_m[0])
     far = near + (window_m[1] - window_m[0]) / timing.bin_m
     first, stop = math.floor(near + 1e-6), math.ceil(far - 1e-6)
-    front, back = (time_s / timing.bin_width_s for time_s in header.pulse.span_s(1e-3))
+    front, back = (time_s / timing.bin_width_s for time_s in header.pulse.span_s(PULSE_TAIL_SHARE))
     sources = np.arange(first + math.floor(front) - 2, stop + math.ceil(back) + 2)
     if not timing.wraps:
-        sources = sources[(sources >= timing.window[0]) & (sources < timing.bins)]
+        sources = sources[(sources >= timing.first_bin) & (sources < timing.bins)]
     start, bins = int(sources[0]), len(sources)
     time_zero_s = (near - start) * timing.bin_width_s - window_m[0] / METRES_PER_SECOND
     own = RecordedTiming(bins, timing.bin_width_s, time_zero_s, timing.period_s, (0, bins), False)

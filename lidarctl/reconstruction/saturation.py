@@ -12,15 +12,15 @@ from scipy import ndimage
 from lidarctl.inference.counting.counts import coates
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.pulse import Pulse
-from lidarctl.reconstruction.binning import Histograms
+from lidarctl.reconstruction.binning import Histograms, pixel_of_entries
 from lidarctl.storage.runs.contents import RecordedTiming
 
 SATURATING = 2.5
-"""Photons a pulse."""
-_MOST_CONFIDENCE = 0.6
-_STRETCHES = 3
+"""Photons a pulse, at which the detector fires on the return in 92 % of the cycles."""
+_MOST_CONFIDENCE = 0.6  # Far from sure, but above the 0.5 at which figures and clouds drop a pixel.
+_STRETCHES = 3  # Compared on each side of a return. Another surface would fill only one.
 _SHADOW = 0.05  # The share of the ambient light that is still seen behind such a return.
-_RARE_NATS = 7.0
+_RARE_NATS = 7.0  # Prior odds of about 1,000 against a shadow; or for one, if the whole shows it.
 
 
 def saturated(detections: Array, armed: Array) -> Array:
@@ -34,12 +34,12 @@ def casts_shadow(
     photons: Histograms, timing: RecordedTiming, pulse: Pulse, positions: Floats
 ) -> Array:
     """Which pixels have ambient light before their return, and next to none behind it."""
-    first, positions = timing.window[0], np.nan_to_num(positions)
+    first, positions = timing.first_bin, np.nan_to_num(positions)
     gap = max(map(abs, pulse.span_s(1e-5))) / timing.bin_width_s + 2
     # As far on both sides. Not round the period's end, where a detector may be armed anew.
     room = np.minimum(positions - first, timing.bins - positions) - gap
     stretch = np.clip(room, 1e-9, (timing.bins - first) / 6) / _STRETCHES
-    pixel = np.repeat(np.arange(len(positions)), np.diff(photons.indptr))
+    pixel = pixel_of_entries(photons)
     late = photons.indices + 0.5 - positions[pixel]
     zone = np.floor((np.abs(late) - gap) / stretch[pixel])
     counts = np.zeros((2, _STRETCHES, len(positions)))
@@ -51,7 +51,7 @@ def casts_shadow(
 
 
 def _shadow_nats(counts: Floats) -> Floats:
-    """From `[before | behind, stretch, ...]`. Another surface would fill only one stretch."""
+    """The log likelihood ratio of a shadow to none, from photons `[before | behind, stretch]`."""
     before, behind = _STRETCHES * counts[0].min(axis=0), counts[1].sum(axis=0)
     return np.asarray((before + behind) * math.log(2 / (1 + _SHADOW)) + behind * math.log(_SHADOW))
 

@@ -20,6 +20,7 @@ from lidarctl.storage.toml_text import parse_toml, read_toml
 
 FORMAT_VERSION = 2
 _VALUES_A_LINE = 8
+_SAME_SHARE = 1e-4  # A period or bin width within this share of the calibrated one is the same.
 _NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,17})(\.[0-9]+)?([eE][-+]?[0-9]{1,2})?\Z")
 
 
@@ -115,7 +116,7 @@ class Calibration(Section):
                 ("the laser period", timing.period_s * 1e9, self.period_ns, "ns"),
                 ("the bin width", timing.bin_width_s * 1e12, self.bin_ps, "ps"),
             )
-            if abs(now / then - 1) > 1e-4
+            if abs(now / then - 1) > _SAME_SHARE
         ]
         _refuse(differences)
 

@@ -17,7 +17,7 @@ _TYPES = {
     "tensor(double)": np.float64,
     "tensor(uint8)": np.uint8,
 }
-_MOST_SIDE_PIXELS = 4096
+_MOST_SIDE_PIXELS = 4096  # Bounds the memory that a model's input can claim.
 
 
 def _load(model: Path) -> Any:

@@ -1,6 +1,8 @@
-"""The picture that is saved beside a run."""
+"""The picture that is saved beside a run, and the one that compares two runs."""
 
 import contextlib
+import textwrap
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -15,6 +17,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from lidarctl.model.arrays import Array
 from lidarctl.storage.files import replacing, writing
+from lidarctl.storage.runs.accuracy import LIKELY
+from lidarctl.storage.runs.comparison import RunPair
 from lidarctl.storage.runs.description import knows_angles
 from lidarctl.storage.runs.stored import StoredRun
 from lidarctl.storage.scales import DEPTH_COLOUR_SPAN, MOST_NINES, NINES_TICKS, nines, robust_limits
@@ -23,6 +27,8 @@ from lidarctl.storage.scales import DEPTH_COLOUR_SPAN, MOST_NINES, NINES_TICKS, 
 _MAP_WIDTH, _MAP_HEIGHT, _BAR_GAP, _BAR_WIDTH, _BAR_LABELS = 3.2, 5.0, 0.1, 0.15, 1.05
 _LEFT, _BELOW, _ABOVE, _LEAST_BAR_HEIGHT = 0.85, 0.85, 0.9, 1.3
 _MOST_ASPECT = 12.0  # A thinner strip is stretched, or nothing would show in it.
+_LINE_INCHES, _CELL_LETTERS = 0.2, 80  # A comparison's table: a line's height, a cell's width,
+_COLUMNS_AT = (0.03, 0.12, 0.5, 0.88)  # and where its columns begin, as shares of the figure.
 _UNSURE_COLOUR, _UNSCANNED_COLOUR = "#b4b4b4", "#ffffff"
 
 
@@ -46,7 +52,7 @@ def _depth_norm(depth_m: Array) -> Normalize:
     return FuncNorm((forward, back), knots[0], knots[-1])
 
 
-class Panels:
+class _Panels:
     """Maps side by side at their true shape, each with room of its own for a colour bar."""
 
     def __init__(self, run: StoredRun, count: int) -> None:
@@ -105,7 +111,7 @@ class Panels:
         return bar
 
 
-def fonts_for(text: str) -> tuple[str, list[str]]:
+def _fonts_for(text: str) -> tuple[str, list[str]]:
     """Installed fonts that have a text's letters, and the text with "?" for any that none has."""
 
     def covered(path: str) -> set[str]:
@@ -133,7 +139,7 @@ def _add_title(figure: Figure, run: StoredRun) -> None:
         settings += ", pile-up not corrected"
     state = "" if run.status == "finished" else f", {run.status}"
     name, rig = _shortened(run.path.name, 50), _shortened(run.header.rig, 100)
-    text, families = fonts_for(f"{name}: {settings}{state}\n{rig}")
+    text, families = _fonts_for(f"{name}: {settings}{state}\n{rig}")
     figure.suptitle(text, fontsize=10, fontfamily=families, parse_math=False)
 
 
@@ -159,7 +165,7 @@ def _point_figure(run: StoredRun, unsure_below: float) -> Figure:
     return figure
 
 
-def _add_depths(panels: Panels, run: StoredRun, unsure_below: float) -> None:
+def _add_depths(panels: _Panels, run: StoredRun, unsure_below: float) -> None:
     """Each surface, on one scale."""
     count = run.config.inference.surfaces
     unsure = run.scanned & (np.stack([run.confidence, run.second_confidence]) < unsure_below)
@@ -174,7 +180,7 @@ def _add_depths(panels: Panels, run: StoredRun, unsure_below: float) -> None:
         panels.figure.legend(handles=[key], loc="lower left", frameon=False, borderaxespad=0.1)
 
 
-def _add_light(panels: Panels, run: StoredRun) -> None:
+def _add_light(panels: _Panels, run: StoredRun) -> None:
     """The exposure; or the signal, as another program's recording says little of time."""
     source = run.header.source
     times, unit = np.where(run.exposure_s > 0, run.exposure_s * 1e6, np.nan), "µs"
@@ -191,12 +197,12 @@ def _add_light(panels: Panels, run: StoredRun) -> None:
     panels.add(times, f"Exposure ({unit})", colormaps["magma"], norm)
 
 
-def run_figure(run: StoredRun, unsure_below: float = 0.5) -> Figure:
+def run_figure(run: StoredRun, unsure_below: float = LIKELY) -> Figure:
     """Depth, confidence and exposure side by side. Depths of less than `unsure_below` are grey."""
     if run.table.size == 1:
         figure = _point_figure(run, unsure_below)
     else:
-        panels = Panels(run, 2 + run.config.inference.surfaces)
+        panels = _Panels(run, 2 + run.config.inference.surfaces)
         _add_depths(panels, run, unsure_below)
         sure = np.where(run.scanned, nines(run.confidence), np.nan)
         bar = panels.add(sure, "Confidence", colormaps["viridis"], Normalize(0, MOST_NINES))
@@ -210,3 +216,28 @@ def run_figure(run: StoredRun, unsure_below: float = 0.5) -> Figure:
 def save_picture(run: StoredRun, path: Path) -> None:
     with writing(path), replacing(path) as scratch:
         run_figure(run).savefig(scratch, dpi=110)
+
+
+def comparison_figure(pair: RunPair, table: Sequence[Sequence[str]], notes: list[str]) -> Figure:
+    """Both depths and their difference, under `table` (rows of up to four cells) and `notes`."""
+    panels = _Panels(pair.a, 3)
+    figure, lines = panels.figure, [*table, *([note] for note in notes)]
+    height = figure.get_figheight() + _LINE_INCHES * (len(lines) - 1)
+    figure.set_figheight(height)
+    norm = Normalize(*robust_limits(np.stack(pair.depths_m)))
+    for name, depth_m, scanned in zip("AB", pair.depths_m, pair.scanned, strict=True):
+        grey = scanned & np.isnan(depth_m)
+        panels.add(depth_m, f"{name}: depth (m)", depth_colours(), norm, grey)
+    difference_mm = pair.difference_m * 1e3
+    reach_mm = robust_limits(np.abs(difference_mm), 0.05)[1]
+    around_zero, grey = Normalize(-reach_mm, reach_mm), pair.common & np.isnan(difference_mm)
+    panels.add(difference_mm, "B − A (mm)", colormaps["RdBu_r"], around_zero, grey)
+    for index, cells in enumerate(lines):
+        for across, cell in zip(_COLUMNS_AT, cells, strict=False):
+            if cells[2:] and len(cell) > _CELL_LETTERS:
+                cell = textwrap.wrap(cell, _CELL_LETTERS - 1)[0] + "…"
+            text, fonts = _fonts_for(cell)
+            up = 1 - _LINE_INCHES * (index + 1.5) / height
+            weight = "normal" if index else "bold"
+            figure.text(across, up, text, size=9, weight=weight, family=fonts, parse_math=False)
+    return figure

@@ -8,6 +8,7 @@ import math
 import os
 import secrets
 import time
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
@@ -15,14 +16,16 @@ from pathlib import Path
 from typing import IO
 
 import numpy as np
+from numpy.lib import format as npy
 
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.errors import InputError, RunError
 
 PathLike = str | os.PathLike[str]
 
-_MAX_TEXT_BYTES = 16 << 20
-MAX_ARRAY_BYTES = 8 << 30
+MAX_TEXT_BYTES = 16 << 20  # Text is parsed in Python, slowly and in many times its size of memory.
+MAX_ARRAY_BYTES = 8 << 30  # Arrays are held in memory, and a damaged header may claim any size.
+_MOVE_TRIES, _MOVE_PAUSE_S = 20, 0.1  # On Windows a virus scanner can hold a file for a moment.
 # Whatever else follows a dot belongs to the name, as in gain_0.5.
 _ENDINGS = {
     ".h5", ".hdf5", ".hdf", ".toml", ".npy", ".npz", ".mat", ".ptu", ".pt3", ".pt2", ".ht3", ".phd",
@@ -51,8 +54,38 @@ def read_fault(path: Path, error: Exception) -> InputError:
     return InputError(f"{path} is damaged or truncated ({error}). Copy it again.")
 
 
+@contextlib.contextmanager
+def parsing(path: Path, kind: str) -> Iterator[None]:
+    """Turn any error of another library's parser into an `InputError` about this `kind` of file."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except InputError:
+        raise
+    except PermissionError as error:
+        raise read_fault(path, error) from error
+    except MemoryError:
+        raise InputError(
+            f"{path} is damaged, or too large for this computer's memory. Crop it or copy it again."
+        ) from None
+    except Exception as error:
+        raise InputError(
+            f"{path} is a truncated or damaged {kind} file ({error}). Copy it again."
+        ) from error
+
+
+def read_start(path: Path, most_bytes: int) -> bytes:
+    """The first bytes of a file."""
+    require_file(path)
+    try:
+        with path.open("rb") as stream:
+            return stream.read(most_bytes)
+    except OSError as error:
+        raise read_fault(path, error) from error
+
+
 def _decode_line(line: bytes) -> tuple[str, bool]:
-    """Also whether its code page is a guess."""
+    """The line's text, and whether its code page is a guess."""
     for encoding in ("utf-8", "mbcs" if os.name == "nt" else "cp1252"):
         with contextlib.suppress(UnicodeError):
             return line.decode(encoding), encoding != "utf-8"
@@ -64,13 +97,8 @@ def read_text(path: Path, guessed: dict[int, str] | None = None) -> str:
 
     A line that is no UTF-8 is read in Windows' code page, and put into `guessed` by its number.
     """
-    require_file(path)
-    if path.stat().st_size > _MAX_TEXT_BYTES:
-        raise InputError(f"{path} is over {_MAX_TEXT_BYTES >> 20} MB, too large for text.")
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise read_fault(path, error) from error
+    if len(data := read_start(path, MAX_TEXT_BYTES + 1)) > MAX_TEXT_BYTES:
+        raise InputError(f"{path} is over {MAX_TEXT_BYTES >> 20} MB, too large for text.")
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         wide = "utf-32"
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -90,33 +118,32 @@ def read_text(path: Path, guessed: dict[int, str] | None = None) -> str:
     return "\n".join(line for line, _ in lines)
 
 
-def _read_npy(stream: IO[bytes], stored_bytes: int, name: str) -> Array:
-    """Check what the header claims before anything is allocated."""
-    major, _ = np.lib.format.read_magic(stream)
-    read_header = (
-        np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-    )
-    shape, _, dtype = read_header(stream)
-    if dtype.hasobject:
-        raise InputError(f"{name} holds pickled objects, which are never loaded. Save numbers.")
-    claimed = math.prod(shape) * dtype.itemsize
-    if claimed > MAX_ARRAY_BYTES:
+def check_size(name: str, shape: tuple[int, ...], item_bytes: int) -> None:
+    if math.prod(shape) * item_bytes > MAX_ARRAY_BYTES:
         raise InputError(
             f"{name} claims shape {shape}, over the limit of {MAX_ARRAY_BYTES >> 30} GB. Crop it."
         )
-    if claimed > stored_bytes - stream.tell():
+
+
+def _read_npy(stream: IO[bytes], stored_bytes: int, name: str) -> Array:
+    """Check what the header claims before anything is allocated."""
+    major, _ = npy.read_magic(stream)
+    read_header = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
+    shape, _, dtype = read_header(stream)
+    if dtype.hasobject:
+        raise InputError(f"{name} holds pickled objects, which are never loaded. Save numbers.")
+    check_size(name, shape, dtype.itemsize)
+    if math.prod(shape) * dtype.itemsize > stored_bytes - stream.tell():
         raise InputError(f"{name} is truncated: shape {shape} needs more bytes. Copy it again.")
     stream.seek(0)
-    return np.lib.format.read_array(stream, allow_pickle=False)
+    return npy.read_array(stream, allow_pickle=False)
 
 
 def read_arrays(path: Path) -> dict[str, Array]:
     """Every array of a `.npz`, or the one of a `.npy` under the name ''. Never unpickles."""
-    require_file(path)
+    magic = read_start(path, 6)
     try:
         with path.open("rb") as stream:
-            magic = stream.read(6)
-            stream.seek(0)
             if magic == b"\x93NUMPY":
                 return {"": _read_npy(stream, path.stat().st_size, str(path))}
             if not magic.startswith(b"PK"):
@@ -225,7 +252,7 @@ def unused_path(path: Path) -> Path:
 
 
 def picture_path(path: Path, overwrite: bool, inputs: Iterable[PathLike | None] = ()) -> Path:
-    """Where the picture of `path` goes. It takes another name sooner than replace an input."""
+    """Where the picture of `path` goes. It gets a new name rather than replace an input."""
     picture = side_file(path, ".png")
     replaceable = overwrite and not picture.is_dir() and not _input_at(picture, [path, *inputs])
     return picture if replaceable else unused_path(picture)
@@ -254,13 +281,20 @@ def writing(path: Path, afterwards: str = "") -> Iterator[None]:
         raise RunError(f"Cannot write {path}: {reason}. {fix}. {afterwards}".rstrip()) from error
 
 
+def write_at(stream: IO[bytes], place: int, data: bytes) -> None:
+    """Write all of `data` to an unbuffered file, over whatever a failed write left at `place`."""
+    stream.seek(place)
+    left = memoryview(data)
+    while left:
+        left = left[stream.write(left) :]
+
+
 def _move(source: Path, target: Path) -> None:
-    # On Windows a reader or a virus scanner can hold the old file for a moment.
-    for _ in range(20):
+    for _ in range(_MOVE_TRIES):
         with contextlib.suppress(PermissionError):
             source.replace(target)
             return
-        time.sleep(0.1)
+        time.sleep(_MOVE_PAUSE_S)
     source.replace(target)
 
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from lidarctl.model.arrays import Array
 from lidarctl.model.errors import InputError
-from lidarctl.storage.files import require_file
+from lidarctl.storage.files import read_start, require_file
 
-_MAX_PIXELS = 1 << 26
+_MAX_PIXELS = 1 << 26  # A small file can unpack to any size.
+_START_BYTES = 26  # Up to a PNG's bit depth and colour type, which are the last two.
 _TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _PNG_START = b"\x89PNG"
 _PHOTO_STARTS = (b"\xff\xd8\xff", b"BM", b"RIFF", b"GIF8")
@@ -21,18 +22,9 @@ class ColourPicture(InputError):
     """A picture shows a scene, or a map in false colours, where a map's values were expected."""
 
 
-def _start(path: Path) -> bytes:
-    require_file(path)
-    try:
-        with path.open("rb") as stream:
-            return stream.read(26)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-
-
 def is_picture(path: Path) -> bool:
-    """By its content, whatever it is called."""
-    return _start(path).startswith((*_TIFF_STARTS, _PNG_START, *_PHOTO_STARTS))
+    """Whether a file begins as a picture does, whatever it is called."""
+    return read_start(path, _START_BYTES).startswith((*_TIFF_STARTS, _PNG_START, *_PHOTO_STARTS))
 
 
 @contextlib.contextmanager
@@ -89,7 +81,7 @@ def _read_tiff(path: Path) -> Array:
 
 def read_picture(path: Path) -> Array:
     """The values of a grey PNG or TIFF, even if saved as colour. Transparent pixels are NaN."""
-    start = _start(path)
+    start = read_start(path, _START_BYTES)
     if start.startswith(_PHOTO_STARTS):
         raise ColourPicture(f"{path} is a photo, not a depth map.")
     with _decoding(path):
@@ -103,9 +95,8 @@ def read_picture(path: Path) -> Array:
     colours = values[..., :-1] if has_alpha else values
     if not np.array_equal(colours, np.broadcast_to(grey[..., None], colours.shape), equal_nan=True):
         raise ColourPicture(f"{path} is in colour, so it is no depth map.")
-    return (
-        np.where(values[..., -1] == 0, np.nan, grey) if has_alpha and 0 in values[..., -1] else grey
-    )
+    is_clear = has_alpha & (values[..., -1] == 0)
+    return np.where(is_clear, np.nan, grey) if is_clear.any() else grey
 
 
 def read_photo(path: Path) -> Any:

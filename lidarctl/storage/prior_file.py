@@ -1,4 +1,4 @@
-"""Makes a run's inputs of what `prior.file` names: a depth map, a photo or an earlier run."""
+"""Reads what `prior.file` names (a depth map, a photo or an earlier run) into a run's inputs."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,7 +17,8 @@ from lidarctl.storage.runs.description import knows_angles
 from lidarctl.storage.runs.hdf5 import is_run
 from lidarctl.storage.runs.stored import StoredRun
 
-_SURE = 0.9
+_TRUSTED = 0.9  # The confidence from which an earlier run's depth is used.
+_OFFSET_PIXELS = 0.4  # About the RMS distance from a direction to the nearest pixel's centre.
 _LEAST_CHANGE_M = 0.004  # Between two runs, on top of the first one's own uncertainty.
 
 
@@ -88,11 +89,11 @@ def guide_of(
 def _from_run(run: StoredRun, settings: PriorSettings, grid: Grid) -> dict[str, Array]:
     """An earlier run's sure depths, at the angles of this scan's pixels."""
     run.require_pixels()
-    depth_m = np.where(run.confidence >= _SURE, run.depth_m, np.nan)
+    depth_m = np.where(run.confidence >= _TRUSTED, run.depth_m, np.nan)
     sigma_m = np.hypot(np.nan_to_num(run.depth_sigma_m), settings.sigma_m or _LEAST_CHANGE_M)
     old = run.grid
     if old != grid:  # The nearest old pixel looked a little to one side.
-        sigma_m = np.hypot(sigma_m, 0.4 * np.hypot(_slope(depth_m), _slope(depth_m.T).T))
+        sigma_m = np.hypot(sigma_m, _OFFSET_PIXELS * np.hypot(_slope(depth_m), _slope(depth_m.T).T))
     down, across = grid.fractions()
     if knows_angles(run):
         x_deg, y_deg = grid.angles_deg()

@@ -12,9 +12,12 @@ from lidarctl.model.errors import InputError
 from lidarctl.model.pulse import Pulse
 from lidarctl.storage.files import read_arrays
 
+_FEWEST_BINS, _FEWEST_WIDTHS = 64, 12  # A shorter curve is mostly pulse, so shows no ambient level.
+_PULSE_SIGMAS = 6  # Light this far above the ambient noise belongs to the pulse.
+
 
 def read_pulse(path: Path, step_s: float | None) -> Pulse:
-    """`step_s` is needed unless the file states its bin width, and must then agree."""
+    """A measured pulse. `step_s` is its bin width: needed, unless the file states the same."""
     if path.suffix.lower() in (".npy", ".npz"):
         arrays = read_arrays(path)
         if len(arrays) != 1:
@@ -35,17 +38,23 @@ def read_pulse(path: Path, step_s: float | None) -> Pulse:
     return Pulse.measured(values, step_s)
 
 
+def ambient_level(counts: Array, parts: int) -> float:
+    """A histogram's level beside its peaks. A plain median would be 0 where photons are few."""
+    means = [part.mean() for part in np.array_split(counts, min(len(counts), parts))]
+    return float(np.median(means))
+
+
 def _without_background(counts: Array) -> Array:
-    """An instrument's curve holds ambient light and dark counts too."""
-    if len(counts) < 64 or not np.isfinite(counts).all() or counts.max() <= 0:
+    """The pulse alone, from an instrument's curve that holds ambient light and dark counts too."""
+    if len(counts) < _FEWEST_BINS or not np.isfinite(counts).all() or counts.max() <= 0:
         return counts
     counts = np.trim_zeros(counts.astype(np.float64))  # Bins past the period are empty.
     width = max(int((counts > (counts.max() + np.median(counts)) / 2).sum()), 1)
-    if len(counts) < 12 * width:
+    if len(counts) < _FEWEST_WIDTHS * width:
         return np.pad(counts, 1)
-    floor = np.median([part.mean() for part in np.array_split(counts, 11)])
+    floor = ambient_level(counts, 11)
     near = np.convolve(counts - floor, np.ones(width), "same")
-    kept = np.flatnonzero(near > 6 * np.sqrt(max(floor, 0) * width) + 4 * min(floor, 1))
+    kept = np.flatnonzero(near > _PULSE_SIGMAS * np.sqrt(max(floor, 0) * width) + 4 * min(floor, 1))
     if not len(kept):
         return np.asarray(counts - floor)
     is_pulse = np.convolve(np.isin(np.arange(len(counts)), kept), np.ones(2 * width + 1), "same")
@@ -53,7 +62,7 @@ def _without_background(counts: Array) -> Array:
 
 
 def configured_pulse(config: Config, stored: Mapping[str, Array] | None = None) -> Pulse:
-    """`stored` is a run's inputs, which stand in for the file."""
+    """The pulse that the settings name. A run's `stored` inputs stand in for its file."""
     laser = config.laser
     if stored and "pulse/shares" in stored:
         return Pulse(stored["pulse/shares"], *map(float, stored["pulse/step_and_start_s"]))

@@ -6,56 +6,31 @@ from typing import Annotated, Any
 from typer import Argument
 
 from ui.cli import options
-from ui.cli import reconstruct as reading_options
+from ui.cli.recording_flags import READING_FLAGS, with_flags
 
 
+@with_flags(READING_FLAGS)
 def info(
     file: Annotated[Path, Argument(metavar="FILE", help="A run, calibration or recording.")],
-    variable: reading_options.Variable = None,
-    time_axis: reading_options.TimeAxis = None,
-    channel: reading_options.Channel = None,
-    values: reading_options.Values = None,
-    curve: reading_options.Curve = None,
-    sync_channel: reading_options.SyncChannel = None,
-    rows: reading_options.Rows = None,
-    columns: reading_options.Columns = None,
-    markers: reading_options.Markers = None,
-    line_pulses: reading_options.LinePulses = None,
-    skip_lines: reading_options.SkipLines = None,
-    two_way: reading_options.TwoWay = None,
-    lag_pulses: reading_options.LagPulses = None,
     as_json: options.AsJson = False,
+    **keywords: Any,
 ) -> None:
     """Say what a file holds."""
     from lidarctl.api.run import open_run
     from lidarctl.storage.formats import reading
-    from lidarctl.storage.formats.recording import flag
+    from lidarctl.storage.formats.options import flag_name
     from lidarctl.storage.runs.description import describe
+    from lidarctl.storage.runs.hdf5 import RUN_FORMAT
     from ui.cli.summary import print_lines
 
-    facts = reading.info(
-        file,
-        variable=variable,
-        time_axis=time_axis,
-        channel=channel,
-        values=values,
-        curve=curve,
-        sync_channel=sync_channel,
-        rows=rows,
-        columns=columns,
-        markers=reading_options.parse_markers(markers),
-        line_pulses=line_pulses,
-        skip_lines=skip_lines,
-        two_way=two_way,
-        lag_pulses=lag_pulses,
-    )
+    facts = reading.info(file, **keywords)
     if as_json:
         options.print_json(facts)
         return
     notices = {f"Notice {n}": text for n, text in enumerate(facts.pop("notices", []), 1)}
-    if facts["kind"] != reading.RUN:
+    if facts["kind"] != RUN_FORMAT:
         if unstated := facts.pop("unstated", None):
-            facts["left_to_options"] = list(map(flag, unstated))
+            facts["left_to_options"] = list(map(flag_name, unstated))
         print_lines(dict(_line(*fact) for fact in facts.items()) | notices)
         return
     run = open_run(file)
@@ -70,6 +45,7 @@ def info(
 
 
 def _line(name: str, value: Any) -> tuple[str, str]:
+    """A fact as its label and its text. The end of its name gives the unit."""
     from lidarctl.model.durations import duration
 
     stem, _, unit = name.replace("_per_", " per ").rpartition("_")

@@ -9,8 +9,8 @@ from PyQt6.QtWidgets import QComboBox, QDialog, QFormLayout, QWidget
 
 from lidarctl.api.recordings import reconstruct
 from lidarctl.storage.files import side_file, unused_path
+from lidarctl.storage.formats.options import MissingOption
 from lidarctl.storage.formats.reading import info
-from lidarctl.storage.formats.recording import MissingOption
 from ui.gui.background import Worker, explain
 from ui.gui.model.station import Station
 from ui.gui.panels.number_box import NumberBox

@@ -3,6 +3,7 @@
 import math
 import os
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage, special
@@ -13,10 +14,9 @@ from lidarctl.model.pulse import Pulse
 from lidarctl.reconstruction.binning import Histograms
 from lidarctl.reconstruction.low_flux.kernels import estimate_pixels
 from lidarctl.reconstruction.low_flux.layout import (
-    BLOCK,
     ESTIMATE,
     FIT,
-    Results,
+    SEGMENT,
     SparsePhotons,
     Tables,
     Work,
@@ -26,12 +26,15 @@ from lidarctl.storage.runs.contents import RecordedTiming
 
 FEWEST_POOLED = 256
 """Fewer pixels say too little of where a scan has returns."""
-_STRONGEST_ODDS = 30.0
-_LEVEL_RATIO, _ROUGH_LEVEL_RATIO = 3.0, 7.0
-_POOLED_SHARE = 0.8
-_DETECTABLE_NATS = 6.0
-_PIXELS_AT_ONCE = 2048
-_SAMPLE_PIXELS, _SAMPLE_ENTRIES = 1500, 100_000
+_STRONGEST_ODDS = 30.0  # Signal to ambient photons on the top level; stronger is sure there too.
+_WEAKEST_ODDS = 0.3  # The bottom level is at most this, however few the photons.
+_DETECTABLE_NATS = 6.0  # What the bottom level's signal would earn in the fullest pixel.
+_LEVEL_RATIO, _ROUGH_LEVEL_RATIO = 3.0, 7.0  # From level to level. Finer costs time.
+_EVEN_SHARE = 0.05  # This share of the levels' weight is spread evenly, so none is ruled out.
+_POOLED_SHARE = 0.8  # At most this much of the prior follows the returns of the whole picture.
+_POOLED_NOISE_SIGMAS = 10  # It gets half of that where the returns are this far above the noise.
+_PIXELS_AT_ONCE = 2048  # One thread's task.
+_SAMPLE_PIXELS, _SAMPLE_ENTRIES = 1500, 100_000  # To learn from. More would be steadier but slower.
 
 
 def sample_of(photons: Histograms, most: int = _SAMPLE_PIXELS) -> Ints:
@@ -41,8 +44,13 @@ def sample_of(photons: Histograms, most: int = _SAMPLE_PIXELS) -> Ints:
     return np.sort(np.random.default_rng(0).choice(pixels, count, replace=False))
 
 
+def flat_priors(pixels: int, no_return: float) -> Floats:
+    """`[pixel, CENTRE | SIGMA | WEIGHT | SKY]` for pixels of which nothing is expected."""
+    return np.tile([0, 0, 0, no_return], (pixels, 1))
+
+
 def _entries(photons: Histograms) -> SparsePhotons:
-    """In fixed types, so that each kernel is compiled once."""
+    """The sparse array's parts in fixed types, so that each kernel is compiled once."""
     return SparsePhotons(
         np.asarray(photons.indptr, np.int64),
         np.asarray(photons.indices, np.int32),
@@ -50,50 +58,48 @@ def _entries(photons: Histograms) -> SparsePhotons:
     )
 
 
-def mixture_shares(likelihoods: Floats, beforehand: Floats, rounds: int = 100) -> Floats:
+def mixture_shares(likelihoods: Floats, pseudocounts: Floats, rounds: int = 100) -> Floats:
     """The share of each kind among cases, from `[case, kind]`, by expectation-maximisation.
 
-    `beforehand` counts as so many more cases of each kind.
+    `pseudocounts` counts as so many more cases of each kind.
     """
-    shares: Floats = beforehand / beforehand.sum()
+    shares: Floats = pseudocounts / pseudocounts.sum()
     for _ in range(rounds):
-        shares = shares * ((1 / (likelihoods @ shares)) @ likelihoods) + beforehand
+        shares = shares * ((1 / (likelihoods @ shares)) @ likelihoods) + pseudocounts
         shares /= shares.sum()
     return shares
 
 
-class LowFlux:
-    """Photons are `[pixel, bin]`, and a guide is `[pixel, CENTRE | SIGMA | WEIGHT | SKY]`."""
+@dataclass(eq=False)
+class LowFluxModel:
+    """Photons are `[pixel, bin]`, and priors are `[pixel, CENTRE | SIGMA | WEIGHT | SKY]`."""
 
-    def __init__(
-        self,
-        timing: RecordedTiming,
-        pulse: Pulse,
-        tolerance_bins: float,
-        no_return_prior: float,
-        *,
-        searched: range | None = None,
-        hidden_bins: int = 0,
-    ) -> None:
-        """Surfaces lie in the bins `searched`. Each pixel has had `hidden_bins` taken out."""
-        self.timing, self.no_return_prior = timing, no_return_prior
-        self.searched = searched or range(timing.window[0], timing.bins)
-        self.observed_bins = timing.bins - timing.window[0] - hidden_bins
-        self.tolerance_bins = tolerance_bins
-        first_tap, taps, _ = pulse_taps(pulse, timing.bin_width_s)
-        half = (timing.bins - timing.window[0]) // 2 - 1  # A longer pulse would meet itself.
+    timing: RecordedTiming
+    pulse: Pulse
+    tolerance_bins: float
+    no_return_prior: float = 0.1
+    searched: range = range(0)
+    """The bins in which surfaces may lie. By default all that were observed."""
+    hidden_bins: int = 0
+    """How many bins of each pixel have been emptied, to remove another surface's return."""
+
+    def __post_init__(self) -> None:
+        timing = self.timing
+        self.searched = self.searched or range(timing.first_bin, timing.bins)
+        self.observed_bins = timing.observed_bins - self.hidden_bins
+        first_tap, taps, _ = pulse_taps(self.pulse, timing.bin_width_s)
+        half = timing.observed_bins // 2 - 1  # A longer pulse would meet itself.
         self._first_tap = max(first_tap, -half)
         taps = taps[self._first_tap - first_tap : half + 1 - first_tap]
         self._contrast = self.observed_bins * taps / taps.sum()
         self.levels = np.array([[1.0], [1.0]])
         """`[0]` the odds f / (1 − f) of each level, and `[1]` their prior weights."""
         self.prior = np.isin(np.arange(timing.bins), self.searched) / len(self.searched)
-        """Of each depth, given a surface."""
-        self._width_bins = pulse.fwhm_s / timing.bin_width_s
+        """The probability of each depth, given a surface, that all pixels share."""
 
     @property
     def signal_share(self) -> float:
-        """The scan's typical f."""
+        """f, the share of a typical pixel's photons that are signal."""
         odds, weights = self.levels
         return float(weights @ (odds / (1 + odds)))
 
@@ -106,7 +112,7 @@ class LowFlux:
 
     def _tables(self) -> Tables:
         odds, weights = self.levels
-        prior = np.pad(self.prior, (0, -len(self.prior) % BLOCK))
+        prior = np.pad(self.prior, (0, -len(self.prior) % SEGMENT))
         return Tables(
             bins=self.timing.bins,
             first=self.searched.start,
@@ -118,18 +124,18 @@ class LowFlux:
             losses=-np.log1p(odds),
             log_weights=np.log(weights),
             prior=prior,
-            block_priors=prior.reshape(-1, BLOCK).sum(axis=1),
+            segment_priors=prior.reshape(-1, SEGMENT).sum(axis=1),
             tolerance_bins=float(self.tolerance_bins),
         )
 
-    def _run(self, photons: Histograms, guide: Floats | None) -> tuple[Results, Work]:
+    def _run(self, photons: Histograms, priors: Floats | None) -> tuple[Array, Floats, Work]:
         tables, levels, pixels = self._tables(), self.levels.shape[1], photons.shape[0]
-        depths, blocks = len(tables.prior), len(tables.block_priors)
-        scores, tops = (np.zeros((levels, length), np.float32) for length in (depths, blocks))
+        depths, segments = len(tables.prior), len(tables.segment_priors)
+        scores, tops = (np.zeros((levels, length), np.float32) for length in (depths, segments))
         work = Work(
             scores=scores,
             score_bits=scores.view(np.int32),
-            touched=np.zeros(blocks, np.bool_),
+            touched=np.zeros(segments, np.bool_),
             tops=tops,
             top_bits=tops.view(np.int32),
             prior=np.zeros(depths),
@@ -137,11 +143,12 @@ class LowFlux:
             bases=np.zeros(levels),
             shares=np.zeros(levels),
         )
-        results = Results(np.empty(pixels, ESTIMATE), np.empty((pixels, levels)))
-        if guide is None:
-            guide = np.tile([0, 0, 0, self.no_return_prior], (pixels, 1))
-        estimate_pixels(tables, work, _entries(photons), np.array(guide, float, order="C"), results)
-        return results, work
+        estimates, by_level = np.empty(pixels, ESTIMATE), np.empty((pixels, levels))
+        if priors is None:
+            priors = flat_priors(pixels, self.no_return_prior)
+        priors = np.array(priors, float, order="C")
+        estimate_pixels(tables, work, _entries(photons), priors, estimates, by_level)
+        return estimates, by_level, work
 
     def learn_prior(self, photons: Histograms) -> None:
         """Favour the depths at which the scan as a whole has returns."""
@@ -149,44 +156,45 @@ class LowFlux:
         together = photons.sum(axis=0, dtype=np.float64)[bins]
         mode = "wrap" if self.timing.wraps else "nearest"
         # Wider than the pulse, so that it picks among a pixel's peaks without moving them.
-        smooth = ndimage.gaussian_filter1d(together, min(2 * self._width_bins, 500), mode=mode)
-        returns = np.maximum(smooth - np.quantile(smooth, 0.25), 0)
-        # As far as it stands out from the noise of the ambient light.
-        share = _POOLED_SHARE * returns.sum() / (returns.sum() + 10 * np.sqrt(together.sum()) + 1)
+        width_bins = min(2 * (self.pulse.fwhm_s / self.timing.bin_width_s), 500)
+        smooth = ndimage.gaussian_filter1d(together, width_bins, mode=mode)
+        returns = np.maximum(smooth - np.quantile(smooth, 0.25), 0)  # Above the ambient level.
+        noise = _POOLED_NOISE_SIGMAS * np.sqrt(together.sum())
+        share = _POOLED_SHARE * returns.sum() / (returns.sum() + noise + 1)
         self.prior[bins] = (1 - share) / len(returns) + share * returns / (returns.sum() or 1)
 
     def learn_levels(
-        self, photons: Histograms, guide: Floats | None = None, rough: bool = False
+        self, photons: Histograms, priors: Floats | None = None, rough: bool = False
     ) -> None:
-        """A ladder from the weakest detectable signal, weighted as a sample of pixels suggests."""
+        """Space signal levels from the weakest detectable, and weigh them by a sample of pixels."""
         sample, ratio = sample_of(photons), _ROUGH_LEVEL_RATIO if rough else _LEVEL_RATIO
-        photons, guide = photons[sample], None if guide is None else guide[sample]
+        photons, priors = photons[sample], None if priors is None else priors[sample]
         most = max(float(photons.sum(axis=1).max()), 1.0)
         weakest = math.sqrt(
             2 * _DETECTABLE_NATS * self.observed_bins / most / sum(self._contrast**2)
         )
-        rungs = math.ceil(math.log(_STRONGEST_ODDS / min(weakest, 0.3), ratio))
-        self._weigh_levels(_STRONGEST_ODDS / ratio ** np.arange(rungs, -1, -1), photons, guide)
-        if not rough:  # Slide it until a rung is on the typical level, or confidence would be low.
+        steps = math.ceil(math.log(_STRONGEST_ODDS / min(weakest, _WEAKEST_ODDS), ratio))
+        self._weigh_levels(_STRONGEST_ODDS / ratio ** np.arange(steps, -1, -1), photons, priors)
+        if not rough:  # Shift them until one is on the typical signal, or confidence would be low.
             odds, weights = self.levels
             offsets = np.arange(len(odds)) - weights.argmax()
             near = weights * (np.abs(offsets) <= 1)
-            self._weigh_levels(odds * ratio ** (near @ offsets / near.sum()), photons, guide)
+            self._weigh_levels(odds * ratio ** (near @ offsets / near.sum()), photons, priors)
 
-    def _weigh_levels(self, odds: Floats, photons: Histograms, guide: Floats | None) -> None:
+    def _weigh_levels(self, odds: Floats, photons: Histograms, priors: Floats | None) -> None:
         even = np.full(len(odds), 1 / len(odds))
         self.levels = np.stack([odds, even])
-        estimates, levels = self._run(photons, guide)[0]
+        estimates, levels, _ = self._run(photons, priors)
         # No return is as likely whatever the weights are.
         weights = mixture_shares(levels / even + estimates["no_return"][:, None], even)
-        self.levels[1] = 0.95 * weights + 0.05 * even
+        self.levels[1] = (1 - _EVEN_SHARE) * weights + _EVEN_SHARE * even
 
-    def estimate(self, photons: Histograms, guide: Floats | None = None) -> Array:
+    def estimate(self, photons: Histograms, priors: Floats | None = None) -> Array:
         """An `ESTIMATE` for each pixel."""
 
         def part(start: int) -> Array:
             pixels = slice(start, start + _PIXELS_AT_ONCE)
-            return self._run(photons[pixels], None if guide is None else guide[pixels])[0].estimates
+            return self._run(photons[pixels], None if priors is None else priors[pixels])[0]
 
         with ThreadPoolExecutor(min(os.cpu_count() or 1, 8), "low-flux") as pool:
             return np.concatenate(list(pool.map(part, range(0, photons.shape[0], _PIXELS_AT_ONCE))))
@@ -206,9 +214,9 @@ class LowFlux:
         return np.asarray(special.logsumexp(by_level, axis=0))
 
     def prior_and_posterior(
-        self, photons: Histograms, guide: Floats | None
+        self, photons: Histograms, priors: Floats | None
     ) -> tuple[Floats, Floats]:
-        """Of a single pixel. Each sums to 1 less its probability of no return."""
-        results, work = self._run(photons, guide)
-        bins, surface = self.timing.bins, 1 - results.estimates["no_return"][0]
+        """One pixel's, by depth bin. Each sums to 1 less its probability of no return."""
+        estimates, _, work = self._run(photons, priors)
+        bins, surface = self.timing.bins, 1 - estimates["no_return"][0]
         return work.prior[:bins], work.mass[:bins] * (surface / max(work.mass.sum(), 1e-300))

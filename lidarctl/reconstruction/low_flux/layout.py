@@ -1,4 +1,4 @@
-"""What the low-flux kernels take and give. Positions are in bins."""
+"""The arrays of the low-flux kernels. Positions are in bins, and `plain` defines f, W and h."""
 
 import math
 from typing import NamedTuple
@@ -8,10 +8,10 @@ import numpy as np
 from lidarctl.model.arrays import Array, Floats, Floats32, Ints
 from lidarctl.model.jit import inline
 
-BLOCK = 32
+SEGMENT = 32  # Depth bins that are skipped together if no photon's pulse reaches them.
 CENTRE, SIGMA, WEIGHT, SKY = range(4)
-"""Columns of a guide, which is a pixel's prior: a bump that has the share `WEIGHT`. Of the rest,
-no return has the share `SKY`, and a surface anywhere the remainder."""
+"""The columns of a pixel's prior. A Gaussian at `CENTRE`, `SIGMA` wide, has the share `WEIGHT`.
+Of the rest, no return has the share `SKY`, and a surface at any depth the remainder."""
 
 ESTIMATE = np.dtype(
     [
@@ -37,14 +37,9 @@ class SparsePhotons(NamedTuple):
     counts: Array
 
 
-class Results(NamedTuple):
-    estimates: Array
-    """An `ESTIMATE` for each pixel."""
-    levels: Floats
-    """`[pixel, level]`: the probability of each signal level."""
-
-
 class Tables(NamedTuple):
+    """What the kernels read, and is the same for all pixels."""
+
     bins: int
     first: int
     stop: int
@@ -59,27 +54,29 @@ class Tables(NamedTuple):
     """log(1 − f) of each level."""
     log_weights: Floats
     prior: Floats
-    """Of a surface anywhere. 0 where none is looked for, and padded to whole blocks."""
-    block_priors: Floats
+    """Of a surface anywhere. 0 where none is looked for, and padded to whole segments."""
+    segment_priors: Floats
     tolerance_bins: float
 
 
 class Work(NamedTuple):
+    """One thread's working memory, which each pixel uses in turn."""
+
     scores: Floats32
-    """`[level, bin]`; all 0 between pixels."""
+    """`[level, bin]`: the sum of the photons' `gains`. All 0 between pixels."""
     score_bits: Array
     """The same memory as integers, whose maximum the compiler can vectorise."""
     touched: Array
-    """By block of depths."""
+    """By segment: whether any photon's pulse, or the prior's Gaussian, reaches it."""
     tops: Floats32
-    """`[level, block]`: the highest score."""
+    """`[level, segment]`: the highest score."""
     top_bits: Array
     prior: Floats
     mass: Floats
     """The last pixel's posterior, unnormalised."""
     bases: Floats
     shares: Floats
-    """The last pixel's mass in each level."""
+    """By level: the log ratio where the score is 0, and the last pixel's mass."""
 
 
 @inline

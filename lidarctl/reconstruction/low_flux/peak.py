@@ -5,7 +5,7 @@ import math
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.jit import inner, kernel
 from lidarctl.reconstruction.low_flux.layout import (
-    BLOCK,
+    SEGMENT,
     SparsePhotons,
     Tables,
     Work,
@@ -13,10 +13,13 @@ from lidarctl.reconstruction.low_flux.layout import (
     nearest,
 )
 
+_SHARP_BINS = 0.6  # A peak of less spread is placed by a parabola, as its mean sticks to one bin.
+_SIGNAL_ROUNDS = 8  # Of expectation-maximisation. More would refine faint signals, and cost time.
+
 
 @inner
 def _log_mass(tables: Tables, work: Work, d: int) -> float:
-    """As `mass`, which underflows beside a bright return."""
+    """The log of `work.mass[d]`, worked out anew, as that underflows beside a bright return."""
     top = -1e300
     for k in range(len(tables.losses)):
         top = max(top, work.bases[k] + work.scores[k, d])
@@ -39,7 +42,7 @@ def refine(tables: Tables, work: Work, peak: int) -> tuple[float, float]:
     mean /= mass + 1e-300
     spread = math.sqrt(max(square / (mass + 1e-300) - mean * mean, 0.0))
     before, after = bin_at(tables, peak - 1), bin_at(tables, peak + 1)
-    if spread < 0.6 and before >= 0 and after >= 0:  # Sharper than the bins: use a parabola.
+    if spread < _SHARP_BINS and before >= 0 and after >= 0:
         left, right = _log_mass(tables, work, before), _log_mass(tables, work, after)
         curvature = max(2 * _log_mass(tables, work, peak) - left - right, 1.0)
         mean, spread = min(max((right - left) / (2 * curvature), -0.5), 0.5), curvature**-0.5
@@ -61,12 +64,12 @@ def mass_near(tables: Tables, work: Work, position: float) -> float:
 
 @inner
 def entropy_bits(tables: Tables, work: Work, no_return: float, total: float) -> float:
-    """Where no photon reaches, the posterior is so smooth that one bin stands for its block."""
+    """Where no photon reaches, the posterior is so smooth that one bin stands for a segment."""
     entropy = -no_return / total * math.log2(no_return / total + 1e-300)
-    for block in range(len(work.touched)):
-        whole = tables.first <= block * BLOCK <= tables.stop - BLOCK
-        alike = BLOCK if whole and not work.touched[block] else 1
-        for d in range(block * BLOCK + alike // 2, (block + 1) * BLOCK, alike):
+    for segment in range(len(work.touched)):
+        whole = tables.first <= segment * SEGMENT <= tables.stop - SEGMENT
+        alike = SEGMENT if whole and not work.touched[segment] else 1
+        for d in range(segment * SEGMENT + alike // 2, (segment + 1) * SEGMENT, alike):
             if work.mass[d] > 1e-9 * total:
                 share = work.mass[d] / total
                 entropy -= alike * share * math.log2(share)
@@ -88,9 +91,9 @@ def _contrast_at(tables: Tables, time: int, position: float) -> tuple[float, flo
 
 @inner
 def signal_photons(tables: Tables, times: Array, counts: Array, position: float) -> float:
-    """By expectation-maximisation of f."""
+    """How many of the photons come from a surface at `position`, with f fitted to them."""
     share, signal = 0.5, 0.0
-    for _ in range(8):
+    for _ in range(_SIGNAL_ROUNDS):
         signal, photons = 0.0, 1e-9
         for i in range(len(times)):
             odds = share * _contrast_at(tables, times[i], position)[0]

@@ -12,38 +12,37 @@ from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Array, Counts, Floats
 from lidarctl.model.errors import InputError
 from lidarctl.reconstruction.binning import Histograms
-from lidarctl.reconstruction.low_flux.estimator import LowFlux, sample_of
+from lidarctl.reconstruction.low_flux.estimator import LowFluxModel, sample_of
 from lidarctl.reconstruction.low_flux.layout import SKY
-from lidarctl.reconstruction.low_flux.second_surface import Peeler
-from lidarctl.reconstruction.low_flux.sky import sky_guide
+from lidarctl.reconstruction.low_flux.second_surface import both_surfaces, second_surface
+from lidarctl.reconstruction.low_flux.sky import priors_with_sky
 from lidarctl.reconstruction.range_window import Crop, crop_for
 from lidarctl.reconstruction.saturation import casts_shadow, doubt
+from lidarctl.storage.runs.accuracy import LIKELY
 from lidarctl.storage.runs.contents import Header
 
 LEVELS = "low_flux/levels"
-_PRIOR, _GUIDE = "low_flux/prior", "low_flux/guide"
-_MANY_SECONDS, _NOTABLE_SHARE = 0.1, 0.05
+_PRIOR, _PIXEL_PRIORS = "low_flux/prior", "low_flux/guide"
+"""The names under which a run's inputs keep what was learnt."""
+_TRUSTED = 0.9  # The confidence from which a depth counts in a fit or a notice.
+_MANY_SECONDS = 0.1  # The share of pixels with a second return that is worth a notice.
+_NOTABLE_SHARE = 0.05  # Of the first return's photons: weaker second ones do not count for that.
 
 
-def _model(header: Header, crop: Crop, hidden_bins: int = 0) -> LowFlux:
-    settings = header.config.inference
-    tolerance_bins = settings.tolerance_mm / 1e3 / crop.timing.bin_m
-    return LowFlux(
-        crop.timing,
-        header.pulse,
-        tolerance_bins,
-        settings.no_return_prior,
-        searched=crop.searched,
-        hidden_bins=hidden_bins,
+def _model(header: Header, crop: Crop) -> LowFluxModel:
+    settings, timing = header.config.inference, crop.timing
+    tolerance_bins = settings.tolerance_mm / 1e3 / timing.bin_m
+    return LowFluxModel(
+        timing, header.pulse, tolerance_bins, settings.no_return_prior, crop.searched
     )
 
 
-def estimate_uncounted(
-    header: Header, crop: Crop, photons: Histograms, guide: Floats | None
+def estimate_low_flux(
+    header: Header, crop: Crop, photons: Histograms, priors: Floats | None
 ) -> tuple[Header, Array, list[str]]:
     """The header with what was learnt, the pixels, and notices.
 
-    `photons`, and `guide` if the prior is spatial, are on the axis of `crop`.
+    `photons`, and `priors` if the prior is spatial, are on the axis of `crop`.
     """
     assert header.source
     if not photons.nnz:
@@ -52,31 +51,30 @@ def estimate_uncounted(
     if header.source.prior == "pooled":
         model.learn_prior(photons)
     if header.config.prior.file:
-        guide = _guide_from_file(header, model, photons)
-    model.learn_levels(photons, guide)
-    if guide is None and header.source.prior == "pooled" and model.no_return_prior:
-        guide = sky_guide(model, photons, model.no_return_prior)
-    first, second, notices = model.estimate(photons, guide), None, []
-    peeler = Peeler(lambda hidden_bins: _model(header, crop, hidden_bins), header.pulse)
+        priors = _priors_from_depth_map(header, model, photons)
+    model.learn_levels(photons, priors)
+    if priors is None and header.source.prior == "pooled" and model.no_return_prior:
+        priors = priors_with_sky(model, photons, model.no_return_prior)
+    first, second, notices = model.estimate(photons, priors), None, []
     if header.config.inference.surfaces > 1:
-        first, second = peeler.both(photons, first, model, guide)
+        first, second = both_surfaces(model, photons, first, priors)
     else:
         sample = sample_of(photons)
-        others = peeler.second(photons[sample], first[sample])
-        notices = _second_notice(model, first[sample], others)
+        notices = _second_return_notice(model, photons[sample], first[sample])
     kept = {LEVELS: model.levels, _PRIOR: model.prior}
-    if guide is not None:
-        kept[_GUIDE] = guide.reshape(*shape, -1)
+    if priors is not None:
+        kept[_PIXEL_PRIORS] = priors.reshape(*shape, -1)
     pixels = _pixels(header, model, first, second)
     bright = casts_shadow(photons, crop.timing, header.pulse, first["position"])
     notices += doubt(pixels, bright, "To correct it, pass --cycles N or --dead-time-ns N.")
     return dataclasses.replace(header, inputs=header.inputs | kept), pixels.reshape(shape), notices
 
 
-def _second_notice(model: LowFlux, first: Array, second: Array) -> list[str]:
-    """From a sample of pixels."""
+def _second_return_notice(model: LowFluxModel, photons: Histograms, first: Array) -> list[str]:
+    """A notice if many of these pixels show a second surface, though only one was asked for."""
+    second = second_surface(model, photons, first)
     notable = second["signal_photons"] > _NOTABLE_SHARE * first["signal_photons"]
-    shown = notable & (second["confidence"] > 0.9)
+    shown = notable & (second["confidence"] > _TRUSTED)
     if shown.mean() < _MANY_SECONDS:
         return []
     positions = np.median([first["position"][shown], second["position"][shown]], axis=1)
@@ -87,7 +85,7 @@ def _second_notice(model: LowFlux, first: Array, second: Array) -> list[str]:
     ]
 
 
-def _pixels(header: Header, model: LowFlux, first: Array, second: Array | None) -> Array:
+def _pixels(header: Header, model: LowFluxModel, first: Array, second: Array | None) -> Array:
     assert header.source
     timing, cycles, pixels = model.timing, header.source.cycles, unscanned((len(first),))
     window_m, ambient = header.config.inference.range_m or (-np.inf, np.inf), first["photons"]
@@ -95,7 +93,7 @@ def _pixels(header: Header, model: LowFlux, first: Array, second: Array | None) 
         if estimates is not None:
             pixels[f"{prefix}depth_m"] = timing.depth_m(estimates["position"]).clip(*window_m)
             pixels[f"{prefix}confidence"] = estimates["confidence"]
-            real = estimates["confidence"] > 0.5 if prefix else 1
+            real = estimates["confidence"] > LIKELY if prefix else 1
             pixels[f"{prefix}signal_per_pulse"] = real * estimates["signal_photons"] / cycles
             ambient = np.maximum(ambient - real * estimates["signal_photons"], 0)
     pixels["depth_sigma_m"] = first["spread"] * timing.bin_m
@@ -105,15 +103,16 @@ def _pixels(header: Header, model: LowFlux, first: Array, second: Array | None) 
     return pixels
 
 
-def _guide_from_file(header: Header, model: LowFlux, photons: Histograms) -> Floats:
+def _priors_from_depth_map(header: Header, model: LowFluxModel, photons: Histograms) -> Floats:
     config, timing = header.config, model.timing
-    guide = Guide(header.inputs, config.prior, config.grid())
+    depth_map = Guide(header.inputs, config.prior, config.grid())
     measured_m = np.full(photons.shape[0], np.nan)
-    if guide.needs_first_pass:
+    if depth_map.needs_first_pass:
         model.learn_levels(photons)
         first = model.estimate(photons)
-        measured_m = np.where(first["confidence"] > 0.9, timing.depth_m(first["position"]), np.nan)
-    fitted = guide.depth_and_sigma_m(measured_m.reshape(config.grid().shape))
+        sure = first["confidence"] > _TRUSTED
+        measured_m[sure] = timing.depth_m(first["position"][sure])
+    fitted = depth_map.depth_and_sigma_m(measured_m.reshape(config.grid().shape))
     if fitted is None:
         raise InputError(
             f"Too few depths are sure enough to fit {config.prior.file} to. Give it in metres "
@@ -126,17 +125,19 @@ def _guide_from_file(header: Header, model: LowFlux, photons: Histograms) -> Flo
     return np.stack([centre, sigma, weight, model.no_return_prior / (1 - weight)], axis=1)
 
 
-def view_uncounted(
+def view_low_flux(
     header: Header, pixels: Array, row: int, column: int, counts: Counts
 ) -> PixelView:
     """A stored pixel, with its posterior for a single surface worked out again."""
     crop, inputs = crop_for(header), header.inputs
-    model, guide = _model(header, crop), None
+    model, priors = _model(header, crop), None
     model.levels, model.prior = inputs[LEVELS], inputs[_PRIOR]
-    if _GUIDE in inputs:  # In format 1 it ends before SKY.
-        guide = np.append(inputs[_GUIDE][row, column], model.no_return_prior)[None, : SKY + 1]
+    if _PIXEL_PRIORS in inputs:  # In format 1 it ends before SKY.
+        priors = np.append(inputs[_PIXEL_PRIORS][row, column], model.no_return_prior)[
+            None, : SKY + 1
+        ]
     photons = crop.of(sparse.csr_array(counts[:ARMED]))
-    prior, posterior = model.prior_and_posterior(photons, guide)
+    prior, posterior = model.prior_and_posterior(photons, priors)
     names = {field.name for field in dataclasses.fields(PixelView)} & set(pixels.dtype.names or ())
     return PixelView(
         row=row,

@@ -1,4 +1,4 @@
-"""Images of positions, seen from the pixels round each pixel."""
+"""Compares each pixel of an image with its neighbours, a whole image at a time."""
 
 from collections.abc import Iterator
 

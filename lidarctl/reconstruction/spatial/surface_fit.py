@@ -10,37 +10,43 @@ from scipy import ndimage
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.pulse import Pulse
 from lidarctl.reconstruction.binning import Histograms, pooled
-from lidarctl.reconstruction.low_flux.estimator import LowFlux, sample_of
+from lidarctl.reconstruction.low_flux.estimator import LowFluxModel, sample_of
 from lidarctl.reconstruction.spatial.neighbourhood import apart, around
-from lidarctl.reconstruction.spatial.support import Surfaces, supported_guide
+from lidarctl.reconstruction.spatial.support import SurfaceFit, priors_from_fit
 from lidarctl.storage.runs.contents import RecordedTiming
 
-_RADII = (0, 1, 2, 3)
-_SURE = 0.99
-_ENTRIES_AT_ONCE = 1 << 23
-_NATS_PER_VOTE = 0.5
+_RADII = (0, 1, 2, 3)  # Of the squares pooled, in pixels. Wider finds fainter surfaces, but blurs.
+_SURE, _FOUND = 0.99, 0.8  # Confidence at which pooling stops; and below which it has no surface.
+_ENTRIES_AT_ONCE = 1 << 23  # Of pooled histograms, which bounds the memory.
+_JUMP_WIDTHS = 1.5  # Neighbours more pulse widths apart than this lie on different surfaces.
+_NATS_PER_VOTE = 0.5  # What a neighbour weighs against the pixel's own photons.
 _SMOOTHING = 1.0  # Weight of the total variation, in units of a typical pixel's precision.
 _PIXELS_AVERAGED = 8.0  # About how many pixels' worth of precision the fit then has.
+_PRIMAL_STEP, _DUAL_STEP = 0.1, 1.25  # Their product is 1/8, the most that converges on an image.
+_SCORING_ROUNDS, _PRIMAL_DUAL_ROUNDS = 10, 25  # More would converge further, and cost time.
 
 
-def spatial_guide(
+def spatial_priors(
     photons: Histograms, shape: tuple[int, int], timing: RecordedTiming, pulse: Pulse
 ) -> Floats:
     """`[pixel, CENTRE | SIGMA | WEIGHT | SKY]`; the weight is 0 where no surface was found."""
-    jump = 1.5 * pulse.fwhm_s / timing.bin_width_s + 1
-    model = LowFlux(timing, pulse, jump, 0.1)
-    positions = _pool(model, photons, shape)
+    jump = _JUMP_WIDTHS * pulse.fwhm_s / timing.bin_width_s + 1
+    model = LowFluxModel(timing, pulse, jump)
+    positions = _positions_from_pooling(model, photons, shape)
     found = np.isfinite(positions).ravel()
+    # Rough priors to learn the signal levels with: nine tenths lie within a jump of the position.
     rough = np.broadcast_arrays(np.nan_to_num(positions).ravel(), jump / 3, 0.9 * found, 0.1)
     model.learn_levels(photons, np.stack(rough, axis=1))
-    positions = _peel(model, photons, _vote(model, photons, positions, jump))
+    positions = _trim_rims(model, photons, _vote(model, photons, positions, jump))
     for _ in range(2):
         positions = _vote(model, photons, positions, jump)
     positions, sigma = _smooth(model, photons, positions, jump)
-    return supported_guide(model, photons, Surfaces(positions, sigma, jump))
+    return priors_from_fit(model, photons, SurfaceFit(positions, sigma, jump))
 
 
-def _pool(model: LowFlux, photons: Histograms, shape: tuple[int, int]) -> Floats:
+def _positions_from_pooling(
+    model: LowFluxModel, photons: Histograms, shape: tuple[int, int]
+) -> Floats:
     """Each pixel's surface, from the smallest square that is sure of one; else NaN."""
     pixels = np.arange(photons.shape[0])
     positions, confidence = np.full(len(pixels), np.nan), np.zeros(len(pixels))
@@ -57,7 +63,7 @@ def _pool(model: LowFlux, photons: Histograms, shape: tuple[int, int]) -> Floats
             positions[part[better]] = estimates["position"][better]
             confidence[part[better]] = estimates["confidence"][better]
         pixels = pixels[confidence[pixels] < _SURE]
-    return np.where(confidence > 0.8, positions, np.nan).reshape(shape)
+    return np.where(confidence > _FOUND, positions, np.nan).reshape(shape)
 
 
 def _votes(timing: RecordedTiming, candidate: Floats, positions: Floats, jump: float) -> Array:
@@ -68,26 +74,26 @@ def _votes(timing: RecordedTiming, candidate: Floats, positions: Floats, jump: f
     return votes
 
 
-def _vote(model: LowFlux, photons: Histograms, positions: Floats, jump: float) -> Floats:
+def _vote(model: LowFluxModel, photons: Histograms, positions: Floats, jump: float) -> Floats:
     """Let each pixel take a neighbour's surface, or none, as its photons and the majority say."""
 
-    def worth(candidate: Floats) -> Floats:
+    def score(candidate: Floats) -> Floats:
         votes = _votes(model.timing, candidate, positions, jump)
         nats = model.fit_at(photons, candidate)["log_ratio"] + _NATS_PER_VOTE * votes
         return np.asarray(np.where(np.isfinite(candidate), nats, -np.inf))
 
     # Only another surface may replace a pixel's own: picking among depths on it would add noise.
     most = _NATS_PER_VOTE * np.asarray(sum(map(np.isnan, around(positions, 2, np.inf))))
-    own = worth(positions)
+    own = score(positions)
     best, most = np.where(own >= most, positions, np.nan), np.maximum(own, most)
     for candidate in around(positions, 1):
-        nats = worth(candidate)
+        nats = score(candidate)
         better = (nats > most) & ~(np.abs(apart(model.timing, candidate - best)) < jump / 2)
         best, most = np.where(better, candidate, best), np.where(better, nats, most)
     return best
 
 
-def _peel(model: LowFlux, photons: Histograms, positions: Floats) -> Floats:
+def _trim_rims(model: LowFluxModel, photons: Histograms, positions: Floats) -> Floats:
     """Pooling spreads a surface into the sky. Take back the rim that its photons do not support."""
     support = ndimage.gaussian_filter(model.fit_at(photons, positions)["log_ratio"], 0.7)
     sky = ndimage.binary_opening(np.isnan(positions), np.ones((3, 3)))
@@ -96,7 +102,7 @@ def _peel(model: LowFlux, photons: Histograms, positions: Floats) -> Floats:
 
 
 def _smooth(
-    model: LowFlux, photons: Histograms, positions: Floats, jump: float
+    model: LowFluxModel, photons: Histograms, positions: Floats, jump: float
 ) -> tuple[Floats, float]:
     """Maximise the likelihood less the total variation within each surface.
 
@@ -113,22 +119,22 @@ def _smooth(
     joined = np.abs(steps) < jump
     steps = np.where(joined, steps / unit, 0).astype(np.float32)
     shift, dual = np.zeros(positions.shape, np.float32), np.zeros_like(steps)
-    primal_step, dual_step, limit = 0.1, 1.25, jump / 4 / unit
-    for _ in range(10):
+    limit = jump / 4 / unit  # On one round's move, so that a pixel stays on its surface.
+    for _ in range(_SCORING_ROUNDS):
         fits = model.fit_at(photons, positions + shift * unit)
         slope, signal = fits["slope"], fits["signal_photons"]
         # Twice the expected curvature: one photon's likelihood is far from a parabola.
         weight = (2 * information * unit**2 * signal + 1e-6).astype(np.float32)
         target = shift + np.clip(slope * unit / weight, -limit, limit).astype(np.float32)
         ahead = shift
-        for _ in range(25):
-            dual[0, :-1] += dual_step * (steps[0, :-1] + np.diff(ahead, axis=0))
-            dual[1, :, :-1] += dual_step * (steps[1, :, :-1] + np.diff(ahead, axis=1))
+        for _ in range(_PRIMAL_DUAL_ROUNDS):
+            dual[0, :-1] += _DUAL_STEP * (steps[0, :-1] + np.diff(ahead, axis=0))
+            dual[1, :, :-1] += _DUAL_STEP * (steps[1, :, :-1] + np.diff(ahead, axis=1))
             dual *= joined
             dual /= np.maximum(np.sqrt(dual[0] ** 2 + dual[1] ** 2) / _SMOOTHING, 1)
             pull = dual[0] + dual[1]
             pull[1:] -= dual[0, :-1]
             pull[:, 1:] -= dual[1, :, :-1]
-            moved = (shift + primal_step * (pull + weight * target)) / (1 + primal_step * weight)
+            moved = (shift + _PRIMAL_STEP * (pull + weight * target)) / (1 + _PRIMAL_STEP * weight)
             ahead, shift = 2 * moved - shift, moved
     return positions + shift * unit, unit / np.sqrt(_PIXELS_AVERAGED)

@@ -8,9 +8,9 @@ import numpy as np
 
 from lidarctl.model.arrays import Array
 from lidarctl.model.errors import InputError
+from lidarctl.storage.formats.options import MissingOption, ReadingOptions
 from lidarctl.storage.formats.recording import (
-    MissingOption,
-    ReadingOptions,
+    PERIOD_SLACK,
     Recording,
     RowPhotons,
     check_image_size,
@@ -20,7 +20,7 @@ from lidarctl.storage.formats.recording import (
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """What the file does not say is None."""
+    """One histogram. What the file does not say is None."""
 
     counts: Array
     bin_s: float | None = None
@@ -29,7 +29,7 @@ class Curve:
     """How many bins after the laser pulse the first begins."""
 
     def shares_axis(self, other: "Curve") -> bool:
-        """Each curve has its own reading of the laser's rate."""
+        """Periods need only be close, as each curve has its own reading of the laser's rate."""
         same_period = math.isclose(self.period_s or 0, other.period_s or 0, rel_tol=1e-3)
         return self.bin_s == other.bin_s and same_period
 
@@ -38,7 +38,7 @@ def curve_recording(
     path: Path, kind: str, curves: list[Curve], options: ReadingOptions
 ) -> Recording:
     """One row, with a pixel for each curve, or the chosen curve alone."""
-    options.only(path, "histograms", "curve")
+    options.allow_only(path, "histograms", "curve")
     check_image_size(path, 1, len(curves))
     totals = [int(curve.counts.sum(dtype=np.int64)) for curve in curves]
     chosen, question = curves, None
@@ -58,10 +58,8 @@ def curve_recording(
     used = int(counts.sum(dtype=np.int64))
     notices = left_out_notices(used, {"in other curves": sum(totals) - used})
     if first.period_s and first.bin_s and not question:
-        beyond = int(
-            counts[:, math.ceil(1.02 * first.period_s / first.bin_s) :].sum(dtype=np.int64)
-        )
-        if beyond:
+        end = math.ceil((1 + PERIOD_SLACK) * first.period_s / first.bin_s)
+        if beyond := int(counts[:, end:].sum(dtype=np.int64)):
             notices.append(
                 f"{beyond:,} photons come later than the period that the file states, "
                 f"{first.period_s * 1e9:.6g} ns, and were folded into it."

@@ -1,7 +1,6 @@
 """A run in the formats that other software reads."""
 
 import json
-import os
 import re
 import tomllib
 from collections.abc import Callable
@@ -15,7 +14,8 @@ from lidarctl.model.arrays import Array
 from lidarctl.model.errors import InputError
 from lidarctl.model.geometry import AXES, checked_axes
 from lidarctl.storage.config_file import to_toml
-from lidarctl.storage.files import replacing, require_new, writing
+from lidarctl.storage.files import PathLike, replacing, require_new, writing
+from lidarctl.storage.runs.accuracy import LIKELY
 from lidarctl.storage.runs.description import knows_angles
 from lidarctl.storage.runs.stored import StoredRun
 from lidarctl.storage.scales import robust_limits
@@ -31,8 +31,6 @@ EXPORT_FORMATS = {
     ".pdf": "Figure",
     ".svg": "Figure",
 }
-_CLOUD_MIN_CONFIDENCE = 0.5
-
 _SURFACES = ("", "second_")
 _SURFACE_MAPS = ("depth_m", "confidence", "signal_per_pulse")
 _OTHER_MAPS = (
@@ -45,15 +43,15 @@ _TOML_STRING = re.compile(r"""'[^']*'|"(?:\\.|[^"\\])*\"""")
 
 
 @dataclass(frozen=True)
-class _Request:
+class _Export:
     run: StoredRun
     min_confidence: float
     axes: str
 
 
 def export(
-    run: StoredRun | str | os.PathLike[str],
-    out: str | os.PathLike[str],
+    run: StoredRun | PathLike,
+    out: PathLike,
     *,
     min_confidence: float | None = None,
     axes: str | None = None,
@@ -74,7 +72,7 @@ def export(
     out = Path(out)
     write = _WRITERS.get(ending_of(out), _write_figure)
     if min_confidence is None:
-        min_confidence = _CLOUD_MIN_CONFIDENCE if write in (_write_ply, _write_figure) else 0.0
+        min_confidence = LIKELY if write in (_write_ply, _write_figure) else 0.0
     if not 0 <= min_confidence <= 1:
         raise InputError(f"The least confidence must be from 0 to 1, not {min_confidence:g}.")
     axes = checked_axes(("y-down" if write is _write_ply else "y-up") if axes is None else axes)
@@ -82,12 +80,12 @@ def export(
     run.require_pixels()
     require_new(out, overwrite, run.files())
     with writing(out), replacing(out) as scratch:
-        write(_Request(run, min_confidence, axes), scratch)
+        write(_Export(run, min_confidence, axes), scratch)
     return out
 
 
 def ending_of(path: Path) -> str:
-    """The key in `EXPORT_FORMATS`."""
+    """The path's key in `EXPORT_FORMATS`. Refuses any other ending."""
     if path.suffix.lower() not in EXPORT_FORMATS:
         raise InputError(
             f"{path.name} names no format to export. End it in {', '.join(EXPORT_FORMATS)}."
@@ -95,7 +93,7 @@ def ending_of(path: Path) -> str:
     return path.suffix.lower()
 
 
-def _surfaces(request: _Request) -> list[dict[str, Array]]:
+def _surfaces(request: _Export) -> list[dict[str, Array]]:
     """The maps that each surface of a pixel has, the stronger surface first."""
     run, surfaces = request.run, []
     for prefix in _SURFACES[: run.config.inference.surfaces]:
@@ -107,14 +105,14 @@ def _surfaces(request: _Request) -> list[dict[str, Array]]:
     return surfaces
 
 
-def _maps(request: _Request) -> dict[str, Array]:
+def _maps(request: _Export) -> dict[str, Array]:
     first, *others = _surfaces(request)
     maps = {name: image for name, image in first.items() if name not in _OTHER_MAPS}
     maps |= {name: request.run.map(name) for name in _OTHER_MAPS}
     return maps | {f"second_{name}": image for other in others for name, image in other.items()}
 
 
-def _arrays(request: _Request) -> dict[str, Any]:
+def _arrays(request: _Export) -> dict[str, Any]:
     run = request.run
     x_deg, y_deg = run.grid.angles_deg()
     return _maps(request) | {
@@ -127,7 +125,7 @@ def _arrays(request: _Request) -> dict[str, Any]:
     }
 
 
-def _write_ply(request: _Request, path: Path) -> None:
+def _write_ply(request: _Export, path: Path) -> None:
     from matplotlib.colors import Normalize
 
     from lidarctl.storage.figures import depth_colours
@@ -164,8 +162,8 @@ def _write_ply(request: _Request, path: Path) -> None:
     path.write_bytes("\n".join(lines).encode() + vertices.tobytes())
 
 
-def _write_tiff(request: _Request, path: Path) -> None:
-    """In ImageJ's dialect, since plain TIFF has no unit of angle. A page for each surface."""
+def _write_tiff(request: _Export, path: Path) -> None:
+    """A page for each surface, in ImageJ's dialect, since plain TIFF has no unit of angle."""
     import tifffile
 
     pages = np.array([surface["depth_m"] for surface in _surfaces(request)], np.float32)
@@ -180,21 +178,20 @@ def _write_tiff(request: _Request, path: Path) -> None:
     tifffile.imwrite(path, image, imagej=True, resolution=resolution, metadata=metadata)
 
 
-def _write_csv(request: _Request, path: Path) -> None:
+def _write_csv(request: _Export, path: Path) -> None:
     run, maps = request.run, _maps(request)
-    kept = run.scanned & (
-        np.maximum(run.confidence, run.second_confidence) >= request.min_confidence
-    )
+    confidence = np.maximum(run.confidence, run.second_confidence)
+    kept = run.scanned & (confidence >= request.min_confidence)
     table = np.column_stack([np.argwhere(kept), *(image[kept] for image in maps.values())])
     np.savetxt(path, table, "%.9g", ",", header=",".join(["row", "column", *maps]), comments="")
 
 
-def _write_npz(request: _Request, path: Path) -> None:
+def _write_npz(request: _Export, path: Path) -> None:
     with path.open("wb") as stream:  # Given a name, numpy would add to an ending in capitals.
         np.savez_compressed(stream, **_arrays(request))
 
 
-def _write_mat(request: _Request, path: Path) -> None:
+def _write_mat(request: _Export, path: Path) -> None:
     from scipy.io import savemat
 
     arrays = _arrays(request)
@@ -212,13 +209,13 @@ def _in_ascii(string: re.Match[str]) -> str:
     return "".join(letter if letter < "\x7f" else f"\\U{ord(letter):08X}" for letter in quoted)
 
 
-def _write_figure(request: _Request, path: Path) -> None:
+def _write_figure(request: _Export, path: Path) -> None:
     from lidarctl.storage.figures import run_figure
 
     run_figure(request.run, request.min_confidence).savefig(path, dpi=200)
 
 
-_WRITERS: dict[str, Callable[[_Request, Path], None]] = {
+_WRITERS: dict[str, Callable[[_Export, Path], None]] = {
     ".ply": _write_ply,
     ".tif": _write_tiff,
     ".tiff": _write_tiff,

@@ -11,15 +11,16 @@ import ptufile
 
 from lidarctl.model.arrays import Array
 from lidarctl.model.errors import InputError
-from lidarctl.storage.formats.arrays.variables import parsing
+from lidarctl.storage.files import parsing
 from lidarctl.storage.formats.curves import Curve, curve_recording
 from lidarctl.storage.formats.events.pixels import SCAN_OPTIONS, recording_of
 from lidarctl.storage.formats.events.records import RecordFile, find_records, guess_t3_type
 from lidarctl.storage.formats.events.stream import Layout, Stream
 from lidarctl.storage.formats.events.time_tags import timed_from_sync
-from lidarctl.storage.formats.recording import MissingOption, ReadingOptions, Recording
+from lidarctl.storage.formats.options import MissingOption, ReadingOptions
+from lidarctl.storage.formats.recording import PERIOD_SLACK, Recording
 
-_IMAGE_MODE = 3
+_IMAGE_MODE = 3  # The tag Measurement_SubMode of a scan.
 
 # Faults are reported here, so its remarks on untidy headers need not reach the terminal.
 logging.getLogger("ptufile").addHandler(logging.NullHandler())
@@ -45,16 +46,16 @@ def read_counts(path: Path, start: int, bins: int) -> Array:
 def read_records(
     records: RecordFile, stream: Stream, rate_hz: float, options: ReadingOptions
 ) -> Recording:
-    """`stream` is what the header says of them, and `rate_hz` its laser rate or 0."""
+    """Read T3 or T2 records. `stream` is what the header says, and `rate_hz` its rate or 0."""
     path, usable = records.path, ("channel", *SCAN_OPTIONS)
     stream = replace(stream, facts=stream.facts | {"records": records.count})
     if records.is_t3:
-        options.only(path, "T3 records", *usable)
+        options.allow_only(path, "T3 records", *usable)
         recording = recording_of(path, stream, options)
         facts = recording.facts
         facts["overflows"] = records.count - facts["photons"] - facts["markers"]
         return recording
-    options.only(path, "T2 time tags", "sync_channel", *usable)
+    options.allow_only(path, "T2 time tags", "sync_channel", *usable)
     if not stream.unit_s:
         raise InputError(f"{path} is damaged: it does not say how long a tick is. Copy it again.")
     stream = replace(stream, facts=stream.facts | {"tick_s": stream.unit_s})
@@ -95,14 +96,12 @@ def read_ptu(path: Path, options: ReadingOptions) -> Recording:
             raise ValueError("it states no record type")
         claimed = int(tags.get("TTResult_NumberOfRecords", 0))
     records, remarks = find_records(path, kind, start, claimed)
-    rate_hz, tick_s = (
-        stated(tags.get("TTResult_SyncRate")),
-        stated(tags.get("MeasDesc_GlobalResolution")),
-    )
+    rate_hz = stated(tags.get("TTResult_SyncRate"))
+    tick_s = stated(tags.get("MeasDesc_GlobalResolution"))
     unit_s, period_s = tick_s, None
     if records.is_t3:
         unit_s, period_s = stated(tags.get("MeasDesc_Resolution")), tick_s or period_of(rate_hz)
-        if tick_s and rate_hz and not math.isclose(tick_s * rate_hz, 1, rel_tol=0.02):
+        if tick_s and rate_hz and not math.isclose(tick_s * rate_hz, 1, rel_tol=PERIOD_SLACK):
             notices.append(
                 f"The header's period, {tick_s * 1e9:.6g} ns, was used, though its sync rate is "
                 f"{rate_hz / 1e6:.6g} MHz."
@@ -118,7 +117,7 @@ def read_ptu(path: Path, options: ReadingOptions) -> Recording:
         records.codes,
         unit_s,
         period_s,
-        layout,
+        layout=layout,
         facts={"instrument": str(tags.get("HW_Type", "not stated"))},
         notices=notices + remarks,
     )
@@ -133,12 +132,12 @@ def _layout(tags: dict[str, Any]) -> Layout:
     is_point = number("Dimensions") == 1 and tags.get("Measurement_SubMode") != _IMAGE_MODE
     rows = 1 if number("Dimensions") == 2 and not number("PixY") else int(number("PixY"))
     return Layout(
-        0 if is_point else rows,
-        0 if is_point else int(number("PixX")),
-        (int(number("LineStart")), int(number("LineStop")), int(number("Frame"))),
-        bool(number("BiDirect")),
-        number("TimePerPixel") / 1e3,
-        min(number("SinCorrection") / 100, 1),
+        rows=0 if is_point else rows,
+        columns=0 if is_point else int(number("PixX")),
+        markers=(int(number("LineStart")), int(number("LineStop")), int(number("Frame"))),
+        two_way=bool(number("BiDirect")),
+        pixel_s=number("TimePerPixel") / 1e3,
+        sine_share=min(number("SinCorrection") / 100, 1),
     )
 
 
@@ -147,9 +146,8 @@ def read_phu(path: Path, options: ReadingOptions) -> Recording:
         tags = ptufile.PhuFile(file).tags
         places = tags["HistResDscr_DataOffset"], tags["HistResDscr_HistogramBins"]
         count = len(places[0])
-        widths_s = tags.get(
-            "HistResDscr_MDescResolution", [tags.get("MeasDesc_Resolution")] * count
-        )
+        common_s = tags.get("MeasDesc_Resolution")
+        widths_s = tags.get("HistResDscr_MDescResolution", [common_s] * count)
         rates_hz = tags.get("HistResDscr_SyncRate", [0] * count)
         curves = [
             Curve(read_counts(path, start, bins), stated(width_s), period_of(rate_hz))

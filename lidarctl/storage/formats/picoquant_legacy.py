@@ -1,4 +1,7 @@
-"""PicoQuant's files with a fixed header: `.pt3`, `.pt2`, `.phd`, `.ht3` and `.ht2`."""
+"""PicoQuant's files with a fixed header: `.pt3`, `.pt2`, `.phd`, `.ht3` and `.ht2`.
+
+Each field is read at its byte offset in the header, with its `struct` format.
+"""
 
 import struct
 from pathlib import Path
@@ -7,14 +10,15 @@ from typing import IO, Any
 from ptufile import PtuRecordType
 
 from lidarctl.model.errors import InputError
-from lidarctl.storage.formats.arrays.variables import parsing
+from lidarctl.storage.files import parsing
 from lidarctl.storage.formats.curves import Curve, curve_recording
 from lidarctl.storage.formats.events.records import find_records
 from lidarctl.storage.formats.events.stream import Layout, Stream
+from lidarctl.storage.formats.options import ReadingOptions
 from lidarctl.storage.formats.picoquant import period_of, read_counts, read_records, stated
-from lidarctl.storage.formats.recording import ReadingOptions, Recording
+from lidarctl.storage.formats.recording import Recording
 
-_HISTOGRAMS = 0
+_HISTOGRAMS = 0  # The header's measurement mode. 2 is T2, and 3 is T3.
 _RECORD_TYPES = {
     ("PicoHarp 300", "2.0", 2): PtuRecordType.PicoHarpT2,
     ("PicoHarp 300", "2.0", 3): PtuRecordType.PicoHarpT3,
@@ -24,7 +28,7 @@ _RECORD_TYPES = {
     ("HydraHarp", "2.0", 3): PtuRecordType.HydraHarp2T3,
 }
 _PICOHARP_HEADER_BYTES, _CURVE_HEADER_BYTES = 692, 172
-_LASER_SCANNER = 3
+_LASER_SCANNER = 3  # The second word of an image header says what scanned.
 
 
 def _at(file: IO[bytes], place: int, form: str) -> tuple[Any, ...]:
@@ -33,7 +37,7 @@ def _at(file: IO[bytes], place: int, form: str) -> tuple[Any, ...]:
 
 
 def _seconds(single_ns: float) -> float | None:
-    """Stored in single precision, which would make 16 ps 16.0000008."""
+    """A bin width, rounded: it is stored in single precision, which makes 16 ps 16.0000008."""
     return stated(single_ns) and float(f"{single_ns / 1e9:.6g}")
 
 
@@ -67,7 +71,7 @@ def read_legacy(path: Path, options: ReadingOptions) -> Recording:
         records.codes,
         unit_s,
         period_of(rate_hz) if mode == 3 else None,
-        layout,
+        layout=layout,
         notices=notices,
     )
     return read_records(records, stream, rate_hz, options)

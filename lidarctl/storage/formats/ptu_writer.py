@@ -11,6 +11,7 @@ import numpy as np
 
 from lidarctl.model.arrays import Counts
 from lidarctl.model.errors import InputError
+from lidarctl.storage.files import write_at
 from lidarctl.storage.formats.t3 import PULSES_PER_OVERFLOW
 
 _MAGIC = struct.pack("8s8s", b"PQTTTR", b"1.0.00")
@@ -36,7 +37,7 @@ def _tag(name: str, value: _Value) -> bytes:
 
 
 class PtuWriter:
-    """Never replaces a file. Faults of the disk are raised as `OSError`.
+    """Writes a new file, and never replaces one. Faults of the disk are raised as `OSError`.
 
     Until `close`, the header counts 0 records, which tells readers to go on to the end of the file.
     """
@@ -69,7 +70,7 @@ class PtuWriter:
         header = self._header()
         self._start = len(header)
         try:
-            self._write(0, header)
+            write_at(self._stream, 0, header)
         except OSError:
             self._stream.close()
             raise
@@ -83,14 +84,8 @@ class PtuWriter:
         }
         return _MAGIC + b"".join(_tag(*item) for item in tags.items())
 
-    def _write(self, place: int, data: bytes) -> None:
-        self._stream.seek(place)  # Over whatever a failed write left behind.
-        left = memoryview(data)
-        while left:
-            left = left[self._stream.write(left) :]
-
     def begin_measurement(self) -> tuple[int, int]:
-        """Returns the number of its first record, and of its pulse 0.
+        """Start the next measurement. Returns the number of its first record, and of its pulse 0.
 
         The instrument counts pulses from 0 in every measurement, so an overflow record follows
         each one, and time in the file never steps back.
@@ -101,7 +96,7 @@ class PtuWriter:
 
     def extend(self, records: Counts) -> None:
         words = records.astype("<u4", copy=False)
-        self._write(self._start + 4 * self._records, words.tobytes())
+        write_at(self._stream, self._start + 4 * self._records, words.tobytes())
         self._records += len(words)
         self._overflows += int(np.count_nonzero(words >> 16 == _OVERFLOW >> 16))
 
@@ -116,4 +111,4 @@ class PtuWriter:
                 with contextlib.suppress(OSError):  # On a full disk the header still matters.
                     self._end_measurement()
                 self._stream.truncate(self._start + 4 * self._records)
-                self._write(0, self._header())
+                write_at(self._stream, 0, self._header())

@@ -1,7 +1,6 @@
 """Tells files apart by their contents, and reads or describes them."""
 
 import codecs
-import os
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +11,7 @@ import h5py
 from lidarctl.model.arrays import Array
 from lidarctl.model.errors import InputError
 from lidarctl.storage.calibration_file import Calibration
-from lidarctl.storage.files import read_fault, require_file
+from lidarctl.storage.files import PathLike, read_start
 from lidarctl.storage.formats import picoquant
 from lidarctl.storage.formats.arrays.hdf5 import hdf5_variables
 from lidarctl.storage.formats.arrays.histograms import checked_counts
@@ -21,14 +20,14 @@ from lidarctl.storage.formats.arrays.reader import array_recording
 from lidarctl.storage.formats.arrays.variables import held, json_variables, numpy_variables
 from lidarctl.storage.formats.curves import curve_recording
 from lidarctl.storage.formats.events.records import guess_t3_type
+from lidarctl.storage.formats.options import ReadingOptions
 from lidarctl.storage.formats.photon_hdf5 import read_photon_hdf5
 from lidarctl.storage.formats.picoquant_legacy import read_legacy
-from lidarctl.storage.formats.recording import ReadingOptions, Recording
-from lidarctl.storage.formats.tables import MAX_TEXT_BYTES, Table
-from lidarctl.storage.runs.hdf5 import is_run
+from lidarctl.storage.formats.recording import Recording
+from lidarctl.storage.formats.tables import Table
+from lidarctl.storage.runs.hdf5 import RUN_FORMAT, is_run
 from lidarctl.storage.runs.stored import StoredRun
 
-RUN = "lidarctl run"
 _MAGICS = {
     b"PQTTTR": "ptu",
     b"PQHISTO": "phu",
@@ -53,21 +52,12 @@ _ENDINGS_WITH_MAGIC = (
     ".ptu", ".pt3", ".pt2", ".ht3", ".ht2", ".phu", ".phd", ".npy", ".npz", ".mat", ".h5", ".hdf5",
 )  # fmt: skip
 ENDINGS = (*_ENDINGS_WITH_MAGIC, ".json", ".csv", ".txt", ".dat", ".out")
-"""That recordings usually have."""
-_HOW_TO_CONVERT = (
-    "Read it with its maker's software or a library (sdtfile for .sdt, tttrlib for .spc), and save "
-    "the counts with numpy.save or as a .mat file, as [row, column, bin]."
-)
+"""The endings that recordings usually have."""
 
 
 def format_of(path: Path) -> str:
-    """run, calibration, raw, JSON, text, or a value of `_MAGICS`."""
-    require_file(path)
-    try:
-        with path.open("rb") as stream:
-            head = stream.read(4096)
-    except OSError as error:
-        raise read_fault(path, error) from error
+    """A file's format: run, calibration, raw, JSON, text, or a value of `_MAGICS`."""
+    head = read_start(path, 4096)
     if is_run(path):
         return "run"
     for magic, name in _MAGICS.items():
@@ -92,38 +82,28 @@ def format_of(path: Path) -> str:
         return "raw"
     raise InputError(
         f"{path} is of an unsupported format. lidarctl reads its own runs, raw T3 records, and "
-        f"{', '.join(ENDINGS[:-1])}. {_HOW_TO_CONVERT}"
+        f"{', '.join(ENDINGS[:-1])}. Read it with its maker's software or a library (sdtfile for "
+        ".sdt, tttrlib for .spc), and save the counts with numpy.save or as a .mat file, as "
+        "[row, column, bin]."
     )
 
 
 def _is_text(head: bytes) -> bool:
-    """In any encoding that Windows saves."""
-    if (
-        head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        or head[1::2].count(0) == len(head) // 2
-    ):
+    """Whether a file's first bytes are text, in any encoding that Windows saves."""
+    has_mark = head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    if has_mark or head[1::2].count(0) == len(head) // 2:
         head = head.replace(b"\0", b"")
     return bool(head) and not re.search(rb"[\x00-\x08\x0e-\x19]", head)
 
 
-def read_table(path: Path) -> Table:
-    if path.stat().st_size > MAX_TEXT_BYTES:
-        raise InputError(
-            f"{path} is over the limit of {MAX_TEXT_BYTES >> 20} MB for text. Load it with "
-            "numpy.loadtxt, and save it with numpy.save."
-        )
-    return Table(path)
-
-
 def _text_recording(path: Path, options: ReadingOptions) -> Recording:
-    table = read_table(path)
+    table = Table(path)
     is_plain = options.time_axis is not None or options.values == "times"
     if not is_plain and (curves := table.curves()):
         for curve in curves:
             checked_counts(str(path), curve.counts)
-        return curve_recording(
-            path, "histograms in a text file", curves, replace(options, values=None)
-        )
+        options = replace(options, values=None)
+        return curve_recording(path, "histograms in a text file", curves, options)
     recording = array_recording(path, "a text file", {"": held(table.values)}, options)
     return recording if recording.is_histogram else replace(recording, unit_s=table.unit_s())
 
@@ -161,7 +141,7 @@ def named_arrays(path: Path) -> dict[str, Array]:
     """The plain arrays of a NumPy, MATLAB, HDF5 or JSON file, or the table of a text file."""
     name = format_of(path)
     if name == "text":
-        return {"": read_table(path).values}
+        return {"": Table(path).values}
     if name not in CONTAINERS:
         raise InputError(f"{path} holds no arrays. Use a .npy, .npz, .mat or HDF5 file.")
     variables = CONTAINERS[name](path).items()
@@ -170,7 +150,7 @@ def named_arrays(path: Path) -> dict[str, Array]:
 
 
 def info(
-    path: str | os.PathLike[str],
+    path: PathLike,
     *,
     variable: str | None = None,
     time_axis: int | None = None,
@@ -201,10 +181,8 @@ def info(
 
 
 def _describe_recording(recording: Recording) -> dict[str, Any]:
-    question, has_cycles = (
-        recording.question,
-        recording.cycles is not None or recording.armed is not None,
-    )
+    question = recording.question
+    has_cycles = recording.cycles is not None or recording.armed is not None
     is_open = {
         "bin_ps": not recording.unit_s,
         "unit_ps": not (recording.unit_s or recording.is_histogram),
@@ -212,11 +190,8 @@ def _describe_recording(recording: Recording) -> dict[str, Any]:
         "cycles": not has_cycles and recording.pulses is None,
         "dead_time_ns": not has_cycles and recording.pulses is not None,
     }
-    unstated = [
-        *filter(is_open.get, is_open),
-        *recording.offers,
-        *([question.option] if question else []),
-    ]
+    unstated = [name for name in is_open if is_open[name]]
+    unstated += [*recording.offers, *([question.option] if question else [])]
     return {
         "kind": recording.kind,
         "rows": recording.shape[0],
@@ -233,7 +208,7 @@ def _describe_recording(recording: Recording) -> dict[str, Any]:
 def _describe_run(path: Path) -> dict[str, Any]:
     run = StoredRun.open(path)
     return {
-        "kind": RUN,
+        "kind": RUN_FORMAT,
         **run.summary(),
         "created": run.header.created,
         "photons": run.photons(),
@@ -242,8 +217,8 @@ def _describe_run(path: Path) -> dict[str, Any]:
         "bin_width_s": run.timing.bin_width_s,
         "period_s": run.timing.period_s,
         "calibrated": run.header.calibration is not None,
-        "devices": run.left_out_notices.devices,
-        "raw_blocks": len(run.left_out_notices.blocks),
+        "devices": run.account.devices,
+        "raw_blocks": len(run.account.blocks),
     }
 
 

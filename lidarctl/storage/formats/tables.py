@@ -7,11 +7,11 @@ import numpy as np
 
 from lidarctl.model.arrays import Floats
 from lidarctl.model.errors import InputError
-from lidarctl.storage.files import read_text
+from lidarctl.storage.files import MAX_TEXT_BYTES, read_text
 from lidarctl.storage.formats.curves import Curve
 
-MAX_TEXT_BYTES = 16 << 20
-_FEWEST_NUMBERS = 3
+_FEWEST_NUMBERS = 3  # Any two numbers rise evenly, and a header may hold as many.
+_ROUNDING_STEPS = 0.3  # How far printed times may lie off an even axis.
 _UNITS_S = {"ps": 1e-12, "ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0}
 _UNIT_WORDS = {"pico": "p", "nano": "n", "micro": "u", "milli": "m"}
 _UNIT = re.compile(rf"(?<![^\W\d_])({'|'.join(_UNITS_S)})(?![^\W\d_])")
@@ -26,6 +26,11 @@ class Table:
     """The longest block of numbers in a text, `values[line, column]`, and what is said above it."""
 
     def __init__(self, path: Path) -> None:
+        if path.stat().st_size > MAX_TEXT_BYTES:
+            raise InputError(
+                f"{path} is over the limit of {MAX_TEXT_BYTES >> 20} MB for text. Load it with "
+                "numpy.loadtxt, and save it with numpy.save."
+            )
         self.path = path
         lines = [line.strip() for line in read_text(path).split("\n") if line.strip()]
         if not lines:
@@ -62,24 +67,22 @@ class Table:
         return [field.strip(" \"'") for field in fields]
 
     def _numbers(self, line: str) -> list[float]:
-        """None, if the line holds anything else. A comma that parts no fields is a decimal sign."""
+        """The line's numbers, or [] if it holds anything else. A comma in a field is decimal."""
         try:
             return [float(field.replace(",", ".")) for field in self._fields(line)]
         except ValueError:
             return []
 
     def unit_s(self) -> float | None:
-        """That the heading of the first column names, as in `time_ps` or `Time [ns]`."""
+        """The unit of time in the first column's heading, as in `time_ps` or `Time [ns]`."""
         for line in reversed(self._header[-2:]):  # Units may have a line of their own.
             fields = self._fields(line.lstrip("#%/ "))
             is_heading = len(fields) == self.values.shape[1]
-            heading = (
-                fields[0] if is_heading else line if line is self._header[-1] else ""
-            ).lower()
+            heading = fields[0] if is_heading else line if line is self._header[-1] else ""
             heading = re.sub(
                 rf"({'|'.join(_UNIT_WORDS)})?sec(ond)?s?\b",
                 lambda m: _UNIT_WORDS.get(m[1], "") + "s",
-                heading,
+                heading.lower(),
             )
             if (found := _UNIT.search(heading)) and not re.search(
                 r"/ ?(channel|bin)|counts? ?/|[=:] ?\d", heading
@@ -88,7 +91,7 @@ class Table:
         return None
 
     def _widths_s(self) -> list[float]:
-        """As the header states them: one for all columns, or one for each."""
+        """The bin widths that the header states: one for all columns, or one for each."""
         header = "\n".join(self._header)
         if found := _STATED_WIDTH.search(header):
             return [width * _UNITS_S[found[1].lower()] for width in self._numbers(found[2])]
@@ -97,7 +100,7 @@ class Table:
         return []
 
     def curves(self) -> list[Curve] | None:
-        """If its columns are histograms: it has a column of times, or states its bin width."""
+        """Its columns as histograms; None unless it has a column of times or a stated bin width."""
         columns, widths_s = self.values.T, [width for width in self._widths_s() if width > 0]
         if len(columns) == 2 < len(self.values) or len(self.values) > 2:
             step = _even_step(columns[0]) if len(columns) > 1 else None
@@ -118,7 +121,7 @@ class Table:
 
 
 def _separator(lines: list[str]) -> str | None:
-    """None for blanks. Where semicolons, tabs or blanks part the fields, a comma is decimal."""
+    """What parts the fields; None for blanks. A comma does only if nothing else does."""
     for separator in ";\t,":
         if sum(separator in line for line in lines) > len(lines) / 2:
             has_blanks = any(re.search(r"\d +[-\d]", line) for line in lines[: len(lines) // 2 + 1])
@@ -127,8 +130,8 @@ def _separator(lines: list[str]) -> str | None:
 
 
 def _even_step(times: Floats) -> float | None:
-    """If they rise evenly, to within the rounding of printed numbers."""
+    """The step from one time to the next; None unless they rise evenly."""
     if len(times) < _FEWEST_NUMBERS or not np.isfinite(times).all():
         return None
     even, step = np.linspace(times[0], times[-1], len(times), retstep=True)
-    return float(step) if step > 0 and np.abs(times - even).max() < 0.3 * step else None
+    return float(step) if step > 0 and np.abs(times - even).max() < _ROUNDING_STEPS * step else None

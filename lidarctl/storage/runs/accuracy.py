@@ -1,10 +1,11 @@
-"""Errors against a simulated scene's truth."""
+"""When a depth counts as found, sure or wrong; and errors against a simulated scene's truth."""
 
 import numpy as np
 
 from lidarctl.model.arrays import Array, Floats
 
-WRONG_BEYOND_M = 0.045
+LIKELY, SURE = 0.5, 0.99  # The probabilities from which a result is reported, and called sure.
+WRONG_BEYOND_M = 0.045  # Three default bins of 100 ps, as is the default tolerance of a confidence.
 
 
 def is_wrong(depth_m: Floats, truth_m: Floats) -> Array:

@@ -8,20 +8,20 @@ import numpy as np
 
 from lidarctl.model.arrays import Array, Floats, Ints
 from lidarctl.model.errors import InputError
-from lidarctl.storage.runs.accuracy import WRONG_BEYOND_M
+from lidarctl.storage.runs.accuracy import LIKELY, WRONG_BEYOND_M
 from lidarctl.storage.runs.description import knows_angles
 from lidarctl.storage.runs.stored import StoredRun
 
 
 def surfaces_m(pixels: Array) -> Floats:
     """The depths of a table of pixels; NaN where it is unscanned, or found no return."""
-    found = (pixels["visits"] > 0) & ~(pixels["no_return"] > 0.5)
+    found = (pixels["visits"] > 0) & ~(pixels["no_return"] > LIKELY)
     return np.where(found, pixels["depth_m"], np.nan)
 
 
 @dataclass(frozen=True, eq=False)
 class RunPair:
-    """Images are on the pixels of `a`. Each meets the pixel of `b` that covers its direction."""
+    """Two runs on the pixels of `a`. Each is paired with the pixel of `b` in its direction."""
 
     a: StoredRun
     b: StoredRun
@@ -35,12 +35,12 @@ class RunPair:
 
     @property
     def _by_index(self) -> bool:
-        """A recording seldom says where it looked, so its shape is all there is to go by."""
+        """Whether to pair by row and column, as a recording seldom says where it looked."""
         known = knows_angles(self.a) and knows_angles(self.b)
         return not known and self.a.table.shape == self.b.table.shape
 
     def _places_in_b(self) -> tuple[Ints, Ints]:
-        """For each row and column of `a`. Those that miss `b` lie outside its shape."""
+        """The row and column of `b` for each of `a`. Those that miss `b` lie outside its shape."""
         grid = self.b.grid
         if self._by_index:
             return np.arange(grid.rows), np.arange(grid.columns)
@@ -61,7 +61,7 @@ class RunPair:
 
     @cached_property
     def scanned(self) -> tuple[Array, Array]:
-        """Where `a` and `b` have."""
+        """Which pixels `a` has scanned, and which `b` has."""
         return self.a.scanned, np.logical_and(*self._on_a(self.b.scanned))
 
     @property

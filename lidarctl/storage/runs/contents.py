@@ -40,7 +40,8 @@ def notice(kind: str, message: str) -> dict[str, str]:
 class RecordedTiming(Timing):
     """The time axis of a recording, which may be a window cut out of the period.
 
-    If bin 0 begins after the pulse, `time_zero_s` is negative by as much.
+    A recording that begins late in the period is stored from its first bin on. `time_zero_s` is
+    then minus that delay.
     """
 
     laser_period_s: float = 0.0
@@ -54,8 +55,16 @@ class RecordedTiming(Timing):
         return self.laser_period_s
 
     @property
+    def first_bin(self) -> int:
+        return self.window[0]
+
+    @property
+    def observed_bins(self) -> int:
+        return self.bins - self.first_bin
+
+    @property
     def start_m(self) -> float:
-        """A cropped axis is moved by the whole periods that bring it nearest to the window."""
+        """The range of bin 0, plus the whole periods that bring it nearest to the range window."""
         if self.wraps:
             return super().start_m
         start_m, period_m = -self.time_zero_s * METRES_PER_SECOND, self.period_s * METRES_PER_SECOND
@@ -79,17 +88,17 @@ class RecordingSource:
     kind: str
     photons: int
     cycles: int
-    """The most of any pixel. If their origin is unknown, a nominal number."""
+    """The most that any pixel had. A nominal number if `origins` calls them unknown."""
     pile_up_corrected: bool
     prior: str
     origins: dict[str, str]
-    """Of bin_width, period, cycles, pulse and field_of_view: file, option, estimated, merged (into
-    wider bins), assumed or unknown."""
+    """Where bin_width, period, cycles, pulse and field_of_view each came from: file, option,
+    estimated, merged (into wider bins), assumed or unknown."""
 
 
 @dataclass(frozen=True, eq=False)
 class Header:
-    """Fixed when the run begins."""
+    """All that is fixed when a run begins: its settings, time axis, pulse and inputs."""
 
     config: Config
     timing: Timing
@@ -103,7 +112,7 @@ class Header:
     truth_depth_m: Floats | None = None
     created: str = field(default_factory=now)
     source: RecordingSource | None = None
-    """Of a reconstructed run, whose timing is a `RecordedTiming`."""
+    """Only a reconstructed run has one. Its timing is then a `RecordedTiming`."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "timing", self.timing.within(self.config.inference.range_m))

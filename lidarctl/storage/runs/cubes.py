@@ -12,7 +12,7 @@ import numpy as np
 from lidarctl.inference.counting.counts import ARMED, COUNT_NAMES, DETECTIONS
 from lidarctl.model.arrays import Array, Counts
 
-_CHUNK_VALUES = 1 << 16
+_CHUNK_VALUES = 1 << 16  # At most. Larger chunks compress better, but slow the reading of a pixel.
 
 RowOfCounts = Callable[[int], Counts | None]
 """`[column, detections | armed | gates, bin]` of a row, or None if it is empty."""

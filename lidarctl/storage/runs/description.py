@@ -2,10 +2,11 @@
 
 from lidarctl.model.durations import duration
 from lidarctl.model.geometry import WHOLE_FRAME
+from lidarctl.storage.runs.accuracy import LIKELY, SURE
 from lidarctl.storage.runs.contents import RecordingSource
 from lidarctl.storage.runs.stored import StoredRun
 
-_MOST_LISTED = 8
+_MOST_LISTED = 8  # Up to this many pixels have their depths printed.
 _ORIGINS = {
     "file": "from the file",
     "option": "from an option",
@@ -61,12 +62,10 @@ def describe(run: StoredRun) -> dict[str, str]:
 
 
 def _reconstruction(run: StoredRun, source: RecordingSource) -> dict[str, str]:
-    """What was known, and from where."""
+    """The lines on a reconstruction: what was known of the recording, and from where."""
     timing, config = run.timing, run.config
     origin = {name: _ORIGINS[word] for name, word in source.origins.items()}
-    prior = f"{source.prior} prior" + (
-        f" and {config.prior.file.name}" if config.prior.file else ""
-    )
+    with_file = f" and {config.prior.file.name}" if config.prior.file else ""
     ranges_m = timing.bin_ranges_m()
     lines = {
         "Source": f"{source.photons:,} photons, {run.header.rig}",
@@ -75,8 +74,8 @@ def _reconstruction(run: StoredRun, source: RecordingSource) -> dict[str, str]:
         "Period": f"{duration(timing.period_s)} ({origin['period']})",
         "Cycles": f"up to {source.cycles:,} a pixel ({origin['cycles']})",
         "Pulse": f"{duration(run.header.pulse.fwhm_s)} wide at half height ({origin['pulse']})",
-        "Method": f"{config.inference.estimator} estimator, {prior}, confidence within "
-        f"{config.inference.tolerance_mm:g} mm",
+        "Method": f"{config.inference.estimator} estimator, {source.prior} prior{with_file}, "
+        f"confidence within {config.inference.tolerance_mm:g} mm",
         "Pile-up": "corrected",
     }
     if source.origins["period"] == "assumed":
@@ -88,7 +87,7 @@ def _reconstruction(run: StoredRun, source: RecordingSource) -> dict[str, str]:
     if not source.pile_up_corrected:
         needed = "--cycles" if source.origins["cycles"] == "unknown" else "--dead-time-ns"
         lines["Pile-up"] = f"not corrected: the low-flux likelihood was used, for want of {needed}"
-    if source.prior == "pooled" and (run.confidence >= 0.99).mean() < 0.5:
+    if source.prior == "pooled" and (run.confidence >= SURE).mean() < 0.5:
         lines["Hint"] = "most pixels have too few photons on their own; try --prior spatial"
     return lines
 
@@ -118,11 +117,11 @@ def _goals(run: StoredRun) -> dict[str, str]:
         lines["Range"] = "only surfaces from {:g} to {:g} m".format(*inference.range_m)
     if inference.surfaces > 1:
         lines["Surfaces"] = (
-            f"{(run.second_confidence >= 0.5).sum():,} pixels have a second, "
-            f"{(run.second_confidence >= 0.99).sum():,} at confidence 0.99 or more"
+            f"{(run.second_confidence >= LIKELY).sum():,} pixels have a second, "
+            f"{(run.second_confidence >= SURE).sum():,} at confidence 0.99 or more"
         )
     if (goal_mm := acquisition.stop_sigma_mm) and not run.header.source:
-        sigma_mm = run.depth_sigma_m[run.confidence >= 0.5] * 1e3
+        sigma_mm = run.depth_sigma_m[run.confidence >= LIKELY] * 1e3
         lines["Precision"] = (
             f"goal {goal_mm:g} mm, reached by {(sigma_mm <= goal_mm).sum():,} of the "
             f"{len(sigma_mm):,} pixels with a surface"

@@ -32,17 +32,16 @@ from lidarctl.storage.runs.contents import (
     RecordedTiming,
     RecordingSource,
 )
-from lidarctl.storage.runs.cubes import EvenlyArmed as EvenlyArmed
-from lidarctl.storage.runs.cubes import RowOfCounts, write_counts
+from lidarctl.storage.runs.cubes import EvenlyArmed, RowOfCounts, write_counts
 
-FORMAT_VERSION = 2
-_RUN_DIGITS = 16  # A token's first digits stay the same through all sittings of a run.
+RUN_FORMAT, FORMAT_VERSION = "lidarctl run", 2
+_RUN_DIGITS = 16  # A token's first digits name the run, and stay when it is resumed.
 _IMAGES = (*MAP_NAMES, "truth_depth_m")
 _TOTALS = ("rig_time_s", "acquire_s", "second_pass_s")
 
 
 def new_token(earlier: str = "") -> str:
-    """For a new run, or for the next file of the run that had the `earlier` one."""
+    """A random name that ties a run file to its journal. Each rewrite of a run gets a new one."""
     kept = earlier[:_RUN_DIGITS]
     return kept + uuid.uuid4().hex[len(kept) :]
 
@@ -53,6 +52,7 @@ def write_run(
     account: Account,
     pixels: Array,
     row_of_counts: RowOfCounts | EvenlyArmed,
+    *,
     earlier_token: str = "",
 ) -> str:
     """Write a whole run and put it in place atomically. Returns the token for its journal."""
@@ -60,7 +60,7 @@ def write_run(
     # Through a Python file, a full disk is an OSError; HDF5's own driver can crash on it.
     with replacing(path) as scratch, scratch.open("w+b") as stream, h5py.File(stream, "w") as file:
         file.attrs.update(
-            format="lidarctl run",
+            format=RUN_FORMAT,
             format_version=FORMAT_VERSION,
             software=f"lidarctl {version('lidarctl')}",
             created=header.created,
@@ -122,7 +122,7 @@ def _attach_scales(file: Any, header: Header) -> None:
 
 
 def read_only(path: Path) -> Any:
-    """Without HDF5's lock, which network drives often refuse."""
+    """Open an HDF5 file without its lock, which network drives often refuse."""
     try:
         return h5py.File(path, "r", locking=False)
     except OSError as error:
@@ -135,12 +135,12 @@ def read_only(path: Path) -> Any:
 def opened(path: Path, token: str = "") -> Iterator[Any]:
     """A run file for reading, with any fault in it turned into a message.
 
-    Given a token, it must still be the run that had it.
+    With a `token`, a file that another run has replaced since is refused.
     """
     require_file(path)
     try:
         with read_only(path) as file:
-            if file.attrs.get("format") != "lidarctl run":
+            if file.attrs.get("format") != RUN_FORMAT:
                 raise InputError(f"{path} is no lidarctl run. For other data, use reconstruct.")
             if (found := file.attrs["format_version"]) > FORMAT_VERSION:
                 raise InputError(f"{path} has the newer format {found}. Upgrade lidarctl.")
@@ -161,7 +161,7 @@ def is_run(path: Path) -> bool:
     """Whether a file says that it is a run."""
     try:
         with read_only(path) as file:
-            return bool(file.attrs.get("format") == "lidarctl run")
+            return bool(file.attrs.get("format") == RUN_FORMAT)
     except OSError:
         return False
 
@@ -173,7 +173,7 @@ def read_stamp(path: Path) -> tuple[int, str]:
 
 
 def _check_sizes(path: Path, file: Any, config: Config) -> None:
-    """Before anything is allocated: the limits, and that all arrays and the settings agree."""
+    """Refuse arrays that exceed the limits or disagree with the settings, before any is read."""
     rows, columns, bins = shape = file["detections"].shape
     if max(rows, columns) > MAX_SIDE_PIXELS:
         raise InputError(

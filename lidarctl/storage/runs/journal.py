@@ -1,8 +1,8 @@
 """The append-only file that holds a run's pixels until they are in its HDF5 file.
 
-After a first line of magic, version and the token of its HDF5 file come frames:
+After a first line of magic, version and the token of its HDF5 file come entries:
 `length (u32), CRC-32 (u32), payload`. A payload is a line of JSON, then the arrays it announces.
-Reading stops at the first frame that is cut short or fails its check.
+Reading stops at the first entry that is cut short or fails its check.
 """
 
 import json
@@ -19,9 +19,10 @@ import numpy as np
 
 from lidarctl.inference.posterior.results import PIXEL, unscanned
 from lidarctl.model.arrays import Array, Counts, Ints
+from lidarctl.storage.files import write_at
 
-_FRAME = struct.Struct("<II")
-_SYNC_INTERVAL_S = 0.5
+_PREFIX = struct.Struct("<II")
+_SYNC_INTERVAL_S = 0.5  # The most that a power cut loses. Shorter would keep the disk busy.
 FORMAT_VERSION = 2
 _FLOATS_1 = (
     "depth_m", "confidence", "entropy_bits", "signal_per_pulse", "ambient_per_ns", "exposure_s",
@@ -41,7 +42,7 @@ def _first_line(token: str, version: int = FORMAT_VERSION) -> bytes:
 
 
 def _read_version(stream: IO[bytes], token: str) -> int:
-    """0 if it is not the journal with this token."""
+    """The journal's format version; 0 if it does not have this token."""
     line = stream.readline(200)
     return next((version for version in _RECORDS if line == _first_line(token, version)), 0)
 
@@ -57,8 +58,9 @@ def belongs_to(run_path: Path, token: str) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class JournalEntry:
+    """What one `append` wrote: changes to the run's account, and any finished pixels."""
+
     changes: dict[str, Any]
-    """To the run's account."""
     places: Ints
     results: Array
     planes: list[tuple[int, int]]
@@ -84,7 +86,7 @@ def _parse(payload: bytes, start: int, bins: int, version: int = FORMAT_VERSION)
 
 
 def read_entries(path: Path, token: str, bins: int) -> Iterator[JournalEntry]:
-    """The sound frames of a journal; none if it is absent or belongs to another HDF5 file."""
+    """The sound entries of a journal; none if it is absent or belongs to another HDF5 file."""
     try:
         stream = path.open("rb")
     except FileNotFoundError:
@@ -93,8 +95,8 @@ def read_entries(path: Path, token: str, bins: int) -> Iterator[JournalEntry]:
         size = os.fstat(stream.fileno()).st_size
         if not (version := _read_version(stream, token)):
             return
-        while len(prefix := stream.read(_FRAME.size)) == _FRAME.size:
-            length, checksum = _FRAME.unpack(prefix)
+        while len(prefix := stream.read(_PREFIX.size)) == _PREFIX.size:
+            length, checksum = _PREFIX.unpack(prefix)
             start = stream.tell()
             if not 0 < length <= size - start:
                 return
@@ -107,7 +109,7 @@ def read_entries(path: Path, token: str, bins: int) -> Iterator[JournalEntry]:
 def read_counts(
     path: Path, token: str, planes: list[tuple[int, int]], places: Array, bins: int
 ) -> Counts:
-    """`[pixel, kind, bin]` of the pixels at these places in one frame.
+    """`[pixel, kind, bin]` of the pixels at these places in one entry.
 
     Raises `FileNotFoundError` if the journal with this token is gone.
     """
@@ -124,7 +126,7 @@ def read_counts(
 
 
 class JournalWriter:
-    """Hands each frame to the system at once, which survives a kill.
+    """Hands each entry to the system at once, which survives a kill.
 
     A thread pushes it to the disk twice a second, which survives a power cut.
     """
@@ -156,12 +158,11 @@ class JournalWriter:
                     self._failure = error
 
     def _write(self, *parts: bytes) -> None:
-        self._stream.seek(self._end)  # Over whatever a failed write left behind.
+        end = self._end
         for part in parts:
-            left = memoryview(part)
-            while left:
-                left = left[self._stream.write(left) :]
-        self._end += sum(map(len, parts))
+            write_at(self._stream, end, part)
+            end += len(part)
+        self._end = end  # Only once all is written.
 
     def append(
         self,
@@ -185,8 +186,8 @@ class JournalWriter:
         }
         line = json.dumps(head).encode() + b"\n"
         payload = b"".join([line, *(np.ascontiguousarray(array).data for array in arrays)])
-        start = self._end + _FRAME.size
-        self._write(_FRAME.pack(len(payload), zlib.crc32(payload)), payload)
+        start = self._end + _PREFIX.size
+        self._write(_PREFIX.pack(len(payload), zlib.crc32(payload)), payload)
         return _parse(payload, start, self._bins)
 
     def close(self) -> None:

@@ -1,4 +1,4 @@
-"""One writer a run."""
+"""A lock that keeps two scans from writing the same run."""
 
 import contextlib
 from pathlib import Path

@@ -16,7 +16,7 @@ from lidarctl.model.geometry import Grid
 from lidarctl.model.timing import Timing
 from lidarctl.storage.config_file import input_files
 from lidarctl.storage.runs import hdf5, journal
-from lidarctl.storage.runs.accuracy import depth_errors
+from lidarctl.storage.runs.accuracy import LIKELY, SURE, depth_errors
 from lidarctl.storage.runs.contents import Account, Header, Labels, notice
 from lidarctl.storage.runs.labels import write_labels
 
@@ -58,15 +58,15 @@ class StoredRun:
         """Whether it was cut short, and has been parted from the journal that holds its pixels."""
         self._in_file = pixels["visits"] > 0
         self._planes: list[list[tuple[int, int]]] = []
-        self._in_journal = np.full((*pixels.shape, 2), -1, np.int32)  # Frame, and place in it.
+        self._in_journal = np.full((*pixels.shape, 2), -1, np.int32)  # Entry, and place in it.
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> Self:
         """Open a run file, with any pixels that are still in its journal."""
         path = Path(path)
         run = cls(path, *hdf5.read_run(path))
-        for frame in journal.read_entries(journal.journal_path(path), run.token, run.timing.bins):
-            run.apply_entry(frame)
+        for entry in journal.read_entries(journal.journal_path(path), run.token, run.timing.bins):
+            run.apply_entry(entry)
         if run.status == "interrupted" and not journal.belongs_to(path, run.token):
             if hdf5.read_stamp(path)[1] != run.token:  # Its scan has ended just now.
                 return cls.open(path)
@@ -88,18 +88,18 @@ class StoredRun:
         if not self.scanned.any():
             raise InputError(f'{self.path} has no pixels yet. Run: lidarctl resume "{self.path}"')
 
-    def apply_entry(self, frame: journal.JournalEntry) -> None:
-        """Lay a frame of the journal over what the HDF5 file holds."""
-        self.account.apply(frame.changes)
-        self.journal_bytes = frame.end
-        if count := len(frame.places):
-            where = tuple(frame.places.T)
-            self._planes.append(frame.planes)
+    def apply_entry(self, entry: journal.JournalEntry) -> None:
+        """Lay an entry of the journal over what the HDF5 file holds."""
+        self.account.apply(entry.changes)
+        self.journal_bytes = entry.end
+        if count := len(entry.places):
+            where = tuple(entry.places.T)
+            self._planes.append(entry.planes)
             self._in_journal[where] = np.stack(
                 [np.full(count, len(self._planes) - 1), np.arange(count)], axis=1
             )
             whole = f"V{self.table.itemsize}"  # Far quicker than copying field by field.
-            self.table.view(whole)[where] = frame.results.view(whole)
+            self.table.view(whole)[where] = entry.results.view(whole)
 
     def forget_journal(self, token: str) -> None:
         """The HDF5 file, which now has this token, holds everything."""
@@ -139,7 +139,7 @@ class StoredRun:
 
     @property
     def truth_depth_m(self) -> Floats | None:
-        """Of a simulated scene."""
+        """The true depths, if the scene was simulated."""
         return self.header.truth_depth_m
 
     @property
@@ -160,10 +160,10 @@ class StoredRun:
             counts = hdf5.read_counts(self.path, self.token, row, columns)
         path = journal.journal_path(self.path)
         try:
-            for frame in np.unique(entries[entries[:, 0] >= 0, 0]):
-                chosen = entries[:, 0] == frame
+            for entry in np.unique(entries[entries[:, 0] >= 0, 0]):
+                chosen = entries[:, 0] == entry
                 counts[chosen] = journal.read_counts(
-                    path, self.token, self._planes[frame], entries[chosen, 1], bins
+                    path, self.token, self._planes[entry], entries[chosen, 1], bins
                 )
         except FileNotFoundError:  # The writer has ended since, and moved it all to HDF5.
             return hdf5.read_counts(self.path, self.token, row, columns)
@@ -176,7 +176,7 @@ class StoredRun:
         return hdf5.read_detections(self.path, self.token, row)
 
     def photons(self) -> int:
-        """In the whole run."""
+        """How many were counted in the whole run."""
         if self.header.source:
             return self.header.source.photons
         rows: list[int] = np.flatnonzero(self.scanned.any(axis=1)).tolist()
@@ -233,8 +233,8 @@ class StoredRun:
             "mean_exposure_s": float(done["exposure_s"].mean()) if len(done) else None,
             "rig_time_s": self.account.rig_time_s,
             "acquire_s": self.account.acquire_s,
-            "confident_pixels": int((done["confidence"] >= 0.99).sum()),
-            "no_return_pixels": int((done["no_return"] > 0.5).sum()),
+            "confident_pixels": int((done["confidence"] >= SURE).sum()),
+            "no_return_pixels": int((done["no_return"] > LIKELY).sum()),
             "faults": sum(notice["kind"] == "fault" for notice in self.account.notices),
             "notices": [notice["message"] for notice in self.account.notices],
         }

@@ -21,10 +21,9 @@ from lidarctl.storage.runs.journal import JournalWriter, journal_path
 from lidarctl.storage.runs.lock import RunInUse, RunLock
 from lidarctl.storage.runs.stored import StoredRun
 
-MAX_RUN_BINS = 2**35
+MAX_RUN_BINS = 2**35  # Pixels times bins. Such a run may need 275 GB of disk.
 _BYTES_PER_BIN = 8  # The journal and the HDF5 file, side by side at the end.
-_SPARE_BYTES = 16 << 20
-
+_SPARE_BYTES = 16 << 20  # For the header and its inputs.
 
 Kind = TypeVar("Kind", bound=StoredRun)
 
@@ -107,7 +106,7 @@ class RunWriter(Generic[Kind]):
         self.record({"devices": devices, "status": "interrupted"})
 
     def record(self, changes: dict[str, Any], *arrays: Array) -> None:
-        """`arrays` are the places, results and counts of finished pixels, if there are any."""
+        """Save changes to the account, and any finished pixels' places, results and counts."""
         if self._journal:
             with self._writing():
                 self.run.apply_entry(self._journal.append(changes, *arrays))
@@ -162,7 +161,8 @@ class RunWriter(Generic[Kind]):
     def _write_file(self, row_of_counts: RowOfCounts | None = None) -> None:
         run, rows = self.run, np.asarray(self.run.scanned.any(axis=1))
         source = row_of_counts or (lambda row: run.counts(row) if rows[row] else None)
-        token = write_run(run.path, run.header, run.account, run.table, source, run.token)
+        contents = run.header, run.account, run.table, source
+        token = write_run(run.path, *contents, earlier_token=run.token)
         run.forget_journal(token)
 
     def _open_journal(self) -> None:

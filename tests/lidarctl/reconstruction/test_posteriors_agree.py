@@ -13,7 +13,7 @@ from lidarctl.inference.posterior.belief import new_belief
 from lidarctl.inference.posterior.results import unscanned
 from lidarctl.inference.posterior.surfaces import finish_pixel
 from lidarctl.model.pulse import Pulse
-from lidarctl.reconstruction.low_flux.estimator import LowFlux
+from lidarctl.reconstruction.low_flux.estimator import LowFluxModel
 from lidarctl.reconstruction.low_flux.plain import plain_posterior
 from lidarctl.storage.runs.contents import RecordedTiming
 
@@ -28,7 +28,7 @@ LEVELS = np.array([[0.1, 1.0, 9.0], [0.2, 0.5, 0.3]])
 )
 def test_the_kernel_equals_its_plain_twin(times, wraps, guide):
     timing = RecordedTiming(BINS, 1.0, 0.0, BINS, (0, BINS), wraps)
-    model = LowFlux(timing, Pulse(np.array([0.25, 0.4, 0.25, 0.1]), 1.0, -1.5), 3, 0.1)
+    model = LowFluxModel(timing, Pulse(np.array([0.25, 0.4, 0.25, 0.1]), 1.0, -1.5), 3, 0.1)
     model.levels, photons = LEVELS, np.bincount(np.array(times, int), minlength=BINS)
     late = np.arange(BINS) - np.arange(BINS)[:, None] + 1
     late = late % BINS if wraps else late
@@ -62,7 +62,9 @@ def test_in_low_flux_a_scan_has_the_same_posterior(rates, signal):
     odds = signals / (state["ambient"] * BINS)
     # A scan also weighs the number of photons, which the low-flux form takes as given.
     weights = weights * np.exp(photons.sum() * np.log1p(odds) - cycles * signals)
-    model = LowFlux(RecordedTiming(BINS, 1e-10, 0, 1e-8, (0, BINS)), Pulse.gaussian(2e-10), 3, 0.1)
+    model = LowFluxModel(
+        RecordedTiming(BINS, 1e-10, 0, 1e-8, (0, BINS)), Pulse.gaussian(2e-10), 3, 0.1
+    )
     model.levels = np.array([odds, weights])[:, weights > 1e-30]
     posterior = model.prior_and_posterior(sparse.csr_array(photons[None]), None)[1]
     expected = belief.mass[:BINS] / (state["surface"] + state["no_return"])

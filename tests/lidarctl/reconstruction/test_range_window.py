@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from lidarctl import InputError
-from lidarctl.storage.formats.recording import MissingOption
+from lidarctl.storage.formats.options import MissingOption
 
 BIN_M = 100e-12 * 299_792_458 / 2
 PERIOD_M = 200 * BIN_M

@@ -1,11 +1,14 @@
+import inspect
 import json
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from lidarctl import LidarWarning, open_run
+from lidarctl import LidarWarning, open_run, reconstruct
 from lidarctl.storage.calibration_file import Calibration
+from lidarctl.storage.formats.options import ReadingOptions
 from tests.lidarctl.storage.formats.photon_files import (
     NO_IMAGE_TAGS,
     PHOTON,
@@ -15,6 +18,7 @@ from tests.lidarctl.storage.formats.photon_files import (
     t3_words,
 )
 from ui.cli.app import run
+from ui.cli.recording_flags import READING_FLAGS
 
 
 @pytest.fixture(autouse=True)
@@ -68,6 +72,14 @@ def test_scan_options_and_notices(capsys, recwarn):
     assert np.array_equal(open_run("a-reconstructed.h5").detections, RAMP)
     assert not [warning for warning in recwarn if warning.category is LidarWarning]
     assert run(["info", "a.ptu", "--markers", "start"]) == 2
+
+
+def test_every_reading_option_is_a_flag_and_every_keyword_too(capsys):
+    assert list(READING_FLAGS) == [field.name for field in fields(ReadingOptions)]
+    assert run(["reconstruct", "--help"]) == 0
+    text = capsys.readouterr().out
+    keywords = set(inspect.signature(reconstruct).parameters) - {"path", "settings"}
+    assert [name for name in keywords if f"--{name.replace('_', '-')} " not in text] == []
 
 
 def test_info_for_people(capsys):

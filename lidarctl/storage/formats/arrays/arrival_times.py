@@ -8,7 +8,11 @@ import numpy as np
 from lidarctl.model.arrays import Array, Ints
 from lidarctl.model.config.model import MAX_BINS, MIN_BINS
 from lidarctl.model.errors import InputError
+from lidarctl.storage.formats.arrays.times_or_counts import FEWEST_VALUES
 from lidarctl.storage.formats.recording import Recording, RowPhotons, left_out_notices
+
+_FILLER_RATIO = 5  # A value this much commoner than the next one stands for no photon.
+_SLICES = 50  # Of the times' span. A window's edge shows as full ambient light in the outermost.
 
 
 def from_lists(label: str, times: Array, sizes: Ints) -> Recording:
@@ -43,24 +47,24 @@ def from_array(label: str, times: Array) -> Recording:
     most = float(times.max(initial=0, where=is_time))
     for filler, beside in [(0, 1), *[(most, most - 1)] * (math.log2(most + 1) % 1 == 0)]:
         is_filler = times == filler
-        if is_filler.sum() > 5 * (times == beside).sum() + 1 and (is_time & ~is_filler).any():
+        is_common = is_filler.sum() > _FILLER_RATIO * (times == beside).sum() + 1
+        if is_common and (is_time & ~is_filler).any():
             is_time &= ~is_filler
             left_out[f"of the value {filler:.0f}, taken to mean no photon"] = int(is_filler.sum())
     recording = from_lists(label, times[is_time], is_time.sum(axis=2))
     fullest = np.unravel_index(is_time.sum(axis=2).argmax(), recording.shape)
     own = times[fullest][is_time[fullest]].astype(np.float64)
-    is_clock = (
-        len(own) > 8 and (np.diff(own) >= 0).all() and (np.ptp(own) > MAX_BINS or (own % 1).any())
-    )
+    rises = len(own) > FEWEST_VALUES and (np.diff(own) >= 0).all()
+    is_clock = rises and (np.ptp(own) > MAX_BINS or (own % 1).any())
     notices = left_out_notices(int(is_time.sum()), left_out, "values")
     return replace(recording, needs_period=bool(is_clock), notices=notices)
 
 
 def _observed_span(times: Array) -> tuple[float, float]:
-    """Ambient light that ends abruptly marks a window's edge. Else allow as much room again."""
+    """When observation began and ended: where ambient light does, or else a whole span beyond."""
     first, last = float(times.min()), float(times.max()) + (times.dtype.kind != "f")
     room = (last - first) or last or 1.0
-    slices = np.histogram(times, int(np.clip(room, 1, 50)) if room >= 1 else 50)[0]
+    slices = np.histogram(times, int(np.clip(room, 1, _SLICES)) if room >= 1 else _SLICES)[0]
     level = np.quantile(slices, 0.25) if len(slices) >= MIN_BINS else 0
     abrupt_start, abrupt_end = (level > 0 and count >= level / 3 for count in slices[[0, -1]])
     return first if abrupt_start else max(first - room, 0.0), last if abrupt_end else last + room

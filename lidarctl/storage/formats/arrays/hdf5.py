@@ -12,14 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from lidarctl.model.errors import InputError
-from lidarctl.storage.formats.arrays.variables import (
-    Variable,
-    Variables,
-    check_size,
-    flattened,
-    held,
-    parsing,
-)
+from lidarctl.storage.files import check_size, parsing
+from lidarctl.storage.formats.arrays.variables import Variable, Variables, flattened, held
 from lidarctl.storage.runs.hdf5 import read_only
 
 
@@ -109,12 +103,9 @@ class _Reader:
             array = np.fromiter(map(self._cell, array.flat), object).reshape(array.shape)
         elif "MATLAB_empty" in item.attrs or not _holds_numbers(item):
             return np.empty(0)
-        # The fields of an array of structs have no class.
-        return (
-            array.T
-            if "MATLAB_class" in item.attrs or "MATLAB_class" in item.parent.attrs
-            else array
-        )
+        # The fields of an array of structs have no class of their own.
+        is_matlab = "MATLAB_class" in item.attrs or "MATLAB_class" in item.parent.attrs
+        return array.T if is_matlab else array
 
     def _cell(self, reference: Any) -> Any:
         dataset = h5py.h5r.dereference(reference, self._file.id)  # Thrice as quick as by `file[]`.

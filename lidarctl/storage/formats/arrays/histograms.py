@@ -6,22 +6,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from lidarctl.inference.counting.counts import MOST_COUNT
 from lidarctl.model.arrays import Array, Ints
 from lidarctl.model.config.model import MIN_BINS
 from lidarctl.model.errors import InputError
-from lidarctl.storage.formats.recording import (
-    MAX_COUNT,
-    MissingOption,
-    Recording,
-    RowPhotons,
-    rows_of_sparse,
-)
-
-_MAX_BINS = 2**24
+from lidarctl.storage.formats.recording import MAX_FILE_BINS, Recording, RowPhotons, rows_of_sparse
 
 
 def kept_axes(label: str, shape: tuple[int, ...], time_axis: int | None) -> list[int]:
-    """At most three. Axes of length one go, first those of `[frame, row, column, channel, bin]`."""
+    """The axes that are rows, columns and time, after dropping enough axes of length one.
+
+    Axes 0 and 3 go first, as ptufile gives images as `[frame, row, column, channel, bin]`.
+    """
     if time_axis is not None and not -len(shape) <= time_axis < len(shape):
         raise InputError(f"--time-axis {time_axis}: {label} has shape {shape}. Count from 0.")
     spare = [axis for axis, length in enumerate(shape) if length == 1]
@@ -50,21 +46,11 @@ def evident_time_axis(shape: tuple[int, ...], kept: list[int]) -> int | None:
     return None
 
 
-def ask_for_time_axis(label: str, shape: tuple[int, ...], kept: list[int]) -> MissingOption:
-    return MissingOption(
-        f"{label} has the ambiguous shape {shape}: it does not tell which axis is time. "
-        "If it holds histograms, say which with --time-axis N, counting from 0; if it holds "
-        "arrival times, pass --values times.",
-        "time_axis",
-        kept,
-    )
-
-
 def check_bins(label: str, shape: tuple[int, ...], bins: int) -> None:
-    if not MIN_BINS <= bins <= _MAX_BINS:
+    if not MIN_BINS <= bins <= MAX_FILE_BINS:
         raise InputError(
             f"{label} has shape {shape}, so {bins:,} bins; the limit is {MIN_BINS} to "
-            f"{_MAX_BINS:,}. If another axis is time, pass --time-axis; if these are arrival "
+            f"{MAX_FILE_BINS:,}. If another axis is time, pass --time-axis; if these are arrival "
             "times, --values times."
         )
 
@@ -73,11 +59,11 @@ def checked_counts(label: str, array: Array) -> Array:
     if array.dtype.kind not in "fiub":
         raise InputError(f"{label} holds {array.dtype}, not real numbers.")
     for part in np.atleast_2d(array):  # In parts, as a copy of the whole may not fit.
-        in_range = part.min(initial=0) >= 0 and float(part.max(initial=0)) <= MAX_COUNT
+        in_range = part.min(initial=0) >= 0 and float(part.max(initial=0)) <= MOST_COUNT
         if not in_range or (part.dtype.kind == "f" and (part != np.floor(part)).any()):
             raise InputError(
                 f"{label} has negative, fractional, huge or invalid values. Save raw counts: "
-                f"whole numbers from 0 to {MAX_COUNT:,}. If these are arrival times, pass "
+                f"whole numbers from 0 to {MOST_COUNT:,}. If these are arrival times, pass "
                 "--values times."
             )
     return array

@@ -7,10 +7,10 @@ from pathlib import Path
 from lidarctl.model.config.model import MIN_BINS
 from lidarctl.model.errors import InputError
 from lidarctl.storage.formats.arrays.variables import Variable, Variables
-from lidarctl.storage.formats.recording import MissingOption, ReadingOptions
+from lidarctl.storage.formats.options import MissingOption, ReadingOptions
 
 _TELLING_NAMES = re.compile(r"counts?|hist(ogram)?s?", re.IGNORECASE)
-_MOST_LISTED = 20
+_MOST_LISTED = 20  # Variables named in a message.
 
 
 def _path_of(name: str) -> list[str]:
@@ -19,6 +19,7 @@ def _path_of(name: str) -> list[str]:
 
 
 def choose(path: Path, variables: Variables, options: ReadingOptions) -> str:
+    """The name of the variable that holds the photons."""
     wanted, fewest = options.variable, 2 if options.values == "times" else MIN_BINS
     shown = [f"{name} {item.shape}".strip() for name, item in variables.items()]
     listing = ", ".join(shown[:_MOST_LISTED]) + ", …" * (len(shown) > _MOST_LISTED)
@@ -82,7 +83,7 @@ def beside(variables: Variables, name: str, other: str) -> str | None:
 def seconds_beside(
     path: Path, variables: Variables, name: str, units_s: dict[str, float]
 ) -> float | None:
-    """From the first of these variables that the file has."""
+    """A time, from the first variable of `units_s` that lies beside `name`, in that one's unit."""
     for other, unit_s in units_s.items():
         if (key := beside(variables, name, other)) and math.prod(variables[key].shape) == 1:
             value = variables[key].read(key).item()

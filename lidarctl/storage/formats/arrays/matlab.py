@@ -10,9 +10,10 @@ from typing import Any
 from scipy import sparse
 
 from lidarctl.model.errors import InputError
-from lidarctl.storage.formats.arrays.variables import Variable, Variables, flattened, parsing
+from lidarctl.storage.files import parsing
+from lidarctl.storage.formats.arrays.variables import Variable, Variables, flattened
 
-_DATA_TAGS = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_DATA_TAGS = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}  # The format's types of numbers and text.
 _MATRIX_TAG, _COMPRESSED_TAG = 14, 15
 _ITEM_BYTES = {"double": 8, "single": 4, "cell": 8, "struct": 8, "logical": 1, "sparse": 0} | {
     f"{sign}int{bits}": bits // 8 for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -68,6 +69,7 @@ def _check_elements(data: mmap.mmap, order: str, place: int, end: int, nested: b
             raise ValueError(f"the element at byte {place:,} is cut short")
         if kind == _MATRIX_TAG and length:
             (flags,) = struct.unpack_from(f"{order}I", data, place + 16)
+            # Classes 4 to 15 are text, sparse (5) and numbers. They have 4 parts, and sparse 6.
             is_plain, is_complex = 4 <= flags & 0xFF <= 15, flags >> 11 & 1
             parts = _check_elements(data, order, place + 8, stop, not is_plain)
             if is_plain and parts < (6 if flags & 0xFF == 5 else 4) + is_complex:

@@ -11,17 +11,13 @@ from lidarctl.model.arrays import Array, Ints
 from lidarctl.model.config.model import MIN_BINS
 from lidarctl.model.config.scan import MAX_SIDE_PIXELS
 from lidarctl.model.errors import InputError
+from lidarctl.storage.files import check_size
 from lidarctl.storage.formats.arrays import arrival_times, histograms
 from lidarctl.storage.formats.arrays.lookup import beside, choose, seconds_beside
 from lidarctl.storage.formats.arrays.times_or_counts import ValueKind, kind_of_values, spread_over
-from lidarctl.storage.formats.arrays.variables import Variable, Variables, check_size
-from lidarctl.storage.formats.recording import (
-    VALUES,
-    MissingOption,
-    ReadingOptions,
-    Recording,
-    check_image_size,
-)
+from lidarctl.storage.formats.arrays.variables import Variable, Variables
+from lidarctl.storage.formats.options import VALUES, MissingOption, ReadingOptions
+from lidarctl.storage.formats.recording import Recording, check_image_size
 
 _UNITS_S = {"bin_width_s": 1.0, "bin_ps": 1e-12}
 _PERIODS_S = {"period_s": 1.0, "period_ns": 1e-9}
@@ -30,7 +26,7 @@ _PERIODS_S = {"period_s": 1.0, "period_ns": 1e-9}
 def array_recording(
     path: Path, container: str, variables: Variables, options: ReadingOptions
 ) -> Recording:
-    options.only(path, "arrays", "variable", "time_axis", "values", "rows", "columns")
+    options.allow_only(path, "arrays", "variable", "time_axis", "values", "rows", "columns")
     name = choose(path, variables, options)
     reader = _Reader(path, variables, name, options, by_column="MATLAB" in container)
     recording = reader.recording()
@@ -76,12 +72,10 @@ class _Reader:
         cycles = histograms.checked_counts(label, self.variables[name].read(label))
         if cycles.size != 1 and cycles.shape != shape:
             raise InputError(f"{label} must be one number, or one for each pixel.")
-        return np.broadcast_to(cycles.item() if cycles.size == 1 else cycles, shape).astype(
-            np.int64
-        )
+        return np.full(shape, cycles.item() if cycles.size == 1 else cycles, np.int64)
 
     def _time_axis(self, variable: Variable) -> tuple[int | None, list[int]]:
-        """None if it is not known; and the axes that count."""
+        """The axis that is time, or None if it is not evident; and `kept_axes`."""
         chosen = self.options.time_axis
         kept = histograms.kept_axes(self._label(), variable.shape, chosen)
         if (chosen := variable.time_axis if chosen is None else chosen) is not None:
@@ -150,7 +144,13 @@ class _Reader:
         if values == "times" and axis is None and len(kept) == 2:  # One photon a pixel.
             return arrival_times.from_array(label, self._cube(variable, None, kept))
         if axis is None and values != "times":
-            raise histograms.ask_for_time_axis(label, shape, kept)
+            raise MissingOption(
+                f"{label} has the ambiguous shape {shape}: it does not tell which axis is time. "
+                "If it holds histograms, say which with --time-axis N, counting from 0; if it "
+                "holds arrival times, pass --values times.",
+                "time_axis",
+                kept,
+            )
         axis = kept[-1] if axis is None else axis
         if values != "times" and math.prod(shape) != shape[axis] > MIN_BINS:
             histograms.check_bins(label, shape, shape[axis])
@@ -168,7 +168,7 @@ class _Reader:
         return replace(recording, armed=histograms.checked_counts(self._label(armed), counts))
 
     def _cube(self, variable: Variable, axis: int | None, kept: list[int]) -> Array:
-        """`[row, column, time]`."""
+        """The variable's values as `[row, column, time]`."""
         *_, rows, columns = 1, 1, *(variable.shape[other] for other in kept if other != axis)
         pixels, array = self._pixels(rows, columns), variable.read(self._label())
         if array.dtype.kind not in "fiub":
@@ -180,20 +180,20 @@ class _Reader:
 
     def _looks_like_times(self, cube: Array) -> bool:
         rows, columns = np.divmod(spread_over(cube.shape[0] * cube.shape[1]), cube.shape[1])
-        look = kind_of_values(list(cube[rows, columns, : 1 << 16]))
-        if look is ValueKind.RISING_TIMES:
+        kind = kind_of_values(list(cube[rows, columns, : 1 << 16]))
+        if kind is ValueKind.RISING_TIMES:
             self.notices.append(
                 "The values only rise, so they were taken for arrival times. If they are the "
                 "counts of a histogram, pass --values counts."
             )
-        elif look is ValueKind.TIMES:
+        elif kind is ValueKind.TIMES:
             self.question = MissingOption(
                 f"The values of {self._label()} look like arrival times, not like the counts of a "
                 "histogram. Say which they are: --values times, or --values counts.",
                 "values",
                 VALUES[::-1],
             )
-        return look in (ValueKind.RISING_TIMES, ValueKind.TIMES)
+        return kind in (ValueKind.RISING_TIMES, ValueKind.TIMES)
 
     def _of_cells(self, variable: Variable) -> Recording:
         label = self._label()

@@ -2,9 +2,7 @@
 
 import json
 import math
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,10 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lidarctl.model.errors import InputError
-from lidarctl.storage.files import MAX_ARRAY_BYTES, read_arrays, read_fault
+from lidarctl.storage.files import check_size, parsing, read_arrays
 
-_MOST_NAMED_CELLS = 256
+_MOST_NAMED_CELLS = 256  # More cells than this are taken for pixels, not for separate variables.
 
 
 @dataclass(frozen=True)
@@ -30,7 +27,7 @@ class Variable:
     is_minor: bool = False
     """Nested or logical: taken for the photons only if nothing plainer could be."""
     time_axis: int | None = None
-    """If the file's form tells."""
+    """Known only where the file's structure gives it, as in a JSON list of objects."""
 
     def read(self, name: str) -> Any:
         check_size(name, self.shape, self.item_bytes)
@@ -40,34 +37,8 @@ class Variable:
 Variables = dict[str, Variable]
 
 
-def check_size(name: str, shape: tuple[int, ...], item_bytes: int) -> None:
-    if math.prod(shape) * item_bytes > MAX_ARRAY_BYTES:
-        raise InputError(
-            f"{name} claims shape {shape}, over the limit of {MAX_ARRAY_BYTES >> 30} GB. Crop it."
-        )
-
-
-@contextmanager
-def parsing(path: Path, kind: str) -> Iterator[None]:
-    """Other people's parsers raise almost anything on a damaged file."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except InputError:
-        raise
-    except PermissionError as error:
-        raise read_fault(path, error) from error
-    except MemoryError:
-        raise InputError(
-            f"{path} is damaged, or too large for this computer's memory. Crop it or copy it again."
-        ) from None
-    except Exception as error:
-        raise InputError(
-            f"{path} is a truncated or damaged {kind} file ({error}). Copy it again."
-        ) from error
-
-
 def held(array: Any) -> Variable:
+    """The variable for an array that is in memory already."""
     if sparse.issparse(array):
         array.check_format()  # Indices outside the matrix would crash scipy later.
         return Variable(array.shape, False, 0, lambda: array, is_sparse=True)
@@ -90,11 +61,8 @@ def flattened(name: str, value: Any) -> Variables:
     if value.dtype.kind != "O" or all(map(_is_list, value.flat)):
         return {name: held(value)}
     structs = [_fields(cell) for cell in value.flat]
-    if (
-        value.size > 1
-        and any(structs)
-        and all(s or not np.size(c) for s, c in zip(structs, value.flat, strict=True))
-    ):
+    only_structs = (s or not np.size(c) for s, c in zip(structs, value.flat, strict=True))
+    if value.size > 1 and any(structs) and all(only_structs):
         return flattened(name, _by_field(structs, value.shape))
     if value.size == 1:
         return flattened(name, value.item())
@@ -104,10 +72,10 @@ def flattened(name: str, value: Any) -> Variables:
 
 
 def _nested(parts: dict[str, Any]) -> Variables:
-    found = (
-        item for name, part in parts.items() for item in flattened(name, _packed(part)).items()
-    )
-    return {name: replace(variable, is_minor=True) for name, variable in found}
+    found: Variables = {}
+    for name, part in parts.items():
+        found |= flattened(name, _packed(part))
+    return {name: replace(variable, is_minor=True) for name, variable in found.items()}
 
 
 def _packed(value: Any) -> Any:
@@ -128,7 +96,7 @@ def _is_list(cell: Any) -> bool:
 
 
 def _fields(cell: Any) -> dict[str, Any]:
-    """Of a single struct; else none."""
+    """The fields of a cell that holds a single struct; else none."""
     if isinstance(cell, np.ndarray) and cell.dtype.names and cell.size == 1:
         return {field: cell[field].item() for field in cell.dtype.names}
     return cell if isinstance(cell, dict) else {}
@@ -151,7 +119,7 @@ def numpy_variables(path: Path) -> Variables:
 
 
 def json_variables(path: Path) -> Variables:
-    """Keys are joined by dots. A list of objects adds an axis, before those of their arrays."""
+    """A JSON file's arrays, with nested keys joined by dots. A list of objects is a first axis."""
 
     def arrays(name: str, value: Any, is_listed: bool) -> Iterator[tuple[str, Variable]]:
         if isinstance(value, dict):
@@ -172,7 +140,7 @@ def json_variables(path: Path) -> Variables:
 
 
 def _keys(value: Any) -> list[str] | None:
-    """Of the first object in lists within lists."""
+    """The keys of the first object in nested lists; None if they hold no objects."""
     while isinstance(value, list) and value:
         value = value[0]
     return list(value) if isinstance(value, dict) else None

@@ -1,4 +1,4 @@
-"""Whether the odd rows of a picture fit between the even ones: or lie shifted, or mirrored."""
+"""Notices odd rows that are shifted or mirrored against the even ones, as in a two-way scan."""
 
 from typing import Any
 
@@ -6,13 +6,14 @@ import numpy as np
 
 from lidarctl.model.arrays import Floats
 
-_FURTHEST_COLUMNS = 32
+_FURTHEST_COLUMNS = 32  # Of the shifts that are tried. Each costs a pass over the picture.
+_FEWEST_PIXELS = 16  # A shift that leaves fewer to compare is not judged.
 
 
 def alignment_notices(
     counts: Any, shape: tuple[int, int], two_way: bool, dwell: float
 ) -> list[str]:
-    """Only of what is plain to see, in depth or in brightness.
+    """A notice with the option to pass, if such a fault is plain in the depths or the brightness.
 
     `counts` is a sparse `[pixel, code]`, and `dwell` the laser pulses of one pixel in one frame.
     """
@@ -45,8 +46,8 @@ def alignment_notices(
 
 
 def _misfit(between: Floats, odd: Floats, shift: int) -> float:
-    """With the odd rows moved right by `shift`."""
+    """The mean square difference from the even rows, with the odd ones moved right by `shift`."""
     width = odd.shape[1] - abs(shift)
     differences = between[:, max(shift, 0) :][:, :width] - odd[:, max(-shift, 0) :][:, :width]
     known = np.isfinite(differences)
-    return float(np.mean(differences[known] ** 2)) if known.sum() >= 16 else np.inf
+    return float(np.mean(differences[known] ** 2)) if known.sum() >= _FEWEST_PIXELS else np.inf

@@ -5,19 +5,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lidarctl.model.arrays import Ints
+from lidarctl.model.arrays import Array, Ints
 from lidarctl.storage.formats.events.lines import Lines, usual
 from lidarctl.storage.formats.events.stream import StreamSummary
+from lidarctl.storage.formats.options import ReadingOptions
 
 SKIPPED, UNPLACED = -1, -2
 """Rows of lines that lie outside the picture, and of lines whose place is not known."""
+_LATE_PITCHES = 1.5  # A line that starts this long after the last one follows a pause.
+_WHOLE_PITCHES = 0.1  # A gap this near to a whole number of pitches is one of whole lines.
+_DARK_SHARE = 0.1  # Lines with less than this share of the others' light are no part of a picture.
 
 
 @dataclass(frozen=True, eq=False)
 class LineRows:
+    """A scan's lines, and the `row` of the picture that each belongs to."""
+
     lines: Lines
     row: Ints
-    """Of each line."""
     rows: int
     frames: int
 
@@ -36,14 +41,10 @@ class _Stretch:
 
 
 def find_rows(
-    summary: StreamSummary,
-    lines: Lines,
-    marker: int,
-    stated: int,
-    given: int | None,
-    skip: int | None,
+    summary: StreamSummary, lines: Lines, marker: int, stated: int, options: ReadingOptions
 ) -> tuple[LineRows, list[str]]:
-    """`marker` parts the frames. The header's rows are `stated`, and an option's are `given`."""
+    """The lines' rows, and notices. `marker` parts the frames, and the header has `stated` rows."""
+    given, skip = options.rows, options.skip_lines
     rows, pitch = given or stated, lines.pitch
     boundaries = summary.marker(marker)
     if not len(boundaries):
@@ -70,7 +71,9 @@ def find_rows(
         if size < expected:
             rows, outcome = given or 0, "The markers were followed."
         elif skip is None:
-            rows, skip, outcome = _surplus(summary, lines, place, size, rows, bool(given))
+            photons = summary.photons_between(lines.start, lines.start + lines.length)
+            light = np.bincount(place[place >= 0], photons[place >= 0], size)
+            rows, skip, outcome = _surplus(light, rows, bool(given))
         else:
             outcome = f"The last {size - expected:,} were left out."
         notices.append(f"Frames have {size:,} lines, where {expected:,} were expected. {outcome}")
@@ -82,7 +85,7 @@ def find_rows(
 
 def _pauses(lines: Lines, pitch: int) -> Ints:
     """The lines that come late."""
-    return np.flatnonzero(np.diff(lines.start) > 1.5 * pitch) + 1
+    return np.flatnonzero(np.diff(lines.start) > _LATE_PITCHES * pitch) + 1
 
 
 def _regular_pauses(lines: Lines, rows: int) -> Ints:
@@ -105,7 +108,7 @@ def _stretches(lines: Lines, boundaries: Ints) -> list[_Stretch]:
 
 
 def _lines_a_frame(stretches: list[_Stretch], expected: int) -> int:
-    """What is expected, unless the frames agree on something else."""
+    """The lines of a frame: those `expected`, unless the frames agree on another number."""
     closed = [len(stretch) for stretch in stretches if stretch.closed_at is not None]
     if len(closed) > 1 and len(set(closed)) == 1 and len(stretches[-1]) <= closed[0] > 1:
         return closed[0]
@@ -121,7 +124,7 @@ def _lines_a_frame(stretches: list[_Stretch], expected: int) -> int:
 
 
 def _with_lost_lines(stretch: _Stretch, size: int, pitch: int) -> _Stretch:
-    """A gap of whole lines inside a frame that is short held lines whose markers were lost."""
+    """Fill a short frame's gaps of whole lines, which held lines whose markers were lost."""
     if size and len(stretch) % size == 0:
         return stretch
     start, length = stretch.lines.start, stretch.lines.length
@@ -131,7 +134,7 @@ def _with_lost_lines(stretch: _Stretch, size: int, pitch: int) -> _Stretch:
         gap = int(start[late] - start[late - 1])
         steps = round(gap / max(pitch, 1))
         room = -(late + len(places)) % size if size else 3
-        if abs(gap - steps * pitch) < 0.1 * pitch and steps - 1 <= room:
+        if abs(gap - steps * pitch) < _WHOLE_PITCHES * pitch and steps - 1 <= room:
             places += [late] * (steps - 1)
             starts += [start[late - 1] + gap * step // steps for step in range(1, steps)]
     if not places:
@@ -155,7 +158,7 @@ def _places(stretches: list[_Stretch], size: int, pitch: int) -> tuple[Ints, int
             first = _first_place(stretch, lacking, wait, pitch, bool(whole))
         place = np.arange(len(stretch)) + first
         if lacking:
-            short.append(_fate(size - lacking, first))
+            short.append(_describe_short_frame(size - lacking, first))
         if first < 0:
             places.append(np.full(len(stretch), -1))
             continue
@@ -165,8 +168,8 @@ def _places(stretches: list[_Stretch], size: int, pitch: int) -> tuple[Ints, int
             paused += int(places[-1][_pauses(stretch.lines, pitch)].any())
     notices = []
     if short:
-        fates = "; ".join(short[:4]) + f"; and {len(short) - 4:,} more" * (len(short) > 4)
-        notices.append(f"Not every frame has all {size:,} lines: {fates}.")
+        descriptions = "; ".join(short[:4]) + f"; and {len(short) - 4:,} more" * (len(short) > 4)
+        notices.append(f"Not every frame has all {size:,} lines: {descriptions}.")
     if unmarked:
         notices.append(
             f"Frames that no marker parts from the one before were found by counting {size:,} "
@@ -183,12 +186,15 @@ def _places(stretches: list[_Stretch], size: int, pitch: int) -> tuple[Ints, int
 def _first_place(
     stretch: _Stretch, lacking: int, wait: int | None, pitch: int, can_be_spared: bool
 ) -> int:
-    """Of a frame that lacks lines; −1 to leave it out. `wait` is from last line to frame marker."""
+    """The number of the first line of a frame that lacks some; −1 to leave the frame out.
+
+    `wait` is the usual time from a frame's last line to its marker.
+    """
     assert stretch.closed_at is not None
     if wait is not None:
         lost_at_end = (stretch.closed_at - stretch.lines.start[-1] - wait) / pitch
         steps = round(float(lost_at_end))
-        is_timed = abs(lost_at_end - steps) < 0.1 and 0 <= steps <= lacking
+        is_timed = abs(lost_at_end - steps) < _WHOLE_PITCHES and 0 <= steps <= lacking
         if is_timed and not len(_pauses(stretch.lines, pitch)):
             # A scan that is stopped may mark its frame's end early, so it looks as if begun late.
             return -1 if stretch.opened and not steps and lacking > 1 else lacking - steps
@@ -197,7 +203,7 @@ def _first_place(
     return -1 if can_be_spared else 0
 
 
-def _fate(lines: int, first: int) -> str:
+def _describe_short_frame(lines: int, first: int) -> str:
     if first < 0:
         return f"one with {lines:,} could not be placed"
     return f"one has {lines:,}, taken as " + (
@@ -205,16 +211,12 @@ def _fate(lines: int, first: int) -> str:
     )
 
 
-def _surplus(
-    summary: StreamSummary, lines: Lines, place: Ints, size: int, rows: int, rows_are_sure: bool
-) -> tuple[int, int, str]:
-    """The rows, the lines to skip, and why. Settling lines are known only if they are dark."""
-    extra, placed = size - rows, place >= 0
-    photons = summary.photons_between(lines.start, lines.start + lines.length)[placed]
-    light = np.bincount(place[placed], photons, size)
+def _surplus(light: Array, rows: int, rows_are_sure: bool) -> tuple[int, int, str]:
+    """For frames of too many lines, each with this `light`: the rows, lines to skip, and why."""
+    size, extra = len(light), len(light) - rows
     advice = "Choose with --skip-lines N."
-    if light[:extra].mean() < 0.1 * light[extra:].mean():
+    if light[:extra].mean() < _DARK_SHARE * light[extra:].mean():
         return rows, extra, f"The first {extra:,} are dark, and were skipped as settling. {advice}"
-    if rows_are_sure or light[rows:].mean() < 0.1 * light[:rows].mean():
+    if rows_are_sure or light[rows:].mean() < _DARK_SHARE * light[:rows].mean():
         return rows, 0, f"The last {extra:,} were left out. {advice}"
     return size, 0, f"All became rows. If the first are for settling, pass --skip-lines {extra}."

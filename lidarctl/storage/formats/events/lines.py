@@ -1,22 +1,21 @@
 """When each line of a scan began and how long it lasted, though markers be lost or doubled."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from lidarctl.model.arrays import Ints
 from lidarctl.storage.formats.events.markers import MarkerRoles
-from lidarctl.storage.formats.events.stream import StreamSummary
+from lidarctl.storage.formats.events.stream import Stream, StreamSummary
 
-_SLACK = 0.02
-"""Times that differ by this share are taken to be the same."""
-_JITTER_PULSES = 3
+SLACK = 0.02  # Times that differ by this share are taken to be the same.
+_JITTER_PULSES = 3  # Markers this close together may come in either order, or be one that rang.
+_LIT_SHARES = 0.5, 0.97  # Of the pitch: photons that end in between are taken to show a fly-back.
 
 
 @dataclass(frozen=True, eq=False)
 class Lines:
-    """In order of time. All times are in laser pulses."""
+    """The lines of a scan, in order of time. All times are in laser pulses."""
 
     start: Ints
     length: Ints
@@ -33,20 +32,21 @@ def usual(values: Ints) -> int:
 
 
 def find_lines(
+    stream: Stream,
     summary: StreamSummary,
     roles: MarkerRoles,
     given_pulses: int | None,
-    header_pulses: int,
-    lit_pulses: Callable[[Ints, int], int],
+    columns: int,
 ) -> tuple[Lines, list[str]]:
-    """A line lasts as the option says, else its markers, else the header, else its photons.
+    """The lines, and notices.
 
-    `lit_pulses(starts, pitch)` is for how long after a start the photons go on.
+    Their length comes from `given_pulses`, else their markers, else the header, else the photons.
     """
+    header_pulses = round(min(columns * stream.layout.pixel_s / (stream.period_s or np.inf), 1e12))
     marked = summary.marker(roles[0]), summary.marker(roles[1])
-    starts, stops = _without_echoes(*marked)
+    starts, stops = _without_doubles(*marked)
     if roles[0] == roles[1]:
-        starts, stops = _told_apart(summary, starts)
+        starts, stops = _starts_and_stops(summary, starts)
         marked = starts, stops
     pitch = usual(np.diff(starts if len(starts) >= len(stops) else stops))
     ends = _ends(starts, stops, pitch)
@@ -61,13 +61,13 @@ def find_lines(
     lone_stops = np.setdiff1d(stops, ends)
     if length:
         notices += _remarks(starts, ends, len(lone_stops), length, summary.pulses)
-        if header_pulses and not given_pulses and abs(header_pulses - length) > length * _SLACK / 2:
+        if header_pulses and not given_pulses and abs(header_pulses - length) > length * SLACK / 2:
             notices.append(
                 f"The markers make a line {length:,} pulses long, and the header's pixel time "
                 f"{header_pulses:,}. The markers were followed; else pass --line-pulses N."
             )
     elif not given_pulses:
-        length, remark = _unmarked_length(summary, starts, pitch, header_pulses, lit_pulses)
+        length, remark = _unmarked_length(stream, summary, starts, pitch, header_pulses)
         notices.append(
             f"Lines have no {'stop' if len(starts) else 'start'} marker, so their length is not "
             f"known. {length:,} pulses were taken, {remark}. If that is wrong, so are the columns: "
@@ -81,23 +81,23 @@ def find_lines(
     return Lines(start[order], lengths.astype(np.int64)), notices
 
 
-def _without_echoes(starts: Ints, stops: Ints) -> list[Ints]:
-    """An edge that rings sets its marker twice."""
+def _without_doubles(starts: Ints, stops: Ints) -> list[Ints]:
+    """Drop markers that come right after their like: an edge that rings sets its marker twice."""
     gaps = np.diff(np.sort(np.concatenate([starts, stops])))
     scale = usual(gaps[gaps > _JITTER_PULSES])
-    soonest = max(_SLACK * scale, min(_JITTER_PULSES, scale // 4))
+    soonest = max(SLACK * scale, min(_JITTER_PULSES, scale // 4))
     return [np.delete(p, np.flatnonzero(np.diff(p) <= soonest) + 1) for p in (starts, stops)]
 
 
-def _told_apart(summary: StreamSummary, pulses: Ints) -> tuple[Ints, Ints]:
-    """One marker is named for both ends of a line, and may come at both or only at the start."""
+def _starts_and_stops(summary: StreamSummary, pulses: Ints) -> tuple[Ints, Ints]:
+    """Starts and stops, where one marker is named for both. It may come only at the starts."""
     gaps = np.diff(pulses)
-    if len(gaps) < 3 or np.median(np.abs(np.diff(gaps))) <= 5 * _SLACK * usual(gaps):
+    if len(gaps) < 3 or np.median(np.abs(np.diff(gaps))) <= 5 * SLACK * usual(gaps):
         return pulses, pulses[:0]
     order = np.argsort(gaps)
     photons = np.cumsum(summary.photons_between(pulses[:-1], pulses[1:])[order])
     length = gaps[order][np.searchsorted(photons, photons[-1] / 2)]
-    is_line = np.abs(gaps - length) <= 2 * _SLACK * length
+    is_line = np.abs(gaps - length) <= 2 * SLACK * length
     return pulses[:-1][is_line], pulses[1:][is_line]
 
 
@@ -111,7 +111,7 @@ def _ends(starts: Ints, stops: Ints, pitch: int) -> Ints:
 
 def _without_strays(starts: Ints, stops: Ints, length: int) -> tuple[Ints, Ints]:
     """Drop the markers that lie inside a line of the usual length."""
-    slack = int(_SLACK * length)
+    slack = int(SLACK * length)
     margin = slack + _JITTER_PULSES
     ends = np.append(stops, -1)[np.searchsorted(stops, starts + length - slack)]
     sound = starts[(ends >= 0) & (ends <= starts + length + slack)]
@@ -145,15 +145,18 @@ def _remarks(starts: Ints, ends: Ints, lone_stops: int, length: int, pulses: int
 
 
 def _unmarked_length(
-    summary: StreamSummary,
-    starts: Ints,
-    pitch: int,
-    header: int,
-    lit_pulses: Callable[[Ints, int], int],
+    stream: Stream, summary: StreamSummary, starts: Ints, pitch: int, header: int
 ) -> tuple[int, str]:
-    if header and header <= (pitch or header) * (1 + _SLACK):
+    """The pulses of a line that has only one of its markers, and where that number comes from."""
+    if header and header <= (pitch or header) * (1 + SLACK):
         return header, "from the header's pixel time"
     pitch = pitch or max(summary.pulses - int(starts.max(initial=0)), 1)
-    if len(starts) and (lit := lit_pulses(starts, pitch)) < pitch:
+    lit = photons = 0
+    for part in stream.events() if len(starts) else ():
+        since = part.pulse - starts[np.maximum(np.searchsorted(starts, part.pulse, "right") - 1, 0)]
+        since = since[(since >= 0) & (since < pitch)]
+        lit, photons = max(lit, int(since.max(initial=0)) + 1), photons + len(since)
+    by_chance = (lit / pitch) ** photons  # That photons from the whole pitch all come so early.
+    if _LIT_SHARES[0] < lit / pitch < _LIT_SHARES[1] and by_chance < 1e-6:
         return lit, f"after which no photons come until the next line, at {pitch:,}"
     return pitch, "the time from line to line, which includes any fly-back"

@@ -1,4 +1,4 @@
-"""Which marker means what. A header's word counts only if the markers bear it out."""
+"""Which marker means what. What a header says counts only if the markers' pattern agrees."""
 
 import itertools
 
@@ -6,14 +6,15 @@ import numpy as np
 
 from lidarctl.model.arrays import Ints
 from lidarctl.storage.formats.events.stream import StreamSummary
-from lidarctl.storage.formats.recording import MARKER_INPUTS
+from lidarctl.storage.formats.options import MARKER_INPUTS
 
 MarkerRoles = tuple[int, int, int]
 """The numbers of the line-start, line-stop and frame markers; 0 if there is none."""
+_PAIRED_SHARE = 0.75  # Line starts and stops are about as many: the fewer, at least this share.
 
 
 def find_roles(summary: StreamSummary, stated: MarkerRoles) -> tuple[MarkerRoles, list[str]]:
-    """With a notice, if they are not as stated."""
+    """The roles that the markers' pattern shows, with a notice if the header `stated` others."""
     counts = {n: count for n in range(1, MARKER_INPUTS + 1) if (count := len(summary.marker(n)))}
     start, stop = _line_markers(counts, stated)
     if start and stop and start != stop and _are_swapped(summary, start, stop):
@@ -27,8 +28,8 @@ def find_roles(summary: StreamSummary, stated: MarkerRoles) -> tuple[MarkerRoles
     roles = start, stop, frame
     if all(found in (0, said) for found, said in zip(roles, stated, strict=True)):
         return roles, []
-    deeds = zip(roles, ("start a line", "stop a line", "part the frames"), strict=True)
-    guess = ", ".join(f"marker {number} to {deed}" for number, deed in deeds if number)
+    purposes = zip(roles, ("start a line", "stop a line", "part the frames"), strict=True)
+    guess = ", ".join(f"marker {number} to {purpose}" for number, purpose in purposes if number)
     fault = "The header's markers do not fit" if any(stated) else "The file names no markers"
     return roles, [
         f"{fault}. Their pattern shows {guess}. If not, pass --markers START,STOP,FRAME."
@@ -42,7 +43,7 @@ def _line_markers(counts: dict[int, int], stated: MarkerRoles) -> tuple[int, int
     pairs = [
         (one, other)
         for one, other in itertools.combinations(counts, 2)
-        if min(counts[one], counts[other]) + 1 >= 0.75 * max(counts[one], counts[other])
+        if min(counts[one], counts[other]) + 1 >= _PAIRED_SHARE * max(counts[one], counts[other])
     ]
     if (start, stop) in pairs or (stop, start) in pairs or (start == stop and start in counts):
         return start, stop
@@ -55,7 +56,7 @@ def _line_markers(counts: dict[int, int], stated: MarkerRoles) -> tuple[int, int
 
 
 def _are_swapped(summary: StreamSummary, start: int, stop: int) -> bool:
-    """The supposed stop comes first, and most photons would fall in the fly-back."""
+    """Whether the supposed stop comes first, and most photons would fall in the fly-back."""
     starts, stops = summary.marker(start), summary.marker(stop)
     if stops[0] >= starts[0]:
         return False

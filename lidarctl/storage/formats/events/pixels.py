@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +17,8 @@ from lidarctl.storage.formats.events.frames import SKIPPED, UNPLACED, LineRows, 
 from lidarctl.storage.formats.events.lines import find_lines, usual
 from lidarctl.storage.formats.events.markers import find_roles
 from lidarctl.storage.formats.events.stream import Stream, StreamSummary
+from lidarctl.storage.formats.options import MARKER_INPUTS, MissingOption, ReadingOptions
 from lidarctl.storage.formats.recording import (
-    MARKER_INPUTS,
-    MissingOption,
-    ReadingOptions,
     Recording,
     check_image_size,
     left_out_notices,
@@ -49,7 +46,7 @@ class _Picture:
         return np.asarray((row % 2 == 1) & self.two_way)
 
     def pixels(self, pulse: Ints) -> Ints:
-        """Numbered row after row, or a key of `_REASONS`."""
+        """The pixel at each pulse, numbered row after row; or a key of `_REASONS`."""
         lines, pulse = self.line_rows.lines, pulse - self.lag_pulses
         line = np.maximum(np.searchsorted(lines.start, pulse, "right") - 1, 0)
         since, length, row = pulse - lines.start[line], lines.length[line], self.line_rows.row[line]
@@ -64,7 +61,7 @@ class _Picture:
         return np.where((since >= 0) & (since < length), pixel, _OUTSIDE)
 
     def pulses(self, recorded: int) -> Ints:
-        """Of each pixel, in a file of `recorded` pulses."""
+        """The laser pulses that each pixel had, in a file of `recorded` pulses."""
         edges: Floats = np.linspace(0, 1, self.columns + 1)
         if share := self.sine_share:
             edges = (np.arcsin(share * (2 * edges - 1)) / math.asin(share) + 1) / 2
@@ -135,7 +132,7 @@ def _picture(
     columns = options.columns or layout.columns
     markers = np.count_nonzero(summary.marker_mask % (1 << MARKER_INPUTS))
     if not markers:
-        options.only(path, "no scanner markers", "channel", "sync_channel", "variable")
+        options.allow_only(path, "no scanner markers", "channel", "sync_channel", "variable")
         summed = (
             "The file is of a scan, but has no markers. Its photons were summed into one point."
         )
@@ -157,13 +154,8 @@ def _picture(
             raise InputError(f"--markers: {path} has no marker {start}. Name one that it has.")
     else:
         roles, notices = find_roles(summary, layout.markers)
-    header_pulses = min(columns * layout.pixel_s / (stream.period_s or math.inf), 1e12)
-    lines, of_lines = find_lines(
-        summary, roles, options.line_pulses, round(header_pulses), partial(_lit_pulses, stream)
-    )
-    line_rows, of_frames = find_rows(
-        summary, lines, roles[2], layout.rows, options.rows, options.skip_lines
-    )
+    lines, of_lines = find_lines(stream, summary, roles, options.line_pulses, columns)
+    line_rows, of_frames = find_rows(summary, lines, roles[2], layout.rows, options)
     if not 1 <= line_rows.rows <= MAX_SIDE_PIXELS:
         raise MissingOption(
             f"The markers of {path} make {line_rows.rows:,} rows; the limit is 1 to "
@@ -175,21 +167,11 @@ def _picture(
     return picture, notices + of_lines + of_frames
 
 
-def _lit_pulses(stream: Stream, starts: Ints, pitch: int) -> int:
-    """For how long after a line's start photons come; `pitch` unless they clearly end sooner."""
-    latest = photons = 0
-    for part in stream.events():
-        since = part.pulse - starts[np.maximum(np.searchsorted(starts, part.pulse, "right") - 1, 0)]
-        since = since[(since >= 0) & (since < pitch)]
-        latest, photons = max(latest, int(since.max(initial=0))), photons + len(since)
-    share = (latest + 1) / pitch
-    return latest + 1 if 0.5 < share < 0.97 and share**photons < 1e-6 else pitch
-
-
 def _counted(
     stream: Stream, channel: int | None, shape: tuple[int, int], pixels: Callable[[Ints], Ints]
 ) -> tuple[Any, dict[str, int]]:
-    """A sparse `[pixel, code]`, as a whole cube can take gigabytes; and what is not in it."""
+    """The photons as a sparse `[pixel, code]`, and the numbers left out by reason."""
+    # Sparse, because a whole cube can take gigabytes.
     parts, left_out = [], dict.fromkeys(_REASONS.values(), 0)
     flat = 1, math.prod(shape) * stream.codes
     for events in stream.events():

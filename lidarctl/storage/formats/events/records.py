@@ -15,16 +15,16 @@ from lidarctl.model.errors import InputError
 from lidarctl.storage.formats.events import stream
 from lidarctl.storage.formats.events.stream import Events
 
-_MAX_RECORDS = 2**31
+_MAX_RECORDS = 2**31  # They fill 8 GB, the limit of an array.
 _EMPTY_PTU = struct.pack("<8s8s32siI8x", b"PQTTTR", b"1.0.00", b"Header_End", -1, 0xFFFF0008)
 _PHOTON_AT_ZERO = np.uint32(1 << 28)
-"""In every type of record. Put last, its time is the sum of the overflows before it."""
-_SAMPLE = 4096
+"""A photon at time 0 in every type of record. Appended, it reads back the overflows before it."""
+_SAMPLE = 4096  # Records that are enough to tell their type by.
 
 
 @dataclass(frozen=True)
 class RecordFile:
-    """Where they lie in a file."""
+    """A file's records: `count` of them, from byte `start`."""
 
     path: Path
     type: PtuRecordType
@@ -48,7 +48,7 @@ class RecordFile:
         return np.fromfile(self.path, "<u4", count, offset=self.start + 4 * first)
 
     def events(self) -> Iterator[Events]:
-        """T3 channels count from 1. In T2, `pulse` is in ticks, and the sync input is channel 0."""
+        """Decode them. T3 channels count from 1. In T2, `pulse` is in ticks, and 0 is the sync."""
         decoder = ptufile.PtuFile(io.BytesIO(_EMPTY_PTU))
         decoder.tags.update(TTResultFormat_TTTRRecType=self.type, Measurement_Mode=2 + self.is_t3)
         elapsed = 0
@@ -70,10 +70,10 @@ class RecordFile:
         sample = replace(self, count=min(self.count, _SAMPLE))
         if not len(words := sample.words(0, _SAMPLE)):
             return False
-        if self.is_picoharp:
+        if self.is_picoharp:  # Four router channels, and 15 for overflows and markers.
             source = words >> 28
             valid = (source >= self.is_t3) & (source <= 4) | (source == 15)
-        else:
+        else:  # 64 channels, then the sync and 15 marker patterns, and 127 for overflows.
             source = words >> 25
             valid = (source < 64 + 16) | (source == 127)
         steps = np.diff(next(sample.events()).pulse)
@@ -84,7 +84,7 @@ class RecordFile:
 def find_records(
     path: Path, kind: PtuRecordType, start: int, claimed: int
 ) -> tuple[RecordFile, list[str]]:
-    """All that the file holds, with a notice if it claims others. A claim of 0 says nothing."""
+    """The records that are there, with a notice if the header has `claimed` more or fewer."""
     stored, broken = divmod(path.stat().st_size - start, 4)
     if (most := max(claimed, stored)) > _MAX_RECORDS:
         raise InputError(f"{path} claims {most:,} records, over the limit of {_MAX_RECORDS:,}.")
@@ -94,7 +94,7 @@ def find_records(
     if claimed > stored or (broken and claimed <= 0):
         cut = f"holds {stored:,} of {claimed:,} records" if claimed > 0 else "ends inside a record"
         notices = [f"The file is truncated: it {cut}. What is there was read."]
-    elif 0 < claimed < stored:
+    elif 0 < claimed < stored:  # A count of 0 says nothing.
         surplus = f"The header counts {claimed:,} records, and {stored - claimed:,} more follow."
         if RecordFile(path, kind, start + 4 * (claimed - 1), stored - claimed + 1).look_real():
             notices = [f"{surplus} They were read too."]
@@ -105,7 +105,7 @@ def find_records(
 
 
 def guess_t3_type(path: Path, start: int = 0) -> PtuRecordType | None:
-    """Of records that no header describes. All later instruments share the HydraHarp's type."""
+    """The type of T3 records without a header. All later instruments share the HydraHarp's."""
     count = (path.stat().st_size - start) // 4
     for kind in (PtuRecordType.PicoHarpT3, PtuRecordType.HydraHarp2T3):
         records = RecordFile(path, kind, start, min(count, _SAMPLE))

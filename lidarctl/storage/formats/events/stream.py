@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lidarctl.model.arrays import Array, Ints
-from lidarctl.storage.formats.recording import MARKER_INPUTS
+from lidarctl.storage.formats.options import MARKER_INPUTS
 
 EVENTS_AT_ONCE = 1 << 18
 """Few enough to stay in the processor's cache, so that a long file costs no more an event."""
@@ -20,7 +20,7 @@ def _none() -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Events:
-    """A stretch of a stream. Pulses count from the start of the file."""
+    """The photons and markers of one part of a stream. Pulses count from the start of the file."""
 
     pulse: Ints
     code: Array
@@ -30,7 +30,7 @@ class Events:
     marker_mask: Array = field(default_factory=_none)
     """Marker n is bit n − 1."""
     last_pulse: int = -1
-    """Of any record."""
+    """The latest pulse of any record, overflows included."""
     untimed: int = 0
     """Further photons, for which no laser pulse is known."""
 
@@ -51,13 +51,13 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Stream:
-    """What the file does not say is None."""
+    """A file's events, and what its header says of them. What it does not say is None."""
 
     kind: str
     """With {} where "point" or "image" goes."""
     events: Callable[[], Iterator[Events]]
     codes: int
-    """More than any photon's."""
+    """How many codes there are: every photon's is less."""
     unit_s: float | None = None
     period_s: float | None = None
     layout: Layout = field(default_factory=Layout)
@@ -96,7 +96,7 @@ class StreamSummary:
 
     @property
     def photons(self) -> int:
-        """That have a time."""
+        """How many photons are timed from a laser pulse."""
         return sum(self.by_channel.values())
 
     def marker(self, number: int) -> Ints:
@@ -106,6 +106,6 @@ class StreamSummary:
         return np.asarray(self.marker_pulse[self.marker_mask >> (number - 1) & 1 == 1])
 
     def photons_between(self, first: Ints, last: Ints) -> Array:
-        """Exact where both are the pulses of markers."""
+        """How many photons came between pulses. Exact at markers, and interpolated elsewhere."""
         known = np.append(self.marker_pulse, self.pulses), [*self.photons_by_marker, self.photons]
         return np.asarray(np.interp(last, *known) - np.interp(first, *known))

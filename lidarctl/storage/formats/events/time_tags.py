@@ -7,21 +7,23 @@ import numpy as np
 
 from lidarctl.model.arrays import Ints
 from lidarctl.model.errors import InputError
+from lidarctl.storage.formats.events.lines import SLACK, usual
 from lidarctl.storage.formats.events.records import RecordFile
 from lidarctl.storage.formats.events.stream import Events, Stream
 
-_FEWEST_SYNCS = 8
-_DIVIDERS = (1, 2, 4, 8, 16)
-_MOST_SYNCS_LOST = 16
+_FEWEST_SYNCS = 8  # Fewer gaps between tags may be alike by chance.
+_STEADY_SHARE = 0.7  # At least this share of a laser's gaps are alike. Others lost a tag.
+_DIVIDERS = (1, 2, 4, 8, 16)  # The settings of a sync divider.
+_MOST_SYNCS_LOST = 16  # A photon later than this after a sync is not timed: the phase may drift.
 
 
 def _steady_gap(ticks: Ints) -> float | None:
     """The time from one tag to the next, if it is nearly always the same."""
     if len(gaps := np.diff(ticks)) < _FEWEST_SYNCS:
         return None
-    usual = np.quantile(gaps, 0.5, method="lower")
-    steady = np.abs(gaps - usual) <= 0.02 * usual
-    return float(gaps[steady].mean()) if usual > 0 and steady.mean() >= 0.7 else None
+    gap = usual(gaps)
+    steady = np.abs(gaps - gap) <= SLACK * gap
+    return float(gaps[steady].mean()) if gap > 0 and steady.mean() >= _STEADY_SHARE else None
 
 
 def timed_from_sync(
@@ -59,7 +61,8 @@ def timed_from_sync(
         )
     # Behind a divider only every n-th pulse has a tag.
     divider = gap * tags.unit_s * rate_hz
-    period = gap / round(divider) if divider > 1.5 and abs(divider - round(divider)) < 0.02 else gap
+    is_divided = divider > 1.5 and abs(divider - round(divider)) < SLACK
+    period = gap / round(divider) if is_divided else gap
     if not 1 <= period < 2**31:
         raise InputError(
             f"The tags on channel {channel} of {records.path} are {period * tags.unit_s:.3g} s "
@@ -102,6 +105,6 @@ def _timed(records: RecordFile, channel: int, period: float, patience: float) ->
             part.channel[~is_sync][timed],
             since_pulse(part.marker_pulse)[0],
             part.marker_mask,
-            int(max(numbers[-1], pulse[timed].max(initial=0))),
-            int((~timed).sum()),
+            last_pulse=int(max(numbers[-1], pulse[timed].max(initial=0))),
+            untimed=int((~timed).sum()),
         )

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lidarctl.storage.formats.options import ReadingOptions
 from lidarctl.storage.formats.reading import read_recording
-from lidarctl.storage.formats.recording import ReadingOptions
 
 PICOHARP_T3, HYDRAHARP_T3, HYDRAHARP_1_T3 = 0x00010303, 0x01010304, 0x00010304
 PICOHARP_T2, HYDRAHARP_T2 = 0x00010203, 0x01010204

@@ -12,8 +12,8 @@ from scipy.io import savemat
 
 import lidarctl
 from lidarctl import InputError, info
+from lidarctl.storage.formats.options import ReadingOptions
 from lidarctl.storage.formats.reading import read_recording
-from lidarctl.storage.formats.recording import ReadingOptions
 from tests.lidarctl.storage.formats.photon_files import NO_IMAGE_TAGS, read, save_ptu
 
 CUBE = np.random.default_rng(0).poisson(1, (3, 4, 40)).astype(np.uint16)

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import lidarctl
 from lidarctl import InputError, LidarWarning
+from lidarctl.storage.formats.options import ReadingOptions
 from lidarctl.storage.formats.reading import read_recording
-from lidarctl.storage.formats.recording import ReadingOptions
 from tests.lidarctl.storage.formats.photon_files import (
     FRAME,
     HYDRAHARP_T3,
