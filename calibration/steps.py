@@ -13,7 +13,7 @@ from calibration.optical_setup import OpticalSetup
 from calibration.outcome import Outcome
 from calibration.overheads import measure_overheads
 from calibration.pulse_shape import measure_pulse
-from lidarctl.model.config.messages import nearest
+from lidarctl.model.config.messages import did_you_mean
 from lidarctl.model.errors import InputError
 
 
@@ -102,7 +102,6 @@ def choose_steps(names: Iterable[str] | None) -> list[str]:
     wanted = [word.strip().lower().replace("_", "-") for word in text.split(",")]
     for name in wanted:
         if name not in STEPS:
-            raise InputError(
-                f"There is no step '{name}'.{nearest(name, STEPS)} Choose from {', '.join(STEPS)}."
-            )
+            hint = did_you_mean(name, STEPS)
+            raise InputError(f"There is no step '{name}'.{hint} Choose from {', '.join(STEPS)}.")
     return [name for name in STEPS if name in wanted]

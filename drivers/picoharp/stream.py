@@ -6,7 +6,7 @@ from collections import deque
 
 from drivers.picoharp.fifo import CLOCK_DRIFT, PACKET_RECORDS, Fifo, fewest_to_come, whole_packets
 from drivers.picoharp.sync import SyncMonitor
-from lidarctl.model.clock import Sideline
+from lidarctl.model.clock import ClockedThread
 from lidarctl.model.errors import TransientDeviceError
 from lidarctl.model.streams import PhotonStream, Records
 
@@ -31,7 +31,9 @@ class FifoStream(PhotonStream):
         fifo.start(duration_ms)
         self._usual_switch_s = sys.getswitchinterval()
         sys.setswitchinterval(min(self._usual_switch_s, _SWITCH_INTERVAL_S))
-        self._reader: Sideline | None = Sideline(fifo.clock, self._keep_reading, "PicoHarp reader")
+        self._reader: ClockedThread | None = ClockedThread(
+            fifo.clock, self._keep_reading, "PicoHarp reader"
+        )
 
     def _keep_reading(self) -> None:
         fifo, period_s, count = self._fifo, self._fifo.period_s, PACKET_RECORDS

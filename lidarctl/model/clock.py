@@ -30,14 +30,14 @@ class WallClock:
 class VirtualClock:
     """Time that passes only when somebody waits.
 
-    With a `Sideline`, the threads take turns: whichever is due first runs, until it sleeps again.
-    So a run with threads repeats exactly.
+    With a `ClockedThread`, the threads take turns: whichever is due first runs, until it sleeps
+    again. So a run with threads repeats exactly.
     """
 
     def __init__(self) -> None:
         self._now_s = 0.0
         self.computing_s = 0.0
-        """How much of it was charged by `spend`."""
+        """How much of the time so far was charged by `spend`."""
         self._sleepers: list[tuple[float, int, threading.Event]] = []
         self._tickets = itertools.count()
 
@@ -58,12 +58,13 @@ class VirtualClock:
             raise
 
     def queue(self, due_s: float) -> threading.Event:
-        """An event that is set when it is that time's turn."""
+        """Join the sleepers. The event is set once the clock has reached `due_s`."""
         turn = threading.Event()
         heapq.heappush(self._sleepers, (due_s, next(self._tickets), turn))
         return turn
 
     def hand_over(self) -> None:
+        """Advance to the sleeper that is due first, and wake it."""
         self._now_s, _, turn = heapq.heappop(self._sleepers)
         turn.set()
 
@@ -75,7 +76,7 @@ def spend(clock: Clock, duration_s: float) -> None:
         clock.sleep(duration_s)
 
 
-class Sideline:
+class ClockedThread:
     """Work on a thread of its own, which waits only through the clock."""
 
     def __init__(self, clock: Clock, work: Callable[[], None], name: str) -> None:
@@ -98,7 +99,7 @@ class Sideline:
             self._clock.hand_over()
 
     def join(self) -> None:
-        wait_s = 1e-4
+        wait_s = 1e-4  # Short waits overshoot the end less; long ones switch threads less often.
         while isinstance(self._clock, VirtualClock) and not self.done:
             self._clock.sleep(wait_s)
             wait_s = min(1.2 * wait_s, 2e-3)

@@ -87,7 +87,7 @@ class Tcspc(Device):
     buffer_records: int = 2**62
     """Photons that a measurement can hold however slowly they are read."""
     link_hz: float = math.inf
-    """Records a second that can be read for ever."""
+    """Records a second that its connection to the computer can sustain."""
 
     @abstractmethod
     def measure(
@@ -125,10 +125,6 @@ class Tcspc(Device):
     def rates(self) -> CountRates:
         """The rate meters, which may lag by their gate time."""
 
-    def warnings(self) -> list[str]:
-        """What the instrument finds wrong with its inputs."""
-        return []
-
 
 class Delayer(Device):
     """Delays the laser's sync to trigger the detector's gate."""
@@ -147,7 +143,7 @@ class Delayer(Device):
         """Start or stop triggering the gate."""
 
     most_divider: int = 1
-    """Above 1 where `set_divider` is offered."""
+    """The largest value that `set_divider` takes; 1 if there is no divider."""
 
     def set_divider(self, divider: int) -> None:
         """Optional: trigger the gate on only every so many pulses. It is 1 after `open`."""
@@ -155,7 +151,7 @@ class Delayer(Device):
             raise InputError("This delayer's driver has no divider.")
 
     def temperature_c(self) -> float | None:
-        """Of the delay line, where the unit reports it."""
+        """The delay line's temperature, where the unit reports it."""
         return None
 
 

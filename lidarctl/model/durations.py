@@ -1,6 +1,6 @@
 """Times as people read them."""
 
-_UNITS = (
+_UNITS = (  # From how many seconds on a unit is used, its length in seconds, and its symbol.
     (5400, 3600, "h"),
     (120, 60, "min"),
     (1, 1, "s"),

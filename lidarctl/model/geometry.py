@@ -79,7 +79,7 @@ class Grid:
         )
 
     def nearest(self, shape: tuple[int, ...]) -> tuple[Ints, Ints]:
-        """For an image of the whole frame: its row under each row here, and likewise columns."""
+        """The nearest row and column, for each of ours, in a whole frame's image of this shape."""
         down, across = self.fractions()
         return (
             np.minimum((down * shape[0]).astype(np.int64), shape[0] - 1),

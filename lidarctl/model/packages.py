@@ -1,4 +1,4 @@
-"""Lets a lab's own `drivers` folder or `calibration.py` stand beside our packages."""
+"""Lets a lab's own `drivers` folder or `calibration.py` coexist with our packages of that name."""
 
 import contextlib
 import importlib
@@ -16,7 +16,7 @@ _NAMES = ("drivers", "sim_devices", "calibration")
 
 
 def lab_folders(name: str) -> list[str]:
-    """Folders of this name on the import path that have no `__init__.py`, and so lose to ours."""
+    """Folders of this name on the import path that lack `__init__.py`, so that ours hides them."""
     folders = (Path(entry, name).absolute() for entry in sys.path)
     return [str(f) for f in folders if f.is_dir() and not (f / "__init__.py").exists()]
 
@@ -51,8 +51,8 @@ def _refuse_clashes(name: str, spec: ModuleSpec) -> None:
 
 
 @contextlib.contextmanager
-def _standing_in(name: str) -> Iterator[None]:
-    """Our package takes the name for a while. Its modules stay loaded under their full names."""
+def _ours_in_place_of_theirs(name: str) -> Iterator[None]:
+    """Put our package in `sys.modules` for a while. Its submodules stay loaded afterwards."""
     theirs = sys.modules.pop(name, None)
     try:
         spec = importlib.util.spec_from_file_location(name, _HOME / name / "__init__.py")
@@ -81,5 +81,5 @@ def our_packages(module: str) -> Iterator[None]:
             if name in _NAMES and (spec := _visible(name)):
                 _refuse_clashes(name, spec)
                 if not _is_ours(name, spec):
-                    stack.enter_context(_standing_in(name))
+                    stack.enter_context(_ours_in_place_of_theirs(name))
         yield

@@ -19,7 +19,7 @@ class TimeTags:
     records: Counts | None = None
     """The PicoHarp T3 records as read, where the device has them."""
     began_pulse: int | None = None
-    """If the driver has cut off the blind start: the instrument's own count at our pulse 0."""
+    """The instrument's own pulse count at `pulse` 0, if the driver has cut off the blind start."""
 
 
 LONGEST_BLIND_START_S = 0.5e-3

@@ -7,8 +7,10 @@ import numpy as np
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.errors import InputError
 
-_GAUSSIAN_STEPS_PER_SIGMA = 64
-_GAUSSIAN_REACH_SIGMAS = 5
+_GAUSSIAN_STEPS_PER_SIGMA = 64  # Finer steps cost memory and time; coarser ones widen the pulse.
+_GAUSSIAN_REACH_SIGMAS = 5  # Less than a millionth of the pulse lies beyond.
+_WRAPPED_ABOVE = 0.02  # A pulse with this share of its peak at both ends has wrapped round.
+_TRIMMED_SHARE = 1e-5  # Cut from each end of a measured pulse, which drops its empty bins.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +39,10 @@ class Pulse:
                 f"this has shape {np.shape(values)}."
             )
         shares = np.clip(shares, 0, None)
-        if min(shares[0], shares[-1]) > 0.02 * shares.max():
+        if min(shares[0], shares[-1]) > _WRAPPED_ABOVE * shares.max():
             shares = np.roll(shares, len(shares) // 4 - int(shares.argmax()))
         total = np.cumsum(shares) / shares.sum()
-        first, last = np.searchsorted(total, [1e-5, 1 - 1e-5])
+        first, last = np.searchsorted(total, [_TRIMMED_SHARE, 1 - _TRIMMED_SHARE])
         shares = shares[first : last + 1]
         return cls(shares / shares.sum(), step_s, -(int(shares.argmax()) + 0.5) * step_s)
 
@@ -58,7 +60,7 @@ class Pulse:
         return np.asarray(np.interp(shares, total, times_s))
 
     def span_s(self, left_out: float) -> tuple[float, float]:
-        """The times before and after which this share of the pulse arrives."""
+        """The pulse's start and end, if the share `left_out` is ignored on each side."""
         first_s, last_s = self.quantiles_s(np.array([left_out, 1 - left_out]))
         return float(first_s), float(last_s)
 

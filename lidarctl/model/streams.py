@@ -29,7 +29,7 @@ class Records:
 
     @classmethod
     def joined(cls, parts: Sequence["Records"], until_pulse: int = 0) -> "Records":
-        """`until_pulse` serves if there are no parts."""
+        """Consecutive stretches as one. With no parts it is empty, and ends at `until_pulse`."""
         if len(parts) == 1:
             return parts[0]
         if not parts:

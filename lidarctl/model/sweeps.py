@@ -1,4 +1,4 @@
-"""What a scanner offers if it can glide: clocked waveforms, with markers for the TCSPC."""
+"""What a scanner offers if it can sweep: clocked waveforms, with markers for the TCSPC."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass

@@ -8,7 +8,7 @@ import numpy as np
 from lidarctl.model.arrays import Floats
 
 METRES_PER_SECOND = 299_792_458.0 / 2
-"""Range per second of round trip."""
+"""Range for each second of round trip: half the speed of light."""
 
 Value = TypeVar("Value", float, Floats)
 
@@ -22,7 +22,7 @@ class Timing:
     time_zero_s: float = 0.0
     """When a return from range 0 would arrive."""
     window_m: tuple[float, float] | None = field(default=None, kw_only=True)
-    """The true ranges between which surfaces lie, which say what period a position is in."""
+    """The nearest and farthest true range of any surface. They resolve the range ambiguity."""
 
     @classmethod
     def for_period(cls, period_s: float, bin_width_s: float, time_zero_s: float = 0.0) -> "Timing":
@@ -47,7 +47,7 @@ class Timing:
 
     @property
     def start_m(self) -> float:
-        """The nearest range on the axis: 0, or that of the period centred on a far window."""
+        """The axis's nearest range: 0, unless the axis is centred on a window beyond one period."""
         if self.window_m is None or self.window_m[1] <= self.range_m:
             return 0.0
         return (sum(self.window_m) - self.range_m) / 2

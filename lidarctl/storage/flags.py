@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lidarctl.model.config.messages import nearest
+from lidarctl.model.config.messages import did_you_mean
 from lidarctl.model.config.model import Config
 from lidarctl.model.errors import InputError
 from lidarctl.storage.config_file import anchored, load_config
@@ -123,7 +123,7 @@ def _prior_changes(priors: Sequence[str], has_network: bool) -> dict[str, Any]:
     for file in files:
         if not file.suffix and not file.is_file():
             raise InputError(
-                f"There is no prior '{file}'.{nearest(str(file), _PRIOR_KINDS)} "
+                f"There is no prior '{file}'.{did_you_mean(str(file), _PRIOR_KINDS)} "
                 "Name a file, or uniform, flatness or neighbours."
             )
     changes: dict[str, Any] = {"prior.file": files[-1] if files else None}

@@ -8,7 +8,7 @@ from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.rig import RigContext
 from lidarctl.model.arrays import Array
 from lidarctl.model.config import Config
-from lidarctl.model.config.messages import nearest
+from lidarctl.model.config.messages import did_you_mean
 from lidarctl.model.config.scan import MAX_SIDE_PIXELS
 from lidarctl.model.errors import InputError
 from lidarctl.model.timing import Timing
@@ -34,7 +34,7 @@ def load_scene(config: Config, context: RigContext) -> tuple[Scene, Config]:
         config = config.updated({"scene.source": str(Path(source).absolute())})
     else:
         raise InputError(
-            f"scene.source: there is no scene '{source}'.{nearest(source, BUILT_IN)} "
+            f"scene.source: there is no scene '{source}'.{did_you_mean(source, BUILT_IN)} "
             f"Name a file, or one of {', '.join(BUILT_IN)}."
         )
     top, left, bottom, right = config.scan.region

@@ -10,7 +10,7 @@ import numpy as np
 
 from lidarctl.model.arrays import Array
 from lidarctl.model.config import Config
-from lidarctl.model.config.messages import nearest
+from lidarctl.model.config.messages import did_you_mean
 from lidarctl.model.errors import InputError, LidarWarning
 from lidarctl.storage.files import as_image, read_arrays
 from lidarctl.storage.pictures import is_picture, read_picture
@@ -92,7 +92,7 @@ def scene_of(arrays: Mapping[str, Array], source: str, config: Config) -> Scene:
     if "depth_m" not in arrays:
         raise InputError(f"{source} has no array named depth_m, only: {', '.join(arrays)}.")
     for name in set(arrays) - set(_NAMES):
-        if hint := nearest(name, set(_NAMES) - set(arrays), cutoff=0.65):
+        if hint := did_you_mean(name, set(_NAMES) - set(arrays), cutoff=0.65):
             raise InputError(f"{source}: '{name}' is not a part of a scene.{hint}")
     depth_m = as_image(arrays["depth_m"], f"depth_m in {source}")
     images: dict[str, Array | float] = {

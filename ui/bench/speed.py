@@ -18,9 +18,8 @@ from lidarctl.model.devices import TimeTags
 from lidarctl.model.errors import RunError
 from lidarctl.storage.formats.t3 import T3Decoder
 from ui.bench.reference import thompson_in_numpy
-from ui.bench.trial import Figure, Lab, Value
+from ui.bench.trial import Benchmark, Row, Value
 
-_GROUP = "Speed"
 _FRAME = ("scan", "--gating", "thompson", "--scene", "random", "--json", "--overwrite")
 # Linux's ru_maxrss would include the parent's memory.
 _WITH_PEAK_MEMORY = """
@@ -30,6 +29,10 @@ run(sys.argv[1:])
 status = pathlib.Path("/proc/self/status")
 print(status.read_text().split("VmHWM:")[1].split()[0] if status.exists() else 0)
 """
+
+
+def _speed(name: str, measured: Value) -> Row:
+    return Row("Speed", name, {"measured": measured})
 
 
 def _timed(work: Callable[[], Any]) -> float:
@@ -47,59 +50,53 @@ def _python(*arguments: str, **environment: str) -> str:
     return done.stdout
 
 
-def loop(lab: Lab) -> Iterator[Figure]:
-    repeats = 2 if lab.quick else 7
+def loop(bench: Benchmark) -> Iterator[Row]:
+    repeats = 2 if bench.quick else 7
 
     def acquire_s(side: int, **flags: Any) -> tuple[list[float], int]:
-        runs = [lab.trial(size=(side, side), **flags).run for _ in range(repeats)]
+        runs = [bench.trial(size=(side, side), **flags).run for _ in range(repeats)]
         return [run.account.acquire_s for run in runs], int(runs[0].map("cycles").sum())
 
     frame_s, _ = acquire_s(128, gating="thompson")
-    yield Figure(
-        _GROUP, "acquire_s of the paper's frame, all cores", {"measured": Value.of(frame_s, "s")}
-    )
+    yield _speed("acquire_s of the paper's frame, all cores", Value.of(frame_s, "s"))
     for gating in ("free-running", "thompson", "search"):
         times_s, cycles = acquire_s(48, gating=gating, settings={"rig.threads": 1})
         cycle = Value.of(times_s, "ns", 1e9 / cycles)
-        yield Figure(_GROUP, f"a {gating} cycle on one core, all included", {"measured": cycle})
+        yield _speed(f"a {gating} cycle on one core, all included", cycle)
     model = header_of(create_rig(Config().updated({"scan.rows": 1}))).method().model
+    cycles = 6000
     times_s = [
-        _timed(partial(thompson_in_numpy, model, 6000, seed))
+        _timed(partial(thompson_in_numpy, model, cycles, seed))
         - _timed(partial(thompson_in_numpy, model, 0, seed))
         for seed in range(repeats)
     ]
-    yield Figure(
-        _GROUP, "a cycle of Algorithm 1 in numpy", {"measured": Value.of(times_s, "ns", 1e9 / 6000)}
-    )
-    if not lab.quick:
+    yield _speed("a cycle of Algorithm 1 in numpy", Value.of(times_s, "ns", 1e9 / cycles))
+    if not bench.quick:
         large_s, _ = acquire_s(405, gating="thompson")
         ratio = Value.of(large_s, "times", 1 / float(np.mean(frame_s)))
-        yield Figure(_GROUP, "acquire_s with ten times the pixels", {"measured": ratio})
+        yield _speed("acquire_s with ten times the pixels", ratio)
 
 
-def commands(lab: Lab) -> Iterator[Figure]:
-    frame, repeats = (*_FRAME, "--out", str(lab.folder / "frame.h5")), 1 if lab.quick else 5
+def commands(bench: Benchmark) -> Iterator[Row]:
+    frame, repeats = (*_FRAME, "--out", str(bench.folder / "frame.h5")), 1 if bench.quick else 5
     for name, arguments in (("lidarctl --help", ("--help",)), ("the frame's whole command", frame)):
         times_s = [_timed(partial(_python, "-m", "ui.cli", *arguments)) for _ in range(repeats)]
-        yield Figure(_GROUP, name, {"measured": Value.of(times_s, "s")})
-    if lab.quick:
+        yield _speed(name, Value.of(times_s, "s"))
+    if bench.quick:
         return
     times_s = [
-        _timed(partial(_python, "-m", "ui.cli", *frame, NUMBA_CACHE_DIR=str(lab.folder / empty)))
+        _timed(partial(_python, "-m", "ui.cli", *frame, NUMBA_CACHE_DIR=str(bench.folder / empty)))
         for empty in ("cache-1", "cache-2")
     ]
-    yield Figure(_GROUP, "the very first run, compiling", {"measured": Value.of(times_s, "s")})
+    yield _speed("the very first run, compiling", Value.of(times_s, "s"))
     output = _python("-c", _WITH_PEAK_MEMORY, *frame, "--size", "512x512")
     if peak_kib := int(output.split()[-1]):
-        yield Figure(
-            _GROUP,
-            "peak memory at 512 × 512",
-            {"measured": Value(peak_kib * 1024 / 1e6, 0.0, "MB")},
-        )
+        yield _speed("peak memory at 512 × 512", Value(peak_kib * 1024 / 1e6, "MB"))
 
 
-def decoder(lab: Lab) -> Iterator[Figure]:
-    draws, count = np.random.default_rng(lab.seed), 1 << 17
+def decoder(bench: Benchmark) -> Iterator[Row]:
+    """On made-up records: a photon every fourth pulse, and an overflow every 65,536 pulses."""
+    draws, count = np.random.default_rng(bench.seed), 1 << 17
     codes, pulses = draws.exponential(400, count).astype(int) % 3125, 4 * np.arange(count)
     records = (1 << 28 | codes << 16 | pulses & 0xFFFF).astype("u4")
     records = np.insert(records, np.flatnonzero(pulses & 0xFFFF == 0)[1:], 0xF0000000)
@@ -110,15 +107,11 @@ def decoder(lab: Lab) -> Iterator[Figure]:
         tags = TimeTags(events.pulse, events.code, 16e-12, 4 * count * timing.period_s, None, 0)
         count_block(tags, timing, 100e-9, gate, stream)
 
-    rates = [count / _timed(work) for _ in range(101)][1:]
-    yield Figure(
-        _GROUP,
-        "T3 records decoded and counted, as scans do",
-        {"measured": Value.of(rates, "M/s", 1e-6)},
-    )
+    rates = [count / _timed(work) for _ in range(101)][1:]  # The first loads the kernels.
+    yield _speed("T3 records decoded and counted, as scans do", Value.of(rates, "M/s", 1e-6))
 
 
-def gui(lab: Lab) -> Iterator[Figure]:
+def gui(bench: Benchmark) -> Iterator[Row]:
     """In a real window where there is a display, else off screen."""
     headless = sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ)
     platform = {"QT_QPA_PLATFORM": "offscreen"} if headless else {}
@@ -130,6 +123,6 @@ def gui(lab: Lab) -> Iterator[Figure]:
         ("slowdown", "slower than headless", "%", 100),
     ):
         samples = [run[key] for run in runs]
-        worst = Value(scale * (min if key == "redraws_per_s" else max)(samples), 0.0, unit)
+        worst = Value(scale * (min if key == "redraws_per_s" else max)(samples), unit)
         values = {"mean of three": Value.of(samples, unit, scale), "worst": worst}
-        yield Figure("GUI during a 512 × 512 scan", name, values)
+        yield Row("GUI during a 512 × 512 scan", name, values)

@@ -10,31 +10,46 @@ import numpy as np
 from lidarctl.api.run import Run
 from lidarctl.api.scans import scan
 from lidarctl.model.arrays import Array
+from lidarctl.storage.files import as_image, read_arrays
 from lidarctl.storage.runs.accuracy import is_wrong
+
+SIGNAL, AMBIENT = "scene.signal_per_pulse", "scene.ambient_per_ns"
+FREE_RUNNING_BASELINE: dict[str, Any] = {
+    "acquisition.gating": "free-running",
+    "acquisition.stop_below": 0.005,
+    "prior.kind": "neighbours",
+}
+"""No gate, but the same estimator, prior and stopping rule as the default method."""
 
 
 @dataclass(frozen=True)
 class Value:
     mean: float
-    error: float
-    """One standard error."""
     unit: str
+    error: float = 0.0
+    """One standard error."""
 
     @classmethod
     def of(cls, samples: Array | list[float], unit: str, scale: float = 1.0) -> "Value":
         values = np.asarray(samples, np.float64) * scale
+        if not values.size:
+            return cls(math.nan, unit)
         spread = float(values.std(ddof=1)) if values.size > 1 else 0.0
-        return cls(float(values.mean()), spread / math.sqrt(values.size), unit)
+        return cls(float(values.mean()), unit, spread / math.sqrt(values.size))
+
+    @classmethod
+    def percent(cls, is_true: Array) -> "Value":
+        return cls.of(is_true, "%", 100)
 
     def __str__(self) -> str:
-        if not self.error:
+        if not self.error > 0:
             return f"{self.mean:.3g} {self.unit}".strip()
         digits = max(-math.floor(math.log10(self.error / 2)), 0)
         return f"{self.mean:.{digits}f} ± {self.error:.{digits}f} {self.unit}".strip()
 
 
 @dataclass(frozen=True)
-class Figure:
+class Row:
     """A line of the report."""
 
     group: str
@@ -50,38 +65,51 @@ class Trial:
         self.is_wrong = is_wrong(run.depth_m, self.truth_m)
 
     def wrong(self, among: Array | None = None) -> Value:
-        """Of the pixels that have a surface, unless others are named."""
-        chosen = self.is_wrong[np.isfinite(self.truth_m) if among is None else among]
-        return Value.of(chosen, "%", 100) if chosen.size else Value(math.nan, 0.0, "%")
+        """The share of wrong depths `among` these pixels; by default all that have a surface."""
+        return Value.percent(self.is_wrong[np.isfinite(self.truth_m) if among is None else among])
 
     def precision(self) -> Value:
+        """The RMS error of the depths that are not wrong."""
         squares = Value.of((self.run.depth_m - self.truth_m)[~self.is_wrong] ** 2, "", 1e6)
-        return Value(math.sqrt(squares.mean), squares.error / (2 * math.sqrt(squares.mean)), "mm")
+        return Value(math.sqrt(squares.mean), "mm", squares.error / (2 * math.sqrt(squares.mean)))
 
-    def exposure(self) -> Value:
-        exposure_s = self.run.exposure_s
+    def exposure(self, among: Array | None = None) -> Value:
+        exposure_s = self.run.exposure_s if among is None else self.run.exposure_s[among]
         ideal = self.run.config.rig.kind == "ideal"
         return Value.of(exposure_s, "µs", 1e6) if ideal else Value.of(exposure_s, "ms", 1e3)
 
     def rig_time(self) -> Value:
-        """A pixel's; its relative error is taken to be that of the exposure."""
+        """Rig time for each pixel. Its relative error is taken to be that of the exposure."""
         exposure, mean_ms = self.exposure(), 1e3 * self.run.account.rig_time_s / self.truth_m.size
-        return Value(mean_ms, mean_ms * exposure.error / exposure.mean, "ms")
+        return Value(mean_ms, "ms", mean_ms * exposure.error / exposure.mean)
 
 
 @dataclass(frozen=True)
-class Lab:
-    """Where and how large a benchmark's scans are."""
+class Benchmark:
+    """What all measurements share: a scratch folder, and the options of `lidarctl bench`."""
 
     folder: Path
     quick: bool
     seed: int
+    room: Path | None = None
+    prediction: Path | None = None
+    lit_room: Path | None = None
 
     def size(self, full: int, quick: int) -> tuple[int, int]:
         return (quick, quick) if self.quick else (full, full)
 
+    def saved(self, name: str, **images: Any) -> Path:
+        """A scratch file of a scene's or a prior's images. A number stands for an even image."""
+        np.savez(path := self.folder / f"{name}.npz", **images)
+        return path
+
     def trial(self, settings: dict[str, Any] | None = None, **flags: Any) -> Trial:
-        """Of the random scene, unless the flags say otherwise."""
+        """A scan of the random scene on the ideal rig, unless the flags say otherwise."""
         usual: dict[str, Any] = {"scene": "random", "size": self.size(96, 24), "seed": self.seed}
         out = self.folder / "trial.h5"
         return Trial(scan(out=out, overwrite=True, settings=settings, **usual | flags))
+
+
+def at_half_size(path: Path) -> Array:
+    """Every second row and column of the image in this file."""
+    return as_image(next(iter(read_arrays(path).values())), str(path))[::2, ::2]

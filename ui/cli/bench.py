@@ -1,5 +1,6 @@
 """lidarctl bench"""
 
+import tempfile
 from pathlib import Path
 from typing import Annotated
 
@@ -40,6 +41,7 @@ def bench(
     from lidarctl.model.errors import InputError
     from lidarctl.storage.files import require_file, unused_path
     from ui.bench.suite import run_suite
+    from ui.bench.trial import Benchmark
 
     for path in filter(None, (room, prediction, lit_room)):
         require_file(path)
@@ -50,7 +52,10 @@ def bench(
     if out and out.exists() and (out.is_file() or (any(out.iterdir()) and not overwrite)):
         raise InputError(f"{out} is not an empty folder. Choose another, or pass --overwrite.")
     out = out or unused_path(Path("bench"))
-    report = run_suite(out, only or [], quick, seed, room, prediction, lit_room, options.say)
+    with tempfile.TemporaryDirectory() as scratch:
+        files = {"room": room, "prediction": prediction, "lit_room": lit_room}
+        benchmark = Benchmark(Path(scratch), quick, seed, **files)
+        report = run_suite(benchmark, only or [], out, options.say)
     options.say(f"The report is in {out}.")
     if as_json:
         options.print_json(report)

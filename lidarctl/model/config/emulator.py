@@ -120,20 +120,20 @@ class EmulatorSettings(Section):
     )
     mirror_damping: float = Field(0.7, ge=0.2, le=3, description="Damping ratio of their servos.")
     mirror_speed_deg_per_ms: float = Field(
-        4, gt=0, le=1e6, description="Optical speed at which they jump, and the most they bear."
+        4, gt=0, le=1e6, description="The mirrors' optical speed in a jump, and their limit."
     )
     mirror_acceleration_deg_per_ms2: float = Field(
-        6.7, gt=0, le=1e6, description="The most that they bear in a waveform."
+        6.7, gt=0, le=1e6, description="Highest acceleration that the mirrors tolerate."
     )
     mirror_turns_per_s: float = Field(
-        1000, gt=0, le=1e6, description="The most reversals that they bear in a waveform."
+        1000, gt=0, le=1e6, description="Most reversals that the mirrors tolerate."
     )
 
     fault: FaultKind | None = Field(None, description="A fault to inject. auto: none.")
     fault_after_calls: int = Field(
-        0, ge=0, le=10**12, description="Calls that it could strike which go well first."
+        0, ge=0, le=10**12, description="How many calls succeed before the fault appears."
     )
     fault_times: int = Field(
-        1, ge=0, le=10**12, description="Calls that it then strikes; 0 is a lasting fault."
+        1, ge=0, le=10**12, description="How many calls then fail; 0 is a lasting fault."
     )
     late_reply_ms: float = Field(500, ge=0, le=1e5, description="How late a late reply comes.")

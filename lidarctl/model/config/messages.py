@@ -43,10 +43,10 @@ def allowed(field: FieldInfo) -> str:
     return " to ".join(words[name].format(f"{bound:.10g}") for name, bound in bounds.items())
 
 
-def nearest(word: str, options: Iterable[str], cutoff: float = 0.6) -> str:
-    """' Did you mean ...?', or nothing."""
+def did_you_mean(word: str, options: Iterable[str], cutoff: float = 0.6, prefix: str = "") -> str:
+    """' Did you mean ...?' for the option most like a misspelt word; empty if none is close."""
     matches = difflib.get_close_matches(word.lower(), list(options), n=1, cutoff=cutoff)
-    return f" Did you mean {matches[0]}?" if matches else ""
+    return f" Did you mean {prefix}{matches[0]}?" if matches else ""
 
 
 def comma_advice(typed: str, assignment: str = "") -> str:
@@ -67,16 +67,13 @@ def _unknown(key: str, value: Any, known: list[str]) -> str:
     parent, _, name = key.rpartition(".")
     if not parent and isinstance(value, dict):
         sections = dict.fromkeys(k.split(".")[0] for k in known if "." in k)
-        hint = nearest(name, sections) or f" The sections are {', '.join(sections)}."
+        hint = did_you_mean(name, sections) or f" The sections are {', '.join(sections)}."
         return f"[{key}]: unknown section.{hint}"
     siblings = [k.rpartition(".")[2] for k in known if k.rpartition(".")[0] == parent]
     if elsewhere := [k for k in known if k.endswith(f".{name.lower()}")]:
         return f"{key}: unknown key. Did you mean {' or '.join(elsewhere)}?"
-    if hint := nearest(name, siblings):
-        return (
-            f"{key}: unknown key.{hint.replace('mean ', f'mean {parent}.' if parent else 'mean ')}"
-        )
-    return f"{key}: unknown key. Known here: {', '.join(siblings)}."
+    hint = did_you_mean(name, siblings, prefix=key.removesuffix(name))
+    return f"{key}: unknown key." + (hint or f" Known here: {', '.join(siblings)}.")
 
 
 def explain(model: type[BaseModel], error: ValidationError) -> str:
@@ -96,7 +93,7 @@ def explain(model: type[BaseModel], error: ValidationError) -> str:
         elif isinstance(value, str) and (advice := comma_advice(value)):
             lines.append(f"{key}: {advice}.")
         elif field and fault["type"] == "literal_error":
-            hint = nearest(str(value), map(str, choices(field.annotation)))
+            hint = did_you_mean(str(value), map(str, choices(field.annotation)))
             lines.append(f"{key}: {value!r} is not one of {allowed(field)}.{hint}")
         elif field and fault["type"].startswith(("greater_than", "less_than")):
             lines.append(f"{key}: {value} is out of range. Allowed: {allowed(field)}.")

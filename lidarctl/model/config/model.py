@@ -16,12 +16,7 @@ from lidarctl.model.config.instruments import (
 from lidarctl.model.config.messages import explain
 from lidarctl.model.config.method import AcquisitionSettings, InferenceSettings
 from lidarctl.model.config.prior import PriorSettings
-from lidarctl.model.config.scan import (
-    LaserSettings,
-    RigSettings,
-    ScanSettings,
-    SceneSettings,
-)
+from lidarctl.model.config.scan import LaserSettings, RigSettings, ScanSettings, SceneSettings
 from lidarctl.model.config.section import Section
 from lidarctl.model.errors import InputError
 from lidarctl.model.geometry import WHOLE_FRAME, Grid
@@ -30,7 +25,12 @@ from lidarctl.model.timing import METRES_PER_SECOND, Timing
 FORMAT_VERSION = 2
 MIN_BINS, MAX_BINS = 16, 65_536
 _DEFAULT_SIDE_PIXELS = 128
-_LEFTOVER_BELOW = 0.08
+_STOP_BELOW = 0.005  # The doubt at which a pixel is done. Less costs exposure, more costs errors.
+_LEFTOVER_BELOW = 0.08  # Up to this doubt a sweep may spare itself a return: see docs/motion.md.
+# The fixed exposure, and the cap under a stopping rule. Sweeps have a lower cap than steps, because
+# sky costs a share of the cap, beside surfaces that take next to nothing.
+_EXPOSURES_US = {"ideal": (100, 2000), "step": (20_000, 300_000), "sweep": (2000, 100_000)}
+_HOLD_OFF_NS = {"ideal": 81, "emulated": 100}  # The paper's, and one above the TCSPC's dead time.
 
 Value = TypeVar("Value")
 
@@ -93,8 +93,8 @@ class Config(Section):
             raise ValueError(fault)
         if self.acquisition.stop_rule == "confidence" and (self.acquisition.stop_below or 0) >= 1:
             raise ValueError("acquisition.stop_below: must be from 0 to below 1, such as 0.01")
-        bare = self.laser.pulse_file and self.laser.pulse_file.suffix.lower() in (".npy", ".npz")
-        if bare and not self.laser.pulse_bin_ps:
+        suffix = self.laser.pulse_file.suffix.lower() if self.laser.pulse_file else ""
+        if suffix in (".npy", ".npz") and not self.laser.pulse_bin_ps:
             raise ValueError("laser.pulse_bin_ps: say how wide the bins of laser.pulse_file are")
         return self
 
@@ -114,7 +114,7 @@ class Config(Section):
         return config._from_version_1() if config.format_version == 1 else config
 
     def _from_version_1(self) -> "Config":
-        """There a region's size set the frame's height. Its mirrors must go where they went."""
+        """In format 1 a region's size set the frame's height. State it, to keep the same angles."""
         scan, changes = self.scan, dict[str, float](format_version=FORMAT_VERSION)
         sized = self.rig.kind == "real" or (scan.rows and scan.columns)
         if sized and scan.region != WHOLE_FRAME and scan.fov_y_deg is None:
@@ -138,15 +138,13 @@ class Config(Section):
     def resolved(self) -> "Config":
         """A copy with the size, policy, exposure and dead time that "auto" stands for."""
         acquisition, kind = self.acquisition, self.rig.kind
-        ideal, period_ns = kind == "ideal", 1e3 / self.laser.rate_mhz
         stop_below = acquisition.stop_below
         if stop_below is None:
             untouched = acquisition.gating is None and acquisition.exposure_us is None
-            stop_below = 0.005 if untouched or acquisition.stop_sigma_mm else 0.0
-        fixed_us, cap_us = (100, 2000) if ideal else (20_000, 300_000)
-        sweeps = acquisition.motion == "sweep" and not ideal
-        if sweeps:  # Sky costs a share of the cap, beside surfaces that take next to nothing.
-            fixed_us, cap_us = 2000, 100_000
+            stop_below = _STOP_BELOW if untouched or acquisition.stop_sigma_mm else 0.0
+        motion = "ideal" if kind == "ideal" else acquisition.motion
+        fixed_us, cap_us = _EXPOSURES_US[motion]
+        has_leftovers = motion == "sweep" and acquisition.stop_below is None
         grid = self.grid()
         automatic = {
             "scan.rows": grid.rows,
@@ -154,17 +152,17 @@ class Config(Section):
             "scan.fov_y_deg": grid.fov_y_deg,
             "acquisition.gating": "search",
             "acquisition.stop_below": stop_below,
-            "acquisition.leftover_below": _LEFTOVER_BELOW
-            * (sweeps and acquisition.stop_below is None),
+            "acquisition.leftover_below": _LEFTOVER_BELOW if has_leftovers else 0.0,
             "acquisition.exposure_us": cap_us if stop_below else fixed_us,
             "prior.kind": "uniform" if acquisition.gating else "neighbours",
             "inference.refinement": (
                 "likelihood" if self.inference.estimator == "map" else "gaussian"
             ),
         }
-        if kind in ("ideal", "emulated"):
-            automatic["detector.hold_off_ns"] = 81 if ideal else 100
-            automatic["detector.gate_width_ns"] = period_ns if ideal else period_ns - 2
+        if kind in _HOLD_OFF_NS:
+            closed_ns = 0 if kind == "ideal" else 2  # A real gate must close between pulses.
+            automatic["detector.hold_off_ns"] = _HOLD_OFF_NS[kind]
+            automatic["detector.gate_width_ns"] = 1e3 / self.laser.rate_mhz - closed_ns
         changes = {key: value for key, value in automatic.items() if self.value(key) is None}
         return self.updated(changes)
 
@@ -174,10 +172,7 @@ class Config(Section):
         return getattr(getattr(self, section), name)
 
     def framing(self, shape: tuple[int, ...]) -> "Config":
-        """A copy whose open size and height are those of an image of the whole frame.
-
-        `shape` is that image's rows and columns.
-        """
+        """A copy that takes an "auto" size and height from the `shape` of a whole frame's image."""
         scan, (top, left, bottom, right) = self.scan, self.scan.region
         changes: dict[str, float] = {
             "scan.rows": scan.rows or max(round(shape[0] * (bottom - top)), 1),

@@ -49,10 +49,11 @@ class PriorSettings(Section):
         None, description="A depth network (.onnx). With it, a picture in file is taken as a photo."
     )
     model_mean: tuple[float, float, float] = Field(
-        (0.485, 0.456, 0.406), description="Taken from red, green and blue, each from 0 to 1."
+        (0.485, 0.456, 0.406),
+        description="Subtracted from the photo's red, green and blue, 0 to 1.",
     )
     model_std: tuple[PositiveFloat, PositiveFloat, PositiveFloat] = Field(
-        (0.229, 0.224, 0.225), description="What they are then divided by."
+        (0.229, 0.224, 0.225), description="The photo's colours are then divided by these."
     )
     model_side_pixels: int = Field(
         518,

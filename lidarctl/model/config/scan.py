@@ -13,13 +13,6 @@ MAX_SIDE_PIXELS = 4096
 Region: TypeAlias = tuple[float, float, float, float]
 
 
-def _check_region(region: Region) -> Region:
-    top, left, bottom, right = region
-    if not (0 <= top < bottom <= 1 and 0 <= left < right <= 1):
-        raise ValueError("give [top, left, bottom, right] as fractions, such as [0, 0, 0.5, 1]")
-    return region
-
-
 class RigSettings(Section):
     """Which rig runs."""
 
@@ -90,7 +83,13 @@ class ScanSettings(Section):
     )
     seed: int = Field(0, ge=0, le=2**63 - 1, description="Seeds every random choice.")
 
-    _region = field_validator("region")(_check_region)
+    @field_validator("region")
+    @classmethod
+    def _check_region(cls, region: Region) -> Region:
+        top, left, bottom, right = region
+        if not (0 <= top < bottom <= 1 and 0 <= left < right <= 1):
+            raise ValueError("give [top, left, bottom, right] as fractions, such as [0, 0, 0.5, 1]")
+        return region
 
 
 class SceneSettings(Section):

@@ -9,7 +9,7 @@ from lidarctl.inference.model import build_model
 from lidarctl.model.pulse import Pulse
 from ui.bench import outdoors, speed
 from ui.bench.reference import thompson_in_numpy
-from ui.bench.trial import Lab, Trial, Value
+from ui.bench.trial import Benchmark, Trial, Value
 
 
 def test_a_value_has_its_standard_error():
@@ -27,17 +27,23 @@ def test_a_trial_scores_surfaces_and_counts_a_missing_depth_as_wrong():
     assert trial.precision().mean == pytest.approx(np.sqrt(12.5))
 
 
+def test_a_trial_with_no_right_depth_has_no_precision():
+    trial = Trial(SimpleNamespace(depth_m=np.ones((1, 2)), truth_depth_m=np.full((1, 2), 2.0)))
+    assert str(trial.precision()) == "nan mm"
+
+
 def test_the_headlines_give_the_baseline_the_same_prior_and_stop(tmp_path, monkeypatch):
     np.save(tmp_path / "room.npy", np.add.outer(np.linspace(2, 2.5, 24), np.linspace(0, 1, 48)))
     np.savez(tmp_path / "lit.npz", depth_m=np.full((6, 8), 3.0))
-    lab, trial, configs = Lab(tmp_path, quick=False, seed=0), Lab.trial, []
+    files = {"room": tmp_path / "room.npy", "lit_room": tmp_path / "lit.npz"}
+    bench, trial, configs = Benchmark(tmp_path, quick=False, seed=0, **files), Benchmark.trial, []
 
     def noting(*arguments, **flags):
         configs.append((result := trial(*arguments, **flags)).run.config)
         return result
 
-    monkeypatch.setattr(Lab, "trial", noting)
-    figures = list(outdoors.headlines(lab, tmp_path / "room.npy", tmp_path / "lit.npz"))
+    monkeypatch.setattr(Benchmark, "trial", noting)
+    figures = list(outdoors.headlines(bench))
     assert figures[0].name == "search, lit room"
     assert ["a sky pixel" in figure.values for figure in figures[::2]] == [False, True, False]
     for ours, baseline in zip(configs[::2], configs[1::2], strict=True):
@@ -47,8 +53,8 @@ def test_the_headlines_give_the_baseline_the_same_prior_and_stop(tmp_path, monke
 
 
 def test_the_real_scenes_run_without_any_file(tmp_path):
-    lab = Lab(tmp_path, quick=True, seed=0)
-    figures = {figure.name: figure.values for figure in outdoors.real_scenes(lab, None)}
+    bench = Benchmark(tmp_path, quick=True, seed=0)
+    figures = {figure.name: figure.values for figure in outdoors.real_scenes(bench)}
     assert figures["17 m away"]["wrong"].mean < 1
     assert 2.5 < figures["to 3 mm"]["precision"].mean < 3.5
     assert figures["no second surface"]["found"].mean < 1
@@ -63,9 +69,9 @@ def test_the_numpy_yardstick_finds_the_surface():
 
 
 def test_a_report_with_plots(command, tmp_path, monkeypatch):
-    monkeypatch.setattr(Lab, "size", lambda lab, full, quick: (2, 6))
+    monkeypatch.setattr(Benchmark, "size", lambda bench, full, quick: (2, 6))
     monkeypatch.setattr(
-        "ui.bench.studies._SWEEPS", [("acquisition.exposure_us", "µs", (50, 100))] * 2
+        "ui.bench.studies._VARIED_SETTINGS", [("acquisition.exposure_us", "µs", (50, 100))] * 2
     )
     np.save("room.npy", np.linspace(1, 4, 400).reshape(20, 20))
     parts = [
@@ -101,7 +107,19 @@ def test_a_report_with_plots(command, tmp_path, monkeypatch):
     assert command("bench", "--out", "report")[0] == 2
 
 
-def test_the_short_speed_probes_run(tmp_path):
-    lab = Lab(tmp_path, quick=True, seed=0)
-    figures = list(speed.decoder(lab))
-    assert [figure.values["measured"].unit for figure in figures] == ["M/s"]
+def test_the_decoders_rate_counts_every_record_and_not_the_first_round(tmp_path, monkeypatch):
+    rounds_s, counted, count_block = iter([60.0] + [0.002] * 100), [], speed.count_block
+
+    def counting(tags, *arguments):
+        counted.append(len(tags.pulse))
+        assert (np.diff(tags.pulse) == 4).all()
+        return count_block(tags, *arguments)
+
+    monkeypatch.setattr(speed, "count_block", counting)
+    monkeypatch.setattr(speed, "_timed", lambda work: work() or next(rounds_s))
+    (row,) = speed.decoder(Benchmark(tmp_path, quick=True, seed=0))
+    assert set(counted) == {131_072}
+    assert (row.values["measured"].mean, row.values["measured"].unit) == (
+        pytest.approx(65.536),
+        "M/s",
+    )
