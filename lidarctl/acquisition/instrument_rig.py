@@ -20,28 +20,29 @@ from lidarctl.acquisition.bench.operation import Ledger, Operation
 from lidarctl.acquisition.bench.sweep_limits import sweep_mechanics
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.events import PixelsDone
-from lidarctl.acquisition.loop import BlockPolicy, Loop
-from lidarctl.acquisition.rig import Rig, RigContext, Task
+from lidarctl.acquisition.loop import Loop
+from lidarctl.acquisition.rig import Rig, RigContext
 from lidarctl.acquisition.sources.markers import signature
 from lidarctl.acquisition.sources.raw import RawRecorder
-from lidarctl.acquisition.sources.stepping import Setup, Source, StepSource
+from lidarctl.acquisition.sources.source import Setup, Source
+from lidarctl.acquisition.sources.stepping import StepSource
 from lidarctl.acquisition.sources.sweeping import SweepSource
 from lidarctl.acquisition.sources.waveforms import glide
 from lidarctl.inference.counting.checks import ambient_slopes, gate_error_s, photons_in
-from lidarctl.inference.counting.counts import ARMED, GATES, MOST_COUNT
+from lidarctl.inference.counting.counts import ARMED, GATES, MOST_COUNT, Counted
 from lidarctl.inference.counting.strokes import count_stroke
 from lidarctl.inference.counting.time_tags import arming_for, count_block, new_scratch
-from lidarctl.inference.model import Model
-from lidarctl.inference.open_pixels import Rules, Visits
-from lidarctl.inference.policies.blocks import Pace
+from lidarctl.inference.open_pixels import OpenPixels
+from lidarctl.inference.policies.blocks import BlockPolicy
 from lidarctl.inference.policies.custom import ask_for_gate
-from lidarctl.inference.policies.gates import Gates
+from lidarctl.inference.policies.gate_search import draw_from_posterior
+from lidarctl.inference.policies.gates import GateTable
+from lidarctl.inference.policies.pace import Pace, Report
 from lidarctl.inference.policies.steps import Stepping
-from lidarctl.inference.policies.sweeps.mechanics import Mechanics
 from lidarctl.inference.policies.sweeps.planner import AdaptiveStrokes, Raster, slots_for
-from lidarctl.inference.policy import FREE_RUNNING, SEARCH, Policy, draw_from_posterior
 from lidarctl.inference.posterior.results import unscanned
-from lidarctl.inference.priors.pixel_prior import Priors
+from lidarctl.inference.rules import FREE_RUNNING, SEARCH, Rules, Task
+from lidarctl.model.arrays import Array
 from lidarctl.model.config import Config, settled
 from lidarctl.model.devices import TimeTags
 from lidarctl.model.errors import DeviceError, InputError
@@ -51,6 +52,7 @@ from lidarctl.model.timing import Timing
 _FIRST_LOOK_MS = 5
 _GATE_SLACK_S = 0.5e-9
 _STEP_SLACK_S = 0.55e-3  # Measurements last whole milliseconds.
+_SWEEP_SLACK = 0.01  # Of the cap. A stroke's dwells are never exactly as planned.
 
 
 class InstrumentRig(Rig):
@@ -70,31 +72,24 @@ class InstrumentRig(Rig):
         if acquisition.motion == "sweep" and acquisition.gating != "function":
             self.mechanics = sweep_mechanics(self.config, self.calibration, instruments)
 
-    def warm_up(self, model: Model, priors: Priors, policy: Policy) -> None:
-        visits = Visits(Rules(model, priors, policy), unscanned((1, 1)), 0, 1)
-        visits.admit(np.zeros((1, 2), np.int64))
-        visits.look(0, 0)
-        draw_from_posterior(visits.belief)
-        nothing = TimeTags(np.zeros(0, np.int64), np.zeros(0, np.uint16), 1e-12, 1e-3)
-        count_block(nothing, self.timing, 1e-7, None, visits.belief.stream)
+    def warm_up(self, rules: Rules) -> None:
+        searching = rules._replace(policy=rules.policy._replace(gating=SEARCH, stop_below=0.01))
+        place, stream, bins = np.zeros((1, 2), np.int64), np.zeros(1, np.uint64), rules.model.bins
+        open_pixels = OpenPixels(Task(searching, place), unscanned((1, 1)), 1)
+        open_pixels.admit()
+        open_pixels.look(0, 0)
+        open_pixels.add(Counted.nothing(place, bins))
+        draw_from_posterior(open_pixels.belief, stream)
+        none = Records.joined([])
+        count_block(TimeTags(none.pulse, none.code, 1e-12, 1e-3), self.timing, 1e-7, None, stream)
         if self.mechanics:
-            self._warm_up_sweeps(visits.rules, self.mechanics)
-
-    def _warm_up_sweeps(self, rules: Rules, mechanics: Mechanics) -> None:
-        searching = rules.policy._replace(gating=SEARCH, stop_below=0.01)
-        visits = Visits(rules._replace(policy=searching), unscanned((1, 1)), 0, 1)
-        gates = Gates(rules.model, rules.policy, self.setup.assumptions)
-        block = AdaptiveStrokes(
-            visits, np.zeros((1, 2), np.int64), gates, Pace(), mechanics
-        ).choose()
-        assert block
-        glide(mechanics, block.strokes, (0.0, 0.0), 0.0, signature(0))
-        none, bins = Records.joined([]), rules.model.bins
-        arming = arming_for(self.timing, 1e-12, 1e-7, None)
-        scratch = new_scratch(bins, visits.belief.stream)
-        count_stroke(
-            arming, none.pulse, none.code, none.pulse, scratch, np.zeros((0, 3, bins), np.uint32)
-        )
+            gates = GateTable(rules.model, rules.policy, self.setup.assumptions)
+            block = AdaptiveStrokes(open_pixels, gates, self.mechanics).choose(Pace(), None)
+            assert block
+            glide(self.mechanics, block.strokes, (0.0, 0.0), 0.0, signature(0))
+            arming, scratch = arming_for(self.timing, 1e-12, 1e-7, None), new_scratch(bins, stream)
+            counts = np.zeros((0, 3, bins), np.uint32)
+            count_stroke(arming, none.pulse, none.code, none.pulse, scratch, counts)
 
     def open(self, control: Control) -> None:
         config, calibration, instruments = self.config, self.calibration, self.instruments
@@ -114,8 +109,7 @@ class InstrumentRig(Rig):
             )
         pace = Pace()
         if calibration and calibration.gate_change_ms and calibration.measurement_overhead_ms:
-            pace.gate_change_s = calibration.gate_change_ms / 1e3
-            pace.measurement_s = calibration.measurement_overhead_ms / 1e3
+            pace = Pace(calibration.measurement_overhead_ms / 1e3, calibration.gate_change_ms / 1e3)
         operation = Operation(instruments, config.rig.retries, pace)
         sync_hz = self._checked_sync_hz(operation, control)
         counted = Timing(self.timing.bins, 1 / sync_hz / self.timing.bins)
@@ -136,7 +130,7 @@ class InstrumentRig(Rig):
             )
         self._check_motion(control)
         self._take_first_look(None if free else 0, control)
-        self._gates: Gates | None = None
+        self._gates: GateTable | None = None
         operation.ledger = Ledger()
 
     def _check_motion(self, control: Control) -> None:
@@ -153,10 +147,10 @@ class InstrumentRig(Rig):
     def _take_first_look(self, delay_ps: int | None, control: Control) -> None:
         """One block outside any pixel, to see that the light, mode and gate are as assumed."""
         setup, steps = self.setup, self._steps
-        pace, usual_s = setup.operation.pace, setup.operation.pace.measurement_s
+        operation, usual_s = setup.operation, setup.operation.pace.measurement_s
         taken = steps.measure((0, 0), delay_ps, _FIRST_LOOK_MS, True, control)
         if isinstance(taken.data, TimeTags):  # The very first is slow for reasons of its own.
-            pace.measurement_s = usual_s
+            operation.report(Report(measurement_s=usual_s, afresh=True))
         gate = None if taken.delay_ps is None else setup.assumptions.gate(taken.delay_ps)
         if not photons_in(taken.data):
             control.notify("No photons arrive at first. Check the SPAD's power, mode and cables.")
@@ -172,7 +166,8 @@ class InstrumentRig(Rig):
             )
         if taken.delay_ps is not None:
             counts = steps.count(taken, control)
-            pace.filled = min(photons_in(taken.data) / max(counts[GATES].sum(), 1), 1.0)
+            filled = min(photons_in(taken.data) / max(counts[GATES].sum(), 1), 1.0)
+            operation.report(Report(filled=filled, afresh=True))
             if ambient_slopes(counts, setup.timing, setup.assumptions.gate(taken.delay_ps)):
                 control.notify(
                     "Ambient light does not come out flat along the gate, so depths may be sure "
@@ -205,63 +200,64 @@ class InstrumentRig(Rig):
         raw, self._raw = self._raw, None
         return problems + (raw.close() if raw else [])
 
-    def acquire(self, task: Task, control: Control) -> Iterator[PixelsDone]:
-        rules = Rules(task.model, task.priors, self._within_counters(task, control))
-        self._gates = self._gates or Gates(task.model, task.policy, self.setup.assumptions)
+    def acquire(self, task: Task, pixels: Array, control: Control) -> Iterator[PixelsDone]:
+        model, _, policy = task.rules
+        self._gates = gates = self._gates or GateTable(model, policy, self.setup.assumptions)
         sweeps = self.mechanics and task.earlier_counts is None
-        visits, policy, source = (self._sweeping if sweeps else self._stepping)(
-            task, rules, self._gates
+        begin = self._sweeping if sweeps else self._stepping
+        open_pixels, block_policy, source = begin(
+            self._within_counters(task, control), pixels, gates
         )
-        loop = Loop(self.setup, visits, self.timing, control)
+        loop = Loop(self.setup, open_pixels, self.timing, control)
         if self.simulated and self.config.rig.speed:
             loop.slowdown = 1 / self.config.rig.speed
-        return loop.run(policy, source)
+        return loop.run(block_policy, source)
 
     def _stepping(
-        self, task: Task, rules: Rules, gates: Gates
-    ) -> tuple[Visits, BlockPolicy, Source]:
-        visits = Visits(rules, task.pixels, task.order(0), 1, _STEP_SLACK_S)
-        policy = Stepping(
-            visits, task.places, task.earlier_counts, gates, self.setup.operation.pace
-        )
+        self, task: Task, pixels: Array, gates: GateTable
+    ) -> tuple[OpenPixels, BlockPolicy, Source]:
+        open_pixels = OpenPixels(task, pixels, 1, _STEP_SLACK_S)
+        policy = Stepping(open_pixels, gates)
         policy.block_ms = self.config.acquisition.block_ms
         if self.gating:
-            policy.own_gate = partial(self._ask, visits, gates.lead_bins)
-        return visits, policy, self._steps
+            policy.own_gate = partial(self._ask, open_pixels, gates.lead_bins)
+        return open_pixels, policy, self._steps
 
     def _sweeping(
-        self, task: Task, rules: Rules, gates: Gates
-    ) -> tuple[Visits, BlockPolicy, Source]:
+        self, task: Task, pixels: Array, gates: GateTable
+    ) -> tuple[OpenPixels, BlockPolicy, Source]:
         assert self.mechanics
-        slots, slack_s = slots_for(rules.model, task.pixels.shape), 0.01 * rules.policy.exposure_s
-        visits = Visits(rules, task.pixels, task.order(0), slots, slack_s)
-        visits.leave_below(settled(self.config.acquisition.leftover_below))
+        model, _, policy = task.rules
+        slack_s = _SWEEP_SLACK * policy.exposure_s
+        open_pixels = OpenPixels(task, pixels, slots_for(model, pixels.shape), slack_s)
+        open_pixels.allow_leftovers(settled(self.config.acquisition.leftover_below))
         sweeper, photons_hz = self.instruments.scanner.sweeper(), self._steps.measurer.photons_hz
         source = SweepSource(self.setup, sweeper, self.mechanics, photons_hz or 0.0)
-        source.prepare(rules.policy.gating == FREE_RUNNING)
-        kind = AdaptiveStrokes if rules.policy.stop_below else Raster
-        policy = kind(visits, task.places, gates, self.setup.operation.pace, self.mechanics)
-        return visits, policy, source
+        source.prepare(policy.gating == FREE_RUNNING)
+        kind = AdaptiveStrokes if policy.stop_below else Raster
+        return open_pixels, kind(open_pixels, gates, self.mechanics), source
 
-    def _ask(self, visits: Visits, lead_bins: int, exposure_s: float) -> int | None:
+    def _ask(self, open_pixels: OpenPixels, lead_bins: int, exposure_s: float) -> int | None:
         assert self.gating
+        belief, place = open_pixels.belief, open_pixels.place
         return ask_for_gate(
             self.gating,
-            visits.belief,
+            belief,
             self.timing,
-            place=visits.place,
+            place=place,
             exposure_s=exposure_s,
             lead_bins=lead_bins,
         )
 
-    def _within_counters(self, task: Task, control: Control) -> Policy:
+    def _within_counters(self, task: Task, control: Control) -> Task:
         """A bin is armed at most once a pulse, so a bound on the exposure bounds every count."""
         earlier = 0 if task.earlier_counts is None else int(task.earlier_counts[ARMED:].max())
         most_s = max((0.99 * MOST_COUNT - earlier) * self.timing.period_s - 1.0, 1e-3)
-        if task.policy.exposure_s <= most_s:
-            return task.policy
+        if task.rules.policy.exposure_s <= most_s:
+            return task
         control.notify(f"A pixel's counters are full after {most_s:.3g} s, so it ends there.")
-        return task.policy._replace(exposure_s=most_s)
+        policy = task.rules.policy._replace(exposure_s=most_s)
+        return dataclasses.replace(task, rules=task.rules._replace(policy=policy))
 
 
 def create_rig(config: Config, context: RigContext) -> InstrumentRig:

@@ -5,31 +5,35 @@ from collections.abc import Iterator
 import numpy as np
 
 from lidarctl.acquisition.control import Control
-from lidarctl.acquisition.rig import Task
+from lidarctl.inference.counting.counts import MOST_COUNT
 from lidarctl.inference.findings import findings
 from lidarctl.inference.method import Method
 from lidarctl.inference.paths import full_path
-from lidarctl.inference.policy import Policy
-from lidarctl.inference.priors.pixel_prior import NEIGHBOURS
+from lidarctl.inference.priors.pixel_prior import NEIGHBOURS_PRIOR
+from lidarctl.inference.priors.surroundings import FOUND, LIKELY
+from lidarctl.inference.rules import Policy, Rules, Task
 from lidarctl.model.arrays import Array, Counts, Floats, Ints
 from lidarctl.model.config import settled
 from lidarctl.storage.runs.stored import StoredRun
 
 _DOUBT_CUT = 10.0  # A second visit goes on until the pixel's doubt is this many times smaller.
-_SETTLED_DOUBT = 1e-6
-_FOUND = 0.9
-MOST_PULSES = 2**32 - 2
-"""That a pixel may be lit for, as a run stores its counts in 32 bits."""
+_MOST_DOUBT_LEFT = 0.005  # And at least until it is this small.
+_SETTLED_DOUBT = 1e-6  # A pixel with less gets no second visit.
+_LEAST_OF_CAP = 1 / 20  # A pixel with less of its exposure left is not gone back to.
+_LEAST_PULSES = 20  # A shorter rest of the second pass's budget is not used.
+_DISAGREEMENT_WEIGHT = 30
+"""How many times more doubtful a pixel counts if it fits no plane through its neighbours."""
+_RANKED_SHARE, _LEAST_RANKED = 50, 8  # One pixel in so many is revisited before ranking anew.
 
 
 def remaining_tasks(run: StoredRun, method: Method, control: Control) -> Iterator[Task]:
     """Each task must be done, and saved in the run, before the next is asked for."""
-    pixels, model, policy = run.table.copy(), method.model, method.policy
+    pixels, model, policy = run.table, method.model, method.policy
 
     def still_open(path: Ints) -> tuple[Ints, int]:
         return path[pixels["visits"][tuple(path.T)] == 0], int(pixels["order"].max()) + 1
 
-    yield Task(model, method.uniform_priors(), policy, pixels, *still_open(method.first_pass))
+    yield Task(method.uniform_rules(), *still_open(method.first_pass))
     if len(method.first_pass) and method.guide(pixels) is None:
         control.notify(
             "The first pass found too few sure depths that agree with prior.file, so it is not "
@@ -41,24 +45,24 @@ def remaining_tasks(run: StoredRun, method: Method, control: Control) -> Iterato
     places, order = still_open(path)
     while len(places):
         staged, end = method.stage(priors, pixels, order)
-        yield Task(staged, priors, policy, pixels, places[: end - order], order)
+        yield Task(Rules(staged, priors, policy), places[: end - order], order)
         places, order = places[end - order :], end
 
     def counts_of(row: int, column: int) -> Counts:
         counts: Counts = run.counts(row, slice(column, column + 1))[0]
         return counts
 
-    if priors.kind == NEIGHBOURS and not run.account.second_pass_s:
+    if priors.kind == NEIGHBOURS_PRIOR and not run.account.second_pass_s:
         for row, column in _beside_new_surfaces(pixels, model.surfaces):
             left_s = policy.exposure_s - pixels["exposure_s"][row, column]
-            if left_s > policy.exposure_s / 20:
+            if left_s > policy.exposure_s * _LEAST_OF_CAP:
                 again, place = policy._replace(exposure_s=left_s), np.array([[row, column]])
-                yield Task(model, priors, again, pixels, place, 0, counts_of(row, column))
+                yield Task(Rules(model, priors, again), place, 0, counts_of(row, column))
 
     for row, column, again in _second_pass(pixels, run, policy):
         place, counts = np.array([[row, column]]), counts_of(row, column)
         staged, _ = method.stage(priors, pixels, int(pixels["order"][row, column]))
-        yield Task(staged, priors, again, pixels, place, 0, counts, second_pass=True)
+        yield Task(Rules(staged, priors, again), place, 0, counts, second_pass=True)
 
     told = {notice["message"] for notice in run.account.notices}
     for message, kind in findings(method, pixels, counts_of):
@@ -76,15 +80,15 @@ def _beside_new_surfaces(pixels: Array, surfaces: int) -> Iterator[tuple[int, in
 
     def found() -> Ints:
         maps = ("confidence", "second_confidence")[:surfaces]
-        return np.asarray(sum(pixels[name] > _FOUND for name in maps))
+        return np.asarray(sum(pixels[name] > FOUND for name in maps))
 
     def richer() -> Array:
         return np.asarray(_around(found()) > found()[..., None, None])
 
     if np.ptp(found()) == 0:
         return
-    # Only their neighbours' word lets these stop short of the cap.
-    empty = (pixels["no_return"] > 0.5) | (np.isnan(pixels["second_depth_m"]) & (found() == 1))
+    # Only their neighbours' results let these stop short of the cap.
+    empty = (pixels["no_return"] > LIKELY) | (np.isnan(pixels["second_depth_m"]) & (found() == 1))
     turn = np.where(pixels["visits"] > 1, pixels.size, pixels["order"])
     known = (richer() & (_around(turn) <= turn[..., None, None])).sum(axis=(2, 3))
     while (due := empty & ((now := richer().sum(axis=(2, 3))) > known)).any():
@@ -101,11 +105,11 @@ def _second_pass(
     while budget_s and len(places := _most_doubtful(pixels, run)):
         for row, column in places.tolist():
             left_s = budget_s - run.account.second_pass_s
-            if left_s < min(policy.exposure_s, 20 * run.timing.period_s):
+            if left_s < min(policy.exposure_s, _LEAST_PULSES * run.timing.period_s):
                 return
             again = policy._replace(
                 exposure_s=min(policy.exposure_s, left_s),
-                stop_below=min(float(_doubt(pixels[row, column])) / _DOUBT_CUT, 0.005),
+                stop_below=min(float(_doubt(pixels[row, column])) / _DOUBT_CUT, _MOST_DOUBT_LEFT),
                 stop_on_entropy=False,
             )
             yield row, column, again
@@ -118,7 +122,7 @@ def _doubt(pixels: Array) -> Floats:
 
 def _most_doubtful(pixels: Array, run: StoredRun) -> Ints:
     """The next pixels to revisit, by doubt and disagreement with neighbours, per time they took."""
-    depth_m = np.where(pixels["no_return"] > 0.5, np.nan, pixels["depth_m"])
+    depth_m = np.where(pixels["no_return"] > LIKELY, np.nan, pixels["depth_m"])
     tolerance_m = max(run.config.inference.tolerance_mm / 1e3, run.timing.bin_m)
     framed = np.pad(depth_m, 1, mode="reflect")
     around = np.lib.stride_tricks.sliding_window_view(framed, (3, 3))
@@ -131,9 +135,9 @@ def _most_doubtful(pixels: Array, run: StoredRun) -> Ints:
     doubt = _doubt(pixels)
     cost_s = pixels["exposure_s"] + pixels["exposure_s"].mean()
     after_s = pixels["exposure_s"] + settled(run.config.acquisition.exposure_us) / 1e6
-    fits = after_s < MOST_PULSES * run.timing.period_s
-    worth = np.where(
-        fits & (doubt > _SETTLED_DOUBT), doubt * (1 + 30 * disagreement**2) / cost_s, 0
-    )
-    best = np.argsort(-worth, axis=None, kind="stable")[: max(worth.size // 50, 8)]
-    return np.stack(np.unravel_index(best[worth.ravel()[best] > 0], worth.shape), axis=1)
+    fits = after_s < MOST_COUNT * run.timing.period_s
+    gain = doubt * (1 + _DISAGREEMENT_WEIGHT * disagreement**2) / cost_s
+    gain = np.where(fits & (doubt > _SETTLED_DOUBT), gain, 0)
+    count = max(gain.size // _RANKED_SHARE, _LEAST_RANKED)
+    best = np.argsort(-gain, axis=None, kind="stable")[:count]
+    return np.stack(np.unravel_index(best[gain.ravel()[best] > 0], gain.shape), axis=1)

@@ -11,11 +11,9 @@ import numpy as np
 from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.events import PixelsDone
-from lidarctl.inference.model import Model
 from lidarctl.inference.policies.custom import GatingFunction
-from lidarctl.inference.policy import Policy
-from lidarctl.inference.priors.pixel_prior import EVERY_PIXEL, Priors
-from lidarctl.model.arrays import Array, Counts, Floats, Ints
+from lidarctl.inference.rules import Rules, Task
+from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.backends import load_backend
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator, Request
@@ -56,27 +54,6 @@ class RigContext:
         return {k.removeprefix(prefix): v for k, v in self.stored.items() if k.startswith(prefix)}
 
 
-@dataclass(frozen=True, eq=False)
-class Task:
-    """Pixels to take, in order."""
-
-    model: Model
-    priors: Priors
-    policy: Policy
-    pixels: Array
-    """Every result so far, `[row, column]`. The rig enters each pixel as it finishes."""
-    places: Ints
-    first_order: int = 0
-    earlier_counts: Counts | None = None
-    """For a second visit to a single pixel: the counts to add to."""
-    second_pass: bool = False
-    """Whether its time counts against `acquisition.second_pass_ms`."""
-
-    def order(self, index: int) -> int:
-        """The `order` of `start_visit`."""
-        return self.first_order + index if self.earlier_counts is None else EVERY_PIXEL
-
-
 class Rig(ABC):
     """Turns tasks into finished pixels. Creating one touches no hardware."""
 
@@ -109,7 +86,7 @@ class Rig(ABC):
             )
 
     @abstractmethod
-    def warm_up(self, model: Model, priors: Priors, policy: Policy) -> None:
+    def warm_up(self, rules: Rules) -> None:
         """Compile or load the kernels, so that no pixel is charged for that."""
 
     @abstractmethod
@@ -121,8 +98,11 @@ class Rig(ABC):
         """Reach the safe state from wherever `open` got to. Returns what could not be done."""
 
     @abstractmethod
-    def acquire(self, task: Task, control: Control) -> Iterator[PixelsDone]:
-        """Yield pixels soon after they finish. A stop raises `Cancelled` after the last of them."""
+    def acquire(self, task: Task, pixels: Array, control: Control) -> Iterator[PixelsDone]:
+        """Yield pixels soon after they finish. A stop raises `Cancelled` after the last of them.
+
+        `pixels` holds the frame's results so far, and gets each new one.
+        """
 
     def identities(self) -> dict[str, str]:
         """Of the open devices, by role."""

@@ -13,7 +13,6 @@ from lidarctl.acquisition.owner import Keeper
 from lidarctl.acquisition.rig import (
     Rig,
     RigContext,
-    Task,
     calibration_of,
     header_of,
     instruments_of,
@@ -21,6 +20,7 @@ from lidarctl.acquisition.rig import (
 )
 from lidarctl.inference.policies.custom import GatingFunction
 from lidarctl.inference.posterior.results import unscanned
+from lidarctl.inference.rules import Task
 from lidarctl.inference.view import PixelView
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator
@@ -137,7 +137,7 @@ class Stare(Lifecycle):
             return self._set_up(self._wish)
         for doubt in frame.doubts:
             self._control.notify(doubt)
-        rig.warm_up(method.model, method.uniform_priors(), method.policy)
+        rig.warm_up(method.uniform_rules())
         return rig
 
     def _close_any_rig(self) -> None:
@@ -157,9 +157,9 @@ class Stare(Lifecycle):
                 policy = policy._replace(exposure_s=_RESTART_AFTER_S, stop_below=0.0)
             places = np.array([(0, 0) if wish.angles_deg else wish.place], np.int64)
             pixels = unscanned(rig.config.grid().shape)
-            task = Task(method.model, method.uniform_priors(), policy, pixels, places)
+            task = Task(method.uniform_rules()._replace(policy=policy), places)
             try:
-                *_, done = rig.acquire(task, self._control)
+                *_, done = rig.acquire(task, pixels, self._control)
             except PixelAbandoned:
                 continue
             if self._once:

@@ -204,7 +204,7 @@ class ScanController(Lifecycle):
             header.inputs, header.config.prior, header.timing
         ):
             self._control.notify(doubt)
-        rig.warm_up(self._method.model, self._method.uniform_priors(), self._method.policy)
+        rig.warm_up(self._method.uniform_rules())
         writer.begin_scanning(rig.identities())
         if rig.config.acquisition.keep_raw:
             rig.keep_raw(place.absolute)

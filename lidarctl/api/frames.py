@@ -59,12 +59,13 @@ def take_frame(
         return min(account.rig_time_s / (image_s + budget_s), 1.0) if image_s else 0.0
 
     first_fraction = fraction()
+    pixels = run.table.copy()  # The rig's. The run's own table holds only what has been saved.
     for task in remaining_tasks(run, method, control):
         if not len(task.places):
             continue
         began_s = control.active_s() if began_s is None else began_s
         again = task.earlier_counts is not None
-        for batch in rig.acquire(task, control):
+        for batch in rig.acquire(task, pixels, control):
             elapsed_s = control.active_s() - began_s
             changes = {
                 "rig_time_s": account.rig_time_s + batch.rig_time_s,

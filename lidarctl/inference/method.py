@@ -10,27 +10,24 @@ import numpy as np
 
 from lidarctl.inference.model import Model, build_model
 from lidarctl.inference.paths import sparse_path
-from lidarctl.inference.pixel import start_visit
-from lidarctl.inference.policy import build_policy
-from lidarctl.inference.posterior.belief import new_belief
 from lidarctl.inference.priors.depth_map import Guide
 from lidarctl.inference.priors.pixel_prior import (
-    EVERY_PIXEL,
-    NEIGHBOURS,
+    NEIGHBOURS_PRIOR,
     Priors,
     build_priors,
     learn_from,
+    prior_of,
 )
-from lidarctl.inference.view import PixelView, view_of
+from lidarctl.inference.priors.surroundings import END_OF_SCAN, FOUND, Surroundings
+from lidarctl.inference.rules import Rules, build_policy
+from lidarctl.inference.view import ESTIMATES, PixelView, view_of
 from lidarctl.model.arrays import Array, Counts, Floats, Ints
 from lidarctl.model.config import Config
 from lidarctl.model.pulse import Pulse
 from lidarctl.model.timing import Timing
 
-_SURE = 0.9
 _STAGES = (16, 64, 256, 1024, 4096, 16384, 65536)
-"""The places in a scan at which it takes stock of how many pixels have found nothing."""
-_ESTIMATES = ("depth_m", "confidence", "no_return", "entropy_bits", "signal_per_pulse")
+"""After so many pixels, a scan adapts its prior of no return to the share that has none."""
 
 
 class Method:
@@ -58,14 +55,17 @@ class Method:
     def uniform_priors(self) -> Priors:
         return build_priors(self._config.updated({"prior.kind": "uniform"}), self.model)
 
+    def uniform_rules(self) -> Rules:
+        return Rules(self.model, self.uniform_priors(), self.policy)
+
     def guide(self, pixels: Array) -> tuple[Floats, Floats] | None:
         """Depth and uncertainty from the prior file, if there is one that can be used."""
         measured_m, where = np.full(pixels.shape, np.nan), tuple(self.first_pass.T)
-        sure = pixels["confidence"][where] >= _SURE
+        sure = pixels["confidence"][where] >= FOUND
         measured_m[where] = np.where(sure, pixels["depth_m"][where], np.nan)
         return self._guide.depth_and_sigma_m(measured_m) if self._guide else None
 
-    def priors(self, pixels: Array, before: int = EVERY_PIXEL) -> Priors:
+    def priors(self, pixels: Array, before: int = END_OF_SCAN) -> Priors:
         """The priors as they stood at a place in the scan."""
         priors = build_priors(self._config, self.model, *(self.guide(pixels) or ()))
         if self._guide and self._guide.is_earlier_run:
@@ -84,24 +84,28 @@ class Method:
         neighbours prior learns that by itself.
         """
         model, taken = self.model, pixels["order"]
-        if priors.kind == NEIGHBOURS or not (self.policy.stop_below and model.no_return_prior):
-            return model, EVERY_PIXEL
+        if priors.kind == NEIGHBOURS_PRIOR or not (
+            self.policy.stop_below and model.no_return_prior
+        ):
+            return model, END_OF_SCAN
         begun = max((stage for stage in _STAGES if stage <= order), default=0)
         recent = pixels["confidence"][(taken >= begun // 4) & (taken < begun)]
-        if recent.size and (empty := float(np.mean(recent < _SURE))) > 0.5:
+        if recent.size and (empty := float(np.mean(recent < FOUND))) > 0.5:
             expected = max(min(empty, 1 - priors.least_surprise), model.no_return_prior)
             model = model._replace(no_return_prior=expected)
-        return model, min((stage for stage in _STAGES if stage > order), default=EVERY_PIXEL)
+        return model, min((stage for stage in _STAGES if stage > order), default=END_OF_SCAN)
 
     def view(self, pixels: Array, row: int, column: int, counts: Counts) -> PixelView:
         """A stored pixel, with its prior and posterior worked out again."""
         pixel = pixels[row, column]
-        order = int(pixel["order"]) if pixel["visits"] == 1 else EVERY_PIXEL
+        order = int(pixel["order"]) if pixel["visits"] == 1 else END_OF_SCAN
         in_first_pass = order < len(self.first_pass)
         priors = self.uniform_priors() if in_first_pass else self.priors(pixels, order)
         model = self.model if in_first_pass else self.stage(priors, pixels, int(pixel["order"]))[0]
-        belief = new_belief(model)
-        start_visit(model, priors, belief, pixels, row, column, order, 0, counts)
-        view = view_of(model, self._timing, belief, row, column, float(pixel["exposure_s"]))
-        stored = {name: float(pixel[name]) for name in (*_ESTIMATES, "ambient_per_ns")}
+        prior = prior_of(model, priors, Surroundings(pixels, int(row), int(column), order))
+        exposure_s = float(pixel["exposure_s"])
+        view = view_of(
+            model, self._timing, counts, prior, place=(row, column), exposure_s=exposure_s
+        )
+        stored = {name: float(pixel[name]) for name in ESTIMATES}
         return dataclasses.replace(view, **stored)  # type: ignore[arg-type]

@@ -9,13 +9,18 @@ from lidarctl.inference.simd import aligned_zeros, padded
 from lidarctl.model.arrays import Floats, Floats32
 from lidarctl.model.config import Config, settled
 from lidarctl.model.errors import InputError
+from lidarctl.model.jit import inline
 from lidarctl.model.pulse import Pulse
 from lidarctl.model.timing import Timing
 
 SUBSTEPS = 8
 """Positions tried within each bin by the sub-bin fit."""
 
-_USUAL_DOUBT = 0.005
+_USUAL_DOUBT = 0.005  # Where the stopping rule names none.
+_PULSE_CUT_OFF = 1e-3  # The share of the pulse that may lie outside the taps, on either side.
+_LEAST_SIGMA_BINS = 0.4  # A narrower pulse is still spread this far by binning and its place.
+_MOST_NEGLIGIBLE = 1e-4
+_FWHM_PER_SIGMA = 2.3548
 
 FIT_NONE, FIT_LIKELIHOOD, FIT_GAUSSIAN = range(3)
 _FITS = {"none": FIT_NONE, "likelihood": FIT_LIKELIHOOD, "gaussian": FIT_GAUSSIAN}
@@ -28,6 +33,7 @@ class Model(NamedTuple):
     bin_width_s: float
     bin_m: float
     zero_bins: float
+    """Where a surface at range 0 would lie."""
     first_tap: int
     taps: Floats
     """Share of the pulse in bin `d + first_tap + j`; sums to 1."""
@@ -36,6 +42,7 @@ class Model(NamedTuple):
     sigma_bins: float
     """Of the Gaussian that is as wide as the main peak."""
     tolerance_bins: float
+    """Confidence is the probability of a surface within this distance of the estimate."""
     no_return_prior: float
     passes: float
     """How often the exposure cap lets one bin be armed; sets the weakest signal considered."""
@@ -53,12 +60,21 @@ class Model(NamedTuple):
     allowed_bins: int
     surfaces: int
     doubt: float
-    """What is left of it when a surface counts as found, or as ruled out."""
+    """A surface counts as found, or as ruled out, when the chance of being wrong is below this."""
+
+
+@inline
+def sharpness_of(model: Model) -> float:
+    """The sum of the squares of the taps: one over the number of bins that the pulse fills."""
+    sharpness = 0.0
+    for share in model.taps:
+        sharpness += share * share
+    return sharpness
 
 
 def pulse_taps(pulse: Pulse, width_s: float) -> tuple[int, Floats, Floats]:
     """A pulse in bins of this width: `Model.first_tap`, `taps` and `fine_taps`."""
-    first_s, last_s = pulse.span_s(1e-3)
+    first_s, last_s = pulse.span_s(_PULSE_CUT_OFF)
     first, last = math.floor(first_s / width_s), math.ceil(last_s / width_s)
 
     def binned(peak: float) -> Floats:
@@ -94,14 +110,14 @@ def build_model(
         first_tap=first,
         taps=taps,
         fine_taps=fine_taps,
-        sigma_bins=max(pulse.fwhm_s / 2.3548 / width_s, 0.4),
+        sigma_bins=max(pulse.fwhm_s / _FWHM_PER_SIGMA / width_s, _LEAST_SIGMA_BINS),
         tolerance_bins=config.inference.tolerance_mm / 1e3 / timing.bin_m,
         no_return_prior=float(config.inference.no_return_prior),
         passes=max(settled(config.acquisition.exposure_us) / 1e6 / cycle_s, 1.0),
         ambient_hint=(ambient_per_ns or 0.0) * width_s * 1e9,
         coates=config.inference.estimator == "coates",
         fit=_FITS[settled(config.inference.refinement)],
-        negligible=min(1e-4, (stop_below or 1) / 100),
+        negligible=min(_MOST_NEGLIGIBLE, (stop_below or 1) / 100),
         near_m=float(near_m),
         far_m=float(far_m),
         allowed=allowed,

@@ -2,15 +2,22 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from lidarctl.inference.counting.counts import ARMED, DETECTIONS, GATES, coates
+from lidarctl.inference.counting.counts import coates
+from lidarctl.inference.estimate import estimate
 from lidarctl.inference.model import Model
-from lidarctl.inference.posterior.belief import Belief
-from lidarctl.inference.posterior.results import unscanned
-from lidarctl.inference.posterior.surfaces import finish_pixel
-from lidarctl.model.arrays import Floats, Ints
+from lidarctl.inference.posterior.prior import Prior
+from lidarctl.model.arrays import Array, Floats, Ints
 from lidarctl.model.timing import Timing
+
+ESTIMATES = (
+    "depth_m",
+    "confidence",
+    "no_return",
+    "entropy_bits",
+    "signal_per_pulse",
+    "ambient_per_ns",
+)
+"""The fields that a view shares with a pixel's result."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,30 +50,28 @@ class PixelView:
 
 
 def view_of(
-    model: Model, timing: Timing, belief: Belief, row: int, column: int, exposure_s: float
+    model: Model,
+    timing: Timing,
+    counts: Array,
+    prior: Prior,
+    *,
+    place: tuple[int, int],
+    exposure_s: float,
 ) -> PixelView:
-    """Conclude on a copy, so that watching a pixel does not change its result."""
-    belief = Belief._make(array.copy() for array in belief)
-    results = unscanned((1,))
-    finish_pixel(model, belief, results, 0)
-    state, result = belief.state[0], results[0]
+    """The pixel as it stands. Watching it does not change its result."""
+    drawn = estimated = estimate(model, counts, prior)
     if model.surfaces == 2:  # The posterior may have turned to the second.
-        finish_pixel(model._replace(surfaces=1), belief, unscanned((1,)), 0)
+        drawn = estimate(model._replace(surfaces=1), counts, prior)
+    detections, armed, gates = drawn.belief.counts
     return PixelView(
-        row=int(row),
-        column=int(column),
+        row=int(place[0]),
+        column=int(place[1]),
         range_m=timing.bin_ranges_m(),
-        prior=belief.prior[: model.bins].astype(np.float64) * (1 - state["no_return_prior"]),
-        posterior=belief.mass[: model.bins].astype(np.float64)
-        / (state["surface"] + state["no_return"]),
-        detections=belief.counts[DETECTIONS],
-        armed=belief.counts[ARMED],
-        gates=belief.counts[GATES],
-        depth_m=float(result["depth_m"]),
-        confidence=float(result["confidence"]),
-        no_return=float(result["no_return"]),
-        entropy_bits=float(result["entropy_bits"]),
-        signal_per_pulse=float(result["signal_per_pulse"]),
-        ambient_per_ns=float(result["ambient_per_ns"]),
+        prior=drawn.prior,
+        posterior=drawn.posterior,
+        detections=detections,
+        armed=armed,
+        gates=gates,
         exposure_s=exposure_s,
+        **{name: float(estimated.result[name]) for name in ESTIMATES},
     )

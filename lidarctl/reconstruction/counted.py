@@ -8,13 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from lidarctl.inference.counting.counts import ARMED, DETECTIONS
+from lidarctl.inference.estimate import estimate
 from lidarctl.inference.findings import findings
 from lidarctl.inference.method import Method
-from lidarctl.inference.pixel import start_visit, store_visit
-from lidarctl.inference.posterior.belief import new_belief
 from lidarctl.inference.posterior.results import unscanned
-from lidarctl.inference.posterior.surfaces import finish_pixel
-from lidarctl.inference.priors.pixel_prior import Priors
+from lidarctl.inference.priors.pixel_prior import Priors, enter_result, prior_of
+from lidarctl.inference.priors.surroundings import Surroundings
 from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Array, Counts, Floats, Ints
 from lidarctl.model.timing import Timing
@@ -26,7 +25,7 @@ from lidarctl.storage.runs.contents import Header
 
 _SHARES = "spatial/shares"
 # The cap sets the weakest signal considered. Recordings are often fainter than a scan would accept,
-# and below its ladder of levels, noise is taken for a surface too readily.
+# and below its weakest level, noise is taken for a surface too readily.
 _CAP_OVER_EXPOSURE = 16
 _SAMPLE_SIDE = 32
 RowOfCounts = Callable[[int], Counts]
@@ -85,12 +84,12 @@ def with_learnt_sky(header: Header, counts: RowOfCounts) -> Header:
         return header
     method = _method_for(header)
     model, priors = method.model._replace(no_return_prior=0.5, surfaces=1), method.uniform_priors()
-    belief, pixels, seen = new_belief(model), unscanned((rows, columns)), []
-    for row in range(0, rows, -(-rows // _SAMPLE_SIDE)):
-        for own in counts(row)[:: -(-columns // _SAMPLE_SIDE)]:
-            start_visit(model, priors, belief, pixels, row, 0, 0, 0, own)
-            finish_pixel(model, belief, pixels[0], 0)
-            seen.append(pixels["no_return"][0, 0])
+    prior = prior_of(model, priors, Surroundings(unscanned((1, 1)), 0, 0, 0))
+    seen = [
+        estimate(model, own, prior).result["no_return"]
+        for row in range(0, rows, -(-rows // _SAMPLE_SIDE))
+        for own in counts(row)[:: -(-columns // _SAMPLE_SIDE)]
+    ]
     share = share_without_return(np.array(seen), 1 - np.array(seen), least)
     config = header.config.updated({"inference.no_return_prior": share})
     return dataclasses.replace(header, config=config)
@@ -128,21 +127,19 @@ def estimate_counted(
     """
     method, pixels = _method_for(header), unscanned(earlier.shape)
     model, counts = method.model, functools.lru_cache(1)(counts)
-    belief, results = new_belief(model), unscanned((1,))
     left, order = earlier["visits"] > 0, 0
 
     def visit(places: Ints, priors: Priors) -> None:
         nonlocal order, model
         for row, column in places.tolist():
-            where, before = (pixels, row, column, order), earlier[row, column]
+            around, before = Surroundings(pixels, row, column, order), earlier[row, column]
             if _SHARES in header.inputs:
                 floor, no_return = header.inputs[_SHARES][row, column].tolist()
                 priors = priors._replace(floor=floor)
                 model = model._replace(no_return_prior=no_return)
-            start_visit(model, priors, belief, *where, 0, counts(row)[column])
-            belief.state["cycles"] = before["cycles"]
-            finish_pixel(model, belief, results, 0)
-            store_visit(model, priors, *where, results, 0, float(before["exposure_s"]))
+            result = estimate(model, counts(row)[column], prior_of(model, priors, around)).result
+            result["cycles"] = before["cycles"]
+            enter_result(model, priors, around, result, float(before["exposure_s"]))
             left[row, column], order = False, order + 1
 
     visit(method.first_pass[left[tuple(method.first_pass.T)]], method.uniform_priors())

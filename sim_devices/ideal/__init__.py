@@ -3,11 +3,9 @@
 from lidarctl.acquisition.rig import RigContext
 from lidarctl.model.config import Config
 from sim_devices.ideal.rig import IdealRig
-from sim_devices.ideal.steered import SteeredRig
 
 __all__ = ["create_rig"]
 
 
 def create_rig(config: Config, context: RigContext) -> IdealRig:
-    steered = config.acquisition.gating == "function"
-    return (SteeredRig if steered else IdealRig)(config, context)
+    return IdealRig(config, context)

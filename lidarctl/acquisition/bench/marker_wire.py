@@ -28,20 +28,20 @@ def record(operation: Operation, config: Config, waveform: Waveform) -> Records:
 
     Keep it short: bright light fills a TCSPC in 30 ms, and what is left unread fills the next.
     """
-    instruments, pace = operation.instruments, operation.pace
+    instruments = operation.instruments
     sweeper, clock = instruments.scanner.sweeper(), instruments.clock
     playing_s = len(waveform.x_deg) * sweeper.limits.sample_s
     for _ in range(_TRIES):
         with operation.addressing("scanner"):
             sweeper.load(waveform)
-        allowed_s, parts = 2 * _POLL_S + pace.restart_s, list[Records]()
+        allowed_s, parts = 2 * _POLL_S + operation.slowest_start_s, list[Records]()
         stream = instruments.tcspc.stream(math.ceil((allowed_s + playing_s) * 1e3))
         try:
             began_s = clock.now_s()
             clock.sleep(_POLL_S)  # Past the blind start.
             with operation.addressing("scanner"):
                 sweeper.start()
-                pace.restart_s = clock.now_s() - began_s  # The next is given at least as long.
+                operation.slowest_start_s = clock.now_s() - began_s
                 while not sweeper.finished():
                     clock.sleep(_POLL_S)
             while sum(len(p.marker_pulse) for p in parts) < len(waveform.marks):
@@ -51,7 +51,7 @@ def record(operation: Operation, config: Config, waveform: Waveform) -> Records:
                     break
         finally:
             stream.close()
-        if pace.restart_s + _POLL_S <= allowed_s:
+        if operation.slowest_start_s + _POLL_S <= allowed_s:
             return Records.joined(parts)
     raise TransientDeviceError("The card takes ever longer to start. Close other programs.")
 

@@ -7,13 +7,14 @@ from typing import TypeVar
 
 from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.acquisition.control import Control
-from lidarctl.inference.policies.blocks import Pace
+from lidarctl.inference.policies.pace import Pace, Report, folded
 from lidarctl.model.devices import DetectorMode
 from lidarctl.model.errors import Cancelled, DeviceError, TransientDeviceError
 
 Result = TypeVar("Result")
 _FIRST_WAIT_S = 0.15  # Longer than the gate time of a rate meter.
-_DIGIT_S = 10 / 115_200
+_DIGIT_S, _MOST_DIGITS = 10 / 115_200, 5  # On the delayer's serial line.
+_BOUND_DECAY = 0.9  # For each gate change, so that one slow reply is forgotten.
 _MOST_WAITS = 16  # Of that length, before one retry: time for USB to find a device again.
 
 
@@ -31,7 +32,10 @@ class Operation:
     def __init__(self, instruments: Instruments, retries: int, pace: Pace | None = None) -> None:
         self.instruments, self.pace = instruments, pace or Pace()
         self.ledger = Ledger()
-        self.slowest_gate_s = self.pace.gate_change_s
+        self.slowest_gate_s, self.slowest_start_s = self.pace.gate_change_s, self.pace.restart_s
+        """Bounds to allow for: of a gate change, and of starting a waveform."""
+        self.delay_ps: int | None = None
+        """The request that put the gate where it is; None if that is not known."""
         self.applied_delay_ps = 0
         """As the delayer reported it."""
         self._retries, self._failures = retries, 0
@@ -40,6 +44,9 @@ class Operation:
         self._divider: int | None = None
         self._angles_deg: tuple[float, float] | None = None
         self._busy = "tcspc"
+
+    def report(self, report: Report) -> None:
+        self.pace = folded(self.pace, report)
 
     @contextlib.contextmanager
     def addressing(self, role: str) -> Iterator[None]:
@@ -67,13 +74,13 @@ class Operation:
 
     def gate_moves(self, delay_ps: int | None, divider: int = 1) -> int:
         """How many commands `set_gate` would send."""
-        return 0 if delay_ps is None else (delay_ps != self.pace.delay_ps) + self._divides(divider)
+        return 0 if delay_ps is None else (delay_ps != self.delay_ps) + self._divides(divider)
 
     def _divides(self, divider: int) -> bool:
         return divider != self._divider and self.instruments.delayer.most_divider > 1
 
     def set_gate(self, delay_ps: int | None, divider: int = 1) -> None:
-        delayer, clock, pace = self.instruments.delayer, self.instruments.clock, self.pace
+        delayer, clock = self.instruments.delayer, self.instruments.clock
         if delay_ps is None:
             return
         with self.addressing("delayer"):
@@ -81,14 +88,14 @@ class Operation:
                 self._divider = None
                 delayer.set_divider(divider)
                 self._divider = divider
-            if delay_ps != pace.delay_ps:
-                began_s, pace.delay_ps = clock.now_s(), None
-                self.applied_delay_ps, pace.delay_ps = delayer.set_delay(delay_ps), delay_ps
+            if delay_ps != self.delay_ps:
+                began_s, self.delay_ps = clock.now_s(), None
+                self.applied_delay_ps, self.delay_ps = delayer.set_delay(delay_ps), delay_ps
                 taken_s = clock.now_s() - began_s
-                pace.gate_change_s += (taken_s - pace.gate_change_s) / 4
-                # A delay with more digits takes longer.
-                longest_s = taken_s + _DIGIT_S * 2 * (5 - len(str(delay_ps)))
-                self.slowest_gate_s = max(longest_s, 0.9 * self.slowest_gate_s)
+                self.report(Report(gate_change_s=taken_s))
+                # The longest delay has more digits, each sent and echoed.
+                longest_s = taken_s + _DIGIT_S * 2 * (_MOST_DIGITS - len(str(delay_ps)))
+                self.slowest_gate_s = max(longest_s, _BOUND_DECAY * self.slowest_gate_s)
 
     def retrying(self, attempt: Callable[[], Result], control: Control) -> Result:
         """Try until it passes, or has failed too often in a row."""
@@ -120,7 +127,7 @@ class Operation:
                 self.instruments.clock.sleep(_FIRST_WAIT_S)
                 if control.stopping():
                     raise Cancelled("Stopped by the operator.") from error
-            self._angles_deg = self.pace.delay_ps = self._output = self._divider = None
+            self._angles_deg = self.delay_ps = self._output = self._divider = None
             self._mode, self._busy = None if role == "detector" else self._mode, "tcspc"
             try:
                 self.instruments.device(role).recover()

@@ -7,11 +7,12 @@ import numpy as np
 
 from lidarctl.acquisition import costs
 from lidarctl.acquisition.sources.markers import Marks
-from lidarctl.acquisition.sources.stepping import Setup
+from lidarctl.acquisition.sources.source import Setup
 from lidarctl.inference.counting.counts import GATES, Counted
 from lidarctl.inference.counting.strokes import count_stroke
 from lidarctl.inference.counting.time_tags import Gate, arming_for, new_scratch
 from lidarctl.inference.policies.blocks import Stroke
+from lidarctl.inference.policies.pace import Report
 from lidarctl.model.arrays import Array, Floats, Ints
 from lidarctl.model.clock import spend
 from lidarctl.model.streams import PhotonStream
@@ -119,10 +120,8 @@ class Cutter:
         exposure_s = np.diff(edges) * setup.timing.period_s
         self.photons_hz = len(pulses) / exposure_s.sum()
         if awaited.gate:
-            pace, gates = setup.operation.pace, counts[:, GATES, arming.gate_bin].sum()
-            # Quick to rise, as too small a divider is the dearer mistake.
-            filled = min(len(pulses) / max(int(gates), 1), 1.0)
-            pace.filled += (filled - pace.filled) / (1 if filled > pace.filled else 8)
+            gates = int(counts[:, GATES, arming.gate_bin].sum())
+            setup.operation.report(Report(filled=min(len(pulses) / max(gates, 1), 1.0)))
         if setup.raw:
             before = pulses.searchsorted(edges) + self._markers.searchsorted(edges)
             before += self._passed_records + edges // PULSES_PER_OVERFLOW

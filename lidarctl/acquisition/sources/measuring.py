@@ -6,6 +6,7 @@ import statistics
 from lidarctl.acquisition.bench.operation import Operation
 from lidarctl.acquisition.control import Control
 from lidarctl.inference.counting.checks import ends_early, photons_in, sees_ambient
+from lidarctl.inference.policies.pace import Report
 from lidarctl.model.devices import DetectorMode
 from lidarctl.model.errors import TransientDeviceError
 from lidarctl.model.photons import LONGEST_BLIND_START_S, Histogram, TimeTags
@@ -99,7 +100,7 @@ class Measurer:
         photons = photons_in(data)
         read_out = length_ms > 2 and photons > _SLOW_TO_READ and isinstance(data, TimeTags)
         if overhead_s < pace.measurement_s or not read_out:
-            pace.measurement_s += (overhead_s - pace.measurement_s) / 4
+            self._operation.report(Report(measurement_s=overhead_s))
         expected = (self.photons_hz or 0) * data.elapsed_s * self._in_ambient_light
         if ends_early(data, self._timing) or (photons == 0 and expected > _SURELY_SOME_PHOTONS):
             raise TransientDeviceError(

@@ -1,57 +1,25 @@
-"""Sources carry out blocks on instruments, and hand back counts by pixel."""
+"""The source for steps: the mirrors come to rest, and one measurement is taken."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from lidarctl.acquisition import costs
-from lidarctl.acquisition.bench.operation import Operation
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.sources.measuring import Measurement, Measurer, Request
-from lidarctl.acquisition.sources.raw import RawRecorder
+from lidarctl.acquisition.sources.source import Setup, Source
 from lidarctl.inference.counting.checks import drop_blind_gates, gate_error_s
 from lidarctl.inference.counting.counts import Counted
 from lidarctl.inference.counting.time_tags import count_block
 from lidarctl.inference.policies.blocks import Block
-from lidarctl.inference.policies.gates import Assumptions
-from lidarctl.model.arrays import Array, Ints
+from lidarctl.inference.policies.pace import Report
+from lidarctl.model.arrays import Ints
 from lidarctl.model.clock import spend
 from lidarctl.model.devices import DetectorMode, TimeTags
 from lidarctl.model.errors import TransientDeviceError
-from lidarctl.model.geometry import Grid
-from lidarctl.model.timing import Timing
 
 _BLOCKS_PER_MODE_CHECK = 256  # It costs about as much as counting a block.
 _LONGEST_STEP_S = 0.07  # A pause waits for the block, and for a read that may be held as long.
-
-
-@dataclass
-class Setup:
-    """What sources share, once the rig is open and has been checked."""
-
-    operation: Operation
-    assumptions: Assumptions
-    timing: Timing
-    """Of the true period: else the last bin would be wider, and look like a surface."""
-    grid: Grid
-    stream: Array
-    """Random state, for spreading photons over their codes."""
-    raw: RawRecorder | None = None
-
-
-class Source(ABC):
-    @abstractmethod
-    def carry_out(self, block: Block | None, control: Control) -> Iterator[Counted]:
-        """Yield each stroke's counts once, in order.
-
-        It may return before the last have come. The next call yields those first, and a call
-        with no block yields only those.
-        """
-
-    def rest(self) -> None:  # noqa: B027
-        """Leave nothing running, on every way out and for a pause."""
 
 
 class StepSource(Source):
@@ -101,7 +69,8 @@ class StepSource(Source):
         taken = self.measurer.take(Request(angles_deg, mode, delay_ps, length_ms, exact), control)
         # Histograms are never held, and take long to read.
         most_s = _LONGEST_STEP_S if isinstance(taken.data, TimeTags) else 2 * _LONGEST_STEP_S
-        self._setup.operation.pace.longest_s = min(self.measurer.longest_ms() / 1e3, most_s)
+        longest_s = min(self.measurer.longest_ms() / 1e3, most_s)
+        self._setup.operation.report(Report(longest_s=longest_s))
         return taken
 
     def count(self, taken: Measurement, control: Control) -> Ints:

@@ -13,10 +13,11 @@ from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.sources.cutting import Awaited, Cutter
 from lidarctl.acquisition.sources.link import Link
 from lidarctl.acquisition.sources.markers import Marks, signature
-from lidarctl.acquisition.sources.stepping import Setup, Source
+from lidarctl.acquisition.sources.source import Setup, Source
 from lidarctl.acquisition.sources.waveforms import Glide, glide
 from lidarctl.inference.counting.counts import Counted
 from lidarctl.inference.policies.blocks import Block, Stroke
+from lidarctl.inference.policies.pace import Report
 from lidarctl.inference.policies.sweeps.mechanics import Mechanics
 from lidarctl.model.clock import spend
 from lidarctl.model.errors import Cancelled, TransientDeviceError
@@ -37,7 +38,7 @@ class SweepSource(Source):
         self, setup: Setup, sweeper: Sweeper, mechanics: Mechanics, photons_hz: float
     ) -> None:
         self._setup, self._sweeper, self._mechanics = setup, sweeper, mechanics
-        self._operation, self._pace = setup.operation, setup.operation.pace
+        self._operation = setup.operation
         instruments = setup.operation.instruments
         self._tcspc, self._clock = instruments.tcspc, instruments.clock
         self._free_hz, self._link = photons_hz, Link(instruments.tcspc.link_hz)
@@ -54,9 +55,9 @@ class SweepSource(Source):
 
     def prepare(self, free: bool) -> None:
         """Tell the policy where the beam is, and how long a block may be."""
-        self._pace.link_hz, self._pace.beam_deg = self._link.hz, self._sweeper.position_deg
-        self._free = free
-        self._bound_blocks()
+        self._free, beam_deg = free, self._sweeper.position_deg
+        report = Report(longest_s=self._longest_s(), beam_deg=beam_deg, link_hz=self._link.hz)
+        self._operation.report(report)
 
     def carry_out(self, block: Block | None, control: Control) -> Iterator[Counted]:
         unsent = list(block.strokes) if block else []
@@ -64,8 +65,10 @@ class SweepSource(Source):
             if block:
                 del unsent[: (yield from self._send(block, control))]
                 yield from self._give_back(unsent)
-            # Thinking begins early enough for the next block to be ready as this one ends.
-            until_s = (self._ends_s or 0.0) - 1.5 * self._pace.thinking_s if block else None
+            # Planning begins early enough for the next block to be ready as this one ends.
+            until_s = (
+                (self._ends_s or 0.0) - 1.5 * self._operation.pace.planning_s if block else None
+            )
             yield from self._collect(until_s, control)
             if block and self._cutter and not self._timed:
                 backlog_s = self._cutter.stream.backlog_s
@@ -101,12 +104,12 @@ class SweepSource(Source):
                     cutter.stream.close()
 
     def _photons_hz(self, block: Block) -> float:
-        filled = self._pace.filled
+        filled = self._operation.pace.filled
         if block.delay_ps is None:
             return self._free_hz
         return filled / self._setup.assumptions.cycle_s(filled, block.divider)
 
-    def _bound_blocks(self) -> None:
+    def _longest_s(self) -> float:
         """Without a divider's help, a block must fit the buffer even in the worst light."""
         assumptions, link = self._setup.assumptions, self._link
         excess_hz = 0.0 if link.tried else 0.8 * link.hz  # It may carry far less than is thought.
@@ -114,14 +117,14 @@ class SweepSource(Source):
             excess_hz = min(4 * self._free_hz, 1 / max(assumptions.dead_s, 1e-9)) - link.hz
         fitting_s = _BUFFER_SHARE * self._tcspc.buffer_records / max(excess_hz, 1.0)
         dark = self._free_hz * self._setup.timing.period_s < _DARK_PER_PULSE
-        self._pace.longest_s = min(_LONGEST_DARK_BLOCK_S if dark else _LONGEST_BLOCK_S, fitting_s)
+        return min(_LONGEST_DARK_BLOCK_S if dark else _LONGEST_BLOCK_S, fitting_s)
 
     def _send(self, block: Block, control: Control) -> Generator[Counted, None, int]:
         """Start a block as soon as the last has ended. Returns how many of its strokes went."""
-        operation, pace, clock = self._operation, self._pace, self._clock
+        operation, clock = self._operation, self._clock
         # What the link cannot carry must come in bursts, with the TCSPC stopped between them.
         timed = self._photons_hz(block) > 1.02 * self._link.hz
-        full = pace.backlog_s * self._link.hz > 0.8 * self._tcspc.buffer_records
+        full = operation.pace.backlog_s * self._link.hz > 0.8 * self._tcspc.buffer_records
         afresh = timed or self._timed or full or not self._cutter
         moves = 0 if afresh else operation.gate_moves(block.delay_ps, block.divider)
         lead_s = moves and self._start_s + moves * self._gate_margin * operation.slowest_gate_s
@@ -141,7 +144,7 @@ class SweepSource(Source):
             self._restart_stream(block, length_s if timed else None)
         began_s = self._play(length_s)
         if self._waveforms > 1:  # The first also commits the card's tasks.
-            pace.restart_s += (loading_s + self._start_s - pace.restart_s) / 2
+            operation.report(Report(restart_s=loading_s + self._start_s))
         operation.set_gate(block.delay_ps, block.divider)
         self._await(block, path, began_s, clock.now_s() if moves else -math.inf)
         ledger, light_s = operation.ledger, sum(edges[-1] - edges[0] for edges in path.edges_s)
@@ -156,7 +159,9 @@ class SweepSource(Source):
         from_deg, lead_s = self._sweeper.position_deg, lead_s - mechanics.lag_s
         spend(self._clock, costs.BLOCK_S)
         path = glide(mechanics, strokes, from_deg, lead_s, marks)
-        fitting = sum(edges_s[-1] <= _OVERRUN * self._pace.longest_s for edges_s in path.edges_s)
+        fitting = sum(
+            edges_s[-1] <= _OVERRUN * self._operation.pace.longest_s for edges_s in path.edges_s
+        )
         if max(fitting, 1) < len(strokes):
             return glide(mechanics, strokes[: max(fitting, 1)], from_deg, lead_s, marks)
         return path
@@ -172,7 +177,8 @@ class SweepSource(Source):
             None if length_s is None else math.ceil((length_s + spare_s) * 1e3)
         )
         self._cutter = Cutter(self._setup, stream, self._mechanics.lag_s)
-        self._timed, self._pace.backlog_s = length_s is not None, 0.0
+        self._timed = length_s is not None
+        self._operation.report(Report(backlog_s=0.0))
         self._link.restart(self._clock.now_s())
         self._clock.sleep(LONGEST_BLIND_START_S)
 
@@ -228,7 +234,8 @@ class SweepSource(Source):
             late_s = clock.now_s() - awaited.due_s
             if late_s >= 0 and cutter.has(awaited):
                 yield self._judged(cutter.cut(awaited), control)
-                self._pace.backlog_s = 0.0 if self._timed else cutter.stream.backlog_s
+                backlog_s = 0.0 if self._timed else cutter.stream.backlog_s
+                self._operation.report(Report(backlog_s=backlog_s))
             elif cutter.stream.ended and not cutter.has(awaited):
                 self._gate_margin = min(self._gate_margin + 0.25, 4.0)
                 yield self._judged("its markers did not come", control)

@@ -11,6 +11,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from lidarctl.model.arrays import Array, Counts, Floats, Ints
+from lidarctl.model.jit import inline
 
 DETECTIONS, ARMED, GATES = range(3)
 COUNT_NAMES = ("detections", "armed", "gates")
@@ -31,6 +32,15 @@ class Counted:
     @classmethod
     def nothing(cls, places: Ints, bins: int) -> "Counted":
         return cls(places, np.zeros(len(places)), np.zeros((len(places), 3, bins), np.uint32))
+
+
+@inline
+def total_of(counts: Ints, kind: int) -> int:
+    """The sum over all bins of `DETECTIONS`, `ARMED` or `GATES`, inside a kernel."""
+    total = 0
+    for t in range(counts.shape[1]):
+        total += counts[kind, t]
+    return total
 
 
 def coates_where_armed(detections: Any, armed: Any) -> Any:

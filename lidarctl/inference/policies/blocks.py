@@ -1,11 +1,12 @@
-"""What a policy asks of a source, what comes back, and what the rig is seen to need."""
+"""A block is what a policy asks a source to light next, under one gate."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from lidarctl.inference.policies.pace import Pace
 from lidarctl.model.arrays import Floats, Ints
 
 
@@ -40,26 +41,9 @@ class Block:
     """The pixel that will most likely be next, to which the mirrors may set off at once."""
 
 
-@dataclass
-class Pace:
-    """What this rig has been seen to need. Sources keep it up to date, and policies plan by it."""
+class BlockPolicy(Protocol):
+    planned_pixels: int
+    """How many pixels the last choice weighed. A virtual clock is charged for them."""
 
-    measurement_s: float = 1e-3
-    gate_change_s: float = 1.5e-3
-    thinking_s: float = 0.5e-3
-    restart_s: float = 2e-3
-    """Of the scanner's card."""
-    longest_s: float = 0.02
-    """Of the next block."""
-    delay_ps: int | None = None
-    """The request that put the gate where it is."""
-    beam_deg: tuple[float, float] = (0.0, 0.0)
-    filled: float = 1.0
-    """The share of gates that end in a photon."""
-    link_hz: float = float("inf")
-    backlog_s: float = 0.0
-
-    @property
-    def step_s(self) -> float:
-        """What every step costs besides its exposure."""
-        return self.measurement_s + self.thinking_s
+    def choose(self, pace: Pace, delay_ps: int | None) -> Block | None:
+        """The next block, given the delay that is set now. None is to wait for counts."""

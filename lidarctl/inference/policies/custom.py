@@ -55,7 +55,7 @@ def ask_for_gate(
         mass / mass.sum(),
         float(state["no_return"] / (state["surface"] + state["no_return"])),
         belief.counts[DETECTIONS].copy(),
-        belief.counts[ARMED] + np.cumsum(belief.armed_steps[: timing.bins]),
+        belief.counts[ARMED].copy(),
         belief.counts[GATES].copy(),
         exposure_s=exposure_s,
         lead_m=lead_bins * timing.bin_m,

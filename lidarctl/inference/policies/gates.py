@@ -7,9 +7,12 @@ import numpy as np
 
 from lidarctl.inference.counting.time_tags import Gate
 from lidarctl.inference.model import Model
-from lidarctl.inference.policy import Policy
+from lidarctl.inference.rules import Policy
 from lidarctl.model.arrays import Floats
 from lidarctl.model.timing import Timing
+
+_SPARE_PERIODS = 0.1  # A dead time that ends this near a gate's opening is taken to miss it.
+_SAFE_DIVIDER_COST = 1.05  # In time, which a divider that outlasts the dead time is worth.
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,7 @@ class Assumptions:
     ringing_s: float
     dead_s: float
     unseen_s: float
+    """As in `Gate`."""
     rearms_inside: bool
     max_delay_ps: int
     most_divider: int = 1
@@ -39,21 +43,24 @@ class Assumptions:
     def cycle_s(self, filled: float, divider: int = 1) -> float:
         """From one armed gate to the next, if this share of them ends in a photon."""
         every_s = divider * self.period_s
-        return every_s * (1 + filled * int((self.dead_s + 0.1 * self.period_s) / every_s))
+        return every_s * (
+            1 + filled * int((self.dead_s + _SPARE_PERIODS * self.period_s) / every_s)
+        )
 
     def divider_for(self, filled: float, most_hz: float) -> int:
-        """The least that keeps the photons down to this rate, if the delayer has it."""
+        """The least divider that keeps the photons down to this rate, if the delayer has it."""
         enough = (d for d in range(1, 1000) if filled / self.cycle_s(filled, d) <= most_hz)
         divider = next(enough, 1)
-        # Gates that outlast the dead time are all armed, however wrongly that was declared.
+        # GateTable that outlast the dead time are all armed, however wrongly that was declared.
         safe = math.ceil(self.dead_s / self.period_s + 1.01)
-        if divider < safe and self.cycle_s(filled, safe) < 1.05 * self.cycle_s(filled, divider):
+        affordable_s = _SAFE_DIVIDER_COST * self.cycle_s(filled, divider)
+        if divider < safe and self.cycle_s(filled, safe) < affordable_s:
             divider = safe
         return min(divider, self.most_divider)
 
 
-class Gates:
-    """By the bin in which each would open."""
+class GateTable:
+    """The delay for a gate in each bin, whether the delayer reaches it, and what it sees."""
 
     def __init__(self, model: Model, policy: Policy, assumptions: Assumptions) -> None:
         self.assumptions, self._model, width_s = assumptions, model, model.bin_width_s

@@ -1,108 +1,114 @@
-"""The ambient level of a pixel, from its own counts and any hint."""
+"""The ambient level of a pixel, from its own counts and the level that its prior expects.
+
+The level and the posterior depend on each other, as a return's photons are not ambient light. So
+they are worked out in turn.
+"""
 
 import math
 
 from lidarctl.inference.counting.counts import ARMED, DETECTIONS
 from lidarctl.inference.model import Model
-from lidarctl.inference.posterior.belief import SCRATCH, Belief
-from lidarctl.inference.posterior.likelihood import rebuild, settle_counts
-from lidarctl.inference.posterior.masking import LOUD, is_ignored, take_back
+from lidarctl.inference.posterior.belief import MASS, Belief
+from lidarctl.inference.posterior.likelihood import rebuild
+from lidarctl.inference.posterior.masking import STRAY, is_masked, unmask
 from lidarctl.inference.posterior.peak import largest_of, share_under_pulse, sum_under_pulse, wrap
 from lidarctl.model.jit import inner
 
-FEW_CYCLES = 12
 _SETTLED_SIGMAS = 0.15  # A change of the level by less of its own error is not worth a rebuild.
-_LOUD_SIGMAS = 2.5
+_STRAY_SIGMAS = 2.5  # Low, since masking a quiet stretch by mistake costs only a few photons.
+_STRAY_ROUNDS = 3  # A strong return hides a weaker one until it has been masked.
+_SPILL_BINS = 2  # A strong return spills this far past the taps.
+_CONTRADICTION_CHI2 = 6
+"""Clouds move. Counts that differ this much from the prior's level halve that level's weight."""
 _BRIGHT_SHARE = 0.02
+"""With this much of the posterior on the top signal level, stronger levels are added."""
+_MOST_CHANCE, _LEAST_AMBIENT = 0.999, 1e-12  # Keep the level finite, and above zero.
 
 
 @inner
 def _totals(belief: Belief) -> tuple[float, float]:
-    """Photons and armed passes in the bins that are not ignored."""
+    """Photons and armed passes in the bins that are not masked."""
     photons = armed = 0
-    for t in range(len(belief.ignored)):
-        counted = belief.ignored[t] == 0
+    for t in range(len(belief.mask)):
+        counted = belief.mask[t] == 0
         photons += belief.counts[DETECTIONS, t] * counted
         armed += belief.counts[ARMED, t] * counted
     return float(photons), float(armed)
 
 
 @inner
-def _ignore_loud_bins(model: Model, belief: Belief) -> None:
-    """Leave out the stretches outside the range window that hold more than ambient light."""
-    take_back(belief, LOUD)
+def _mask_stray_light(model: Model, belief: Belief) -> None:
+    """Mask the stretches outside the range window that hold more than ambient light."""
+    unmask(belief, STRAY)
     length = len(model.taps)
-    for _ in range(3):  # A strong return hides a weaker one until it has been left out.
+    for _ in range(_STRAY_ROUNDS):
         all_photons, all_armed = _totals(belief)
         for start in range(0, model.bins, length // 2 + 1):
             photons = armed = 0
             for t in range(start, min(start + length, model.bins)):
-                if not (model.allowed[t] or belief.ignored[t]):
+                if not (model.allowed[t] or belief.mask[t]):
                     photons += belief.counts[DETECTIONS, t]
                     armed += belief.counts[ARMED, t]
             expected = armed * all_photons / max(all_armed, 1.0)
-            if photons > expected + _LOUD_SIGMAS * math.sqrt(expected) + 1:
-                belief.state[0].aside |= LOUD
+            if photons > expected + _STRAY_SIGMAS * math.sqrt(expected) + 1:
+                belief.state[0].masked |= STRAY
                 for t in range(start, min(start + length, model.bins)):
-                    belief.ignored[t] |= LOUD * (model.allowed[t] == 0)
+                    belief.mask[t] |= STRAY * (model.allowed[t] == 0)
 
 
 @inner
-def _estimate(
-    model: Model, belief: Belief, totals: tuple[float, float], peak: int, belief_in_peak: float
+def _level_beside(
+    model: Model, belief: Belief, totals: tuple[float, float], peak: int, peak_probability: float
 ) -> tuple[float, float]:
-    """Photons a bin and their relative error, leaving out a peak's bins as far as it is believed.
+    """Photons a bin and their relative error, leaving out a peak's bins as far as it is probable.
 
-    Always leaving out the highest bump would bias the level low, and lock the gate on to noise.
+    Always leaving out the highest peak would bias the level low, and lock the gate on to noise.
     """
-    state, counts = belief.state[0], belief.counts
+    hint, counts = belief.prior.ambient[0], belief.counts
     photons, armed = totals
-    for j in range(-2, len(model.taps) + 2):  # A strong return spills past the taps.
+    for j in range(-_SPILL_BINS, len(model.taps) + _SPILL_BINS):
         t = wrap(peak + model.first_tap + j, model.bins)
-        if not is_ignored(belief, t):
-            photons -= belief_in_peak * counts[DETECTIONS, t]
-            armed -= belief_in_peak * counts[ARMED, t]
-    if state.ambient_hint > 0:
-        chance, weight = -math.expm1(-state.ambient_hint), state.ambient_hint_photons
+        if not is_masked(belief, t):
+            photons -= peak_probability * counts[DETECTIONS, t]
+            armed -= peak_probability * counts[ARMED, t]
+    if hint.level > 0:
+        chance, weight = -math.expm1(-hint.level), hint.photons
         expected = armed * chance
-        surprise = (photons - expected) ** 2 / (1 + expected + photons * expected / weight)
-        weight /= 1 + (surprise / 6) ** 2  # Clouds move: counts that contradict the hint win.
+        chi2 = (photons - expected) ** 2 / (1 + expected + photons * expected / weight)
+        weight /= 1 + (chi2 / _CONTRADICTION_CHI2) ** 2
         photons, armed = photons + weight, armed + weight / chance
-    else:
+    else:  # Jeffreys' prior.
         photons, armed = photons + 0.5, armed + 1.0
-    ambient = max(-math.log1p(-min(photons / armed, 0.999)), 1e-12)
+    ambient = max(-math.log1p(-min(photons / armed, _MOST_CHANCE)), _LEAST_AMBIENT)
     return ambient, 1 / math.sqrt(max(photons, 1.0))
 
 
 @inner
-def refresh(model: Model, belief: Belief, from_scratch: bool) -> None:
-    """Estimate the ambient level again, and rebuild the posterior with it.
+def fit_ambient(model: Model, belief: Belief, rounds: int, from_scratch: bool) -> None:
+    """Estimate the ambient level and rebuild the posterior, in turn, at most `rounds` times.
 
     From scratch, the outcome depends on the counts and the prior alone, not on their history.
     """
-    state, depths = belief.state[0], len(belief.prior)
-    settle_counts(belief)
+    state, depths = belief.state[0], len(belief.depth_prior)
     if model.allowed_bins < model.bins:
-        _ignore_loud_bins(model, belief)
+        _mask_stray_light(model, belief)
     totals, first = _totals(belief), from_scratch or state.ambient == 0
     if first:
         state.bright = False
-    for attempt in range(4 if from_scratch else 1 + (first and state.cycles > FEW_CYCLES)):
+    for attempt in range(rounds):
         brighter = False
         if first and attempt == 0:  # There is no posterior yet, so the prior says where to expect.
-            peak = largest_of(belief.prior, 0, depths)
-            believed = sum_under_pulse(model, belief.prior, peak) * (1 - state.no_return_prior)
+            peak = largest_of(belief.depth_prior, 0, depths)
+            near_peak = sum_under_pulse(model, belief.depth_prior, peak)
+            probability = near_peak * (1 - state.no_return_prior)
         else:
             peak = largest_of(belief.mass, 0, depths)
-            believed = share_under_pulse(model, belief, peak)
-            at_top = belief.levels[SCRATCH, state.levels - 1] / (state.surface + state.no_return)
+            probability = share_under_pulse(model, belief, peak)
+            at_top = belief.levels[MASS, state.levels - 1] / (state.surface + state.no_return)
             brighter = from_scratch and not state.bright and at_top > _BRIGHT_SHARE
-        ambient, error = _estimate(model, belief, totals, peak, believed)
+        ambient, error = _level_beside(model, belief, totals, peak, probability)
         if attempt and not brighter and abs(ambient / state.ambient - 1) < _SETTLED_SIGMAS * error:
             break
         state.ambient = ambient
         state.bright |= brighter
         rebuild(model, belief)
-    # Again when the evidence for the level, its hint included, has grown a good deal.
-    hinted = int(state.ambient_hint_photons) * (state.ambient_hint > 0)
-    state.next_rebuild = 4 * state.cycles + hinted + FEW_CYCLES

@@ -1,4 +1,4 @@
-"""Coates' estimate, and the fits of a surface's signal and of its place between bins."""
+"""Fits of one surface's signal and of its place between bins, and the peak by Coates."""
 
 import math
 
@@ -7,10 +7,17 @@ import numpy as np
 from lidarctl.inference.counting.counts import ARMED, DETECTIONS, coates_where_armed
 from lidarctl.inference.model import SUBSTEPS, Model
 from lidarctl.inference.posterior.belief import Belief
-from lidarctl.inference.posterior.masking import is_ignored
+from lidarctl.inference.posterior.masking import is_masked
 from lidarctl.inference.posterior.peak import largest_of, wrap
 from lidarctl.inference.simd import keep_rolled
 from lidarctl.model.jit import inline, inner
+
+_MOST_NATS = 50.0  # Keeps exponentials finite; e^−50 counts as zero.
+_FIRST_SIGNAL, _NEWTON_ROUNDS, _NEWTON_TOLERANCE = 0.1, 12, 1e-3
+_MOST_CORRELATION = 0.995
+_REACH_SIGMAS = 1.5  # With two bins more: how far from the posterior's peak the fit looks.
+_GRID_LIMIT_SUBSTEPS = 0.6  # A narrower posterior is not resolved by the grid.
+_GAUSSIAN_TRIALS = 6  # On either side.
 
 
 @inline
@@ -29,9 +36,9 @@ def coates_peak(model: Model, belief: Belief) -> int:
     counts, ambient, typical = belief.counts, belief.state[0].ambient, 1e-9
     for t in range(model.bins):
         typical += counts[ARMED, t] / model.bins
-    best, most = largest_of(belief.mass, 0, len(belief.prior)), -1e30
+    best, most = largest_of(belief.mass, 0, len(belief.depth_prior)), -1e30
     for t in range(model.bins):
-        if counts[DETECTIONS, t] and model.allowed[t] and not belief.ignored[t]:
+        if counts[DETECTIONS, t] and model.allowed[t] and not belief.mask[t]:
             trust = min(counts[ARMED, t] / typical, 1.0)
             excess = (coates_at(model, belief, t) - ambient) * trust
             if excess > most:
@@ -46,7 +53,7 @@ def fit_gaussian(model: Model, belief: Belief, peak: int) -> float:
     best, most = 0.0, 0.0
     centre, step = 0.0, max(model.sigma_bins, 1.0) / 4
     for _ in range(2):  # A coarse search, then a fine one.
-        for trial in range(-6, 7):
+        for trial in range(-_GAUSSIAN_TRIALS, _GAUSSIAN_TRIALS + 1):
             shift, overlap, norm = centre + trial * step, 0.0, 1e-30
             for offset in range(-reach, reach + 1):
                 if belief.counts[ARMED, wrap(peak + offset, model.bins)]:
@@ -55,7 +62,7 @@ def fit_gaussian(model: Model, belief: Belief, peak: int) -> float:
                     norm += shape * shape
             if overlap / math.sqrt(norm) > most:
                 best, most = shift, overlap / math.sqrt(norm)
-        centre, step = best, step / 6
+        centre, step = best, step / _GAUSSIAN_TRIALS
     return peak + 0.5 + best
 
 
@@ -68,56 +75,52 @@ def fit_signal(model: Model, belief: Belief, position: float) -> tuple[float, fl
     for j in range(len(taps)):
         low, high = model.fine_taps[q, j], model.fine_taps[q + 1, j]
         taps[j] = max(low + (high - low) * (step - q), 0.0)
-    ambient, signal = belief.state[0].ambient, 0.1
-    for _ in range(12):
+    ambient, signal = belief.state[0].ambient, _FIRST_SIGNAL
+    for _ in range(_NEWTON_ROUNDS):
         gained, missed = 0.0, 0.5 / (1 + signal)  # This bounds the answer if every pass fired.
         slope = 1e-30
         for j in range(len(taps)):
             t = wrap(base + model.first_tap + j, model.bins)
-            if is_ignored(belief, t):
+            if is_masked(belief, t):
                 continue
             photons = belief.counts[DETECTIONS, t]
             missed += (belief.counts[ARMED, t] - photons) * taps[j]
             if photons:
-                odds = 1 / math.expm1(min(ambient + signal * taps[j], 50.0))
+                odds = 1 / math.expm1(min(ambient + signal * taps[j], _MOST_NATS))
                 gained += photons * taps[j] * odds
                 slope += photons * taps[j] ** 2 * odds * (1 + odds)
         if gained == 0:
             return 0.0, 1.0
         # Newton's step on 1 / gained, which is nearly linear in the signal.
         step = (gained - missed) * gained / (missed * slope)
-        signal = min(max(signal + step, signal / 100), 10 * signal + 0.1)
-        if abs(step) < 1e-3 * signal or signal < 1e-9:
+        signal = min(max(signal + step, signal / 100), 10 * signal + _FIRST_SIGNAL)
+        if abs(step) < _NEWTON_TOLERANCE * signal or signal < 1e-9:
             break
     return signal, 1 / math.sqrt(slope)
 
 
 @inner
-def entanglement(model: Model, belief: Belief, position: float, signal: float) -> float:
+def fit_correlation(model: Model, belief: Belief, position: float, signal: float) -> float:
     """The squared correlation of the two fits' errors: a stronger return looks nearer."""
     base = math.floor(position)
-    q, both, of_signal, of_place = (
-        min(int((position - base) * SUBSTEPS), SUBSTEPS - 2),
-        0.0,
-        0.0,
-        0.0,
-    )
+    q = min(int((position - base) * SUBSTEPS), SUBSTEPS - 2)
+    both = of_signal = of_place = 0.0
     for j in range(len(model.taps)):
         t = wrap(base + model.first_tap + j, model.bins)
         low, high = model.fine_taps[q, j], model.fine_taps[q + 1, j]
         share, slope = (low + high) / 2, high - low
-        odds = 1 / math.expm1(min(belief.state[0].ambient + signal * share, 50.0))
-        weight = belief.counts[ARMED, t] * odds * (not is_ignored(belief, t))
+        odds = 1 / math.expm1(min(belief.state[0].ambient + signal * share, _MOST_NATS))
+        weight = belief.counts[ARMED, t] * odds * (not is_masked(belief, t))
         both += weight * share * slope
         of_signal, of_place = of_signal + weight * share**2, of_place + weight * slope**2
-    return min(both * both / (of_signal * of_place + 1e-300), 0.995)
+    return min(both * both / (of_signal * of_place + 1e-300), _MOST_CORRELATION)
 
 
 @inner
 def fit_likelihood(model: Model, belief: Belief, peak: int, signal: float) -> tuple[float, float]:
     """Mean and spread of the posterior on a finer grid round a bin, at one signal level."""
     bins, taps, fine = model.bins, len(model.taps), belief.fine
-    reach = min(int(model.sigma_bins * 1.5) + 2, taps // 2 + 1)
+    reach = min(int(model.sigma_bins * _REACH_SIGMAS) + 2, taps // 2 + 1)
     odds, scores = 1 / math.expm1(belief.state[0].ambient), SUBSTEPS * taps
     for q in range(SUBSTEPS):
         for j in range(taps):
@@ -128,7 +131,7 @@ def fit_likelihood(model: Model, belief: Belief, peak: int, signal: float) -> tu
     hits, misses = belief.fine[scores + count :], belief.fine[scores + count + taps + 2 * reach :]
     for j in range(taps + 2 * reach):
         t = (peak - reach + model.first_tap + j) % bins
-        counted = belief.ignored[t] == 0
+        counted = belief.mask[t] == 0
         hits[j] = belief.counts[DETECTIONS, t] * counted
         misses[j] = signal * (belief.counts[ARMED, t] * counted - hits[j])
     for i in range(count):
@@ -144,13 +147,15 @@ def fit_likelihood(model: Model, belief: Belief, peak: int, signal: float) -> tu
     for i in range(count):
         offset = (i + 0.5) / SUBSTEPS - reach - 0.5
         below = math.floor(offset)
-        prior = belief.prior[wrap(peak + below, bins)] * (below + 1 - offset)
-        prior += belief.prior[wrap(peak + below + 1, bins)] * (offset - below)
-        weight = (prior + 1e-30) * math.exp(max(fine[scores + i] - fine[scores + best], -50.0))
+        prior = belief.depth_prior[wrap(peak + below, bins)] * (below + 1 - offset)
+        prior += belief.depth_prior[wrap(peak + below + 1, bins)] * (offset - below)
+        weight = (prior + 1e-30) * math.exp(
+            max(fine[scores + i] - fine[scores + best], -_MOST_NATS)
+        )
         mass, mean, square = mass + weight, mean + weight * offset, square + weight * offset**2
     mean /= mass
     spread = math.sqrt(max(square / mass - mean * mean, 0.0))
-    if spread < 0.6 / SUBSTEPS and 0 < best < count - 1:  # Sharper than the grid: use a parabola.
+    if spread < _GRID_LIMIT_SUBSTEPS / SUBSTEPS and 0 < best < count - 1:  # Use a parabola.
         left, right = fine[scores + best - 1], fine[scores + best + 1]
         curvature = max(2 * fine[scores + best] - left - right, 1e-9)
         mean = (best + 0.5 + (right - left) / (2 * curvature)) / SUBSTEPS - reach - 0.5

@@ -85,7 +85,7 @@ def centre_of_peak(model: Model, belief: Belief, peak: int) -> float:
 def best_bin(model: Model, belief: Belief) -> int:
     """The highest bin of the tolerance window that holds most probability."""
     bins, mass, reach = model.bins, belief.mass, int(half_window(model) - 0.01)
-    centre = largest_of(mass, 0, len(belief.prior))
+    centre = largest_of(mass, 0, len(belief.depth_prior))
     if mass_near(model, belief, centre + 0.5) > 0.5:
         return centre
     window = most = 0.0
@@ -112,7 +112,7 @@ def entropy_bits(model: Model, belief: Belief) -> float:
     scale = 1 / float(state.surface + state.no_return)
     share = max(scale * state.no_return, 1e-30)
     sums = simd.splat(0.0)
-    for d in range(0, len(belief.prior), LANES):
+    for d in range(0, len(belief.depth_prior), LANES):
         shares = simd.maximum(load(belief.mass, d) * scale, 1e-30)
         sums = sums + shares * simd.log2(shares)
     return max(-float(simd.total(sums)) - share * math.log2(share), 0.0)

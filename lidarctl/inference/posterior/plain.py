@@ -27,7 +27,7 @@ def log_likelihood_ratio(
 ) -> Floats:
     """Of each hypothesis against no return.
 
-    Times the prior, its exponential is the posterior: the twin of `posterior.rebuild`.
+    Times the prior, its exponential is the posterior: the twin of `likelihood.rebuild`.
     """
     bins = len(detections)
     rates = ambient + signals[:, None, None] * pulses(taps, first_tap, bins)
@@ -38,23 +38,11 @@ def log_likelihood_ratio(
 def cycle_likelihood(rates: Floats, gate: int, end: int, detected: bool) -> Floats:
     """The chance of no photon from the gate up to bin `end`, and then of one if `detected`.
 
-    The paper's Algorithm 1 multiplies the posterior by this: the twin of `posterior.update`.
+    The paper's Algorithm 1 multiplies the posterior by this: the twin of `cycle_update.update`.
     """
     bins = rates.shape[-1]
     nothing = np.exp(-rates[..., np.arange(gate, end) % bins].sum(axis=-1))
     return np.asarray(nothing * -np.expm1(-rates[..., end % bins]) if detected else nothing)
-
-
-def search_rates(worth: Floats, ambient: float, earliest: int, dead_bins: int) -> Floats:
-    """For each first depth to watch, the worth that a gate reaches for the time that it takes.
-
-    `policy.search` returns the place of the maximum. `earliest` is the depth that needs no waiting.
-    """
-    bins = len(worth)
-    ahead = (np.arange(bins) - np.arange(bins)[:, None]) % bins
-    wait = (np.arange(bins) - earliest) % bins
-    cycle = min(1 / ambient, bins) + dead_bins * min(ambient * bins, 1)
-    return np.asarray(np.exp(-ambient * ahead) @ worth / (wait + cycle))
 
 
 def likeliest_signal(detections: Array, armed: Array, ambient: float, shape: Floats) -> float:

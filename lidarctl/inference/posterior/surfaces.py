@@ -3,23 +3,23 @@
 import math
 from typing import NamedTuple
 
-from lidarctl.inference.counting.counts import DETECTIONS
+from lidarctl.inference.counting.counts import DETECTIONS, GATES, total_of
 from lidarctl.inference.model import FIT_GAUSSIAN, FIT_LIKELIHOOD, Model
-from lidarctl.inference.posterior.ambient import refresh
-from lidarctl.inference.posterior.belief import FIRST, SECOND, SIGNAL, Belief
+from lidarctl.inference.posterior.ambient import fit_ambient
+from lidarctl.inference.posterior.belief import SIGNAL, Belief
 from lidarctl.inference.posterior.fits import (
     coates_peak,
-    entanglement,
+    fit_correlation,
     fit_gaussian,
     fit_likelihood,
     fit_signal,
 )
 from lidarctl.inference.posterior.masking import (
     OTHER_SURFACE,
-    OUTSIDE,
+    OUTSIDE_WINDOW,
     look_for,
-    set_aside,
-    take_back,
+    mask_return,
+    unmask,
 )
 from lidarctl.inference.posterior.peak import (
     best_bin,
@@ -30,11 +30,19 @@ from lidarctl.inference.posterior.peak import (
     share_under_pulse,
     sum_under_pulse,
 )
+from lidarctl.inference.posterior.prior import FIRST, SECOND
 from lidarctl.inference.posterior.signal_levels import SATURATING, believed_signal
 from lidarctl.model.arrays import Array
 from lidarctl.model.jit import inner, kernel
 
-_LIKELY, _FOUND = 0.5, 0.9
+_LIKELY, _FOUND = 0.5, 0.9  # Probabilities.
+_AMBIENT_ROUNDS, _FIT_ROUNDS = 4, 40
+_MOST_OUTSIDE = 2  # Surfaces just outside the range window: one before it, and one behind.
+_PILE_UP_SIGNAL = 0.5  # Photons a pulse. Below it, the two fits hardly depend on each other.
+_UNRESOLVED_LOG_SPREAD = 0.5  # Of the signal: the counts say only that it saturates.
+_EXTRAPOLATED = 0.9  # Of the fits' correlation. All of it could overshoot.
+_SETTLED_CHANGE = 2e-3  # Of the signal, from one round to the next.
+_LEAST_PRIOR = 0.01  # Keeps the prior odds of two depths finite.
 _PULL_SIGMAS = 0.45  # How far pile-up pulls a saturating return forward for each factor of e.
 
 
@@ -56,38 +64,39 @@ def _fit(
 ) -> tuple[float, float, float, float]:
     """The position and its spread, and the signal and its error, from a first position."""
     believed, log_spread = believed_signal(belief)
-    unresolved = believed > SATURATING and log_spread > 0.5
-    signal = tangle = 0.0
+    unresolved = believed > SATURATING and log_spread > _UNRESOLVED_LOG_SPREAD
+    signal = correlation = 0.0
     # Pile-up pulls a strong return forward, and then each fit corrects the other's input.
-    for _ in range(40):
+    for _ in range(_FIT_ROUNDS):
         earlier = signal
         signal, error = fit_signal(model, belief, position)
         if unresolved:  # Take the middle of the levels that fit, and of their depths.
             earlier = signal = believed
-        elif earlier and signal:  # Each round goes only 1 − tangle of the way.
-            signal = earlier * min(max((signal / earlier) ** (1 / (1 - 0.9 * tangle)), 0.5), 2.0)
+        elif earlier and signal:  # Each round goes only 1 − correlation of the way.
+            ratio = (signal / earlier) ** (1 / (1 - _EXTRAPOLATED * correlation))
+            signal = earlier * min(max(ratio, 0.5), 2.0)
         position, spread = fit_likelihood(
             model, belief, peak, max(signal, belief.levels[SIGNAL, 0])
         )
-        if signal < 0.5:
+        if signal < _PILE_UP_SIGNAL:
             break
-        tangle = entanglement(model, belief, position, signal)
-        if abs(signal - earlier) < 2e-3 * signal:
+        correlation = fit_correlation(model, belief, position, signal)
+        if abs(signal - earlier) < _SETTLED_CHANGE * signal:
             break
     if unresolved:
         spread = math.hypot(spread, log_spread * _PULL_SIGMAS * model.sigma_bins)
     else:
-        spread = min(spread / math.sqrt(1 - tangle), math.hypot(spread, model.sigma_bins / 2))
+        spread = min(spread / math.sqrt(1 - correlation), math.hypot(spread, model.sigma_bins / 2))
     return position, spread, signal, error
 
 
 @inner
 def _find(model: Model, belief: Belief, sought: int) -> Surface:
-    """The `FIRST` or `SECOND` surface, after setting aside any that lie just outside the window."""
+    """The `FIRST` or `SECOND` surface, after masking any that lie just outside the window."""
     state, length_m = belief.state[0], model.bins * model.bin_m
-    for attempt in range(3):
+    for attempt in range(_MOST_OUTSIDE + 1):
         look_for(belief, sought)
-        refresh(model, belief, True)
+        fit_ambient(model, belief, _AMBIENT_ROUNDS, True)
         peak = coates_peak(model, belief) if model.coates else best_bin(model, belief)
         position = peak + 0.5 if model.coates else centre_of_peak(model, belief, peak)
         position, spread, signal, error = _fit(model, belief, peak, position)
@@ -100,9 +109,13 @@ def _find(model: Model, belief: Belief, sought: int) -> Surface:
         fitted_m = first_m + ((position - model.zero_bins) * model.bin_m - first_m) % length_m
         depth_m = min(max(fitted_m, model.near_m), model.far_m)
         outside = abs(depth_m - fitted_m) > half_window(model) * model.bin_m / 2
-        if attempt == 2 or not outside or share_under_pulse(model, belief, peak) < _LIKELY:
+        if (
+            attempt == _MOST_OUTSIDE
+            or not outside
+            or share_under_pulse(model, belief, peak) < _LIKELY
+        ):
             break
-        set_aside(model, belief, position, signal, OUTSIDE)
+        mask_return(model, belief, position, signal, OUTSIDE_WINDOW)
     position = (position + (depth_m - fitted_m) / model.bin_m) % model.bins
     return Surface(
         position,
@@ -118,10 +131,10 @@ def _find(model: Model, belief: Belief, sought: int) -> Surface:
 
 @inner
 def _is_stronger(model: Model, belief: Belief, one: Surface, other: Surface) -> bool:
-    """By their signals, and within the error of those by which one the prior expected."""
-    prior = belief.depth_priors[FIRST]
-    odds = sum_under_pulse(model, prior, int(one.position)) + 0.01
-    odds /= sum_under_pulse(model, prior, int(other.position)) + 0.01
+    """Whether `one` has the larger signal. Within their errors, the prior decides."""
+    prior = belief.prior.depths[FIRST]
+    odds = sum_under_pulse(model, prior, int(one.position)) + _LEAST_PRIOR
+    odds /= sum_under_pulse(model, prior, int(other.position)) + _LEAST_PRIOR
     leaning = min(max(math.log(odds), -1.0), 1.0) * math.hypot(one.signal_error, other.signal_error)
     return bool(one.signal + leaning > other.signal)
 
@@ -134,27 +147,25 @@ def finish_pixel(model: Model, belief: Belief, results: Array, index: int) -> No
     is still in doubt, and else that of the stronger.
     """
     state, result = belief.state[0], results[index]
-    photons = 0
-    for t in range(model.bins):
-        photons += belief.counts[DETECTIONS, t]
-    take_back(belief, OUTSIDE | OTHER_SURFACE)
+    photons = total_of(belief.counts, DETECTIONS)
+    unmask(belief, OUTSIDE_WINDOW | OTHER_SURFACE)
     first = _find(model, belief, FIRST)
     result.second_depth_m, result.second_confidence = math.nan, 0.0
     result.second_signal_per_pulse = 0.0
     if model.surfaces == 2 and photons and first.absent < _LIKELY:
-        set_aside(model, belief, first.position, first.signal, OTHER_SURFACE)
+        mask_return(model, belief, first.position, first.signal, OTHER_SURFACE)
         second = _find(model, belief, SECOND)
         if second.confidence > _LIKELY:  # So far it has competed with the first for one posterior.
-            take_back(belief, OTHER_SURFACE)
-            set_aside(model, belief, second.position, second.signal, OTHER_SURFACE)
+            unmask(belief, OTHER_SURFACE)
+            mask_return(model, belief, second.position, second.signal, OTHER_SURFACE)
             first = _find(model, belief, FIRST)
         swap = second.confidence > _FOUND and _is_stronger(model, belief, second, first)
         unsettled = 1 - max(second.confidence, second.absent) >= model.doubt
         sought = SECOND if 1 - first.confidence < model.doubt and (unsettled or swap) else FIRST
         if sought != state.sought:
-            take_back(belief, OTHER_SURFACE)
+            unmask(belief, OTHER_SURFACE)
             if sought == SECOND:
-                set_aside(model, belief, first.position, first.signal, OTHER_SURFACE)
+                mask_return(model, belief, first.position, first.signal, OTHER_SURFACE)
             _find(model, belief, sought)
         first, second = (second, first) if swap else (first, second)
         result.no_return, result.signal_per_pulse = first.absent * second.absent, first.signal
@@ -171,4 +182,4 @@ def finish_pixel(model: Model, belief: Belief, results: Array, index: int) -> No
     result.confidence = first.confidence if photons else 0.0
     result.entropy_bits = first.entropy_bits
     result.ambient_per_ns = state.ambient / (model.bin_width_s * 1e9)
-    result.cycles = state.cycles
+    result.cycles = total_of(belief.counts, GATES)

@@ -11,7 +11,10 @@ from lidarctl.model.geometry import Grid
 from lidarctl.model.timing import Timing
 
 METRES_PER_UNIT = {None: 1.0, "m": 1.0, "cm": 0.01, "mm": 0.001}
-_LEAST_SIGMA_M = 0.02
+_LEAST_SIGMA_M = 0.02  # No map is trusted further, however well the first pass fits it.
+_PHOTO_PIXELS_PER_FIT_PIXEL = 50
+_USELESS_MISFIT = 0.85  # Of the misfit that one depth for everything would have.
+_OUTLIER_MEDIANS, _REWEIGHTINGS = 3.5, 20  # A point this far off the line counts half.
 FEWEST_FIT_PIXELS = 8
 EARLIER = "prior/earlier_run"
 """Among a run's inputs, marks a map of measured ranges that is on the scan's pixels already."""
@@ -68,7 +71,9 @@ class Guide:
         self.first_pass_pixels = settings.first_pass_pixels
         self._from_photo = FROM_PHOTO in inputs
         if self._from_photo:  # They cost several ordinary pixels each, and it may be useless.
-            share = max(grid.rows * grid.columns // 50, 2 * FEWEST_FIT_PIXELS)
+            share = max(
+                grid.rows * grid.columns // _PHOTO_PIXELS_PER_FIT_PIXEL, 2 * FEWEST_FIT_PIXELS
+            )
             self.first_pass_pixels = min(self.first_pass_pixels, share)
 
     def depth_and_sigma_m(self, measured_m: Floats) -> tuple[Floats, Floats] | None:
@@ -123,18 +128,18 @@ def _tells_nothing(fitted_m: Floats, measured_m: Floats) -> bool:
     """Whether a fit is coarse, and hardly better than one depth for everything."""
     misfit_m = np.abs(fitted_m - measured_m).mean()
     spread_m = np.abs(measured_m - np.median(measured_m)).mean()
-    return bool(misfit_m > max(0.85 * spread_m, 2 * _LEAST_SIGMA_M))
+    return bool(misfit_m > max(_USELESS_MISFIT * spread_m, 2 * _LEAST_SIGMA_M))
 
 
 def _robust_line(x: Floats, y: Floats, weights: Floats) -> tuple[float, float]:
     """Slope and offset by reweighted least squares, so that edges and outliers count little."""
     middle, unit = float(np.median(x)), float(np.std(x)) or 1.0
     design, trust = np.stack([(x - middle) / unit, np.ones_like(x)], axis=1), np.ones_like(x)
-    for _ in range(20):
+    for _ in range(_REWEIGHTINGS):
         scale = weights * np.sqrt(trust)
         line = np.linalg.lstsq(design * scale[:, None], y * scale, rcond=None)[0]
         misfit = np.abs(design @ line - y) * weights
-        trust = 1 / (1 + (misfit / (3.5 * np.median(misfit) + 1e-12)) ** 2)
+        trust = 1 / (1 + (misfit / (_OUTLIER_MEDIANS * np.median(misfit) + 1e-12)) ** 2)
     return float(line[0] / unit), float(line[1] - line[0] * middle / unit)
 
 

@@ -7,54 +7,56 @@ hints at its signal. How closely the one follows the other is learnt during the 
 import math
 
 from lidarctl.inference.model import Model
-from lidarctl.inference.posterior.belief import FIRST, Belief
-from lidarctl.inference.priors.surroundings import Site, neighbour, order_at
+from lidarctl.inference.posterior.prior import FIRST, Prior
+from lidarctl.inference.priors.surroundings import FOUND, LIKELY, Surroundings, neighbour, order_at
 from lidarctl.model.arrays import Floats
 from lidarctl.model.jit import inner
 
-_MEMORY_STEPS = 2000.0
+_MEMORY_STEPS = 2000.0  # The regression forgets over this many pairs of pixels.
 _LEAST_STEP = 0.3  # In log ambient. Smaller steps between pixels are mostly noise.
-_LEAST_POWER = 0.2
+_LEAST_POWER = 0.2  # A weaker dependence of the signal on ambient light is taken as none.
+_LEAST_VARIANCE, _PIXEL_VARIANCE = 0.01, 0.02
+"""Of the ambient level, relative: what even uniform neighbours leave, and one neighbour's noise."""
 
 
 @inner
-def hint_fluxes(model: Model, steps: Floats, belief: Belief, site: Site) -> None:
+def hint_fluxes(model: Model, steps: Floats, prior: Prior, around: Surroundings) -> None:
     """Pool the signal and ambient levels of the pixels around."""
-    state, expected = belief.state[0], belief.expected[FIRST]
+    hint, expected = prior.ambient[0], prior.surfaces[FIRST]
     power = min(steps[0] / (steps[1] + 1), 1.0)
     power = power if power > _LEAST_POWER else 0.0
     signal = lit = ambient = square = count = 0.0
     for down in range(-2, 3):
         for across in range(-2, 3):
-            if order_at(site, down, across) >= 0:
-                other, weight = neighbour(site, down, across), 1 / (down**2 + across**2)
+            if order_at(around, down, across) >= 0:
+                other, weight = neighbour(around, down, across), 1 / (down**2 + across**2)
                 level = other.ambient_per_ns * model.bin_width_s * 1e9
                 count, ambient = count + weight, ambient + weight * level
                 square += weight * level * level
                 # By exposure: a pixel that stopped early did so because its signal looked high.
-                weight *= other.exposure_s * (1 - other.no_return) * (other.no_return < 0.5)
+                weight *= other.exposure_s * (1 - other.no_return) * (other.no_return < LIKELY)
                 signal += weight * other.signal_per_pulse
                 lit += weight * level**power if power else weight
     if lit > 0:
         expected.signal, expected.power = signal / lit, power
     if count > 0:
-        state.ambient_hint = ambient / count
-        variance = max(square / count / state.ambient_hint**2 - 1, 0.0)
-        state.ambient_hint_photons = 1 / (0.01 + 0.02 / count + 2 * variance)
+        hint.level = ambient / count
+        variance = max(square / count / hint.level**2 - 1, 0.0)
+        hint.photons = 1 / (_LEAST_VARIANCE + _PIXEL_VARIANCE / count + 2 * variance)
 
 
 @inner
-def learn_fluxes(steps: Floats, site: Site) -> None:
+def learn_fluxes(steps: Floats, around: Surroundings) -> None:
     """Add a finished pixel to the regression of steps in log signal on steps in log ambient.
 
     `steps` holds the sums of their product and of the latter's square.
     """
-    pixel = neighbour(site, 0, 0)
+    pixel = neighbour(around, 0, 0)
     for down, across in ((-1, 0), (1, 0), (0, -1), (0, 1)):
-        if order_at(site, down, across) >= 0:
-            other = neighbour(site, down, across)
+        if order_at(around, down, across) >= 0:
+            other = neighbour(around, down, across)
             step = math.log(pixel.ambient_per_ns / other.ambient_per_ns)
-            if abs(step) > _LEAST_STEP and min(pixel.confidence, other.confidence) > 0.9:
+            if abs(step) > _LEAST_STEP and min(pixel.confidence, other.confidence) > FOUND:
                 ratio = (pixel.signal_per_pulse + 1e-9) / (other.signal_per_pulse + 1e-9)
                 steps[0] += step * math.log(ratio) - steps[0] / _MEMORY_STEPS
                 steps[1] += step * step - steps[1] / _MEMORY_STEPS

@@ -1,4 +1,4 @@
-"""A pixel's place in a scan, from which it sees the neighbours that came before it."""
+"""The finished pixels round one pixel, from which its prior is made."""
 
 from typing import Any, NamedTuple
 
@@ -6,38 +6,45 @@ from lidarctl.inference.model import Model
 from lidarctl.model.arrays import Array
 from lidarctl.model.jit import inline
 
+END_OF_SCAN = 2**31 - 1
+"""As an order: later than every first visit. A second visit has it, and so sees every pixel."""
+FOUND, LIKELY = 0.9, 0.5
+"""The probabilities above which a neighbour's result counts as certain, and as likely."""
+SURFACE_SHARE = 0.75
+"""Of the prior that is kept for the unexpected, the part for a surface. No return has the rest."""
 
-class Site(NamedTuple):
+
+class Surroundings(NamedTuple):
     pixels: Array
     """Every result so far, `[row, column]`."""
     row: int
     column: int
-    before: int
-    """Only pixels of a lower `order` are known."""
+    order: int
+    """The pixel's place in the scan. Only pixels of a lower order count as known."""
 
 
 @inline
-def order_at(site: Site, down: int, across: int) -> int:
+def order_at(around: Surroundings, down: int, across: int) -> int:
     """A neighbour's place in the scan; -1 if it is unknown, off the image, or the pixel itself."""
-    row, column, shape = site.row + down, site.column + across, site.pixels.shape
+    row, column, shape = around.row + down, around.column + across, around.pixels.shape
     if (down or across) and 0 <= row < shape[0] and 0 <= column < shape[1]:
-        order: int = site.pixels[row, column].order
-        if order < site.before:
+        order: int = around.pixels[row, column].order
+        if order < around.order:
             return order
     return -1
 
 
 @inline
-def neighbour(site: Site, down: int, across: int) -> Any:
+def neighbour(around: Surroundings, down: int, across: int) -> Any:
     """Its `PIXEL` record. Ask `order_at` first."""
-    return site.pixels[site.row + down, site.column + across]
+    return around.pixels[around.row + down, around.column + across]
 
 
 @inline
-def heading(site: Site) -> int:
+def heading(around: Surroundings) -> int:
     """1 if the scan reached this pixel going right, else -1."""
-    left, right = order_at(site, 0, -1), order_at(site, 0, 1)
-    return 1 if left > right or (left == right and site.column == 0) else -1
+    left, right = order_at(around, 0, -1), order_at(around, 0, 1)
+    return 1 if left > right or (left == right and around.column == 0) else -1
 
 
 @inline

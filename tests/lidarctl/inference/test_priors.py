@@ -5,9 +5,9 @@ import pytest
 
 from lidarctl import Config
 from lidarctl.inference.method import Method
-from lidarctl.inference.pixel import start_visit
-from lidarctl.inference.posterior.belief import new_belief
 from lidarctl.inference.posterior.results import unscanned
+from lidarctl.inference.priors.pixel_prior import prior_of
+from lidarctl.inference.priors.surroundings import Surroundings
 from lidarctl.model.pulse import Pulse
 
 ABOVE, BELOW = np.s_[:3], np.s_[4:]
@@ -20,10 +20,9 @@ def prior_near(known, depths_m, changes):
     pixels = unscanned((7, 7))
     for rows, depth_m in known:
         pixels[rows] = (depth_m, 0.999, 1, 0.15, 0.16, 1e-5, 0.005, 0, 100, 0, 1, np.nan, 0, 0)
-    belief, counts = new_belief(method.model), np.zeros((3, 500), np.uint32)
-    start_visit(method.model, method.priors(pixels, 0), belief, pixels, 3, 3, 1, 0, counts)
+    prior = prior_of(method.model, method.priors(pixels, 0), Surroundings(pixels, 3, 3, 1))
     ranges_m = config.timing().bin_ranges_m()
-    return [belief.prior[:500][np.abs(ranges_m - d) < 0.045].sum() for d in depths_m]
+    return [prior.depths[0, :500][np.abs(ranges_m - d) < 0.045].sum() for d in depths_m]
 
 
 SWEEP = {"acquisition.motion": "sweep", "rig.kind": "emulated"}

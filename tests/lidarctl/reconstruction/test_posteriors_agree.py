@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from lidarctl import configure
+from lidarctl.inference.estimate import estimate as estimate_pixel
 from lidarctl.inference.method import Method
-from lidarctl.inference.pixel import start_visit
-from lidarctl.inference.posterior.belief import new_belief
 from lidarctl.inference.posterior.results import unscanned
-from lidarctl.inference.posterior.surfaces import finish_pixel
+from lidarctl.inference.priors.pixel_prior import prior_of
+from lidarctl.inference.priors.surroundings import Surroundings
 from lidarctl.model.pulse import Pulse
 from lidarctl.reconstruction.low_flux.estimator import LowFluxModel
 from lidarctl.reconstruction.low_flux.plain import plain_posterior
@@ -53,9 +53,10 @@ def test_in_low_flux_a_scan_has_the_same_posterior(rates, signal):
     config = configure(gating="fixed", exposure_us=1e5, settings=settings).resolved()
     method = Method(config, config.timing(), Pulse.gaussian(200e-12), {}, None)
     counts = np.array([photons, np.full(BINS, cycles), 0 * photons], np.uint32)
-    belief, pixels = new_belief(method.model), unscanned((1, 1))
-    start_visit(method.model, method.uniform_priors(), belief, pixels, 0, 0, 0, 0, counts)
-    finish_pixel(method.model, belief, pixels[0], 0)
+    prior = prior_of(
+        method.model, method.uniform_priors(), Surroundings(unscanned((1, 1)), 0, 0, 0)
+    )
+    belief = estimate_pixel(method.model, counts, prior).belief
     state = belief.state[0]
     signals, weights = belief.levels[:2, : state["levels"]]
 

@@ -5,29 +5,36 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from lidarctl.inference.coarse import USUAL_SIGNAL
 from lidarctl.inference.model import Model
-from lidarctl.inference.open_pixels import CLOSED, Visits
-from lidarctl.inference.policies.blocks import Block, Pace, Stroke
-from lidarctl.inference.policies.gates import Gates
-from lidarctl.inference.policies.sweeps.expected_gain import Light, choose_seed, weigh_pixels
+from lidarctl.inference.open_pixels import CLOSED, OpenPixels
+from lidarctl.inference.policies.blocks import Block, Stroke
+from lidarctl.inference.policies.gate_search import gate_scores, response_spectrum, spread_evenly
+from lidarctl.inference.policies.gates import GateTable
+from lidarctl.inference.policies.pace import Pace
+from lidarctl.inference.policies.sweeps.expected_gain import (
+    Conditions,
+    choose_sky_pixel,
+    new_prospects,
+    weigh_pixels,
+)
 from lidarctl.inference.policies.sweeps.mechanics import Mechanics
 from lidarctl.inference.policies.sweeps.strokes import (
-    FIRST,
+    END,
     GAIN,
-    LAST,
     ROW,
+    START,
     TIME,
     Terms,
     new_sheet,
     plan_under_gate,
     route,
 )
-from lidarctl.inference.policy import FIXED, FREE_RUNNING, SEARCH, UNIFORM, spread_evenly
-from lidarctl.inference.posterior.coarse import USUAL_SIGNAL, new_prospects
-from lidarctl.model.arrays import Floats, Floats32, Ints
+from lidarctl.inference.rules import FIXED, FREE_RUNNING, SEARCH, UNIFORM
+from lidarctl.model.arrays import Floats, Floats32
 
 _POOL_BYTES = 1 << 28
-_ROWS_IN_PLAY = 24
+_OPEN_ROWS = 24
 _BLOCK_OVERHEADS = 24
 """A block is at most this many times as long as what it costs to start one."""
 _AWAITED_SHARE = 0.35
@@ -37,24 +44,28 @@ _HELD_TURNS = 4
 
 
 def slots_for(model: Model, shape: tuple[int, ...]) -> int:
-    """How many pixels a sweep keeps in play: whole rows, as far as memory allows."""
-    rows = min(max(_POOL_BYTES // (12 * model.bins * shape[1]), 1), _ROWS_IN_PLAY, shape[0])
+    """How many pixels a sweep keeps open: whole rows, as far as memory allows."""
+    rows = min(max(_POOL_BYTES // (12 * model.bins * shape[1]), 1), _OPEN_ROWS, shape[0])
     return rows * shape[1]
 
 
 class Sweeping(ABC):
-    """Brings rows into play from the top, as room is made. Gates are delays in ps."""
+    """What both policies share. Gates are delays in ps."""
 
-    def __init__(
-        self, visits: Visits, places: Ints, gates: Gates, pace: Pace, mechanics: Mechanics
-    ) -> None:
-        self._visits, self._gates, self._pace, self._mechanics = visits, gates, pace, mechanics
-        self._model, self._policy = model, policy = visits.rules.model, visits.rules.policy
-        self._places = places[np.argsort(places[:, 0], kind="stable")]
-        self._admitted = self._top = self._blocks = 0
-        self._prospects = new_prospects(model, visits.outlook)
+    _pace: Pace
+    _delay_ps: int | None
+    _rows: tuple[int, int]
+
+    def __init__(self, open_pixels: OpenPixels, gates: GateTable, mechanics: Mechanics) -> None:
+        self._open, self._gates, self._mechanics = open_pixels, gates, mechanics
+        self._model, self._policy = model, policy = (
+            open_pixels.rules.model,
+            open_pixels.rules.policy,
+        )
+        self._blocks = 0
+        self._prospects = new_prospects(model, open_pixels.coarse)
         self._draws = np.random.default_rng(policy.seed)
-        cells = np.arange(0, model.bins, visits.outlook.cell_bins)
+        cells = np.arange(0, model.bins, open_pixels.coarse.cell_bins)
         allowed = np.add.reduceat(model.allowed[: model.bins], cells)
         # Near surfaces are the more common.
         behind = (cells - model.zero_bins - model.near_m / model.bin_m + 2) % model.bins
@@ -66,12 +77,8 @@ class Sweeping(ABC):
         self.planned_pixels = 0
         """How many the last choice weighed."""
 
-    @property
-    def remaining(self) -> bool:
-        return bool(self._visits.open or self._admitted < len(self._places))
-
-    def choose(self) -> Block | None:
-        self._admit()
+    def choose(self, pace: Pace, delay_ps: int | None) -> Block | None:
+        self._pace, self._delay_ps, self._rows = pace, delay_ps, self._open.rows
         self.planned_pixels, self._blocks = 0, self._blocks + 1
         self._choose_divider()
         if block := self._choose():
@@ -81,18 +88,6 @@ class Sweeping(ABC):
     @abstractmethod
     def _choose(self) -> Block | None: ...
 
-    def _admit(self) -> None:
-        places, visits = self._places, self._visits
-        end = min(self._admitted + visits.room, len(places))
-        if end < len(places):  # Whole rows only.
-            end = max(int(np.searchsorted(places[:, 0], places[end, 0])), self._admitted)
-        if end > self._admitted:
-            visits.admit(places[self._admitted : end])
-        self._admitted, bottom = end, int(places[end - 1, 0]) + 1
-        while self._top < bottom - 1 and visits.pool.slots[self._top].max() == CLOSED:
-            self._top += 1
-        self._rows = self._top, bottom
-
     def _choose_divider(self) -> None:
         """The least that the link can carry, and a larger one while reading has fallen behind."""
         pace, assumptions = self._pace, self._gates.assumptions
@@ -101,13 +96,13 @@ class Sweeping(ABC):
         self._divider = 1 if self._free else assumptions.divider_for(pace.filled, most_hz)
 
     def _weigh(self) -> None:
-        visits, model, assumptions = self._visits, self._model, self._gates.assumptions
-        recent = visits.pixels[max(self._top - 8, 0) : self._rows[1], ::3]
+        open_pixels, model, assumptions = self._open, self._model, self._gates.assumptions
+        recent = open_pixels.pixels[max(open_pixels.rows[0] - 8, 0) : self._rows[1], ::3]
         sure = recent["confidence"] > 0.9
         signals = recent["signal_per_pulse"][sure]
-        lit = visits.outlook.ambient[visits.outlook.ambient > 0]
+        lit = open_pixels.coarse.ambient[open_pixels.coarse.ambient > 0]
         filled = min(self._pace.filled, 0.999)
-        light = Light(
+        usual = Conditions(
             self._rows,
             float(np.exp(np.log(signals + 1e-6).mean())) if len(signals) else USUAL_SIGNAL,
             float(lit.mean()) if len(lit) else -math.log1p(-filled) / model.bins,
@@ -115,10 +110,15 @@ class Sweeping(ABC):
             float(model.taps @ model.taps),
             0.0 if self._free else 1 / assumptions.cycle_s(filled, self._divider),
             assumptions.dead_s / model.bin_width_s,
-            choose_seed(visits.rules, visits.pixels, visits.pool, self._rows),
+            choose_sky_pixel(open_pixels.rules, open_pixels.pixels, open_pixels.pool, self._rows),
         )
         self.planned_pixels = weigh_pixels(
-            visits.rules, visits.pixels, visits.pool, visits.outlook, self._prospects, light
+            open_pixels.rules,
+            open_pixels.pixels,
+            open_pixels.pool,
+            open_pixels.coarse,
+            self._prospects,
+            usual,
         )
 
     def _anywhere(self, found_m: Floats) -> Floats32:
@@ -146,25 +146,23 @@ class Sweeping(ABC):
 class AdaptiveStrokes(Sweeping):
     """Gate, spans and dwells anew for each batch, until every pixel is sure."""
 
-    def __init__(
-        self, visits: Visits, places: Ints, gates: Gates, pace: Pace, mechanics: Mechanics
-    ) -> None:
-        super().__init__(visits, places, gates, pace, mechanics)
-        shape = len(visits.pool.counts), visits.pixels.shape[1]
+    def __init__(self, open_pixels: OpenPixels, gates: GateTable, mechanics: Mechanics) -> None:
+        super().__init__(open_pixels, gates, mechanics)
+        shape = len(open_pixels.pool.counts), open_pixels.pixels.shape[1]
         self._sheet, self._spare = new_sheet(*shape), new_sheet(*shape)
         self._price = 1e3
 
     def _choose(self) -> Block | None:
-        visits, pace = self._visits, self._pace
-        awaited = int(visits.pool.awaited.sum())
-        if awaited > _AWAITED_SHARE * visits.open or (awaited and not self._any_finished()):
+        open_pixels, pace = self._open, self._pace
+        awaited = int(open_pixels.pool.awaited.sum())
+        if awaited > _AWAITED_SHARE * len(open_pixels) or (awaited and not self._any_finished()):
             return None  # Too much of what there is to know is still on its way.
         self._weigh()
-        overhead_s = pace.restart_s + pace.thinking_s
+        overhead_s = pace.restart_s + pace.planning_s
         longest_s = min(_BLOCK_OVERHEADS * (overhead_s + pace.gate_change_s), pace.longest_s)
         best: tuple[float, int, float, int | None] = -1.0, 0, 0.0, None
         for delay_ps in self._candidates():
-            moves = delay_ps is not None and delay_ps != pace.delay_ps
+            moves = delay_ps is not None and delay_ps != self._delay_ps
             terms = Terms(
                 self._rows,
                 *self._sight(delay_ps),
@@ -174,7 +172,7 @@ class AdaptiveStrokes(Sweeping):
                 self._price,
             )
             count, rate, price = plan_under_gate(
-                self._mechanics, terms, visits.pool, self._prospects, self._spare
+                self._mechanics, terms, open_pixels.pool, self._prospects, self._spare
             )
             if rate > best[0]:
                 best = rate, count, price, delay_ps
@@ -185,8 +183,8 @@ class AdaptiveStrokes(Sweeping):
         return Block(self._strokes(count, price, longest_s), delay_ps, self._divider)
 
     def _hold_any(self, longest_s: float) -> Block:
-        """No stroke promises anything. Light brings a pixel nearer its cap all the same."""
-        pool, delays_ps = self._visits.pool, self._gates.delays_ps
+        """No stroke promises anything. Conditions brings a pixel nearer its cap all the same."""
+        pool, delays_ps = self._open.pool, self._gates.delays_ps
         row, column = np.argwhere(pool.slots != CLOSED)[0].tolist()
         left_s = self._policy.exposure_s - pool.exposure_s[pool.slots[row, column]]
         held_s = max(min(left_s, longest_s), self._mechanics.shortest_dwell_s)
@@ -194,7 +192,7 @@ class AdaptiveStrokes(Sweeping):
         return Block([Stroke(row, column, 0, np.array([held_s]))], gate, self._divider)
 
     def _any_finished(self) -> bool:
-        return bool(self._visits.pixels["order"][self._rows[0] : self._rows[1]].max() >= 0)
+        return bool(self._open.pixels["order"][self._rows[0] : self._rows[1]].max() >= 0)
 
     def _sight(self, delay_ps: int | None) -> tuple[float, float, float]:
         gates, bins = self._gates, self._model.bins
@@ -212,8 +210,7 @@ class AdaptiveStrokes(Sweeping):
         ambient = prospects.total_ambient / np.maximum(totals.sum(axis=1), 1e-30)
         behind = np.arange(totals.shape[1]) * cell_bins
         sight = np.exp(-np.outer(1.1 * ambient + 1e-5, behind)) * (behind <= self._seen_bins)
-        spectra = np.fft.rfft(np.concatenate([totals, sight]))
-        scores = np.fft.irfft((spectra[:3] * spectra[3:].conj()).sum(axis=0), len(behind))
+        scores = gate_scores(totals, response_spectrum(sight))
         scores -= scores.max() * ~gates.reachable[(behind - gates.lead_bins) % self._model.bins] / 2
         ring = np.concatenate([scores[-1:], scores, scores[:1]])
         peaks = np.flatnonzero((scores >= ring[:-2]) & (scores >= ring[2:]))
@@ -221,16 +218,16 @@ class AdaptiveStrokes(Sweeping):
         # A little earlier too: what lies just before a gate needs another stroke altogether.
         cells = [*peaks, peaks[0] - 3, peaks[0] - 6]
         delays_ps = [gates.before(int(cell) * cell_bins) for cell in cells]
-        return list(dict.fromkeys([*delays_ps, self._pace.delay_ps or delays_ps[0]]))
+        return list(dict.fromkeys([*delays_ps, self._delay_ps or delays_ps[0]]))
 
     def _strokes(self, count: int, price: float, longest_s: float) -> list[Stroke]:
         spans = self._sheet.spans[:count]
         spans = spans[np.argsort(-spans[:, GAIN] / spans[:, TIME], kind="stable")]
         spans = spans[: max(int(np.searchsorted(np.cumsum(spans[:, TIME]), longest_s)), 1)]
-        dwell_s = np.zeros(int((spans[:, LAST] - spans[:, FIRST] + 1).sum()))
+        dwell_s = np.zeros(int((spans[:, END] - spans[:, START] + 1).sum()))
         route(
             self._mechanics,
-            self._visits.pool,
+            self._open.pool,
             self._sheet,
             spans,
             price,
@@ -238,7 +235,7 @@ class AdaptiveStrokes(Sweeping):
             dwell_s,
         )
         strokes, lit = [], 0
-        for row, first, last in spans[:, [ROW, FIRST, LAST]].astype(int).tolist():
+        for row, first, last in spans[:, [ROW, START, END]].astype(int).tolist():
             pixels, direction = abs(last - first) + 1, (last > first) - (last < first)
             stroke, lit = Stroke(row, first, direction, dwell_s[lit : lit + pixels]), lit + pixels
             if np.median(stroke.dwell_s) < _HELD_TURNS * self._mechanics.turn_s:
@@ -255,7 +252,7 @@ class Raster(Sweeping):
     """Every pixel gets the same exposure: in one pass, or in several if the gate moves."""
 
     def _choose(self) -> Block | None:
-        pool, policy, mechanics = self._visits.pool, self._policy, self._mechanics
+        pool, policy, mechanics = self._open.pool, self._policy, self._mechanics
         passes = 1 if policy.gating in (FIXED, FREE_RUNNING) else _RASTER_PASSES
         passes = min(passes, max(int(policy.exposure_s / mechanics.shortest_dwell_s), 1))
         passes = max(passes, math.ceil(policy.exposure_s / (0.9 * self._pace.longest_s)))

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lidarctl.inference.open_pixels import CLOSED, Pool
+from lidarctl.inference.policies.sweeps.expected_gain import BANDS, Prospects
 from lidarctl.inference.policies.sweeps.mechanics import Mechanics, quickest_s
-from lidarctl.inference.posterior.coarse import BANDS, Prospects
 from lidarctl.model.arrays import Floats, Floats32, Ints
 from lidarctl.model.jit import inline, inner, kernel
 
@@ -24,7 +24,7 @@ _THRIFT = 0.48
 _LEFTOVER_TURNS, _LEFTOVER_LIGHT = 0.52, 0.65
 _TURN_SHARE = 0.73
 """Of a reversal at top speed. Most turns are at less."""
-ROW, FIRST, LAST, GAIN, TIME = range(5)
+ROW, START, END, GAIN, TIME = range(5)
 _FREE_GAIN, _GAIN, _DWELL = range(3)
 
 
@@ -50,7 +50,7 @@ class Sheet(NamedTuple):
     options: Floats32
     """`[slot, gain at top speed | gain if slowed for | that dwell]`."""
     spans: Floats
-    """`[i, ROW | FIRST | LAST | GAIN | TIME]`."""
+    """`[i, ROW | START | END | GAIN | TIME]`."""
     opened: Ints
     """Scratch, by column."""
 
@@ -149,12 +149,12 @@ def _find_spans(mechanics: Mechanics, terms: Terms, pool: Pool, sheet: Sheet, pr
         for last in range(len(slots) - 1, -1, -1):
             if last < free_to and opened[last] >= 0:
                 span, free_to = sheet.spans[count], opened[last]
-                span[ROW], span[FIRST], span[GAIN], span[TIME] = row, free_to, 0.0, turn_s
+                span[ROW], span[START], span[GAIN], span[TIME] = row, free_to, 0.0, turn_s
                 for column in range(free_to, last + 1):
                     gain, dwell_s = chosen(mechanics, pool, sheet, slots[column], price)
                     if column > free_to and span[TIME] + dwell_s > terms.longest_s + turn_s:
                         break
-                    span[LAST] = column
+                    span[END] = column
                     span[GAIN] += gain
                     span[TIME] += dwell_s
                 count += 1
@@ -204,28 +204,28 @@ def route(
     for done in range(len(spans)):
         best, best_s, leftwards = done, 1e30, False
         for i in range(done, len(spans)):
-            row, pixels = spans[i, ROW], spans[i, LAST] - spans[i, FIRST] + 1
+            row, pixels = spans[i, ROW], spans[i, END] - spans[i, START] + 1
             down_s = quickest_s(
                 mechanics, mechanics.top_deg + row * mechanics.row_deg - y_deg, 0.0, 0.0
             )
             lit_s = spans[i, TIME] - mechanics.turn_s / 2
             entry = (pixels > 1) * mechanics.column_deg * pixels / lit_s
-            for end, sign in ((FIRST, 1.0), (LAST, -1.0)):
+            for end, sign in ((START, 1.0), (END, -1.0)):
                 to_deg = mechanics.left_deg + spans[i, end] * mechanics.column_deg
                 to_deg -= sign * entry * mechanics.lag_s
                 arrival = sign * min(entry, mechanics.speed)
                 time_s = max(down_s, quickest_s(mechanics, to_deg - x_deg, speed, arrival))
                 if time_s < best_s:
-                    best, best_s, leftwards = i, time_s, end == LAST
+                    best, best_s, leftwards = i, time_s, end == END
         for field in range(spans.shape[1]):
             spans[done, field], spans[best, field] = spans[best, field], spans[done, field]
         span, step = spans[done], -1 if leftwards else 1
         if leftwards:
-            span[FIRST], span[LAST] = span[LAST], span[FIRST]
-        for column in range(int(span[FIRST]), int(span[LAST]) + step, step):
+            span[START], span[END] = span[END], span[START]
+        for column in range(int(span[START]), int(span[END]) + step, step):
             slot = pool.slots[int(span[ROW]), column]
             dwell_s[lit] = chosen(mechanics, pool, sheet, slot, price)[1]
             lit += 1
-        x_deg = mechanics.left_deg + span[LAST] * mechanics.column_deg
+        x_deg = mechanics.left_deg + span[END] * mechanics.column_deg
         y_deg = mechanics.top_deg + span[ROW] * mechanics.row_deg
-        speed = (span[FIRST] != span[LAST]) * step * mechanics.column_deg / dwell_s[lit - 1]
+        speed = (span[START] != span[END]) * step * mechanics.column_deg / dwell_s[lit - 1]

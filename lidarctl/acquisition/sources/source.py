@@ -1,0 +1,42 @@
+"""Sources carry out blocks on instruments, and hand back counts by pixel."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from lidarctl.acquisition.bench.operation import Operation
+from lidarctl.acquisition.control import Control
+from lidarctl.acquisition.sources.raw import RawRecorder
+from lidarctl.inference.counting.counts import Counted
+from lidarctl.inference.policies.blocks import Block
+from lidarctl.inference.policies.gates import Assumptions
+from lidarctl.model.arrays import Array
+from lidarctl.model.geometry import Grid
+from lidarctl.model.timing import Timing
+
+
+@dataclass
+class Setup:
+    """What sources share, once the rig is open and has been checked."""
+
+    operation: Operation
+    assumptions: Assumptions
+    timing: Timing
+    """Of the true period: else the last bin would be wider, and look like a surface."""
+    grid: Grid
+    stream: Array
+    """Random state, for spreading photons over their codes."""
+    raw: RawRecorder | None = None
+
+
+class Source(ABC):
+    @abstractmethod
+    def carry_out(self, block: Block | None, control: Control) -> Iterator[Counted]:
+        """Yield each stroke's counts once, in order.
+
+        It may return before the last have come. The next call yields those first, and a call
+        with no block yields only those.
+        """
+
+    def rest(self) -> None:  # noqa: B027
+        """Leave nothing running, on every way out and for a pause."""

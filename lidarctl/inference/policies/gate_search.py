@@ -1,0 +1,63 @@
+"""Choosing where a gate opens: by a draw from the posterior, or by a search over all gates.
+
+Every search scores a gate alike: the probability at each depth, times how well the gate sees a
+return that far behind it, summed over depth. Steps and strokes differ only in that response, and in
+the rig time that they divide the score by.
+"""
+
+import math
+
+import numpy as np
+
+from lidarctl.inference import simd
+from lidarctl.inference.posterior.belief import Belief
+from lidarctl.inference.random_numbers import two_uniforms
+from lidarctl.inference.simd import LANES, load
+from lidarctl.model.arrays import Array, Floats
+from lidarctl.model.jit import inline, kernel
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def response_spectrum(response: Floats) -> Array:
+    """For `gate_scores`, of `[..., distance behind the gate]`. Callers may keep it for reuse."""
+    return np.conj(np.fft.rfft(response))
+
+
+def gate_scores(probability: Array, spectra: Array) -> Floats:
+    """The score of a gate in each bin, summed over classes such as signal levels.
+
+    `probability` is `[class, depth]`, and `spectra` is `[..., class, frequency]`.
+    """
+    products = spectra * np.fft.rfft(probability)
+    return np.fft.irfft(products.sum(axis=-2), probability.shape[-1])
+
+
+@inline
+def draw_depth(belief: Belief, stream: Array, last_block: int) -> int:
+    """A Thompson draw from the posterior: first a block, then a bin in the block."""
+    state, running = belief.state[0], belief.running
+    for_block, for_lane = two_uniforms(stream)
+    target, block = for_block * np.float32(state.surface), last_block
+    # Mostly it is the last block again. As a branch, the processor can run ahead on that guess.
+    if not (block > 0 and running[np.uintp(block - 1)] < target <= running[np.uintp(block)]):
+        block = 0
+        for start in range(0, len(running), LANES):
+            simd.keep_rolled()
+            block += simd.first_at_least(load(running, start), target)
+    sums = simd.running_sum(load(belief.mass, block * LANES))
+    lane = simd.first_at_least(sums, simd.last_everywhere(sums) * for_lane)
+    return int(block * LANES + lane)
+
+
+@kernel
+def draw_from_posterior(belief: Belief, stream: Array) -> int:
+    """`draw_depth`, for callers outside kernels."""
+    return draw_depth(belief, stream, 0)
+
+
+@kernel
+def spread_evenly(number: int, bins: int) -> int:
+    """Golden-ratio steps, which cover the period evenly after any number of them."""
+    turns = number * _GOLDEN
+    return int((turns - math.floor(turns)) * bins)

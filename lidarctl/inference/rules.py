@@ -1,0 +1,94 @@
+"""What a scan is asked to do: which pixels, how the gate moves, and when a pixel is done."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from lidarctl.inference.model import Model
+from lidarctl.inference.priors.pixel_prior import Priors
+from lidarctl.inference.priors.surroundings import END_OF_SCAN, LIKELY
+from lidarctl.model.arrays import Array, Counts, Ints
+from lidarctl.model.config import Config, settled
+from lidarctl.model.jit import kernel
+from lidarctl.model.pulse import Pulse
+
+FIXED, UNIFORM, FREE_RUNNING, THOMPSON, SEARCH, FUNCTION = range(6)
+_GATINGS = ("fixed", "uniform", "free-running", "thompson", "search", "function")
+_PULSE_CUT_OFF = 0.005  # The share of a pulse's front that may come before its gate.
+
+
+class Policy(NamedTuple):
+    gating: int
+    fixed_gate: int
+    lead_bins: int
+    """How long before a surface a gate opens, to see the front of its return."""
+    exposure_s: float
+    """The cap on a pixel's light."""
+    stop_below: float
+    """The doubt, or the entropy in bits, at which a pixel is done; 0 for none."""
+    stop_on_entropy: bool
+    seed: int
+    stop_sigma_m: float
+    """Infinite without a goal for precision."""
+    second_doubt: float
+    """The doubt about a second surface that a pixel may be left with."""
+
+
+class Rules(NamedTuple):
+    """All that inference assumes and is asked for, during one task."""
+
+    model: Model
+    priors: Priors
+    policy: Policy
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Pixels for a rig to take, row by row from the top."""
+
+    rules: Rules
+    places: Ints
+    """`[i, row | column]`."""
+    first_order: int = 0
+    earlier_counts: Counts | None = None
+    """For a second visit to a single pixel: the counts to add to."""
+    second_pass: bool = False
+    """Whether its time counts against `acquisition.second_pass_ms`."""
+
+    def order(self, index: int) -> int:
+        """The place in the scan of the pixel that finishes as number `index` of this task."""
+        return self.first_order + index if self.earlier_counts is None else END_OF_SCAN
+
+
+def build_policy(config: Config, model: Model, pulse: Pulse) -> Policy:
+    """The policy of a resolved configuration."""
+    acquisition = config.acquisition
+    lead_s = -pulse.span_s(_PULSE_CUT_OFF)[0]
+    if acquisition.gate_lead_ps is not None:
+        lead_s = acquisition.gate_lead_ps / 1e12
+    return Policy(
+        gating=_GATINGS.index(settled(acquisition.gating)),
+        fixed_gate=round(acquisition.fixed_gate_ns / 1e9 / model.bin_width_s) % model.bins,
+        lead_bins=min(math.ceil(lead_s / model.bin_width_s - 1e-9), model.bins - 1),
+        exposure_s=settled(acquisition.exposure_us) / 1e6,
+        stop_below=float(settled(acquisition.stop_below)),
+        stop_on_entropy=acquisition.stop_rule == "entropy",
+        seed=config.scan.seed,
+        stop_sigma_m=(acquisition.stop_sigma_mm or math.inf) / 1e3,
+        second_doubt=model.doubt,
+    )
+
+
+@kernel
+def is_done(policy: Policy, results: Array, index: int) -> bool:
+    """Whether a `PIXEL` record meets the stopping rule, with a surface or with none."""
+    result = results[index]
+    if not (
+        math.isnan(result.second_depth_m) or 1 - result.second_confidence < policy.second_doubt
+    ):
+        return False
+    if result.depth_sigma_m > policy.stop_sigma_m and result.no_return < LIKELY:
+        return False
+    if policy.stop_on_entropy:
+        return bool(result.entropy_bits < policy.stop_below)
+    return bool(1 - max(result.confidence, result.no_return) < policy.stop_below)
