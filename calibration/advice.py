@@ -1,13 +1,11 @@
 """Advice from the measurements: motion, gating mode, block length, times and attenuation."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from calibration.expectation import forecast_for, has_prior, signal_seen
-from calibration.forecast import Forecast
+from calibration.forecast import Forecast, signal_seen
 from calibration.optical_setup import OpticalSetup
 from calibration.outcome import Outcome, Plot, Series, StepSkipped, rounded
 from lidarctl.model.arrays import Floats
@@ -15,9 +13,11 @@ from lidarctl.model.config import Config
 from lidarctl.model.durations import duration
 from lidarctl.model.errors import InputError
 
-_ASSUMED_SIGNAL = 0.01
-_TRANSMISSIONS = np.geomspace(1, 0.01, 21)
-_WORTH_IT = 0.9  # A filter or a gate must save a tenth of the time to be advised.
+_ASSUMED_SIGNAL_PER_PULSE = 0.01  # Weak, since it stands for a return that was not seen.
+_TRANSMISSIONS = np.geomspace(1, 0.01, 21)  # The filters that are tried: OD 0 to 2, by 0.1.
+_MOST_TIME_SHARE = 0.9  # A filter or a gate must save a tenth of the time to be advised.
+_NEARLY_BEST = 1.03  # A weaker filter this close in time is preferred, for dim surfaces' sake.
+_CAP_PIXEL_TIMES, _CAP_LIMITS_US = 5, (3e5, 1e8)  # The exposure's cap leaves room for dim pixels.
 _WAYS = {
     "free-running": "stepping, free-running",
     "search": "stepping with search",
@@ -27,19 +27,19 @@ _WAYS = {
 
 
 class _Comparison:
-    """Each way's time a pixel in ms, and the one to use."""
+    """The forecast time of a pixel for each of `_WAYS`, and the way to advise."""
 
-    def __init__(self, forecast: Forecast, config: Config, can_sweep: bool) -> None:
-        neighbours = has_prior(config)
-        free, gated = forecast.free_running(neighbours), forecast.gated(neighbours)
+    def __init__(self, forecast: Forecast, can_sweep: bool) -> None:
+        free, gated = forecast.free_running(), forecast.gated()
         self.free_block_ms, self.search_block_ms = free.block_ms, gated.block_ms
         self.ms = {
             "free-running": free.pixel_ms,
             "search": gated.pixel_ms,
-            "sweep": forecast.sweeping_ms(neighbours),
+            "sweep": forecast.sweeping_ms(),
             "raster": forecast.raster_ms(forecast.raster_exposure_ms),
         }
-        self.stepping = "search" if gated.pixel_ms < _WORTH_IT * free.pixel_ms else "free-running"
+        gate_pays = gated.pixel_ms < _MOST_TIME_SHARE * free.pixel_ms
+        self.stepping = "search" if gate_pays else "free-running"
         # The raster is never advised: it leaves pixels wrong that a stopping rule would go back to.
         sweeps = can_sweep and self.ms["sweep"] < self.ms[self.stepping]
         self.best = "sweep" if sweeps else self.stepping
@@ -51,21 +51,22 @@ def advise(setup: OpticalSetup) -> Outcome:
     if known.ambient_per_ns is None or known.measurement_overhead_ms is None:
         raise StepSkipped("The advice needs the ambient and overheads steps. Run them first.")
     given = setup.options.signal_per_pulse
-    guess = _ASSUMED_SIGNAL, "a guess, as no return was seen"
+    guess = _ASSUMED_SIGNAL_PER_PULSE, "a guess, as no return was seen"
     signal, origin = (given, "as given") if given else signal_seen(known) or guess
-    forecast, obstacle = forecast_for(config, known, signal), _obstacle_to_sweeping(setup)
+    forecast, obstacle = Forecast(config, known, signal), _obstacle_to_sweeping(setup)
 
-    def compared(changed: Forecast) -> _Comparison:
+    def compared(ambient_per_ns: float, signal_per_pulse: float) -> _Comparison:
         setup.control.checkpoint()
-        return _Comparison(changed, config, obstacle is None)
+        return _Comparison(forecast.in_light(ambient_per_ns, signal_per_pulse), obstacle is None)
 
-    now, pixels = compared(forecast), math.prod(config.grid().shape)
-    dimmed = [compared(forecast.attenuated(share)) for share in _TRANSMISSIONS]
-    transmission, attenuation = _attenuation(dimmed)
-    settings, ms = _settings(config, forecast, now), now.ms
+    ambient, pixels = known.ambient_per_ns, math.prod(config.grid().shape)
+    filtered = [compared(ambient * share, signal * share) for share in _TRANSMISSIONS]
+    as_is = filtered[0]
+    transmission, attenuation = _attenuation(filtered)
+    settings, ms = _settings(config, forecast, as_is), as_is.ms
     lines = {
-        "Fastest": f"{_WAYS[now.best]}: {_time(now.best_ms)} a pixel, and "
-        f"{_time(now.best_ms * pixels)} for {config.scan.rows} × {config.scan.columns} pixels",
+        "Fastest": f"{_WAYS[as_is.best]}: {_time(as_is.best_ms)} a pixel, and "
+        f"{_time(as_is.best_ms * pixels)} for {config.scan.rows} × {config.scan.columns} pixels",
         "Settings": ", ".join(f"{key} = {value}" for key, value in settings.items()),
         "Stepping": f"{_time(ms['search'])} a pixel with search, {_time(ms['free-running'])} "
         "free-running",
@@ -78,69 +79,70 @@ def advise(setup: OpticalSetup) -> Outcome:
     details = {
         "settings": settings,
         "gating": settings["acquisition.gating"],
-        "block_ms": now.free_block_ms if now.stepping == "free-running" else now.search_block_ms,
-        "pixel_ms": rounded(now.best_ms, 3),
-        "frame_s": rounded(now.best_ms * pixels / 1e3, 3),
+        "block_ms": as_is.free_block_ms
+        if as_is.stepping == "free-running"
+        else as_is.search_block_ms,
+        "pixel_ms": rounded(as_is.best_ms, 3),
+        "frame_s": rounded(as_is.best_ms * pixels / 1e3, 3),
         **{f"{way.replace('-', '_')}_pixel_ms": rounded(ms[way], 3) for way in _WAYS},
-        "free_running_block_ms": now.free_block_ms,
+        "free_running_block_ms": as_is.free_block_ms,
         "raster_exposure_us": rounded(forecast.raster_exposure_ms * 1e3, 2),
         "transmission": rounded(transmission, 2),
         "signal_per_pulse": signal,
     }
     signals = np.geomspace(min(signal / 3, 2e-3), max(signal * 3, 0.3), 40)
-    by_signal = [compared(replace(forecast, signal_per_pulse=s)) for s in signals]
+    by_signal = [compared(ambient, each) for each in signals]
     plots = [
         _plot("Weaker and stronger returns", "Signal (photons a pulse)", signals, by_signal),
-        _plot("With a neutral filter", "Transmission", _TRANSMISSIONS, dimmed),
+        _plot("With a neutral filter", "Transmission", _TRANSMISSIONS, filtered),
     ]
-    return Outcome({}, details, lines, plots, _warnings(setup, now))
+    return Outcome({}, details, lines, plots, _warnings(setup, as_is))
 
 
 def _obstacle_to_sweeping(setup: OpticalSetup) -> str | None:
-    instruments = setup.instruments
     try:
-        instruments.tcspc.check_streams()
-        instruments.scanner.sweeper()
+        setup.instruments.tcspc.check_streams()
+        setup.instruments.scanner.sweeper()
     except InputError as error:
         return str(error)
     return None
 
 
-def _settings(config: Config, forecast: Forecast, now: _Comparison) -> dict[str, Any]:
-    """All of them, as naming a policy switches off the default prior and stopping rule."""
-    free = now.best == "free-running"
+def _settings(config: Config, forecast: Forecast, as_is: _Comparison) -> dict[str, Any]:
+    """The advised settings in full: naming a policy switches off the default prior and stopping."""
+    free = as_is.best == "free-running"
+    cap_us = np.clip(_CAP_PIXEL_TIMES * 1e3 * as_is.best_ms, *_CAP_LIMITS_US)
     return {
-        "acquisition.motion": "sweep" if now.best == "sweep" else "step",
+        "acquisition.motion": "sweep" if as_is.best == "sweep" else "step",
         "acquisition.gating": "free-running" if free else "search",
         "prior.kind": config.prior.kind,
         "acquisition.stop_rule": "confidence",
         "acquisition.stop_below": forecast.stop_below,
-        "acquisition.exposure_us": int(min(rounded(max(3e5, 5e3 * now.best_ms), 1), 1e8)),
-        "acquisition.block_ms": now.free_block_ms if free else "auto",
+        "acquisition.exposure_us": int(rounded(cap_us, 1)),
+        "acquisition.block_ms": as_is.free_block_ms if free else "auto",
     }
 
 
-def _attenuation(dimmed: list[_Comparison]) -> tuple[float, str]:
-    best_ms = np.array([each.best_ms for each in dimmed])
-    # The weakest filter that comes close to the best, as dimmer surfaces pay for a stronger one.
-    choice = int((best_ms <= best_ms.min() * 1.03).argmax())
-    if not best_ms[choice] < _WORTH_IT * best_ms[0]:
+def _attenuation(filtered: list[_Comparison]) -> tuple[float, str]:
+    best_ms = np.array([each.best_ms for each in filtered])
+    choice = int((best_ms <= best_ms.min() * _NEARLY_BEST).argmax())
+    if not best_ms[choice] < _MOST_TIME_SHARE * best_ms[0]:
         return 1.0, "would save little or nothing"
     transmission = float(_TRANSMISSIONS[choice])
     return transmission, (
         f"a filter that passes {transmission:.0%} (OD {-math.log10(transmission):.1f}) would make "
-        f"it {_time(best_ms[choice])} a pixel, {_WAYS[dimmed[choice].best]}"
+        f"it {_time(best_ms[choice])} a pixel, {_WAYS[filtered[choice].best]}"
     )
 
 
-def _warnings(setup: OpticalSetup, now: _Comparison) -> list[str]:
+def _warnings(setup: OpticalSetup, as_is: _Comparison) -> list[str]:
     warnings, ambient = [], setup.calibration.steps.get("ambient", {})
     if not setup.options.signal_per_pulse and "signal_per_pulse" not in ambient:
         warnings.append(
             "The scene's own returns were not seen, and weaker ones take far longer. Give their "
             "strength (--signal), which a short scan reports."
         )
-    if now.best == "sweep" and setup.calibration.mirror_lag_us is None:
+    if as_is.best == "sweep" and setup.calibration.mirror_lag_us is None:
         warnings.append(
             "Before you sweep, wire the marker line and measure the mirrors' lag: --steps lag "
             "--set acquisition.motion=sweep. That also times the card, for which a guess stands."
@@ -149,7 +151,7 @@ def _warnings(setup: OpticalSetup, now: _Comparison) -> list[str]:
 
 
 def _time(time_ms: float) -> str:
-    """To two digits, which is more than the forecast is good for."""
+    """A duration to two digits, which is more than the forecast is good for."""
     return duration(time_ms / 1e3, digits=2)
 
 

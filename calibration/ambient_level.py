@@ -1,49 +1,83 @@
-"""The ambient level in a set of counts, with any return left out."""
+"""The ambient level with any return left out: in one set of counts, and over the field of view."""
 
+import dataclasses
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 
-from calibration.photons import find_returns, poisson_interval, widened
-from lidarctl.inference.counting.counts import coates
-from lidarctl.model.arrays import Array, Ints
-from lidarctl.model.timing import Timing
+from calibration.optical_setup import OpticalSetup
+from calibration.outcome import Plot
+from calibration.photon_statistics import find_returns, widened
+from lidarctl.inference.counting.counts import ARMED, coates
+from lidarctl.inference.counting.time_tags import Gate
+from lidarctl.model.arrays import Ints
 
-_WIDTHS_S = (0.3e-9, 1.2e-9, 5e-9)
-_HISTOGRAM_DOUBT = 0.05
-_MARGIN_S = 0.8e-9  # For a return's skirts, which are lost in the noise but add up.
+_RETURN_WIDTHS_S = (0.3e-9, 1.2e-9, 5e-9)  # Searched in turn, from a sharp peak to a long tail.
+_MARGIN_S = 0.8e-9  # Left out beside a return, whose skirts are lost in the noise but add up.
+_HISTOGRAM_ERROR = 0.05  # A histogram's armed counts hold to this share: a lesser peak is ignored.
+_MAP_PHOTONS = 2500  # At each point of the map, for ± 4 %.
+_MAP_FIRST_MS, _MAP_LONGEST_S = 4, 0.064  # A point's exposure doubles from one to the other.
+_MAP_KEPT_SHARE = 0.7  # Of the photons, by the guard time: a coarse map puts speed before bias.
 
 
-@dataclass(frozen=True, eq=False)
-class Level:
-    per_ns: float
-    photons: int
-    clear: Array
-    """The bins that it rests on."""
-    signal_per_pulse: float
-    """Of the returns that were left out."""
+class AmbientLevel:
+    """Coates' estimate from `counts`, pooled over the bins that hold no return.
 
-    @classmethod
-    def of(
-        cls, counts: Ints, timing: Timing, returns_in: Ints | None, exact: bool = True
-    ) -> "Level":
-        """Returns are looked for in `returns_in`, which is None if the laser is blocked.
+    With the laser on, returns are looked for in `returns_in`, which may have more photons.
+    """
 
-        Unless `exact`, the armed counts are a histogram's, and hold to a few per cent.
-        """
-        width_s, clear, signal = timing.bin_width_s, counts[1] > 0, 0.0
-        if returns_in is not None:
+    def __init__(self, setup: OpticalSetup, counts: Ints, returns_in: Ints) -> None:
+        width_s = setup.timing.bin_width_s
+        self.clear = counts[ARMED] > 0  # The bins that the level rests on.
+        self.signal_per_pulse = 0.0  # Of the returns that were left out.
+        if not setup.options.block_laser:
             typical = float(np.median(np.nan_to_num(coates(*returns_in))))
-            widths = [round(each_s / width_s) for each_s in _WIDTHS_S]
-            returns = find_returns(returns_in, widths, 0.0 if exact else _HISTOGRAM_DOUBT * typical)
-            clear &= ~widened(returns.excess > 0, math.ceil(_MARGIN_S / width_s))
-            signal = float(returns.excess.sum())
-        photons, armed = counts[:, clear].sum(axis=1)
-        per_ns = float(np.nan_to_num(coates(photons, armed))) / width_s / 1e9
-        return cls(per_ns, int(photons), clear, signal)
+            floor = 0.0 if setup.has_time_tags else _HISTOGRAM_ERROR * typical
+            widths = [round(each_s / width_s) for each_s in _RETURN_WIDTHS_S]
+            excess = find_returns(returns_in, widths, floor).excess
+            self.clear &= ~widened(excess > 0, math.ceil(_MARGIN_S / width_s))
+            self.signal_per_pulse = float(excess.sum())
+        photons, armed = counts[:, self.clear].sum(axis=1)
+        self.photons = int(photons)
+        self.per_ns = float(np.nan_to_num(coates(photons, armed))) / width_s / 1e9
 
-    def interval_per_ns(self, widening: float = 1.0) -> tuple[float, float]:
-        """95 %. There must be photons."""
-        low, high = (limit / self.photons - 1 for limit in poisson_interval(self.photons))
-        return self.per_ns * max(1 + low * widening, 0), self.per_ns * (1 + high * widening)
+
+class AmbientMap:
+    """Ambient light and signal on a coarse grid. `gate` is at zero delay, or None: free-running."""
+
+    def __init__(self, setup: OpticalSetup, gate: Gate | None) -> None:
+        side = setup.options.map_side
+        self._setup, self._gate = setup, gate
+        self._grid = dataclasses.replace(setup.config.grid(), rows=side, columns=side)
+        self.per_ns = np.full((side, side), np.nan)
+        self.signal_per_pulse = np.zeros((side, side))
+
+    def measure(self) -> Iterator[float]:
+        """Yields the share done after each point."""
+        x_deg, y_deg = self._grid.angles_deg()
+        for done, (row, column) in enumerate(np.ndindex(self._grid.shape), 1):
+            level = self._level_at((float(x_deg[column]), float(y_deg[row])))
+            self.per_ns[row, column] = level.per_ns
+            self.signal_per_pulse[row, column] = level.signal_per_pulse
+            yield done / self.per_ns.size
+
+    def _level_at(self, angles_deg: tuple[float, float]) -> AmbientLevel:
+        setup, gate = self._setup, self._gate
+        counts, exposure_s = np.zeros((2, setup.timing.bins), np.int64), 0.0
+        while True:
+            more_ms = round(min(exposure_s, _MAP_LONGEST_S - exposure_s) * 1e3)
+            data = setup.take(max(_MAP_FIRST_MS, more_ms), 0 if gate else None, angles_deg).data
+            counts += setup.count(data, setup.guard_s(data, _MAP_KEPT_SHARE, gate), gate)
+            exposure_s += data.elapsed_s
+            level = AmbientLevel(setup, counts, counts)
+            # A weak return takes longer to show, and the advice needs it.
+            signal_known = setup.options.block_laser or level.signal_per_pulse > 0
+            complete = level.photons >= _MAP_PHOTONS and signal_known
+            if complete or exposure_s >= _MAP_LONGEST_S - 1e-9:
+                return level
+
+    def plot(self) -> Plot:
+        left, top, right, bottom = self._grid.edges_deg()
+        image, extent = self.per_ns.copy(), (left, right, bottom, top)
+        return Plot("Over the field (per ns)", "x (°)", "y (°)", image=image, extent=extent)

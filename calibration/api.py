@@ -101,9 +101,7 @@ class Job:
         # An incomplete calibration never replaces a file, except the one that it updates.
         if not self._in_place and not (self.overwrite and complete):
             path = unused_path(path)
-        self.report = save_with_report(
-            session.calibration, session.outcomes, session.label, path, self.overwrite, self._inputs
-        )
+        self.report = save_with_report(session, path, self.overwrite, self._inputs)
         self.path = path
 
     def check(self) -> None:

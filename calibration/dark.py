@@ -4,11 +4,11 @@ import numpy as np
 
 from calibration.optical_setup import OpticalSetup
 from calibration.outcome import Outcome, Plot, Series, StepFailed, rounded
-from calibration.photons import poisson_interval
+from calibration.photon_statistics import poisson_interval
 from lidarctl.inference.counting.checks import photons_in
 
-_SLICES, _SLICE_MS = 20, 200
-_MOST_HZ, _USUAL_HZ = 5e5, 1e4
+_SLICES, _SLICE_MS = 20, 200  # 4 s give ± 10 % at 100 counts a second.
+_WARNING_HZ, _MOST_HZ = 1e4, 5e5  # Above one a light leak is suspected; above the other, no cover.
 
 
 def measure_dark(setup: OpticalSetup) -> Outcome:
@@ -18,10 +18,8 @@ def measure_dark(setup: OpticalSetup) -> Outcome:
     def plots() -> list[Plot]:
         rates_hz = np.array(counts) * 1e3 / _SLICE_MS
         times_s = (np.arange(len(counts)) + 1) * _SLICE_MS / 1e3
-        series = [
-            Series(f"each {_SLICE_MS} ms", times_s, rates_hz, "points"),
-            Series("mean", times_s, np.full(len(counts), rates_hz.mean()), "guide"),
-        ]
+        slices = Series(f"each {_SLICE_MS} ms", times_s, rates_hz, "points")
+        series = slices.with_mean(rates_hz.mean())
         return [Plot("Counts with the detector covered", "Exposure (s)", "Rate (Hz)", series)]
 
     for done in range(_SLICES):
@@ -46,5 +44,5 @@ def measure_dark(setup: OpticalSetup) -> Outcome:
         {"interval_hz": [rounded(low_hz), rounded(high_hz)], "photons": total},
         {"Dark counts": f"{rate_hz:,.1f} ± {(high_hz - low_hz) / 2:,.1f} Hz"},
         plots(),
-        [leak] if rate_hz > _USUAL_HZ else [],
+        [leak] if rate_hz > _WARNING_HZ else [],
     )

@@ -1,46 +1,45 @@
-"""The effective dead time: where the gaps between photons begin."""
+"""The effective dead time: the lower edge of the distribution of gaps between photons."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from calibration.optical_setup import OpticalSetup
 from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, StepSkipped, rounded
-from calibration.photons import gaps_s, widened
+from calibration.photon_statistics import gaps_s, widened
 from lidarctl.acquisition.bench.checks import doubts
 from lidarctl.model.arrays import Floats
 from lidarctl.model.devices import TimeTags
 
-_LONGEST_S = 4.0
-_ENOUGH_GAPS = 100_000
-_GOAL_NS, _WORST_NS = 0.05, 0.5
+_LONGEST_S = 4.0  # Trades precision in dim light against the operator's wait.
+_ENOUGH_GAPS, _GOAL_NS = 100_000, 0.05  # The step ends early with so many gaps and so small a ±.
+_WORST_NS = 0.5  # With a wider ± it fails.
 _BLUR_NS = 0.3  # Jitter rounds the edge off for less than this.
-_STRAYS, _SLOPE_GAPS = 2, 200
-_PHASES = 64
+_STRAY_GAPS = 2  # The shortest gaps, which are skipped in case they are glitches.
+_SLOPE_GAPS = 200  # The fewest that the slope beyond the edge is fitted to, for 7 % of noise.
+_PHASES = 64  # Parts of the period, among which a return's are found.
 
 
 def measure_dead_time(setup: OpticalSetup) -> Outcome:
-    if setup.config.tcspc.mode != "t3":
+    if not setup.has_time_tags:
         raise StepSkipped(
             "Histograms have no gaps between photons. Calibrate with --set tcspc.mode=t3; the "
             "file then serves scans in either mode."
         )
     setup.arrange("free-running")
     gaps_ns, exposure_s = np.zeros(0), 0.0
-    dead_ns = doubt_ns = math.inf
-
-    def plots() -> list[Plot]:
-        return _plots(gaps_ns, dead_ns) if math.isfinite(dead_ns) else []
-
-    while exposure_s < _LONGEST_S and (doubt_ns > _GOAL_NS or len(gaps_ns) < _ENOUGH_GAPS):
+    dead_ns = error_ns = math.inf
+    while exposure_s < _LONGEST_S and (error_ns > _GOAL_NS or len(gaps_ns) < _ENOUGH_GAPS):
         tags = setup.take(100).data
         assert isinstance(tags, TimeTags)
         setup.check_mode(tags)
         exposure_s += tags.elapsed_s
         gaps_ns = np.sort(np.concatenate([gaps_ns, _random_gaps_ns(tags, setup.timing.period_s)]))
-        dead_ns, doubt_ns = find_edge_ns(gaps_ns)
-        setup.show_progress(max(exposure_s / _LONGEST_S, min(_GOAL_NS / doubt_ns, 1) ** 2), plots)
-    if doubt_ns > _WORST_NS:
+        dead_ns, error_ns = _find_edge_ns(gaps_ns)
+        done = max(exposure_s / _LONGEST_S, min(_GOAL_NS / error_ns, 1) ** 2)
+        setup.show_progress(done, partial(_plots, gaps_ns, dead_ns))
+    if error_ns > _WORST_NS:
         raise StepFailed(
             f"Too few counts to see the dead time: {len(gaps_ns):,} gaps in {exposure_s:.1f} s. "
             "Let some steady light reach the detector, such as a lamp's."
@@ -48,15 +47,15 @@ def measure_dead_time(setup: OpticalSetup) -> Outcome:
     hold_off_s = setup.instruments.detector.hold_off_s
     declared_ns = max(hold_off_s * 1e9, setup.config.tcspc.dead_time_ns)
     warnings = doubts(setup.config, min(hold_off_s, dead_ns / 1e9))
-    if abs(dead_ns / declared_ns - 1) > 0.2:
+    if abs(dead_ns / declared_ns - 1) > 0.2:  # Then a setting is probably wrong.
         warnings.append(
             f"The settings imply {declared_ns:g} ns. Check the SPAD and detector.hold_off_ns."
         )
     return Outcome(
         {"dead_time_ns": round(dead_ns, 3)},
-        {"plus_minus_ns": rounded(doubt_ns, 2), "gaps": len(gaps_ns)},
-        {"Dead time": f"{dead_ns:.2f} ± {doubt_ns:.2f} ns (declared: {declared_ns:g} ns)"},
-        plots(),
+        {"plus_minus_ns": rounded(error_ns, 2), "gaps": len(gaps_ns)},
+        {"Dead time": f"{dead_ns:.2f} ± {error_ns:.2f} ns (declared: {declared_ns:g} ns)"},
+        _plots(gaps_ns, dead_ns),
         warnings,
     )
 
@@ -69,15 +68,15 @@ def _random_gaps_ns(tags: TimeTags, period_s: float) -> Floats:
     return np.asarray(gaps_s(tags, period_s)[~returns[phases]] * 1e9)
 
 
-def find_edge_ns(gaps_ns: Floats) -> tuple[float, float]:
-    """The dead time and its 95 % doubt from sorted gaps; both infinite if they are too few.
+def _find_edge_ns(gaps_ns: Floats) -> tuple[float, float]:
+    """The dead time and its 95 % ± from sorted gaps; both infinite if they are too few.
 
     Past the edge, −log(share of longer gaps) is a straight line. It reaches 0 at the dead time.
     """
     total = len(gaps_ns)
     if total < 4 * _SLOPE_GAPS:
         return math.inf, math.inf
-    near_ns = gaps_ns[_STRAYS] + _BLUR_NS
+    near_ns = gaps_ns[_STRAY_GAPS] + _BLUR_NS
     near, far = map(int, np.searchsorted(gaps_ns, [near_ns, near_ns + 1]))
     far = min(max(far, near + _SLOPE_GAPS), (near + total) // 2)
     if far - near < _SLOPE_GAPS or gaps_ns[far] <= near_ns:
@@ -85,13 +84,13 @@ def find_edge_ns(gaps_ns: Floats) -> tuple[float, float]:
     per_ns = math.log((total - near) / (total - far)) / (gaps_ns[far] - near_ns)
     back_ns = -math.log1p(-near / total) / per_ns
     sigma_ns = back_ns * math.sqrt(1 / near + 1 / (far - near))
-    # Where the line is drawn among codes of 16 ps adds a little.
+    # The TCSPC's time steps of 16 ps add about 0.01 ns.
     return float(near_ns - back_ns), Z95 * math.hypot(sigma_ns, 0.01)
 
 
 def _plots(gaps_ns: Floats, dead_ns: float) -> list[Plot]:
     def histogram(title: str, before_ns: float, after_ns: float) -> Plot:
-        step_ns = 0.032 * math.ceil((before_ns + after_ns) / 100 / 0.032)  # Whole codes: no comb.
+        step_ns = 0.032 * math.ceil((before_ns + after_ns) / 100 / 0.032)  # Whole time steps.
         edges_ns = np.arange(dead_ns - before_ns, dead_ns + after_ns, step_ns)
         counts = np.diff(np.searchsorted(gaps_ns, edges_ns)) / step_ns
         series = [
@@ -100,6 +99,8 @@ def _plots(gaps_ns: Floats, dead_ns: float) -> list[Plot]:
         ]
         return Plot(title, "Gap to the next photon (ns)", "Gaps per ns", series)
 
+    if not math.isfinite(dead_ns):
+        return []
     reach_ns = min(float(gaps_ns[len(gaps_ns) * 49 // 50]) - dead_ns, 20 * dead_ns) + 1
     return [
         histogram("Gaps between photons", min(dead_ns, reach_ns / 3), reach_ns),

@@ -1,4 +1,4 @@
-"""Where the gate opens, and how long it rings, from a sweep of the delayer in steady light."""
+"""Where the gate opens and how long it rings, from steady light at several delays."""
 
 import math
 from dataclasses import dataclass
@@ -9,65 +9,61 @@ from scipy import ndimage
 from calibration.optical_setup import OpticalSetup
 from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, rounded
 from calibration.ringing import Sensitivity
-from lidarctl.inference.counting.histograms import binned
+from lidarctl.inference.counting.checks import raw_histogram
 from lidarctl.model.arrays import Floats, Ints
-from lidarctl.model.devices import Histogram, TimeTags
 from lidarctl.model.timing import Timing
 
-_DELAYS = 9
-_FIRST_MS, _LONGEST_MS = 10, 640
-_ENOUGH_PER_NS, _LEAST_PER_NS = 2000, 100
-_STEP_S = 1e-9  # Compared before and after an edge, and searched on either side of the first guess.
-_OPEN_SHARE = 0.3  # A ringing gate may open at half its sensitivity, so the bar is below that.
-_WORST_SPREAD_PS, _WIDE_SPREAD_PS = 400, 100
+_DELAYS = 9  # Spread over the period. More would show the delayer's nonlinearity better, slowly.
+_FIRST_MS, _LONGEST_MS = 10, 640  # Each delay's exposure grows fourfold from one to the other.
+_ENOUGH_PER_NS, _LEAST_PER_NS = 2000, 100  # Counts behind the edge: to end early, and not to fail.
+_WINDOW_S = 1e-9  # Before and after the edge, the counts in so long a window are compared.
+_OPEN_SHARE = 0.3  # The edge's threshold. It is low, as a ringing gate may open at half height.
+_WIDE_SPREAD_PS, _WORST_SPREAD_PS = 100, 400  # Between the delays' offsets: to warn, and to fail.
 
 
 @dataclass
-class _Sweep:
+class _DelaySeries:
     timing: Timing
-    delays_ps: list[int]
-    """As applied."""
+    applied_ps: list[int]
     histograms: Ints
-    """`[delay, code]`."""
+    """`[delay, bin]`, at the TCSPC's own resolution."""
 
     def aligned(self) -> Floats:
-        """With each delay taken off, so that the gates coincide and the returns do not."""
-        shifts = np.rint(np.array(self.delays_ps) / 1e12 / self.timing.bin_width_s).astype(int)
+        """The histograms less each delay, so that the gates coincide and the returns do not."""
+        shifts = np.rint(np.array(self.applied_ps) / 1e12 / self.timing.bin_width_s).astype(int)
         rows = [np.roll(row, -shift) for row, shift in zip(self.histograms, shifts, strict=True)]
         return np.array(rows, np.float64)
 
     def first_guess(self) -> tuple[int, float, float]:
-        """The code at which most gates open, and the counts a code before and after it."""
-        reach = self.reach
-        means = ndimage.uniform_filter1d(
-            self.aligned(), reach, axis=1, mode="wrap", origin=-(reach // 2)
-        )
+        """The bin at which most gates open, and the counts in a bin before and after it."""
+        width, aligned = self.window_bins, self.aligned()
+        means = ndimage.uniform_filter1d(aligned, width, axis=1, mode="wrap", origin=-(width // 2))
         after = np.median(means, axis=0).clip(0)
-        before = np.roll(after, reach)
+        before = np.roll(after, width)
         edge = int((np.sqrt(after) - np.sqrt(before)).argmax())
         return edge, float(before[edge]), float(after[edge])
 
     @property
-    def reach(self) -> int:
-        return max(round(_STEP_S / self.timing.bin_width_s), 2)
+    def window_bins(self) -> int:
+        return max(round(_WINDOW_S / self.timing.bin_width_s), 2)
 
-    def offsets_ps(self, guess: int, bar: float) -> Floats:
-        """For each delay: where the counts rise above the bar for good, less the delay."""
+    def offsets_ps(self, guess: int, threshold: float) -> Floats:
+        """For each delay: where the counts rise above the threshold for good, less the delay."""
         step_ps, offsets_ps = self.timing.bin_width_s * 1e12, []
-        for histogram, delay_ps in zip(self.histograms, self.delays_ps, strict=True):
-            first = guess + round(delay_ps / step_ps) - self.reach // 2
-            window = histogram.take(first + np.arange(2 * self.reach), mode="wrap")
-            before = np.concatenate([[0], np.cumsum(window - bar)])
+        for histogram, delay_ps in zip(self.histograms, self.applied_ps, strict=True):
+            first = guess + round(delay_ps / step_ps) - self.window_bins // 2
+            counts = histogram.take(first + np.arange(2 * self.window_bins), mode="wrap")
+            before = np.concatenate([[0], np.cumsum(counts - threshold)])
             offsets_ps.append((first + int(before.argmin())) * step_ps - delay_ps)
         return np.array(offsets_ps)
 
     def plot(self) -> Plot:
-        group = max(self.timing.bins // 250, 1)
+        group = max(self.timing.bins // 250, 1)  # Bins are pooled into about 250 points.
         starts = np.arange(0, self.timing.bins - group + 1, group)
         counts = np.add.reduceat(self.histograms[:, : starts[-1] + group], starts, axis=1)
         times_ns = (starts + group / 2) * self.timing.bin_width_s * 1e9
         series = [
-            Series(f"{self.delays_ps[i] / 1e3:.0f} ns", times_ns, counts[i])
+            Series(f"{self.applied_ps[i] / 1e3:.0f} ns", times_ns, counts[i])
             for i in (0, _DELAYS // 3, 2 * _DELAYS // 3)
         ]
         return Plot("The gate at three delays", "After the pulse (ns)", "Counts", series)
@@ -78,62 +74,57 @@ def measure_gate(setup: OpticalSetup) -> Outcome:
     period_ps = setup.timing.period_s * 1e12
     longest_ps = min(setup.assumptions.max_delay_ps, period_ps * (1 - 1 / _DELAYS))
     wanted_ps = [int(delay // 10 * 10) for delay in np.linspace(0, longest_ps, _DELAYS)]
-    sweep = _sweep(setup, wanted_ps)
-    guess, before, after = sweep.first_guess()
-    offsets_ps = sweep.offsets_ps(guess, before + _OPEN_SHARE * (after - before))
+    delays = _measure_delays(setup, wanted_ps)
+    guess, before, after = delays.first_guess()
+    offsets_ps = delays.offsets_ps(guess, before + _OPEN_SHARE * (after - before))
     spread_ps = float(np.ptp(offsets_ps)) / 2
     if before > after / 2 or spread_ps > _WORST_SPREAD_PS:
         raise StepFailed(
             "No gate follows the delayer. Check that the SPAD is gated by the delayer's output, "
             "with a gate at least 2 ns shorter than the laser's period."
         )
-    # Of the values a whole period apart, the one nearest to what the configuration expects.
-    expected_ps, centre_ps = setup.config.delayer.offset_ps, float(offsets_ps.mean())
-    offset_ps = expected_ps + math.remainder(centre_ps - expected_ps, period_ps)
-    step_ps = sweep.timing.bin_width_s * 1e12
-    doubt_ps = Z95 * math.hypot(offsets_ps.std(ddof=1) / math.sqrt(_DELAYS), step_ps / 2)
+    centre_ps = float(offsets_ps.mean())
+    offset_ps = setup.nearest_in_phase_ps(centre_ps, setup.config.delayer.offset_ps)
+    step_ps = delays.timing.bin_width_s * 1e12
+    error_ps = Z95 * math.hypot(offsets_ps.std(ddof=1) / math.sqrt(_DELAYS), step_ps / 2)
 
-    delays_ns, found_ps = np.array(sweep.delays_ps) / 1e3, offsets_ps + offset_ps - centre_ps
-    series = [
-        Series("each delay", delays_ns, found_ps, "points"),
-        Series("mean", delays_ns, np.full(_DELAYS, offset_ps), "guide"),
-    ]
-    plots = [sweep.plot(), Plot("Opening less delay", "Delay (ns)", "Gate offset (ps)", series)]
-    sensitivity = Sensitivity(setup, wanted_ps, (np.array(sweep.delays_ps) + found_ps) / 1e12)
-    sensitivity.measure(
-        lambda done: setup.show_progress(done, lambda: [*plots, sensitivity.plot()])
-    )
+    delays_ns, found_ps = np.array(delays.applied_ps) / 1e3, offsets_ps + offset_ps - centre_ps
+    series = Series("each delay", delays_ns, found_ps, "points").with_mean(offset_ps)
+    plots = [delays.plot(), Plot("Opening less delay", "Delay (ns)", "Gate offset (ps)", series)]
+    sensitivity = Sensitivity(setup, wanted_ps, (np.array(delays.applied_ps) + found_ps) / 1e12)
+    for done in sensitivity.measure():
+        setup.show_progress(done, lambda: [*plots, sensitivity.plot()])
     ringing_ps, warnings = sensitivity.ringing_ps(), sensitivity.warnings()
     if spread_ps > _WIDE_SPREAD_PS:
         warnings.append(
             f"The gate strays up to {spread_ps:.0f} ps from its delay. Let the delayer warm up."
         )
     values = {"gate_offset_ps": round(offset_ps, 1), "ringing_ps": ringing_ps}
-    details = {"plus_minus_ps": rounded(doubt_ps, 2), "nonlinearity_ps": round(spread_ps)}
+    details = {"plus_minus_ps": rounded(error_ps, 2), "nonlinearity_ps": round(spread_ps)}
     lines = {
-        "Gate offset": f"{offset_ps:.0f} ± {doubt_ps:.0f} ps; single delays stray by up to "
+        "Gate offset": f"{offset_ps:.0f} ± {error_ps:.0f} ps; single delays stray by up to "
         f"{spread_ps:.0f} ps",
         "Ringing": "not measured"
         if ringing_ps is None
-        else f"leave out {ringing_ps:.0f} ps; later ripples are under {sensitivity.bar:.0%}",
+        else f"leave out {ringing_ps:.0f} ps; later ripples are under {sensitivity.limit:.0%}",
     }
     return Outcome(values, details, lines, [*plots, sensitivity.plot(ringing_ps)], warnings)
 
 
-def _sweep(setup: OpticalSetup, wanted_ps: list[int]) -> _Sweep:
-    """Sweep again, each time for longer, until the edges are well lit."""
+def _measure_delays(setup: OpticalSetup, wanted_ps: list[int]) -> _DelaySeries:
+    """Go through the delays, each time for longer, until the edges have enough counts."""
     timing = Timing.for_period(setup.timing.period_s, setup.take(1, 0).data.resolution_s)
-    sweep = _Sweep(timing, list(wanted_ps), np.zeros((_DELAYS, timing.bins), np.int64))
+    delays = _DelaySeries(timing, list(wanted_ps), np.zeros((_DELAYS, timing.bins), np.int64))
     length_ms, per_ns = _FIRST_MS, 0.0
     while per_ns < _ENOUGH_PER_NS and length_ms <= _LONGEST_MS:
         for index, delay_ps in enumerate(wanted_ps):
             for block in setup.expose(length_ms, delay_ps):
-                sweep.histograms[index] += _histogram(block.data, timing)
-                sweep.delays_ps[index] = block.delay_ps or 0
-            setup.show_progress(0.0, lambda: [sweep.plot()])
-        per_ns = sweep.first_guess()[2] / timing.bin_width_s / 1e9
+                delays.histograms[index] += raw_histogram(block.data, timing)
+                delays.applied_ps[index] = block.delay_ps or 0
+            setup.show_progress(0.0, lambda: [delays.plot()])
+        per_ns = delays.first_guess()[2] / timing.bin_width_s / 1e9
         length_ms *= 4
-    if not sweep.histograms.any():
+    if not delays.histograms.any():
         raise StepFailed(
             "No counts through the gate. Check that the delayer gets the laser's sync "
             "(delayer.threshold_mv), and that its output reaches the SPAD's trigger."
@@ -143,11 +134,4 @@ def _sweep(setup: OpticalSetup, wanted_ps: list[int]) -> _Sweep:
             "Too few counts to see the gate's edge. Let some steady light reach the detector, "
             "such as a lamp's."
         )
-    return sweep
-
-
-def _histogram(data: TimeTags | Histogram, timing: Timing) -> Ints:
-    if isinstance(data, TimeTags):
-        codes = np.bincount(data.code).astype(np.uint32)
-        data = Histogram(codes, data.resolution_s, data.elapsed_s)
-    return binned(data, timing)
+    return delays

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from calibration.lag_fit import Fit, fit_lag
+from calibration.lag_fit import LagFit, fit_lag
 from calibration.optical_setup import OpticalSetup
 from calibration.outcome import Outcome, Plot, Series, StepFailed, StepNeedless, rounded
 from lidarctl.acquisition.bench.marker_wire import marker_fault, record, sends_markers
@@ -14,13 +14,15 @@ from lidarctl.model.errors import InputError, TransientDeviceError
 from lidarctl.model.streams import Records
 from lidarctl.model.sweeps import SweepLimits, Waveform
 
-_HALF_SPAN_DEG, _HALF_PASS_S, _SLICE_S, _ARRIVAL_BIN_S = 3.0, 1.5e-3, 5e-6, 0.5e-9
-_FIRST_ROUNDS, _MOST_ROUNDS = 12, 384
-_GOAL_US, _LEAST_US = 3.0, 10.0
+_HALF_SPAN_DEG = 3.0  # To either side. A wider pass is faster, so the edge is sharper in time.
+_HALF_PASS_S = 1.5e-3  # At least. A pass must be long beside the lag, yet fit the TCSPC's buffer.
+_SLICE_S, _ARRIVAL_BIN_S = 5e-6, 0.5e-9  # Photons are binned along the pass, and by their arrival.
+_FIRST_ROUNDS, _MOST_ROUNDS = 12, 384  # The swings double in number until the goal is met.
+_GOAL_US, _WORST_US = 3.0, 10.0  # The ± at which the step ends, and above which it fails.
 
 
 class _Swing:
-    """From the frame's centre to the left, across to the right, back across, and home."""
+    """A waveform from the frame's centre to the left, across, back across, and to the centre."""
 
     def __init__(self, setup: OpticalSetup, limits: SweepLimits) -> None:
         scanner, sample_s = setup.config.scanner, limits.sample_s
@@ -35,10 +37,10 @@ class _Swing:
         self.half_span_deg = speed * self.half_s
         braking = 2 * math.ceil(speed / limits.acceleration_deg_per_s2 / sample_s / 2)
         ramp = (np.arange(braking) + 0.5) / braking
-        aside = np.concatenate([ramp, np.ones(half - braking // 2), ramp[::-1]])
+        half_pass = np.concatenate([ramp, np.ones(half - braking // 2), ramp[::-1]])
         across = np.concatenate([ramp, np.ones(2 * half), ramp[::-1]])
-        steps = np.concatenate([[0], -aside, across, -across, aside]) * speed * sample_s
-        first = len(aside) + braking + np.array([0, 2 * half])
+        steps = np.concatenate([[0], -half_pass, across, -across, half_pass]) * speed * sample_s
+        first = len(half_pass) + braking + np.array([0, 2 * half])
         x_deg, y_deg = setup.centre_deg
         self.waveform = Waveform(
             x_deg + np.cumsum(steps),
@@ -72,16 +74,18 @@ def measure_lag(setup: OpticalSetup) -> Outcome:
     rounds, wanted, fit = 0, _FIRST_ROUNDS, None
     while rounds < wanted:
         setup.control.checkpoint()
-        attempt = partial(_sweep, setup, swing, first=rounds == 0)
-        _add(counts, setup.operation.retrying(attempt, setup.control), codes_a_bin)
+        attempt = partial(_record_swing, setup, swing, first=rounds == 0)
+        _add_photons(counts, setup.operation.retrying(attempt, setup.control), codes_a_bin)
         rounds += 1
         if rounds == wanted:
             fit = fit_lag(counts, slice_us)
-            if not (fit and fit.doubt_us <= _GOAL_US):
+            if not (fit and fit.error_us <= _GOAL_US):
                 wanted = min(2 * wanted, _MOST_ROUNDS)
-        plots = partial(_plots, fit) if fit else partial(_arrivals, counts, setup.timing.period_s)
+        plots = (
+            partial(_plots, fit) if fit else partial(_arrival_plots, counts, setup.timing.period_s)
+        )
         setup.show_progress(rounds / (_FIRST_ROUNDS + rounds), plots)
-    if fit is None or fit.doubt_us > _LEAST_US:
+    if fit is None or fit.error_us > _WORST_US:
         raise StepFailed(
             "No clear edge was seen in both directions. Move it nearer to the frame's centre, "
             "use a whiter or nearer board, and check that the beam is unblocked."
@@ -89,7 +93,7 @@ def measure_lag(setup: OpticalSetup) -> Outcome:
     return _outcome(setup, fit, rounds)
 
 
-def _sweep(setup: OpticalSetup, swing: _Swing, first: bool) -> Records:
+def _record_swing(setup: OpticalSetup, swing: _Swing, first: bool) -> Records:
     instruments, waveform = setup.instruments, swing.waveform
     setup.operation.aim(setup.centre_deg)  # Where each swing ends, unless a fault cuts it short.
     records = record(setup.operation, setup.config, waveform)
@@ -100,6 +104,7 @@ def _sweep(setup: OpticalSetup, swing: _Swing, first: bool) -> Records:
 
 
 def _restart_s(setup: OpticalSetup) -> float:
+    """How long the card takes to load and start a waveform: the median of five tries."""
     sweeper, clock = setup.instruments.scanner.sweeper(), setup.instruments.clock
 
     def attempt() -> float:
@@ -116,8 +121,8 @@ def _restart_s(setup: OpticalSetup) -> float:
     return float(np.median([setup.operation.retrying(attempt, setup.control) for _ in range(5)]))
 
 
-def _add(counts: Floats, records: Records, codes_a_bin: int) -> None:
-    """To `[direction, slice of the pass, time of arrival]`."""
+def _add_photons(counts: Floats, records: Records, codes_a_bin: int) -> None:
+    """Add a swing's photons to `counts[direction, slice of the pass, time of arrival]`."""
     for image, (begin, end) in zip(counts, records.marker_pulse.reshape(2, 2), strict=True):
         (slices, bins), within = image.shape, slice(*records.pulse.searchsorted((begin, end)))
         rows = (records.pulse[within] - begin) * slices // (end - begin)
@@ -125,28 +130,27 @@ def _add(counts: Floats, records: Records, codes_a_bin: int) -> None:
         image += np.bincount(rows * bins + columns, minlength=image.size).reshape(image.shape)
 
 
-def _outcome(setup: OpticalSetup, fit: Fit, rounds: int) -> Outcome:
-    scanner, grid = setup.config.scanner, setup.config.grid()
-    pixel_deg = grid.fov_x_deg * (grid.region[3] - grid.region[1]) / grid.columns
-    pixels = fit.lag_us / 1e3 * scanner.max_speed_deg_per_ms / pixel_deg
+def _outcome(setup: OpticalSetup, fit: LagFit, rounds: int) -> Outcome:
+    pixel_deg, _ = setup.config.grid().pixel_deg()
+    pixels = fit.lag_us / 1e3 * setup.config.scanner.max_speed_deg_per_ms / pixel_deg
     lines = {
-        "Mirror lag": f"{fit.lag_us:.0f} ± {math.ceil(fit.doubt_us)} µs, which is {pixels:.2g} "
+        "Mirror lag": f"{fit.lag_us:.0f} ± {math.ceil(fit.error_us)} µs, which is {pixels:.2g} "
         "pixels at full speed"
     }
-    details = {"plus_minus_us": rounded(fit.doubt_us, 2), "sweeps": 2 * rounds}
+    details = {"plus_minus_us": rounded(fit.error_us, 2), "sweeps": 2 * rounds}
     details["restart_ms"] = restart_ms = rounded(_restart_s(setup) * 1e3, 3)
     lines["Card"] = f"{restart_ms:.1f} ms to start a waveform"
     return Outcome({"mirror_lag_us": round(max(fit.lag_us, 0.0), 1)}, details, lines, _plots(fit))
 
 
-def _arrivals(counts: Floats, period_s: float) -> list[Plot]:
-    """Until the edge shows: each surface beside it should make a peak."""
+def _arrival_plots(counts: Floats, period_s: float) -> list[Plot]:
+    """The plot until there is a fit: the surface on each side of the edge should make a peak."""
     photons = counts.sum(axis=(0, 1))[:-1]
     series = [Series("both ways", np.linspace(0, period_s * 1e9, len(photons)), photons)]
     return [Plot("All along the sweep", "After the pulse (ns)", "Counts", series)]
 
 
-def _plots(fit: Fit) -> list[Plot]:
+def _plots(fit: LagFit) -> list[Plot]:
     def plot(title: str, lag_us: float) -> Plot:
         series = [
             Series("rightwards", fit.times_us - lag_us, fit.profiles[0]),

@@ -10,24 +10,27 @@ import numpy as np
 from scipy import ndimage, signal
 
 from calibration.outcome import Z95
+from calibration.photon_statistics import anscombe
 from lidarctl.model.arrays import Floats
 
-_ABOVE_NOISE, _MOST_PATTERNS = 1.5, 4
+_ABOVE_NOISE = 1.5  # A pattern's singular value must be this many times the largest of pure noise.
+_MOST_PATTERNS = 4  # The strongest are used, as weaker ones bring mostly noise.
+_POOLED_SLICES = 16  # Changes last for many slices, so they stand out better after averaging.
 _BLURS_SLICES = (2, 6, 18)  # For a sharp edge, and for a beam that takes a while to cross it.
-_RESAMPLES = 40
-_SLICE_DOUBT = 0.2  # Of a slice, for where in it an edge lies.
+_RESAMPLES = 40  # Fits with added noise, whose spread gives the ± to about a tenth.
+_BINNING_ERROR_SLICES = 0.2  # For where in a slice an edge lies.
 
 
-class Fit(NamedTuple):
+class LagFit(NamedTuple):
     lag_us: float
-    doubt_us: float
+    error_us: float
     times_us: Floats
     profiles: Floats
     """`[direction, slice]`: the strongest pattern of arrival times along each pass."""
 
 
-def fit_lag(counts: Floats, slice_us: float) -> Fit | None:
-    """From `[direction, slice, time of arrival]`. None if the two directions share no feature."""
+def fit_lag(counts: Floats, slice_us: float) -> LagFit | None:
+    """Fit `counts[direction, slice, time of arrival]`. None if the directions share no feature."""
     profiles = _profiles(counts)
     if not len(profiles):
         return None
@@ -38,23 +41,23 @@ def fit_lag(counts: Floats, slice_us: float) -> Fit | None:
         return None
     slices = counts.shape[1]
     times_us = (np.arange(slices) + 0.5 - slices / 2) * slice_us
-    doubt = np.hypot(Z95 * _spread(lags), _SLICE_DOUBT)
-    return Fit(float(lags[0] * slice_us), float(doubt * slice_us), times_us, profiles[0])
+    error = np.hypot(Z95 * _spread(lags), _BINNING_ERROR_SLICES)
+    return LagFit(float(lags[0] * slice_us), float(error * slice_us), times_us, profiles[0])
 
 
 def _profiles(counts: Floats) -> Floats:
-    """`[pattern, direction, slice]`: the few ways in which the arrival times change, in σ."""
-    even = 2 * np.sqrt(counts.reshape(-1, counts.shape[2]) + 0.375)  # Poisson noise becomes 1.
+    """`[pattern, direction, slice]`: the principal components of the arrival times, in σ."""
+    even = anscombe(counts.reshape(-1, counts.shape[2]))
     even -= even.mean(axis=0)
-    # Changes last for many slices, so they stand out better after averaging.
-    pooled = ndimage.uniform_filter1d(even, 16, axis=0)[8::16] * 4
+    pooled = ndimage.uniform_filter1d(even, _POOLED_SLICES, axis=0)
+    pooled = pooled[_POOLED_SLICES // 2 :: _POOLED_SLICES] * np.sqrt(_POOLED_SLICES)
     _, strengths, patterns = np.linalg.svd(pooled, full_matrices=False)
     real = strengths > _ABOVE_NOISE * np.sqrt(pooled.shape).sum()
     return np.asarray((patterns[real][:_MOST_PATTERNS] @ even.T).reshape(-1, *counts.shape[:2]))
 
 
 def _lags(trials: Floats, blur: float) -> Floats:
-    """In slices, for each trial; NaN where no lag from about 0 to a third of a pass fits."""
+    """Each trial's lag in slices, by cross-correlation. NaN unless about 0 to a third of a pass."""
     slopes = ndimage.gaussian_filter1d(trials, blur, order=1, mode="reflect")
     match = -signal.fftconvolve(slopes[:, :, 0], slopes[:, :, 1], axes=-1).sum(axis=1)
     slices = trials.shape[-1]

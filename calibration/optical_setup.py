@@ -1,11 +1,13 @@
-"""The open instruments as a procedure sees them, and how the bench is arranged."""
+"""What a calibration step works with: the open instruments, and the covers and targets."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from calibration.options import Options
 from calibration.outcome import Plot, ProgressListener, StepFailed
+from calibration.photon_statistics import gaps_s
 from lidarctl.acquisition.bench.checks import assume
 from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.acquisition.bench.operation import Operation
@@ -20,32 +22,34 @@ from lidarctl.model.arrays import Ints
 from lidarctl.model.config import Config
 from lidarctl.model.devices import DetectorMode, Histogram, Request, TimeTags
 from lidarctl.model.errors import DeviceError
-from lidarctl.model.pulse import Pulse
 from lidarctl.model.timing import Timing
 from lidarctl.storage.calibration_file import Calibration
 
-_GATE_SLACK_S = 0.5e-9
-_LONGEST_MS = 200
-_SHORTEST_HISTOGRAM_MS = 50  # So that the doubt about each blind start counts for little.
+GATE_SLACK_S = 0.5e-9  # How far a gate may have drifted from its calibration and still be used.
+PROBE_MS = 20  # A first measurement, for the count rate and the gaps. Longer is steadier.
+_LONGEST_MS = 200  # Of one measurement. Longer ones would save overhead, but hold up the plots.
+_SHORTEST_HISTOGRAM_MS = 50  # So that the uncertainty of each blind start counts for little.
+_AFTERPULSES_END_S = 1e-6  # After the dead time. No guard time is longer.
+_FEW_GAPS = 20  # Too few between photons to choose a guard time from.
 
 
 class OpticalSetup:
-    """Asks the operator only for what differs from the arrangement that is there."""
+    """Takes measurements, and asks the operator for each change that the beam's path needs."""
 
     calibration: Calibration
     """All that has been measured before the present step."""
 
-    def __init__(self, instruments: Instruments, config: Config, configured_pulse: Pulse) -> None:
+    def __init__(self, instruments: Instruments, config: Config) -> None:
         self.instruments, self.config = instruments, config
         self.timing = config.timing()
         self.centre_deg = config.scan.centre_x_deg, config.scan.centre_y_deg
+        self.has_time_tags = config.tcspc.mode == "t3"  # Until a measurement shows it.
         self.mode: DetectorMode | None = config.detector.mode
         self.options = Options()
         self.control = Control()
         self.on_progress: ProgressListener | None = None
         self.target_stays = False
-        """Nobody can take the target away, so the other steps go on with it in the beam."""
-        self._configured_pulse = configured_pulse
+        """Whether the target stays in the beam for all steps, as nobody can take it away."""
         self._covered = self._blocked = self._edge = False
         self._target_m: float | None = None
         self._stream = np.random.SeedSequence(config.scan.seed).generate_state(1, np.uint64)
@@ -53,10 +57,6 @@ class OpticalSetup:
     @property
     def assumptions(self) -> Assumptions:
         return assume(self.config, self.calibration, self.instruments)
-
-    @property
-    def pulse(self) -> Pulse:
-        return self.calibration.pulse.pulse() if self.calibration.pulse else self._configured_pulse
 
     @property
     def avalanches_unseen(self) -> bool:
@@ -71,20 +71,20 @@ class OpticalSetup:
         blocked: bool = False,
         target_m: float | None = None,
     ) -> None:
-        """Get ready to measure. The mode is set with the first block."""
+        """Have the path arranged for a step. The SPAD's mode is set with the first measurement."""
         self._rearrange(covered, blocked, target_m)
-        # A new one, as the last would take the change of light for a fault.
+        # Made anew, as the last measurer would take the change of light for a fault.
         self.operation = Operation(self.instruments, self.config.rig.retries)
         self.measurer = Measurer(self.operation, self.timing, self.assumptions.dead_s)
         self._wanted_mode = mode
 
     def place_edge(self, message: str) -> None:
-        """After `arrange`. The next arrangement has it taken away."""
+        """Ask for the lag step's edge, after `arrange`. The next `arrange` has it taken away."""
         self.instruments.operator(Request("place-edge", message))
         self._edge = True
 
     def restore(self) -> None:
-        """Back to how a scan needs it."""
+        """Have the path cleared, and the SPAD set to its declared mode, ready for a scan."""
         self._rearrange(False, False, None)
         if (declared := self.config.detector.mode) and self.mode != declared:
             self.instruments.detector.set_mode(declared)
@@ -101,7 +101,7 @@ class OpticalSetup:
         return [what for what, needed in undone.items() if needed]
 
     def _rearrange(self, covered: bool, blocked: bool, target_m: float | None) -> None:
-        """Light is shut out first and let in last."""
+        """For safety, light is shut out before a target is handled, and let in afterwards."""
         ask = self.instruments.operator
         if covered and not self._covered:
             ask(Request("cover-detector", "Cover the detector so that no light reaches it."))
@@ -141,12 +141,12 @@ class OpticalSetup:
         angles_deg, length_ms = angles_deg or self.centre_deg, min(length_ms, _LONGEST_MS)
         request = measuring.Request(angles_deg, self._wanted_mode, delay_ps, length_ms, exact)
         block = self.measurer.take(request, self.control)
-        self.mode = self._wanted_mode
+        self.mode, self.has_time_tags = self._wanted_mode, isinstance(block.data, TimeTags)
         return block
 
     def expose(self, total_ms: int, delay_ps: int | None = None) -> Iterator[Measurement]:
-        """As many measurements as it takes."""
-        if self.config.tcspc.mode == "histogram":
+        """As many measurements at the frame's centre as make up `total_ms`."""
+        if not self.has_time_tags:
             total_ms = max(total_ms, _SHORTEST_HISTOGRAM_MS)
         while total_ms > 0:
             block = self.take(total_ms, delay_ps)
@@ -154,11 +154,11 @@ class OpticalSetup:
             yield block
 
     def true_period_s(self) -> float:
-        """By the TCSPC's meter, after a measurement has shown the sync to be sound."""
+        """The laser's period by the TCSPC's rate meter; the declared one if that is far off."""
         sync_hz = self.operation.retrying(self.instruments.tcspc.rates, self.control).sync_hz
         error_ppm = abs(sync_hz * self.timing.period_s - 1) * 1e6
-        sound = error_ppm <= self.config.laser.rate_tolerance_ppm
-        return 1 / sync_hz if sound else self.timing.period_s
+        plausible = error_ppm <= self.config.laser.rate_tolerance_ppm
+        return 1 / sync_hz if plausible else self.timing.period_s
 
     def check_mode(self, data: TimeTags | Histogram, gate: Gate | None = None) -> None:
         """Fail if the photons show that the SPAD is set wrongly, or that its gate has moved."""
@@ -167,11 +167,31 @@ class OpticalSetup:
         except DeviceError as error:
             hint = " If it is, attenuate the return: a very strong one casts such a shadow."
             raise StepFailed(f"{error}{'' if gate else hint}") from None
-        if error_s and abs(error_s) > _GATE_SLACK_S:
+        if error_s and abs(error_s) > GATE_SLACK_S:
             raise StepFailed(
                 f"The gate opens {abs(error_s) * 1e9:.1f} ns from where it was calibrated. "
                 "Calibrate the gate and time zero again."
             )
+
+    def guard_s(self, data: TimeTags | Histogram, kept: float, gate: Gate | None = None) -> float:
+        """The guard time: how long to ignore after each photon, to keep the share `kept` of them.
+
+        The smaller the share, the fewer afterpulses are left. It is at least the shortest gap
+        between photons, so it is safe even if the assumed dead time is wrong. Histograms have no
+        gaps, and get that dead time.
+        """
+        if isinstance(data, Histogram):
+            return self.assumptions.dead_s
+        gaps = gaps_s(data, self.timing.period_s)
+        if len(gaps) < _FEW_GAPS:
+            return self.assumptions.dead_s + _AFTERPULSES_END_S
+        # A gated detector also waits for the next gate, which takes up to a period.
+        wanted_s = np.quantile(gaps, 1 - kept) - (self.timing.period_s if gate else 0)
+        return float(np.clip(wanted_s, gaps.min(), gaps.min() + _AFTERPULSES_END_S))
+
+    def nearest_in_phase_ps(self, time_ps: float, expected_ps: float) -> float:
+        """Of the times that lie whole periods from `time_ps`, the nearest to `expected_ps`."""
+        return expected_ps + math.remainder(time_ps - expected_ps, self.timing.period_s * 1e12)
 
     def count(
         self,
@@ -180,7 +200,7 @@ class OpticalSetup:
         gate: Gate | None = None,
         timing: Timing | None = None,
     ) -> Ints:
-        """`[detections | armed, bin]`, trusting the detector only `guard_s` after each photon."""
+        """`[detections | armed, bin]`, with `guard_s` after each photon taken as dead."""
         return count_block(data, timing or self.timing, guard_s, gate, self._stream)[:GATES]
 
     def show_progress(self, share_done: float, plots: Callable[[], list[Plot]]) -> None:

@@ -5,20 +5,20 @@ from dataclasses import dataclass
 from lidarctl.model.errors import InputError
 
 DEFAULT_TARGET_M = 2.0
-TARGET_LIMITS_M = (0.01, 1000.0)
-MAX_MAP_SIDE = 32
+TARGET_LIMITS_M = (0.01, 1000.0)  # Wide: they catch only slips, such as a distance in mm.
+MAX_MAP_SIDE = 32  # A thousand points, which take up to a minute of light.
 
 
 @dataclass(frozen=True)
 class Options:
     target_m: float | None = None
-    """Range of the flat target. With nobody at the bench, giving it says that it stands there."""
+    """Range of the flat target. With no operator, giving it declares that the target is there."""
     block_laser: bool = False
     """Measure ambient light with the beam blocked, rather than by leaving out the return."""
     map_side: int = 5
     """Points along each side of the ambient map; 0 for none."""
     signal_per_pulse: float | None = None
-    """The return that the advice is for. By default, the one that was seen."""
+    """The signal, in photons a pulse, that the advice is for. By default the measured one."""
 
     def __post_init__(self) -> None:
         low, high = TARGET_LIMITS_M

@@ -1,14 +1,16 @@
-"""What a procedure hands back. The report and the wizard both draw from it."""
+"""The result of a calibration step, and its errors. The report and the wizard both show them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
+import numpy as np
+
 from lidarctl.model.arrays import Array
 from lidarctl.model.errors import RunError
 
 Z95 = 1.96
-"""Every ± that a procedure reports is a 95 % interval."""
+"""Standard deviations to either side in a 95 % interval, as which every ± is reported."""
 
 
 class StepFailed(RunError):
@@ -20,7 +22,7 @@ class StepSkipped(RunError):
 
 
 class StepNeedless(StepSkipped):
-    """This rig has no use for the step, so a calibration is whole without it."""
+    """This rig has no use for the step, so a calibration is complete without it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,9 @@ class Series:
     x: Array
     y: Array
     style: Literal["line", "points", "guide", "bars"] = "line"
+
+    def with_mean(self, mean: float) -> list["Series"]:
+        return [self, Series("mean", self.x, np.full(len(self.x), mean), "guide")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +45,9 @@ class Plot:
     y_label: str
     series: Sequence[Series] = ()
     x_names: Sequence[str] = ()
-    """Replace the numbers at x = 0, 1, 2..."""
+    """Tick labels that replace the numbers at x = 0, 1, 2..."""
     log: bool = False
-    """Both axes."""
+    """Whether both axes are logarithmic."""
     image: Array | None = None
     """Row 0 on top."""
     extent: tuple[float, float, float, float] = (0, 1, 0, 1)
@@ -52,9 +57,9 @@ class Plot:
 @dataclass(frozen=True, eq=False)
 class Outcome:
     values: dict[str, Any]
-    """Fields of `Calibration`."""
+    """The fields of `Calibration` that the step has measured."""
     details: dict[str, Any]
-    """For the step's own table in the file."""
+    """Uncertainties and the like, for the step's own table in the calibration file."""
     lines: dict[str, str]
     """The result for people, by label."""
     plots: list[Plot]

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 from scipy import ndimage, signal
 
-from calibration.optical_setup import OpticalSetup
+from calibration.optical_setup import PROBE_MS, OpticalSetup
 from calibration.options import DEFAULT_TARGET_M
 from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, rounded
-from calibration.photons import find_returns, guard_s
+from calibration.photon_statistics import find_returns
 from lidarctl.inference.counting.checks import photons_in
 from lidarctl.inference.counting.counts import coates
 from lidarctl.model.arrays import Floats, Ints
@@ -18,13 +18,16 @@ from lidarctl.model.pulse import Pulse
 from lidarctl.model.timing import METRES_PER_SECOND, Timing
 from lidarctl.storage.calibration_file import PulseShape
 
-_SLICE_MS, _GIVE_UP_S, _LONGEST_S = 50, 1.0, 4.0
-_GOAL_SIGMAS, _LEAST_SIGMAS = 150, 25
-_SEARCH_WIDTHS_S = (50e-12, 200e-12, 800e-12, 3200e-12)
-_FLOOR = 2e-3  # Of the peak. Afterpulses lie below it, and so does all that is not worth its cost.
-_BEFORE, _AFTER = 0.12, 0.33  # Of a period round the peak: inference takes at most a half.
-_STRONG_SIGNAL, _MOSTLY_BLIND = 1.5, 0.7
-_RESAMPLES = 60
+_SLICE_MS = 50  # The exposure between two looks at the return.
+_GIVE_UP_S, _LONGEST_S = 1.0, 4.0  # The most exposure with no return in sight, and with a weak one.
+_GOAL_SIGMAS, _LEAST_SIGMAS = 150, 25  # The return's signal to noise: to end, and not to fail.
+_SEARCH_WIDTHS_S = (50e-12, 200e-12, 800e-12, 3200e-12)  # Tried in turn, as the width is unknown.
+_FLOOR = 2e-3  # Of the peak. Afterpulses lie below it, and a longer tail would slow inference.
+_BEFORE, _AFTER = 0.12, 0.33  # The stored part, in periods from the peak. Inference takes a half.
+_MOST_LEFT_OUT = 0.05  # With more of the light outside that part, a reflection is suspected.
+_STRONG_PER_PULSE = 1.5  # Above it, under a quarter of the pulses reach their end with no photon.
+_MOSTLY_BLIND = 0.7  # Above this share of time, a histogram's armed counts hang on the dead time.
+_RESAMPLES = 60  # Fits with added noise, whose spread gives the ± to about a tenth.
 
 
 class _Return:
@@ -34,7 +37,7 @@ class _Return:
         self.step_s, bins = timing.bin_width_s, timing.bins
         rough = find_returns(counts, [round(each_s / self.step_s) for each_s in _SEARCH_WIDTHS_S])
         self.sigmas = 0.0
-        """How far the return stands above the noise."""
+        """The return's signal-to-noise ratio; 0 if none was found."""
         self.shift = bins // 4 - int(rough.excess.argmax())
         self.counts = np.roll(counts, self.shift, axis=1)
         self.level = rough.level
@@ -48,20 +51,20 @@ class _Return:
                 self.peak, self.width_bins = _main_peak(self.smoothed(self.excess))
 
     def smoothed(self, values: Floats) -> Floats:
-        """A parabola over two thirds of the width takes off noise, and hardly any height."""
+        """Fit parabolas over two thirds of the pulse's width, which keeps the peak's height."""
         window = int(self.width_bins * 2 / 3) | 1
         return np.asarray(signal.savgol_filter(values, window, 2)) if window >= 5 else values
 
     def cleaned(self) -> Floats:
-        """With zeros wherever nothing stands out."""
+        """The smoothed pulse shape, with zeros wherever nothing stands out of the noise."""
         smooth, width = self.smoothed(self.excess), self.width_bins
         widths = [round(width * factor) for factor in (0.5, 1.5, 4)]
         returns = find_returns(self.counts, widths, _FLOOR * smooth.max())
         # In the skirts the parabola is noisier than the plain mean, which is no longer too wide.
         return np.where(returns.sharp & (smooth > 0.02 * smooth.max()), smooth, returns.excess)
 
-    def doubts_bins(self) -> tuple[float, float]:
-        """Of the peak's place and width, at 95 %, from resampling the noise."""
+    def errors_bins(self) -> tuple[float, float]:
+        """The 95 % ± of the peak's place and of its width, from resampling the noise."""
         draws = np.random.default_rng(0).normal(size=(_RESAMPLES, len(self.noise)))
         near = np.abs(np.arange(len(self.noise)) - self.peak) < 3 * self.width_bins + 2
         found = [_main_peak(self.smoothed(self.excess + self.noise * d) * near) for d in draws]
@@ -81,7 +84,7 @@ def measure_pulse(setup: OpticalSetup) -> Outcome:
     distance_m = setup.options.target_m or DEFAULT_TARGET_M
     setup.arrange("free-running", target_m=distance_m)
     found, timing = _expose(setup)
-    step_ps, period_ps = timing.bin_width_s * 1e12, setup.timing.period_s * 1e12
+    step_ps = timing.bin_width_s * 1e12
 
     shape, warnings = found.cleaned(), []
     places = np.arange(timing.bins) - found.peak
@@ -91,7 +94,7 @@ def measure_pulse(setup: OpticalSetup) -> Outcome:
             f"The return is {found.width_bins * step_ps / 1e3:.1f} ns wide, too much of the "
             "period. Check that the target is flat and square to the beam."
         )
-    if (outside := shape[~inside].sum() / shape.sum()) > 0.05:
+    if (outside := shape[~inside].sum() / shape.sum()) > _MOST_LEFT_OUT:
         warnings.append(
             f"{outside:.0%} of the laser's light arrives far from the strongest peak, and was left "
             "out. Check that the strongest is the target's, and not a reflection in the optics."
@@ -104,17 +107,15 @@ def measure_pulse(setup: OpticalSetup) -> Outcome:
         start_ps=round((first - found.peak) * step_ps, 1),
         shares=[rounded(share, 3) for share in shape[first : last + 1] / strength],
     )
-    # Of the values a whole period apart, the one nearest to what the configuration expects.
-    arrival_ps, expected_ps = (found.peak - found.shift) * step_ps, setup.config.rig.time_zero_ps
-    zero_ps = arrival_ps - distance_m / METRES_PER_SECOND * 1e12
-    zero_ps = expected_ps + math.remainder(zero_ps - expected_ps, period_ps)
-    zero_doubt_ps, width_doubt_ps = (doubt * step_ps for doubt in found.doubts_bins())
+    zero_ps = (found.peak - found.shift) * step_ps - distance_m / METRES_PER_SECOND * 1e12
+    zero_ps = setup.nearest_in_phase_ps(zero_ps, setup.config.rig.time_zero_ps)
+    zero_error_ps, width_error_ps = (error * step_ps for error in found.errors_bins())
     width_ps = found.width_bins * step_ps
 
     lines = {
-        "Time zero": f"{zero_ps:.0f} ± {math.ceil(zero_doubt_ps)} ps, and 6.7 ps for each mm that "
+        "Time zero": f"{zero_ps:.0f} ± {math.ceil(zero_error_ps)} ps, and 6.7 ps for each mm that "
         f"the target is off {distance_m:.3f} m",
-        "Pulse": f"{width_ps:.0f} ± {math.ceil(width_doubt_ps)} ps wide at half height, "
+        "Pulse": f"{width_ps:.0f} ± {math.ceil(width_error_ps)} ps wide at half height, "
         f"{strength:.3g} photons a pulse",
     }
     if (second := _second_peak(shape, found.width_bins)) is not None:
@@ -123,16 +124,16 @@ def measure_pulse(setup: OpticalSetup) -> Outcome:
             f"{shape[second] / shape.max():.0%} as high, is kept as part of the pulse. If it is "
             "another surface, let the target take the whole beam and measure again."
         )
-    if strength > _STRONG_SIGNAL:
+    if strength > _STRONG_PER_PULSE:
         warnings.append(
             "So strong a return seldom leaves the detector armed for the pulse's end. Attenuate it "
             "to under 1 photon a pulse and measure again."
         )
     details = {
         "target_m": distance_m,
-        "time_zero_plus_minus_ps": rounded(zero_doubt_ps, 2),
+        "time_zero_plus_minus_ps": rounded(zero_error_ps, 2),
         "fwhm_ps": rounded(width_ps, 4),
-        "fwhm_plus_minus_ps": rounded(width_doubt_ps, 2),
+        "fwhm_plus_minus_ps": rounded(width_error_ps, 2),
         "signal_per_pulse": rounded(strength, 3),
     }
     values = {"time_zero_ps": round(zero_ps, 1), "pulse": stored}
@@ -141,7 +142,7 @@ def measure_pulse(setup: OpticalSetup) -> Outcome:
 
 def _expose(setup: OpticalSetup) -> tuple[_Return, Timing]:
     """Count at the TCSPC's own resolution until the return is clear enough."""
-    data, period_s = setup.take(20).data, setup.timing.period_s
+    data = setup.take(PROBE_MS).data
     setup.check_mode(data)
     blind = photons_in(data) / data.elapsed_s * setup.assumptions.dead_s
     if (
@@ -153,15 +154,14 @@ def _expose(setup: OpticalSetup) -> tuple[_Return, Timing]:
             "In this light, a histogram gives no pulse shape without a measured dead time. "
             "Calibrate with --set tcspc.mode=t3."
         )
-    # With the declared period, the last code would show as a spike or a hole.
+    # With the declared period, the last bin would show as a spike or a hole.
     timing = Timing.for_period(setup.true_period_s(), data.resolution_s)
     # The longer a wait, the less it matters whether an avalanche went unseen at its start.
-    kept = 0.1 if setup.avalanches_unseen else 0.8
-    guard = guard_s(data, period_s, setup.assumptions.dead_s, kept)
+    guard_s = setup.guard_s(data, kept=0.1 if setup.avalanches_unseen else 0.8)
     counts, exposure_s = np.zeros((2, timing.bins), np.int64), 0.0
     while True:
         for block in setup.expose(_SLICE_MS):
-            counts += setup.count(block.data, guard, None, timing)
+            counts += setup.count(block.data, guard_s, None, timing)
             exposure_s += block.data.elapsed_s
         found = _Return(counts, timing)
         done = max((found.sigmas / _GOAL_SIGMAS) ** 2, exposure_s / _LONGEST_S)
@@ -183,6 +183,7 @@ def _expose(setup: OpticalSetup) -> tuple[_Return, Timing]:
 
 
 def _second_peak(shape: Floats, width_bins: float) -> int | None:
+    """The bin of the second highest peak, if it stands out by a tenth of the highest."""
     peaks, _ = signal.find_peaks(shape, prominence=0.1 * shape.max(), distance=max(width_bins, 1))
     return int(peaks[np.argsort(shape[peaks])[-2]]) if len(peaks) > 1 else None
 

@@ -1,7 +1,7 @@
 """The picture that is saved beside a calibration: each step's result and plots."""
 
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from datetime import datetime
 from pathlib import Path
 
@@ -10,13 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from calibration.outcome import Outcome, Plot
+from calibration.outcome import Plot
+from calibration.session import Session
 from calibration.steps import STEPS
-from lidarctl.storage.calibration_file import Calibration
 from lidarctl.storage.files import picture_path, replacing, unused_path, writing
 
 _COLOURS, _GUIDE, _WARNING = ("#1663d6", "#d9480f", "#157a49"), "#444444", "#9a5f00"
-_WIDTH_IN, _PLOTS_IN, _LINE_IN, _WRAP = 13.0, 2.7, 0.21, 160
+_WIDTH_IN, _LINE_CHARS = 13.0, 160
+_PLOTS_IN, _LINE_IN = 2.7, 0.21  # The heights of a row of plots and of a line of text.
 
 
 def fresh_path(folder: Path) -> Path:
@@ -24,27 +25,21 @@ def fresh_path(folder: Path) -> Path:
 
 
 def save_with_report(
-    calibration: Calibration,
-    outcomes: Mapping[str, Outcome],
-    rig_label: str,
-    path: Path,
-    replace_report: bool = False,
-    inputs: Iterable[Path | None] = (),
+    session: Session, path: Path, replace_report: bool = False, inputs: Iterable[Path | None] = ()
 ) -> Path:
-    """Write the calibration, then its report. Returns where that went."""
+    """Write the session's calibration, then its report. Returns the report's path."""
     report = picture_path(path, replace_report, inputs)
-    calibration.save(path)
+    session.calibration.save(path)
     with writing(report, f"{path} itself is saved."), replacing(report) as scratch:
-        report_figure(calibration, outcomes, rig_label).savefig(scratch, dpi=100)
+        report_figure(session).savefig(scratch, dpi=100)
     return report
 
 
-def report_figure(
-    calibration: Calibration, outcomes: Mapping[str, Outcome], rig_label: str
-) -> Figure:
-    """Steps kept from an earlier calibration have their text alone."""
+def report_figure(session: Session) -> Figure:
+    """One section a step. Steps that are kept from an earlier calibration have no plots."""
+    calibration, outcomes = session.calibration, session.outcomes
     heading = [
-        f"{rig_label}; period {calibration.period_ns:g} ns, bins of {calibration.bin_ps:g} ps",
+        f"{session.label}; period {calibration.period_ns:g} ns, bins of {calibration.bin_ps:g} ps",
         "; ".join(calibration.devices.values()),
         "Intervals and ± are 95 %.",
     ]
@@ -78,7 +73,7 @@ def report_figure(
 
 
 def _wrapped(texts: list[str], colour: str) -> list[tuple[str, str]]:
-    return [(line, colour) for text in texts for line in textwrap.wrap(str(text), _WRAP)]
+    return [(line, colour) for text in texts for line in textwrap.wrap(str(text), _LINE_CHARS)]
 
 
 def _draw(axes: Axes, plot: Plot) -> None:

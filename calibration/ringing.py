@@ -1,67 +1,70 @@
 """The detector's sensitivity along a gate whose opening is known."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 
 from calibration.optical_setup import OpticalSetup
 from calibration.outcome import Plot, Series
-from calibration.photons import guard_s
+from calibration.photon_statistics import anscombe
 from lidarctl.inference.counting.counts import coates
 from lidarctl.inference.counting.time_tags import Gate
 from lidarctl.model.arrays import Floats
 from lidarctl.model.timing import Timing
 
-_CELL_S, _LEAD_CELLS = 100e-12, 5
-_FINE_CELLS = 5  # Counted finer than a cell, so that gates can be lined up closely.
-_SETTLED_S, _PLATEAU_END_S = 5e-9, 10e-9
-_ROUND_MS, _MOST_ROUNDS = 20, 12
-_PHOTONS_A_CELL = 18_000  # Four times their noise is the smallest ripple that matters.
-_LEAST_RIPPLE, _BLINDEST_RIPPLE, _NOISE_SIGMAS = 0.03, 0.1, 4
+_CELL_S, _LEAD_CELLS = 100e-12, 5  # The curve's time step, and its steps before the gate opens.
+_BINS_A_CELL = 5  # Counted finer than a cell, so that gates can be lined up closely.
+_SETTLED_S, _PLATEAU_END_S = 5e-9, 10e-9  # Full sensitivity is taken from between these times.
+_ROUND_MS, _MOST_ROUNDS = 20, 12  # At each delay: in all, about 2 s of light at the most.
+_LEAST_RIPPLE, _NOISE_SIGMAS = 0.03, 4  # A ripple counts if it is above both.
+_PHOTONS_A_CELL = 18_000  # With so many, those two limits are equal.
+_WORST_RIPPLE = 0.1  # If the noise would hide a ripple of this share, no result is given.
+_RETURN_SIGMAS = 3  # A cell that is this far above the other delays' holds a return.
 _MARGIN = 1.25  # A ripple sinks into the noise somewhat before it ends.
+_MISSING_PHOTONS = 50  # So many must be lacking at the gate's end to say that it closes early.
 
 
 class Sensitivity:
-    """Pile-up-corrected flux by time since the gate opened, pooled over a sweep."""
+    """Pile-up-corrected flux by time since the gate opened, pooled over several delays."""
 
     def __init__(self, setup: OpticalSetup, delays_ps: list[int], openings_s: Floats) -> None:
         self._setup, self._delays_ps, self._openings_s = setup, delays_ps, openings_s
-        self._timing = Timing.for_period(setup.timing.period_s, _CELL_S / _FINE_CELLS)
+        self._timing = Timing.for_period(setup.timing.period_s, _CELL_S / _BINS_A_CELL)
         self._width_s = setup.assumptions.gate_width_s
-        cell_s, cells = self._timing.bin_width_s * _FINE_CELLS, self._timing.bins // _FINE_CELLS
+        cell_s, cells = self._timing.bin_width_s * _BINS_A_CELL, self._timing.bins // _BINS_A_CELL
         self._times_s = (np.arange(cells) + 0.5 - _LEAD_CELLS) * cell_s
         self._counts = np.zeros((len(delays_ps), 2, cells), np.int64)
         self._settled_s = min(_SETTLED_S, self._width_s / 2)
         self._plateau = (self._times_s > self._settled_s) & (self._times_s < _PLATEAU_END_S)
         self._photons_a_cell = 0.0
 
-    def measure(self, progress: Callable[[float], None]) -> None:
+    def measure(self) -> Iterator[float]:
+        """Yields the share done after each round of the delays."""
         setup, timing, cells = self._setup, self._timing, len(self._times_s)
         dead_s = setup.assumptions.dead_s
         unseen_s = setup.assumptions.gate(0).unseen_s if setup.avalanches_unseen else 0.0
+        lead_s = _LEAD_CELLS * _BINS_A_CELL * timing.bin_width_s
+        width_s = min(self._width_s + lead_s, timing.period_s)
         for done in range(_MOST_ROUNDS):
             for index, delay_ps in enumerate(self._delays_ps):
-                lead_s = _LEAD_CELLS * _FINE_CELLS * timing.bin_width_s
                 first = round((self._openings_s[index] - lead_s) / timing.bin_width_s) % timing.bins
-                width_s = min(self._width_s + lead_s, timing.period_s)
                 gate = Gate(first * timing.bin_width_s, width_s, 0.0, unseen_s=unseen_s)
                 for block in setup.expose(_ROUND_MS, delay_ps):
-                    guard = dead_s if unseen_s else guard_s(block.data, timing.period_s, dead_s, 1)
-                    fine = np.roll(setup.count(block.data, guard, gate, timing), -first, axis=1)
-                    self._counts[index] += (
-                        fine[:, : cells * _FINE_CELLS].reshape(2, cells, -1).sum(axis=2)
-                    )
+                    guard_s = dead_s if unseen_s else setup.guard_s(block.data, kept=1)
+                    fine = np.roll(setup.count(block.data, guard_s, gate, timing), -first, axis=1)
+                    by_cell = fine[:, : cells * _BINS_A_CELL].reshape(2, cells, -1)
+                    self._counts[index] += by_cell.sum(axis=2)
             self._pool()
-            progress(max((done + 1) / _MOST_ROUNDS, self._photons_a_cell / _PHOTONS_A_CELL))
+            yield max((done + 1) / _MOST_ROUNDS, self._photons_a_cell / _PHOTONS_A_CELL)
             if self._photons_a_cell >= _PHOTONS_A_CELL:
                 break
 
     def _pool(self) -> None:
-        """A return falls into another cell at each delay, and is left out there."""
+        """Sum the delays. A return falls into another cell at each, and is left out there."""
         detections, armed = self._counts[:, 0], self._counts[:, 1]
         typical = np.median(detections / np.maximum(armed, 1), axis=0) * armed
-        steady = np.sqrt(detections + 0.375) - np.sqrt(typical + 0.375) < 1.5
+        steady = anscombe(detections) - anscombe(typical) < _RETURN_SIGMAS
         self._seen, armed = (detections * steady).sum(axis=0), (armed * steady).sum(axis=0)
         seen, tries = self._seen[self._plateau].sum(), armed[self._plateau].sum()
         self._expected = armed * max(seen, 1) / max(tries, 1)
@@ -70,16 +73,16 @@ class Sensitivity:
         self._photons_a_cell = float(self._expected[ringing].mean())
 
     @property
-    def bar(self) -> float:
-        """The smallest ripple that would have been seen."""
+    def limit(self) -> float:
+        """The detection limit: the smallest ripple that would have been seen, as a share."""
         return max(_LEAST_RIPPLE, _NOISE_SIGMAS / math.sqrt(self._photons_a_cell + 1))
 
     def ringing_ps(self) -> float | None:
-        """None if the light is too weak to tell."""
-        if self.bar > _BLINDEST_RIPPLE:
+        """How long after its opening the gate rings. None if the light is too weak to tell."""
+        if self.limit > _WORST_RIPPLE:
             return None
-        bars = np.maximum(_LEAST_RIPPLE, _NOISE_SIGMAS / np.sqrt(self._expected + 1))
-        ripples = (np.abs(self._relative - 1) > bars) & (self._times_s < self._settled_s)
+        limits = np.maximum(_LEAST_RIPPLE, _NOISE_SIGMAS / np.sqrt(self._expected + 1))
+        ripples = (np.abs(self._relative - 1) > limits) & (self._times_s < self._settled_s)
         last_s = max(self._times_s[ripples].max(initial=0) + _CELL_S / 2, _CELL_S)
         return float(round(last_s * _MARGIN * 1e12, -1))
 
@@ -98,7 +101,7 @@ class Sensitivity:
         # Bright light leaves nothing armed at the gate's end, and then the end does not matter.
         shortfall = np.cumsum((self._expected / 2 - self._seen)[::-1])[::-1]
         closes = int(shortfall.argmax())
-        if shortfall[closes] > 50 and self._times_s[closes] < self._width_s - 1e-9:
+        if shortfall[closes] > _MISSING_PHOTONS and self._times_s[closes] < self._width_s - 1e-9:
             warnings.append(
                 f"The gate closes after {self._times_s[closes] * 1e9:.1f} ns, not "
                 f"{self._width_s * 1e9:g} ns. Correct detector.gate_width_ns, or the SPAD."

@@ -43,7 +43,7 @@ class Session:
         self.attended = operator is not None or rig.simulated
         self.outcomes: dict[str, Outcome] = {}
         """Of the steps that have succeeded in this session."""
-        self.setup = OpticalSetup(rig.instruments, rig.config, rig.configured_pulse)
+        self.setup = OpticalSetup(rig.instruments, rig.config)
         timing = self.setup.timing
         self.setup.calibration = Calibration(
             created=now(),

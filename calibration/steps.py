@@ -1,4 +1,4 @@
-"""The procedures, in an order that switches the SPAD's mode only once."""
+"""The calibration's steps, in an order that switches the SPAD's mode only once."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass

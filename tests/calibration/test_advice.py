@@ -1,7 +1,7 @@
 import pytest
 
 import lidarctl
-from calibration.expectation import expected_s
+from calibration.forecast import expected_s
 from calibration.outcome import StepSkipped
 from tests.calibration.trials import NO_MAP, advice_trial, emulated, opened, patch
 

@@ -47,7 +47,7 @@ def test_any_target_anywhere_gives_the_lag_with_a_beam_of_any_width(target, blur
     means = np.full((2, 600, 100), 40.0)
     means[..., 20], means[..., 55] = 40 + 80 * near, 40 + 30 * (1 - near)
     fit = fit_lag(np.random.default_rng(0).poisson(means).astype(float), 5.0)
-    assert abs(fit.lag_us - 210) < 1.5 * fit.doubt_us < 15
+    assert abs(fit.lag_us - 210) < 1.5 * fit.error_us < 15
 
 
 def test_no_edge_gives_no_lag(monkeypatch):

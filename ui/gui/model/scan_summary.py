@@ -2,7 +2,7 @@
 
 import math
 
-from calibration.expectation import expected_s
+from calibration.forecast import expected_s
 from lidarctl.acquisition.rig import calibration_of
 from lidarctl.model.config import Config, settled
 from lidarctl.model.durations import duration

@@ -113,7 +113,7 @@ class SessionRunner(QObject):
 
         def job() -> Path:
             require_new(path := fresh_path(folder))
-            save_with_report(session.calibration, session.outcomes, session.label, path)
+            save_with_report(session, path)
             return path
 
         self._submit("saving", job, saved)
