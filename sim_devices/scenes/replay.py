@@ -20,6 +20,7 @@ _SIGNIFICANT = 4.0
 """Standard deviations by which the counts must depart from the run's own fit to be believed."""
 _SUM_SLACK = 1e-3  # Probabilities that were rounded may sum to a little over 1.
 _LEAST_ARMED = 1e-6  # A stack tells nothing of a bin that is armed in a smaller share of cycles.
+_NOMINAL_CYCLES = 500  # `coates` assumes half a miss in these, which caps a chance at 0.999.
 _PEAK_BINS = 5  # A stack's peak is found at this width, and its signal summed this far either way.
 
 
@@ -140,9 +141,8 @@ def replay_stack(path: Path, stack: Array, config: Config) -> Scene:
         since_gate += total * (np.arange(bins) < opens[:, None])
         armed = np.maximum(1 - since_gate, 0).sum(axis=1)
         seen = armed > _LEAST_ARMED
-        transient = -np.log1p(
-            -np.minimum(first.sum(axis=1) / np.maximum(armed, _LEAST_ARMED), 0.999)
-        )
+        chance = first.sum(axis=1) / np.maximum(armed, _LEAST_ARMED)
+        transient = coates(chance * _NOMINAL_CYCLES, np.full_like(chance, _NOMINAL_CYCLES))
         ambient[row] = _ambient(transient, seen)
         excess[row] = np.where(seen, transient - ambient[row, :, None], 0)
     peak = ndimage.uniform_filter1d(excess, _PEAK_BINS, mode="wrap").argmax(axis=-1)
