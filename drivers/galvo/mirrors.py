@@ -128,7 +128,7 @@ class Galvo(Scanner):
         )
 
     def _jump_to_rest(self) -> None:
-        """For when the outputs are unknown, so no ramp can be made. Single jumps are harmless."""
+        """Go to rest from unknown voltages, without a ramp. The mirrors are rated for one jump."""
         self._write(REST_V)
         self._clock.sleep(_FULL_JUMP_S)
 

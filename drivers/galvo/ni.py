@@ -11,7 +11,7 @@ from lidarctl.model.errors import DeviceError, InputError, TransientDeviceError
 
 TaskMaker = Callable[[], Any]
 
-_FULL_SCALE_V = 10.0
+_FULL_SCALE_V = 10.0  # The widest range of the cards, and of the mirrors' inputs.
 # Error codes, from `nidaqmx.error_codes.DAQmxErrors`.
 UNDERFLOWS = (-200290, -200621, -200016, -200018)
 _NO_DEVICE, _RESERVED = -200220, -50103

@@ -25,17 +25,27 @@ class Dialect:
     prefix: str
     select_dc: str
     """Selects DC, and must leave the output at its present level, `volts`."""
-    on: str
-    off: str
+    off_on: tuple[str, str]
     tracking: str
     joins_commands: bool
 
 
 _DIALECTS = {
-    "keysight": Dialect(r"335[0-9][02][AB]", "", "SOUR{n}:FUNC DC", "1", "0", "TRAC", True),
-    # The first two numbers are dummies. Whether it takes several commands a line is unknown.
+    "keysight": Dialect(
+        model_pattern=r"335[0-9][02][AB]",
+        prefix="",
+        select_dc="SOUR{n}:FUNC DC",
+        off_on=("0", "1"),
+        tracking="TRAC",
+        joins_commands=True,
+    ),
     "rigol": Dialect(
-        r"DG10[0-9]2Z", ":", "SOUR{n}:APPL:DC 1,1,{volts:.5f}", "ON", "OFF", "TRACK", False
+        model_pattern=r"DG10[0-9]2Z",
+        prefix=":",
+        select_dc="SOUR{n}:APPL:DC 1,1,{volts:.5f}",  # The first two numbers are dummies.
+        off_on=("OFF", "ON"),
+        tracking="TRACK",
+        joins_commands=False,  # Whether it takes several commands a line is unknown.
     ),
 }
 
@@ -143,8 +153,7 @@ class Generator(VoltageSource):
             log.warning("The generator does not hold its range, so a change may kick the mirrors.")
 
     def _switch_outputs(self, on: bool) -> None:
-        word = self._dialect.on if on else self._dialect.off
-        self._command(*(f"OUTP{n} {word}" for n in self._channels))
+        self._command(*(f"OUTP{n} {self._dialect.off_on[on]}" for n in self._channels))
         for n in self._channels:
             if self._is_on(f"OUTP{n}") != on:
                 fault = "off. Look for an overload" if on else "on. Turn it off on its panel"

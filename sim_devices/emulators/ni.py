@@ -35,9 +35,12 @@ class CardModel(NamedTuple):
     range_v: tuple[float, float] = (-10.0, 10.0)
 
 
+_X_SERIES = CardModel(
+    "PCIe-6363", False, 2.86e6, timebase_hz=100e6, clocked_lines=32, counters=4, reads_back=True
+)
 MODELS: dict[CardKind, CardModel] = {
-    "x-pcie": CardModel("PCIe-6363", False, 2.86e6, 100e6, 32, 4, True),
-    "x-usb": CardModel("USB-6363", True, 2.86e6, 100e6, 32, 4, True),
+    "x-pcie": _X_SERIES,
+    "x-usb": _X_SERIES._replace(product_type="USB-6363", on_usb=True),
     "counter-markers": CardModel("USB-6211", True, 250e3, counters=2, reads_back=True),
     "no-markers": CardModel("USB-6001", True, 5e3),
     "on-demand": CardModel("static output card", False),

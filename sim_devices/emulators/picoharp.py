@@ -22,7 +22,7 @@ _METER_SAMPLE_COUNTS = 20_000  # Gives the rate to 0.7 %, without making a whole
 
 
 class PicoHarpUnit:
-    """Changes hold the world's lock: on the wall clock, other threads make photons too."""
+    """Its methods take the world's lock: on the wall clock, other threads make photons too."""
 
     def __init__(self, world: World, faults: Faults, seed: int) -> None:
         self._world, self._faults, self._clock = world, faults, world.clock
