@@ -31,7 +31,7 @@ class _Comparison:
 
     def __init__(self, forecast: Forecast, can_sweep: bool) -> None:
         free, gated = forecast.free_running(), forecast.gated()
-        self.free_block_ms, self.search_block_ms = free.block_ms, gated.block_ms
+        self.block_ms = {"free-running": free.block_ms, "search": gated.block_ms}
         self.ms = {
             "free-running": free.pixel_ms,
             "search": gated.pixel_ms,
@@ -79,13 +79,11 @@ def advise(setup: OpticalSetup) -> Outcome:
     details = {
         "settings": settings,
         "gating": settings["acquisition.gating"],
-        "block_ms": as_is.free_block_ms
-        if as_is.stepping == "free-running"
-        else as_is.search_block_ms,
+        "block_ms": as_is.block_ms[as_is.stepping],
         "pixel_ms": rounded(as_is.best_ms, 3),
         "frame_s": rounded(as_is.best_ms * pixels / 1e3, 3),
         **{f"{way.replace('-', '_')}_pixel_ms": rounded(ms[way], 3) for way in _WAYS},
-        "free_running_block_ms": as_is.free_block_ms,
+        "free_running_block_ms": as_is.block_ms["free-running"],
         "raster_exposure_us": rounded(forecast.raster_exposure_ms * 1e3, 2),
         "transmission": rounded(transmission, 2),
         "signal_per_pulse": signal,
@@ -119,7 +117,7 @@ def _settings(config: Config, forecast: Forecast, as_is: _Comparison) -> dict[st
         "acquisition.stop_rule": "confidence",
         "acquisition.stop_below": forecast.stop_below,
         "acquisition.exposure_us": int(rounded(cap_us, 1)),
-        "acquisition.block_ms": as_is.free_block_ms if free else "auto",
+        "acquisition.block_ms": as_is.block_ms[as_is.best] if free else "auto",
     }
 
 

@@ -18,7 +18,7 @@ _WORST_NS = 0.5  # With a wider ± it fails.
 _BLUR_NS = 0.3  # Jitter rounds the edge off for less than this.
 _STRAY_GAPS = 2  # The shortest gaps, which are skipped in case they are glitches.
 _SLOPE_GAPS = 200  # The fewest that the slope beyond the edge is fitted to, for 7 % of noise.
-_PHASES = 64  # Parts of the period, among which a return's are found.
+_PHASES = 64  # The period is cut into so many parts, to find those that hold a return.
 
 
 def measure_dead_time(setup: OpticalSetup) -> Outcome:

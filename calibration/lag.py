@@ -15,7 +15,8 @@ from lidarctl.model.streams import Records
 from lidarctl.model.sweeps import SweepLimits, Waveform
 
 _HALF_SPAN_DEG = 3.0  # To either side. A wider pass is faster, so the edge is sharper in time.
-_HALF_PASS_S = 1.5e-3  # At least. A pass must be long beside the lag, yet fit the TCSPC's buffer.
+_MOST_OF_FRAME = 0.4  # That span as a share of the frame's width. The rest is room for turning.
+_HALF_PASS_S, _HALF_PASS_LAGS = 1.5e-3, 5  # At least so long, and so many declared lags.
 _SLICE_S, _ARRIVAL_BIN_S = 5e-6, 0.5e-9  # Photons are binned along the pass, and by their arrival.
 _FIRST_ROUNDS, _MOST_ROUNDS = 12, 384  # The swings double in number until the goal is met.
 _GOAL_US, _WORST_US = 3.0, 10.0  # The ± at which the step ends, and above which it fails.
@@ -26,11 +27,11 @@ class _Swing:
 
     def __init__(self, setup: OpticalSetup, limits: SweepLimits) -> None:
         scanner, sample_s = setup.config.scanner, limits.sample_s
-        half_s = max(_HALF_PASS_S, 5 * scanner.lag_us / 1e6, 1 / limits.turns_per_s)
+        half_s = max(_HALF_PASS_S, _HALF_PASS_LAGS * scanner.lag_us / 1e6, 1 / limits.turns_per_s)
         half = math.ceil(half_s / sample_s)
         self.half_s = half * sample_s
         speed = min(
-            min(_HALF_SPAN_DEG, 0.4 * setup.config.scan.fov_x_deg) / self.half_s,
+            min(_HALF_SPAN_DEG, _MOST_OF_FRAME * setup.config.scan.fov_x_deg) / self.half_s,
             limits.speed_deg_per_s,
             0.4 * limits.acceleration_deg_per_s2 * self.half_s,  # Turns stay inside the frame.
         )
@@ -81,9 +82,7 @@ def measure_lag(setup: OpticalSetup) -> Outcome:
             fit = fit_lag(counts, slice_us)
             if not (fit and fit.error_us <= _GOAL_US):
                 wanted = min(2 * wanted, _MOST_ROUNDS)
-        plots = (
-            partial(_plots, fit) if fit else partial(_arrival_plots, counts, setup.timing.period_s)
-        )
+        plots = partial(_plots, fit) if fit else partial(_arrival_plots, setup, counts)
         setup.show_progress(rounds / (_FIRST_ROUNDS + rounds), plots)
     if fit is None or fit.error_us > _WORST_US:
         raise StepFailed(
@@ -143,10 +142,11 @@ def _outcome(setup: OpticalSetup, fit: LagFit, rounds: int) -> Outcome:
     return Outcome({"mirror_lag_us": round(max(fit.lag_us, 0.0), 1)}, details, lines, _plots(fit))
 
 
-def _arrival_plots(counts: Floats, period_s: float) -> list[Plot]:
+def _arrival_plots(setup: OpticalSetup, counts: Floats) -> list[Plot]:
     """The plot until there is a fit: the surface on each side of the edge should make a peak."""
     photons = counts.sum(axis=(0, 1))[:-1]
-    series = [Series("both ways", np.linspace(0, period_s * 1e9, len(photons)), photons)]
+    times_ns = np.linspace(0, setup.timing.period_s * 1e9, len(photons))
+    series = [Series("both ways", times_ns, photons)]
     return [Plot("All along the sweep", "After the pulse (ns)", "Counts", series)]
 
 

@@ -13,7 +13,6 @@ from calibration.photon_statistics import find_returns
 from lidarctl.inference.counting.checks import photons_in
 from lidarctl.inference.counting.counts import coates
 from lidarctl.model.arrays import Floats, Ints
-from lidarctl.model.devices import Histogram
 from lidarctl.model.pulse import Pulse
 from lidarctl.model.timing import METRES_PER_SECOND, Timing
 from lidarctl.storage.calibration_file import PulseShape
@@ -145,11 +144,7 @@ def _expose(setup: OpticalSetup) -> tuple[_Return, Timing]:
     data = setup.take(PROBE_MS).data
     setup.check_mode(data)
     blind = photons_in(data) / data.elapsed_s * setup.assumptions.dead_s
-    if (
-        isinstance(data, Histogram)
-        and setup.calibration.dead_time_ns is None
-        and blind > _MOSTLY_BLIND
-    ):
+    if not setup.has_time_tags and setup.calibration.dead_time_ns is None and blind > _MOSTLY_BLIND:
         raise StepFailed(
             "In this light, a histogram gives no pulse shape without a measured dead time. "
             "Calibrate with --set tcspc.mode=t3."
