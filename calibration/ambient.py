@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from calibration.ambient_level import AmbientLevel, AmbientMap
-from calibration.optical_setup import GATE_SLACK_S, PROBE_MS, OpticalSetup
+from calibration.optical_setup import PROBE_MS, OpticalSetup
 from calibration.outcome import Outcome, Plot, Series, StepFailed, rounded
 from calibration.photon_statistics import Scatter, poisson_interval, scatter
-from lidarctl.inference.counting.checks import photons_in
+from lidarctl.inference.counting.checks import GATE_OFFSET_SLACK_S, photons_in
 from lidarctl.inference.counting.counts import ARMED, coates
 from lidarctl.inference.counting.time_tags import Gate
 from lidarctl.model.arrays import Ints
@@ -140,7 +140,7 @@ def _gate_in_place(setup: OpticalSetup) -> Gate | None:
     if setup.mode != "gated" or setup.calibration.gate_offset_ps is None or setup.avalanches_unseen:
         return None
     gate = setup.assumptions.gate(0)
-    return dataclasses.replace(gate, ringing_s=gate.ringing_s + GATE_SLACK_S, unseen_s=0.0)
+    return dataclasses.replace(gate, ringing_s=gate.ringing_s + GATE_OFFSET_SLACK_S, unseen_s=0.0)
 
 
 def _check_steady(setup: OpticalSetup, exposure: _Exposure, level: AmbientLevel) -> Scatter:

@@ -10,6 +10,7 @@ from calibration.report import fresh_path, save_with_report
 from calibration.session import Session
 from calibration.steps import choose_steps
 from lidarctl.acquisition.bench.instruments import Instruments
+from lidarctl.acquisition.bench.owner import InstrumentOwner
 from lidarctl.acquisition.control import Control
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator
@@ -37,11 +38,11 @@ class Job:
     operator: Operator | None = None
     config_file: Path | None = None
     """Where `config` was read from, so that it is not written over."""
-    instruments: Instruments | None = None
+    owner: InstrumentOwner | None = None
 
     def __post_init__(self) -> None:
         self.step_names = choose_steps(self.steps)
-        self.session = Session(self.config, self.operator, self.instruments)
+        self.session = Session(self.config, self.operator, self.owner)
         self.failed: dict[str, str] = {}
         self.skipped: dict[str, str] = {}
         self.path: Path | None = None
@@ -69,7 +70,17 @@ class Job:
         on_step_end: Callable[[Outcome | RunError], None] = lambda result: None,
     ) -> None:
         """A step that fails or is skipped is noted, and the others go on."""
-        session, control, complete = self.session, control or Control(), False
+        control = control or Control()
+        with self.session.borrowed(control):
+            self._run(control, on_step_start, on_step_end)
+
+    def _run(
+        self,
+        control: Control,
+        on_step_start: Callable[[str], None],
+        on_step_end: Callable[[Outcome | RunError], None],
+    ) -> None:
+        session, complete = self.session, False
         try:
             for warning in session.open():
                 control.notify(warning)
@@ -125,7 +136,7 @@ def calibrate(
     block_laser: bool = False,
     map_side: int = Options.map_side,
     signal_per_pulse: float | None = None,
-    instruments: Instruments | None = None,
+    instruments: Instruments | InstrumentOwner | None = None,
 ) -> Calibration:
     """Measure, save and return a calibration, as `lidarctl calibrate` does.
 
@@ -145,8 +156,12 @@ def calibrate(
         signal_per_pulse: The signal to advise for. By default the one that is seen.
         instruments: A connection's open instruments, which stay open.
     """
+    settings, owner = configure(config), instruments
+    if isinstance(owner, Instruments):
+        given, owner = owner, InstrumentOwner()
+        owner.adopt(given, settings)
     job = Job(
-        configure(config),
+        settings,
         None if out is None else Path(out),
         steps,
         options=Options(target_m, block_laser, map_side, signal_per_pulse),
@@ -154,7 +169,7 @@ def calibrate(
         overwrite=overwrite,
         operator=operator,
         config_file=None if isinstance(config, Config) else Path(config),
-        instruments=instruments,
+        owner=owner,
     )
     job.run()
     job.check()

@@ -12,9 +12,8 @@ from lidarctl.acquisition.bench.checks import assume
 from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.acquisition.bench.operation import Operation
 from lidarctl.acquisition.control import Control
-from lidarctl.acquisition.sources import measuring
-from lidarctl.acquisition.sources.measuring import Measurement, Measurer
-from lidarctl.inference.counting.checks import gate_error_s
+from lidarctl.acquisition.sources.measuring import Measurement, Measurer, Step
+from lidarctl.inference.counting.checks import GATE_OFFSET_SLACK_S, gate_error_s
 from lidarctl.inference.counting.counts import GATES
 from lidarctl.inference.counting.time_tags import Gate, count_block
 from lidarctl.inference.policies.gates import Assumptions
@@ -25,7 +24,6 @@ from lidarctl.model.errors import DeviceError
 from lidarctl.model.timing import Timing
 from lidarctl.storage.calibration_file import Calibration
 
-GATE_SLACK_S = 0.5e-9  # How far a gate may have drifted from its calibration and still be used.
 PROBE_MS = 20  # A first measurement, for the count rate and the gaps. Longer is steadier.
 _LONGEST_MS = 200  # Of one measurement. Longer ones would save overhead, but hold up the plots.
 _SHORTEST_HISTOGRAM_MS = 50  # So that the uncertainty of each blind start counts for little.
@@ -139,7 +137,7 @@ class OpticalSetup:
         """One measurement, shortened if need be to fit the TCSPC's buffer."""
         self.control.checkpoint()
         angles_deg, length_ms = angles_deg or self.centre_deg, min(length_ms, _LONGEST_MS)
-        request = measuring.Request(angles_deg, self._wanted_mode, delay_ps, length_ms, exact)
+        request = Step(angles_deg, self._wanted_mode, delay_ps, length_ms, exact)
         block = self.measurer.take(request, self.control)
         self.mode, self.has_time_tags = self._wanted_mode, isinstance(block.data, TimeTags)
         return block
@@ -167,7 +165,7 @@ class OpticalSetup:
         except DeviceError as error:
             hint = " If it is, attenuate the return: a very strong one casts such a shadow."
             raise StepFailed(f"{error}{'' if gate else hint}") from None
-        if error_s and abs(error_s) > GATE_SLACK_S:
+        if error_s and abs(error_s) > GATE_OFFSET_SLACK_S:
             raise StepFailed(
                 f"The gate opens {abs(error_s) * 1e9:.1f} ns from where it was calibrated. "
                 "Calibrate the gate and time zero again."

@@ -1,15 +1,17 @@
 """A calibration session: open the instruments, run steps in any order, and collect the results."""
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 from calibration.optical_setup import OpticalSetup
 from calibration.options import Options
 from calibration.outcome import Outcome, ProgressListener, StepSkipped
 from calibration.steps import STEPS
-from lidarctl.acquisition.bench.instruments import ROLES, Instruments
+from lidarctl.acquisition.bench.instruments import ROLES, SafeState, by_hand
+from lidarctl.acquisition.bench.owner import InstrumentOwner
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.instrument_rig import InstrumentRig
-from lidarctl.acquisition.rig import RigContext, rig_in_context
+from lidarctl.acquisition.rig import RigContext, borrow_rig
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator, Request
 from lidarctl.model.errors import InputError
@@ -18,22 +20,24 @@ from lidarctl.storage.runs.contents import now
 
 
 class Session:
-    """Creating one touches no hardware. Use it from one thread, and `close` it on every way out.
+    """Creating one opens no device. Use it inside `borrowed`, and `close` it on every way out.
 
-    With no operator, a step that needs a person at real instruments raises `StepSkipped`.
-    `instruments` are those of a held connection; otherwise it makes its own.
+    With no operator, a step that needs a person at real instruments raises `StepSkipped`. Without
+    an owner to borrow from, the instruments are opened for this session alone.
     """
 
     def __init__(
-        self,
-        config: Config,
-        operator: Operator | None = None,
-        instruments: Instruments | None = None,
+        self, config: Config, operator: Operator | None = None, owner: InstrumentOwner | None = None
     ) -> None:
-        rig = None
+        self.owner, self._owns_instruments = owner or InstrumentOwner(), owner is None
+        self._operator, rig = operator or self._nobody, None
+        self.safe_state = SafeState()
+        """What the devices confirmed after the last step, or on closing."""
         if config.rig.kind != "ideal":
-            context = RigContext(operator=operator or self._nobody, instruments=instruments)
-            rig = rig_in_context(config.updated({"rig.calibration": None}), context)
+            with self.borrowed(Control()):
+                rig = borrow_rig(
+                    self.owner, config.updated({"rig.calibration": None}), RigContext()
+                )
         if not isinstance(rig, InstrumentRig):
             raise InputError(
                 f"The {config.rig.kind} rig has no instruments to calibrate. Use --rig emulated to "
@@ -55,9 +59,14 @@ class Session:
     def calibration(self) -> Calibration:
         return self.setup.calibration
 
+    def borrowed(self, control: Control) -> AbstractContextManager[None]:
+        """Meanwhile, parking the rig from elsewhere stops `control`."""
+        return self.owner.borrowed(self._operator, control.request_stop)
+
     def open(self) -> list[str]:
         """Returns what the devices warn of."""
         instruments = self.setup.instruments
+        self.owner.adopt(instruments, self.setup.config)  # They may have been released.
         instruments.open()
         self.calibration.check_devices(instruments.identities())  # When connecting again.
         self._change(devices=instruments.identities())
@@ -85,8 +94,9 @@ class Session:
         try:
             outcome = STEPS[name].procedure(setup)
         finally:
-            for problem in setup.instruments.make_safe():
-                setup.control.notify(f"{problem} Check the instrument by hand.")
+            self.safe_state = self.owner.rest()
+            for problem in self.safe_state.problems:
+                setup.control.notify(by_hand(problem))
         summary = [f"{label}: {text}" for label, text in outcome.lines.items()]
         record = {"measured": now(), "summary": summary, **outcome.details}
         if outcome.warnings:
@@ -98,9 +108,10 @@ class Session:
         self._change(created=now(), steps=steps, **outcome.values)
         return outcome
 
-    def close(self) -> list[str]:
-        """The safe state. Returns what is left for a person to do."""
-        notes = [f"{p} Check the instrument by hand." for p in self.setup.instruments.close()]
+    def close(self, disconnect: bool = False) -> list[str]:
+        """Reach the safe state. Returns what is left for a person to do."""
+        self.safe_state = self.owner.rest(disconnect or self._owns_instruments)
+        notes = [by_hand(problem) for problem in self.safe_state.problems]
         if not self.simulated and (undone := self.setup.left_undone()):
             notes.append(f"Before you scan, {' and '.join(undone)}.")
         return notes

@@ -1,10 +1,14 @@
 """The emulated rig: the real drivers and the real loop, over emulators that share one world."""
 
+import dataclasses
+
+from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.instrument_rig import InstrumentRig
 from lidarctl.acquisition.rig import RigContext
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.config import Config
+from lidarctl.model.devices import Operator
 from lidarctl.storage.pulse_file import configured_pulse
 from sim_devices.emulators import build_instruments
 from sim_devices.emulators.instruments import EmulatedInstruments
@@ -15,18 +19,24 @@ class EmulatedRig(InstrumentRig):
     label = "emulated rig (simulated; the real drivers over emulators, with all overheads)"
     simulated = True
 
+    @classmethod
+    def create_instruments(cls, config: Config, operator: Operator) -> Instruments:
+        """The emulated world has an operator of its own, who does at once what is asked."""
+        scene, config = load_scene(config, RigContext())
+        return build_instruments(config.resolved(), scene, configured_pulse(config))
+
     def __init__(self, config: Config, context: RigContext) -> None:
         self._scene, config = load_scene(config, context)
+        if isinstance(context.instruments, EmulatedInstruments):
+            context.instruments.world.show(self._scene, config.resolved().grid())
         pulse = configured_pulse(config, context.stored)
         instruments = context.instruments or build_instruments(
             config.resolved(), self._scene, pulse
         )
-        super().__init__(config, context, instruments)
-        self._shared = context.instruments is not None
+        super().__init__(config, dataclasses.replace(context, instruments=instruments))
+        self.doubts = context.doubts
 
     def open(self, control: Control) -> None:
-        if self._shared and isinstance(self.instruments, EmulatedInstruments):
-            self.instruments.world.show(self._scene, self.config.grid())
         super().open(control)
         warn_of_aliasing(self._scene, self.timing, control)
 

@@ -1,4 +1,4 @@
-"""The line between a controller and the rig it runs: requests one way, news the other."""
+"""Carries pause and stop from a controller to the rig that it runs, and events back."""
 
 import threading
 import time
@@ -49,6 +49,10 @@ class Control:
     def stopping(self) -> bool:
         return self._stopping
 
+    def raise_if_stopping(self) -> None:
+        if self._stopping:
+            raise Cancelled("Stopped by the operator.")
+
     def pausing(self) -> bool:
         return self._paused
 
@@ -65,8 +69,7 @@ class Control:
                 while not self._stopping and (self._paused or time.perf_counter() < until_s):
                     left_s = _POLL_S if self._paused else until_s - time.perf_counter()
                     self._changed.wait(min(left_s, _POLL_S))
-        if self._stopping:
-            raise Cancelled("Stopped by the operator.")
+        self.raise_if_stopping()
         if self._abandoning:
             self._abandoning = False
             raise PixelAbandoned

@@ -10,13 +10,15 @@ import numpy as np
 
 from lidarctl.acquisition.bench.checks import (
     assume,
-    doubts,
+    check_frame_reach,
+    check_sync_rate,
+    hold_off_doubts,
     out_of_reach,
     rate_doubts,
     uncalibrated,
 )
 from lidarctl.acquisition.bench.instruments import ROLES, Instruments
-from lidarctl.acquisition.bench.operation import Ledger, Operation
+from lidarctl.acquisition.bench.operation import METER_S, Ledger, Operation
 from lidarctl.acquisition.bench.sweep_limits import sweep_mechanics
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.events import PixelsDone
@@ -28,7 +30,12 @@ from lidarctl.acquisition.sources.source import Setup, Source
 from lidarctl.acquisition.sources.stepping import StepSource
 from lidarctl.acquisition.sources.sweeping import SweepSource
 from lidarctl.acquisition.sources.waveforms import glide
-from lidarctl.inference.counting.checks import ambient_slopes, gate_error_s, photons_in
+from lidarctl.inference.counting.checks import (
+    GATE_OFFSET_SLACK_S,
+    ambient_slopes,
+    gate_error_s,
+    photons_in,
+)
 from lidarctl.inference.counting.counts import ARMED, GATES, MOST_COUNT, Counted
 from lidarctl.inference.counting.strokes import count_stroke
 from lidarctl.inference.counting.time_tags import arming_for, count_block, new_scratch
@@ -44,13 +51,12 @@ from lidarctl.inference.posterior.results import unscanned
 from lidarctl.inference.rules import FREE_RUNNING, SEARCH, Rules, Task
 from lidarctl.model.arrays import Array
 from lidarctl.model.config import Config, settled
-from lidarctl.model.devices import TimeTags
+from lidarctl.model.devices import Operator, TimeTags
 from lidarctl.model.errors import DeviceError, InputError
 from lidarctl.model.streams import Records
 from lidarctl.model.timing import Timing
 
-_FIRST_LOOK_MS = 5
-_GATE_SLACK_S = 0.5e-9
+_FIRST_LOOK_MS = 5  # In daylight, enough photons to see the gate's edge.
 _STEP_SLACK_S = 0.55e-3  # Measurements last whole milliseconds.
 _SWEEP_SLACK = 0.01  # Of the cap. A stroke's dwells are never exactly as planned.
 
@@ -58,16 +64,23 @@ _SWEEP_SLACK = 0.01  # Of the cap. A stroke's dwells are never exactly as planne
 class InstrumentRig(Rig):
     label = "real instruments"
     simulated = False
+    instruments: Instruments
 
-    def __init__(self, config: Config, context: RigContext, instruments: Instruments) -> None:
+    @classmethod
+    def create_instruments(cls, config: Config, operator: Operator) -> Instruments:
+        """The real ones. It never falls back to a simulation."""
+        return Instruments.from_config(config.resolved(), operator)
+
+    def __init__(self, config: Config, context: RigContext) -> None:
+        instruments = context.instruments or self.create_instruments(config, context.operator)
         super().__init__(config, context)
         self.instruments = instruments
+        self._aimed_deg: tuple[float, float] | None = None
+        self._x_deg, self._y_deg = self.config.grid().angles_deg()
         self._raw: RawRecorder | None = None
         if self.config.acquisition.keep_raw and self.config.tcspc.mode != "t3":
             raise InputError('acquisition.keep_raw needs time tags. Set tcspc.mode = "t3".')
-        x_deg, y_deg = self.config.grid().angles_deg()
-        for x, y in itertools.product(x_deg[[0, -1]], y_deg[[0, -1]]):
-            instruments.scanner.check_reach(float(x), float(y))
+        check_frame_reach(self.config, instruments)
         acquisition, self.mechanics = self.config.acquisition, None
         if acquisition.motion == "sweep" and acquisition.gating != "function":
             self.mechanics = sweep_mechanics(self.config, self.calibration, instruments)
@@ -114,10 +127,10 @@ class InstrumentRig(Rig):
         sync_hz = self._checked_sync_hz(operation, control)
         counted = Timing(self.timing.bins, 1 / sync_hz / self.timing.bins)
         stream = np.random.SeedSequence(config.scan.seed).generate_state(1, np.uint64)
-        self.setup = Setup(operation, assumptions, counted, config.grid(), stream)
-        self._steps = StepSource(self.setup)
+        self.setup = Setup(operation, assumptions, counted, stream)
+        self._steps = StepSource(self.setup, self._angles_deg)
         for doubt in itertools.chain(
-            doubts(config, instruments.detector.hold_off_s),
+            hold_off_doubts(config, instruments.detector.hold_off_s),
             out_of_reach(config, self.timing, assumptions),
             rate_doubts(config, sync_hz),
             *(instruments.device(role).warnings() for role in ROLES if role != "tcspc"),
@@ -155,7 +168,7 @@ class InstrumentRig(Rig):
         if not photons_in(taken.data):
             control.notify("No photons arrive at first. Check the SPAD's power, mode and cables.")
         error_s = gate_error_s(taken.data, self.timing, gate)
-        if error_s is not None and abs(error_s) > _GATE_SLACK_S:
+        if error_s is not None and abs(error_s) > GATE_OFFSET_SLACK_S:
             offset_s = setup.assumptions.gate_offset_s + error_s
             setup.assumptions = dataclasses.replace(setup.assumptions, gate_offset_s=offset_s)
             way = "later" if error_s > 0 else "earlier"
@@ -175,18 +188,22 @@ class InstrumentRig(Rig):
                 )
 
     def _checked_sync_hz(self, operation: Operation, control: Control) -> float:
-        laser = self.config.laser
-        for _ in range(self.config.rig.retries + 1):
-            sync_mhz = operation.retrying(self.instruments.tcspc.rates, control).sync_hz / 1e6
-            if abs(sync_mhz / laser.rate_mhz - 1) * 1e6 <= laser.rate_tolerance_ppm:
-                return sync_mhz * 1e6
-            self.instruments.clock.sleep(0.15)
-        if sync_mhz == 0:
-            raise DeviceError("The TCSPC sees no sync. Switch the laser on, and check its cable.")
-        raise DeviceError(
-            f"The sync runs at {sync_mhz:.6g} MHz, but laser.rate_mhz is {laser.rate_mhz:g}. "
-            f"If the laser is right, set laser.rate_mhz = {sync_mhz:.6g}."
-        )
+        for tries_left in range(self.config.rig.retries, -1, -1):
+            sync_hz = operation.retrying(self.instruments.tcspc.rates, control).sync_hz
+            try:
+                check_sync_rate(self.config, sync_hz)
+                break
+            except DeviceError:
+                if not tries_left:
+                    raise
+            self.instruments.clock.sleep(METER_S)
+        return sync_hz
+
+    def aim(self, angles_deg: tuple[float, float] | None) -> None:
+        self._aimed_deg = angles_deg
+
+    def _angles_deg(self, place: tuple[int, int]) -> tuple[float, float]:
+        return self._aimed_deg or (float(self._x_deg[place[1]]), float(self._y_deg[place[0]]))
 
     def identities(self) -> dict[str, str]:
         return self.instruments.identities()
@@ -196,9 +213,8 @@ class InstrumentRig(Rig):
         self._raw = self.setup.raw = RawRecorder(run_path, self.timing.period_s, identity)
 
     def close(self) -> list[str]:
-        problems = self.instruments.close()
         raw, self._raw = self._raw, None
-        return problems + (raw.close() if raw else [])
+        return raw.close() if raw else []
 
     def acquire(self, task: Task, pixels: Array, control: Control) -> Iterator[PixelsDone]:
         model, _, policy = task.rules
@@ -260,7 +276,4 @@ class InstrumentRig(Rig):
         return dataclasses.replace(task, rules=task.rules._replace(policy=policy))
 
 
-def create_rig(config: Config, context: RigContext) -> InstrumentRig:
-    """The rig of real instruments. It never falls back to a simulation."""
-    instruments = context.instruments or Instruments.from_config(config, context.operator)
-    return InstrumentRig(config, context, instruments)
+create_rig = InstrumentRig

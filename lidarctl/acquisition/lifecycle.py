@@ -6,13 +6,18 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
-from lidarctl.acquisition.bench.instruments import SafeState
+from lidarctl.acquisition.bench.instruments import SafeState, by_hand
+from lidarctl.acquisition.bench.owner import InstrumentOwner
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.events import Event, Notice, State, StateChanged
-from lidarctl.acquisition.owner import Keeper
-from lidarctl.acquisition.rig import Rig
-from lidarctl.model.errors import Cancelled, StateError
+from lidarctl.acquisition.rig import Rig, RigContext, borrow_rig
+from lidarctl.inference.policies.custom import LivePixel
+from lidarctl.inference.rules import Rules
+from lidarctl.model.config import Config
+from lidarctl.model.devices import Operator
+from lidarctl.model.errors import Cancelled, DeviceError, StateError
 
 log = logging.getLogger(__name__)
 
@@ -27,12 +32,14 @@ class Lifecycle(ABC):
     run. Each hears every state in order, though `state` may have moved on by then.
     """
 
-    def __init__(self, connection: Keeper | None = None) -> None:
+    def __init__(self, owner: InstrumentOwner | None, operator: Operator) -> None:
+        """Without an owner to borrow from, the instruments are opened for this run alone."""
         self.error: BaseException | None = None
         """Why it failed."""
         self.safe_state = SafeState()
         """What the instruments confirmed at the end."""
-        self._keeper, self._owns_instruments = connection or Keeper(), connection is None
+        self._owner, self._owns_instruments = owner or InstrumentOwner(), owner is None
+        self._operator, self._ending = operator, False
         self._state = State.IDLE
         self._listeners: list[Listener] = []
         self._lock = threading.Condition()
@@ -156,10 +163,13 @@ class Lifecycle(ABC):
     def _emit(self, event: Event) -> None:
         for listener in tuple(self._listeners):
             self._tell(listener, event)
+        if not self._ending:
+            self._owner.raise_if_parked()
 
     def _tell(self, listener: Listener, event: Event) -> None:
         try:
-            listener(event)
+            with self._owner.away():
+                listener(event)
         except KeyboardInterrupt:
             self._interrupted = True
             self._control.request_stop()
@@ -172,7 +182,7 @@ class Lifecycle(ABC):
         with self._changing():
             if self._state is not State.IDLE:
                 raise StateError(f"Cannot start: it is {self._state.value}. Make a new controller.")
-            self._keeper.claim()
+            self._owner.lend(self._operator, self.stop)
             self._enter(State.PREPARING)
 
     def _run_here(self) -> None:
@@ -186,38 +196,71 @@ class Lifecycle(ABC):
             raise self.error
 
     def _live(self) -> None:
-        outcome = State.FINISHED
+        with self._owner.driving():
+            outcome = self._work()
+            self._ending = True
+            disconnect = self._owns_instruments or isinstance(self.error, DeviceError)
+            self._despite_errors(
+                self._control.request_stop,
+                lambda: self._announce(State.STOPPING),
+                lambda: self._close_rig(disconnect),
+                lambda: self._save(State.FAILED if self.error else outcome),
+            )
+        self._despite_errors(lambda: self._end(State.FAILED if self.error else outcome))
+
+    def _work(self) -> State:
         try:
+            self._control.raise_if_stopping()
             self._prepare()
             with self._changing():
                 self._switch(
                     State.PREPARING, State.PAUSED if self._pause_when_ready else State.RUNNING
                 )
+            self._owner.raise_if_parked()
             self._acquire()
         except (Cancelled, KeyboardInterrupt) as stop:
-            outcome = State.STOPPED
             self._interrupted |= isinstance(stop, KeyboardInterrupt)
+            return State.STOPPED
         except BaseException as error:
             self.error = error
-        for step in (
-            self._control.request_stop,
-            lambda: self._announce(State.STOPPING),
-            lambda: self._close_rig(release=self._owns_instruments),
-            lambda: self._save(State.FAILED if self.error else outcome),
-            self._keeper.unclaim,
-            lambda: self._announce(State.FAILED if self.error else outcome),
-        ):
+        return State.FINISHED
+
+    def _despite_errors(self, *steps: Callable[[], None]) -> None:
+        for step in steps:
             try:
                 step()
             except BaseException as error:  # Not even a second Ctrl+C skips the next step.
                 self.error = self.error or error
 
-    def _close_rig(self, release: bool = False) -> None:
-        """Reach the safe state. The instruments stay open for another rig unless `release`."""
+    def _end(self, state: State) -> None:
+        """Whoever sees the final state finds the instruments free, and the other way round."""
+        with self._changing(), self._owner.taking_back():
+            self._enter(state)
+
+    def _borrow_rig(self, config: Config, context: RigContext) -> Rig:
+        def gating_away(pixel: LivePixel) -> float | None:
+            assert context.gating
+            with self._owner.away():
+                range_m = context.gating(pixel)
+            self._owner.raise_if_parked()
+            return range_m
+
+        return borrow_rig(
+            self._owner, config, replace(context, gating=context.gating and gating_away)
+        )
+
+    def _warm_up(self, rig: Rig, rules: Rules) -> None:
+        with self._owner.away():  # Compiling can take a minute, and `park` must not wait for it.
+            rig.warm_up(rules)
+        self._owner.raise_if_parked()
+
+    def _close_rig(self, disconnect: bool = False) -> None:
+        """Reach the safe state. The instruments stay open for another rig, unless told not to."""
         rig, self._rig = self._rig, None
-        self.safe_state = self._keeper.rest(rig, release)
+        state = self._owner.rest(disconnect)
+        self.safe_state = replace(state, problems=(*state.problems, *(rig.close() if rig else ())))
         for problem in self.safe_state.problems:
-            self._emit(Notice(f"{problem} Check the instrument by hand."))
+            self._emit(Notice(by_hand(problem)))
 
     @abstractmethod
     def _prepare(self) -> None:

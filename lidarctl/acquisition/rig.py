@@ -1,4 +1,4 @@
-"""What the controller needs of a rig, simulated or real."""
+"""A rig takes one frame's pixels: on borrowed instruments, or in the ideal simulation."""
 
 import dataclasses
 from abc import ABC, abstractmethod
@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from lidarctl.acquisition.bench.instruments import Instruments
+from lidarctl.acquisition.bench.owner import InstrumentOwner, nobody
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.events import PixelsDone
 from lidarctl.inference.policies.custom import GatingFunction
@@ -16,20 +17,12 @@ from lidarctl.inference.rules import Rules, Task
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.backends import load_backend
 from lidarctl.model.config import Config
-from lidarctl.model.devices import Operator, Request
-from lidarctl.model.errors import InputError, RunError
+from lidarctl.model.devices import Operator
+from lidarctl.model.errors import InputError
 from lidarctl.storage.calibration_file import Calibration
 from lidarctl.storage.prior_file import read_guide
 from lidarctl.storage.pulse_file import configured_pulse
 from lidarctl.storage.runs.contents import Header
-
-
-def nobody(request: Request) -> None:
-    """The operator of a script that named none."""
-    raise RunError(
-        f"Somebody must do this at the bench: {request.message} "
-        "Pass operator=..., a function that returns once it is done."
-    )
 
 
 @dataclass(frozen=True)
@@ -41,7 +34,7 @@ class RigContext:
     stored: Mapping[str, Array] = field(default_factory=dict)
     """When resuming: `Rig.inputs()` as the run kept them, to be used instead of any file."""
     instruments: Instruments | None = None
-    """Open already, and to be used instead of new ones."""
+    """To be used instead of new ones. They may be open already."""
     gating: GatingFunction | None = None
     """The researcher's own policy, where `acquisition.gating` is "function"."""
     scene: Mapping[str, Array] | None = None
@@ -60,6 +53,12 @@ class Rig(ABC):
     label: str
     """Says which rig this is, and whether it is simulated."""
     simulated: bool
+    instruments: Instruments | None = None
+
+    @classmethod
+    def create_instruments(cls, config: Config, operator: Operator) -> Instruments | None:
+        """Those of this kind of rig, not yet open, whatever the frame. The ideal rig has none."""
+        return None
 
     def __init__(self, config: Config, context: RigContext) -> None:
         self.config = config.resolved()
@@ -93,9 +92,24 @@ class Rig(ABC):
     def open(self, control: Control) -> None:
         """Connect, and check that the rig is as configured."""
 
-    @abstractmethod
     def close(self) -> list[str]:
-        """Reach the safe state from wherever `open` got to. Returns what could not be done."""
+        """Finish its own files, and return any problems. The owner makes the instruments safe."""
+        return []
+
+    def check_direction(self, x_deg: float, y_deg: float) -> None:
+        """Raise `InputError` if `aim` cannot look there."""
+        if self.instruments:
+            self.instruments.scanner.check_reach(x_deg, y_deg)
+        down, across = self.config.grid().place(x_deg, y_deg)
+        if self.simulated and not (0 <= down <= 1 and 0 <= across <= 1):
+            raise InputError(
+                f"A simulated scene ends with the frame, and ({x_deg:g}°, {y_deg:g}°) lies "
+                "outside. Widen scan.fov_x_deg or scan.fov_y_deg."
+            )
+
+    @abstractmethod
+    def aim(self, angles_deg: tuple[float, float] | None) -> None:
+        """For a stare, which steps: pixel (0, 0) is to look along these angles. None undoes it."""
 
     @abstractmethod
     def acquire(self, task: Task, pixels: Array, control: Control) -> Iterator[PixelsDone]:
@@ -129,11 +143,6 @@ def create_rig(config: Config, operator: Operator = nobody) -> Rig:
     return rig_in_context(config, RigContext(calibration_of(config), operator))
 
 
-def instruments_of(rig: Rig) -> Instruments | None:
-    """The ideal rig has none."""
-    return getattr(rig, "instruments", None)
-
-
 def calibration_of(config: Config) -> Calibration | None:
     path = config.rig.calibration
     return Calibration.load(path) if path else None
@@ -141,6 +150,14 @@ def calibration_of(config: Config) -> Calibration | None:
 
 def rig_in_context(config: Config, context: RigContext) -> Rig:
     rig: Rig = load_backend("rig", config.rig.kind)(config, context)
+    return rig
+
+
+def borrow_rig(owner: InstrumentOwner, config: Config, context: RigContext) -> Rig:
+    """A rig on the owner's instruments. If their settings differ, it gets new ones."""
+    context = dataclasses.replace(context, instruments=owner.fitting(config), operator=owner.ask)
+    rig = rig_in_context(config, context)
+    owner.adopt(rig.instruments, rig.config)
     return rig
 
 

@@ -6,10 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self, overload
 
-from lidarctl.acquisition.bench.instruments import Instruments, SafeState
+from lidarctl.acquisition.bench.instruments import Instruments, SafeState, by_hand
+from lidarctl.acquisition.bench.owner import InstrumentOwner, nobody
 from lidarctl.acquisition.events import Notice
-from lidarctl.acquisition.owner import Keeper
-from lidarctl.acquisition.rig import RigContext, nobody
 from lidarctl.acquisition.stare import HandGate, Stare
 from lidarctl.api.controller import ScanController
 from lidarctl.api.display import warn_of
@@ -28,17 +27,18 @@ class Connection:
     """Open instruments, from `connect`. Use it in a `with` block, or `close` it.
 
     One thing runs on it at a time. After each but `point`, the gate is off and the mirrors parked.
+    `park` and `close` work at any moment, from any thread or listener.
     """
 
     def __init__(self, config: Config, operator: Operator, inputs: tuple[Path, ...]) -> None:
         self.config = config
         """What each call starts from."""
         self._operator, self._inputs = operator, inputs
-        self._keeper = Keeper()
+        self._owner = InstrumentOwner()
         self._controllers: weakref.WeakSet[ScanController] = weakref.WeakSet()
         self._pointed_deg = config.scan.centre_x_deg, config.scan.centre_y_deg
         # Also when the script ends, or forgets the connection, without closing it.
-        self._release = weakref.finalize(self, self._keeper.rest, None, True)
+        self._release = weakref.finalize(self, self._owner.close)
         with self._instruments():
             pass
 
@@ -48,27 +48,23 @@ class Connection:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _open_keeper(self) -> Keeper:
+    def _open_owner(self) -> InstrumentOwner:
         if not self._release.alive:
             raise StateError("The connection is closed. Connect again.")
-        return self._keeper
+        return self._owner
 
     @contextlib.contextmanager
     def _instruments(self) -> Iterator[Instruments | None]:
         """Open, and with this connection's settings. They are made safe if anything fails."""
-        keeper = self._open_keeper()
-        keeper.claim()
-        try:
-            if not keeper.fits(self.config):
-                keeper.rig(self.config, RigContext(operator=self._operator))
-            if keeper.instruments:
-                keeper.instruments.open()
-            yield keeper.instruments
-        except BaseException:
-            _warn_if_unsafe(keeper.rest(None, release=False))
-            raise
-        finally:
-            keeper.unclaim()
+        owner = self._open_owner()
+        with owner.borrowed(self._operator):
+            try:
+                if instruments := owner.instruments_for(self.config):
+                    instruments.open()
+                yield instruments
+            except BaseException:
+                _warn_if_unsafe(owner.rest())
+                raise
 
     def controller(self, **flags: Any) -> ScanController:
         """A scan to follow and steer, not yet begun.
@@ -77,7 +73,7 @@ class Connection:
             **flags: As for `lidarctl.scan`. Changing a device's setting opens the instruments anew.
         """
         flags.setdefault("operator", self._operator)
-        controller = controller_for(self.config, self._open_keeper(), inputs=self._inputs, **flags)
+        controller = controller_for(self.config, self._open_owner(), inputs=self._inputs, **flags)
         self._controllers.add(controller)
         weakref.finalize(controller, id, self)  # The connection must outlive its scans.
         return controller
@@ -129,15 +125,8 @@ class Connection:
         """
         function = gating if callable(gating) else None
         config = configure(self.config, gating="function" if callable(gating) else gating, **flags)
-        stare = Stare(
-            config,
-            0,
-            0,
-            operator=self._operator,
-            connection=self._open_keeper(),
-            gating=function,
-            once=True,
-        )
+        owner = self._open_owner()
+        stare = Stare(config, operator=self._operator, owner=owner, gating=function, once=True)
         last_x_deg, last_y_deg = self._pointed_deg
         stare.point(last_x_deg if x_deg is None else x_deg, last_y_deg if y_deg is None else y_deg)
         stare.set_gate(gate)
@@ -150,41 +139,29 @@ class Connection:
         Args:
             **options: As for `lidarctl.calibrate`.
         """
-        with self._instruments() as instruments:
-            operator = None if self._operator is nobody else self._operator
-            options = {"operator": operator, "instruments": instruments} | options
-            for path in self._inputs:
-                if options.get("out") and Path(options["out"]).resolve() == path.resolve():
-                    raise InputError(f"{path} is this connection's configuration. Name another.")
-            return calibrate(self.config, **options)
+        operator = None if self._operator is nobody else self._operator
+        options = {"operator": operator, "instruments": self._open_owner()} | options
+        for path in self._inputs:
+            if options.get("out") and Path(options["out"]).resolve() == path.resolve():
+                raise InputError(f"{path} is this connection's configuration. Name another.")
+        return calibrate(self.config, **options)
 
     def park(self) -> SafeState:
-        """Turn the gate off and park the mirrors. Returns what the devices confirmed."""
-        return self._rest(self._open_keeper(), release=False)
+        """Stop what is running, turn the gate off and park. Returns what the devices confirmed."""
+        return _warn_if_unsafe(self._owner.park())
 
     def close(self) -> SafeState:
-        """Stop any scan, park, and release the instruments. Returns what they confirmed."""
-        for controller in list(self._controllers):
-            controller.stop()
-            controller.wait()
-        state = self._rest(self._keeper, release=True)
+        """As `park`, and release the instruments. Returns what they confirmed."""
         self._release.detach()
-        return state
-
-    @staticmethod
-    def _rest(keeper: Keeper, release: bool) -> SafeState:
-        keeper.claim()
-        try:
-            state = keeper.rest(None, release)
-        finally:
-            keeper.unclaim()
-        _warn_if_unsafe(state)
-        return state
+        for controller in list(self._controllers):
+            controller.stop()  # Also those that have not begun.
+        return _warn_if_unsafe(self._owner.close())
 
 
-def _warn_if_unsafe(state: SafeState) -> None:
+def _warn_if_unsafe(state: SafeState) -> SafeState:
     for problem in state.problems:
-        warn_of(Notice(f"{problem} Check the instrument by hand."))
+        warn_of(Notice(by_hand(problem)))
+    return state
 
 
 def connect(

@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from lidarctl.acquisition.bench.owner import InstrumentOwner, nobody
 from lidarctl.acquisition.events import Event, FrameDone, Notice, State
 from lidarctl.acquisition.lifecycle import Lifecycle
-from lidarctl.acquisition.owner import Keeper
-from lidarctl.acquisition.rig import Rig, RigContext, calibration_of, header_of, nobody
+from lidarctl.acquisition.rig import Rig, RigContext, calibration_of, header_of
 from lidarctl.api.display import ProgressBar, in_notebook, warn_of
 from lidarctl.api.frames import config_after, frame_paths, fresh_run_path, take_frame
 from lidarctl.api.given import Images, as_arrays
@@ -62,9 +62,9 @@ class ScanController(Lifecycle):
         prior: Images | None = None,
         inputs: Iterable[PathLike | None] = (),
         labels: Labels | None = None,
-        connection: Keeper | None = None,
+        connection: InstrumentOwner | None = None,
     ) -> None:
-        super().__init__(connection)
+        super().__init__(connection, operator)
         first = fresh_run_path() if out is None else Path(out)
         self._places = [Pinned(path) for path in frame_paths(first, repeat)]
         self._place, self._whole = self._places[0], list[Pinned]()
@@ -72,7 +72,6 @@ class ScanController(Lifecycle):
         """The frame being taken, so far, from when the rig is open."""
         self.inputs = [Path(path).absolute() for path in inputs if path]
         self._context = RigContext(
-            operator=operator,
             gating=gating,
             scene=None if scene is None else as_arrays(scene, "scene"),
         )
@@ -92,7 +91,7 @@ class ScanController(Lifecycle):
         config: Config | PathLike | None = None,
         settings: Mapping[str, Any] | None = None,
         gating: GatingFunction | None = None,
-        connection: Keeper | None = None,
+        connection: InstrumentOwner | None = None,
     ) -> "ScanController":
         """A controller that completes a run, with the run's own settings, scene and calibration.
 
@@ -154,12 +153,13 @@ class ScanController(Lifecycle):
         for place in self._places if self._named else ():
             require_new(place.absolute, self._overwrite, [*self.inputs, *input_files(config)])
         if isinstance(source, Rig):
-            rig = self._keeper.keep(source)
+            rig = source
+            self._owner.adopt(rig.instruments, config)
         else:
             pixels = (config.scan.rows or 1) * (config.scan.columns or 1)
             check_run_size(pixels, config.timing().bins)
             context = replace(self._context, calibration=calibration_of(config))
-            rig = self._keeper.rig(config, context)
+            rig = self._borrow_rig(config, context)
         guide = None if self._prior is None else guide_of(self._prior, "prior", config.prior)
         self._begin(rig, header_of(rig, guide), self._place)
 
@@ -171,7 +171,7 @@ class ScanController(Lifecycle):
             settings = {**settings, "acquisition.gating": "function"}
         config = config_to_resume(header.config, lab, settings)
         context = replace(self._context, calibration=header.calibration, stored=header.inputs)
-        self._begin(self._keeper.rig(config, context), header, self._place)
+        self._begin(self._borrow_rig(config, context), header, self._place)
         if changed := differences(header.config, config):
             self._control.notify(f"Resumed with {describe(changed)}.", "info")
 
@@ -204,7 +204,7 @@ class ScanController(Lifecycle):
             header.inputs, header.config.prior, header.timing
         ):
             self._control.notify(doubt)
-        rig.warm_up(self._method.uniform_rules())
+        self._warm_up(rig, self._method.uniform_rules())
         writer.begin_scanning(rig.identities())
         if rig.config.acquisition.keep_raw:
             rig.keep_raw(place.absolute)
@@ -225,7 +225,7 @@ class ScanController(Lifecycle):
         self._save(State.FINISHED)
         self._control.checkpoint()
         context = replace(self._context, calibration=last.calibration, stored=last.inputs())
-        rig = self._keeper.rig(config_after(last.config, self._place.absolute), context)
+        rig = self._borrow_rig(config_after(last.config, self._place.absolute), context)
         self._begin(rig, header_of(rig), place)
 
     def _save(self, outcome: State) -> None:

@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, overload
 
-from lidarctl.acquisition.owner import Keeper
-from lidarctl.acquisition.rig import nobody
+from lidarctl.acquisition.bench.owner import InstrumentOwner, nobody
 from lidarctl.api.controller import ScanController
 from lidarctl.api.given import split_flags
 from lidarctl.api.run import Run, open_run
@@ -18,7 +17,7 @@ from lidarctl.storage.flags import PathLike, configure
 
 def controller_for(
     config: Config | PathLike | None,
-    connection: Keeper | None = None,
+    connection: InstrumentOwner | None = None,
     *,
     out: PathLike | None = None,
     overwrite: bool = False,

@@ -1,5 +1,6 @@
 """Runs the compiled loop in short slices, on all cores where pixels are independent."""
 
+import dataclasses
 import os
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -39,6 +40,7 @@ _PATIENCE_S = 0.2  # How long finished pixels wait for a slower one that began b
 _STOPPING_GAIN = 10  # About how much sooner than its cap a pixel is sure.
 _SLICES_PER_CHUNK, _MOST_CHUNK_PIXELS = 4, 512
 _RUN_FREELY = -1
+_SPOT = 1e-6  # Of the frame.
 
 
 class IdealRig(Rig):
@@ -56,7 +58,7 @@ class IdealRig(Rig):
                 "acquisition.exposure_us: a pixel's counts would overflow. At this laser rate, "
                 f"give at most {int(most_us)}."
             )
-        self._binned = bin_scene(self._scene, config.grid(), timing, self.configured_pulse)
+        self.aim(None)
         bin_ns = timing.bin_width_s * 1e9
         self._detector = Detector(
             dead_bins=int(np.ceil(settled(config.detector.hold_off_ns) / bin_ns - 1e-6)),
@@ -75,8 +77,13 @@ class IdealRig(Rig):
             control.notify("The ideal rig has no mirrors to sweep, so it steps in no time.", "info")
         warn_of_aliasing(self._scene, self.timing, control)
 
-    def close(self) -> list[str]:
-        return []
+    def aim(self, angles_deg: tuple[float, float] | None) -> None:
+        grid = self.config.grid()
+        if angles_deg:  # Pixel (0, 0) sees the spot of the scene that lies there.
+            down, across = grid.place(*angles_deg)
+            spot = np.clip([down - _SPOT, across - _SPOT, down + _SPOT, across + _SPOT], 0, 1)
+            grid = dataclasses.replace(grid, rows=1, columns=1, region=tuple(spot))
+        self._binned = bin_scene(self._scene, grid, self.timing, self.configured_pulse)
 
     def inputs(self) -> dict[str, Array]:
         return super().inputs() | scene_inputs(self._scene)
@@ -143,8 +150,7 @@ class IdealRig(Rig):
             except BaseException:
                 control.request_stop()  # Or leaving the pool would wait for whole exposures.
                 raise
-        if control.stopping():
-            raise Cancelled("Stopped by the operator.")
+        control.raise_if_stopping()
 
     def _take(
         self, task: Task, pixels: Array, control: Control, start: int, size: int

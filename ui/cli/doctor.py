@@ -1,7 +1,7 @@
 """lidarctl doctor"""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import typer
 
@@ -43,16 +43,12 @@ def doctor(
 
 def _check_rig(config: "Config") -> list["Check"]:
     from lidarctl.acquisition.bench.doctor import Check, check_instruments
-    from lidarctl.acquisition.bench.instruments import Instruments
-    from lidarctl.acquisition.instrument_rig import InstrumentRig
-    from lidarctl.acquisition.rig import create_rig, nobody
+    from lidarctl.acquisition.bench.owner import InstrumentOwner, nobody
+    from lidarctl.model.backends import load_backend
 
-    if config.rig.kind == "real":
-        # Not through the rig, which would stop at a field of view that is out of reach.
-        config = config.resolved()
-        checks = check_instruments(Instruments.from_config(config, nobody), config)
-        return [Check("rig", "ok", InstrumentRig.label), *checks]
-    rig = create_rig(config)
-    if not isinstance(rig, InstrumentRig):
-        return [Check("rig", "ok", f"{rig.label}; it has no instruments to check")]
-    return [Check("rig", "ok", rig.label), *check_instruments(rig.instruments, rig.config)]
+    rig_class: Any = load_backend("rig", config.rig.kind)
+    label, owner = rig_class.label, InstrumentOwner()
+    with owner.borrowed(nobody):
+        if not (instruments := owner.instruments_for(config)):
+            return [Check("rig", "ok", f"{label}; it has no instruments to check")]
+        return [Check("rig", "ok", label), *check_instruments(instruments, config.resolved())]

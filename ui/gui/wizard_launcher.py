@@ -39,14 +39,15 @@ class WizardLauncher:
             return
         self._waiting = config, ambient_only
         station.calibration, station.messages.alert = self, None
-        station.connection.disconnect()
 
     def refresh(self) -> None:
         station, messages = self._station, self._station.messages
-        if self._waiting and station.connection.released and kernels_ready(station.config):
+        if self._waiting and station.connection.idle and kernels_ready(station.config):
             config, ambient_only = self._waiting
             self._end()  # In case the wizard cannot be made.
-            wizard = CalibrationWizard(config, station.folder, self._window, ambient_only)
+            wizard = CalibrationWizard(
+                config, station.folder, self._window, ambient_only, station.connection.owner
+            )
             self.wizard, station.calibration, messages.parked = wizard, self, ""
             wizard.runner.safe_state_reported.connect(
                 lambda state: messages.note_safe_state(state, config.rig.kind)

@@ -1,15 +1,20 @@
-"""What a scan takes to be true of the instruments: calibrated where it can be, else declared."""
+"""What a scan assumes of the instruments, and the checks of it that scans and `doctor` share."""
+
+import itertools
 
 import numpy as np
 
 from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.inference.policies.gates import Assumptions
 from lidarctl.model.config import Config
+from lidarctl.model.errors import DeviceError
 from lidarctl.model.timing import Timing
 from lidarctl.storage.calibration_file import Calibration
 
-_HOLD_OFF_DOUBT_S = 2e-9
-_HARMLESS_EARLY_S = 3e-9
+_HOLD_OFF_DOUBT_S = 2e-9  # How far the true hold-off may be from the one that is set.
+_HARMLESS_EARLY_S = 3e-9  # A gate that opens this much too early loses little, even in sunlight.
+_LEAST_TOLERANCE_MM = 15
+_HOLD_OFF_MARGIN_NS = 10  # Over the TCSPC's dead time, in the hold-off that is advised.
 
 
 def assume(
@@ -37,6 +42,28 @@ def assume(
     )
 
 
+def check_frame_reach(config: Config, instruments: Instruments) -> None:
+    """Raise `InputError` if the mirrors cannot reach a corner of the frame."""
+    x_deg, y_deg = config.grid().angles_deg()
+    for x, y in itertools.product(x_deg[[0, -1]], y_deg[[0, -1]]):
+        instruments.scanner.check_reach(float(x), float(y))
+
+
+def check_sync_rate(config: Config, sync_hz: float) -> None:
+    """Raise `DeviceError` unless the laser runs as declared."""
+    laser, sync_mhz = config.laser, sync_hz / 1e6
+    if not sync_hz:
+        raise DeviceError(
+            "The TCSPC sees no sync. Switch the laser on, and check its sync cable and "
+            "tcspc.sync_level_mv."
+        )
+    if abs(sync_mhz / laser.rate_mhz - 1) * 1e6 > laser.rate_tolerance_ppm:
+        raise DeviceError(
+            f"The sync runs at {sync_mhz:.7g} MHz, but laser.rate_mhz is {laser.rate_mhz:g}. "
+            f"If the laser is right, set laser.rate_mhz = {sync_mhz:.7g}."
+        )
+
+
 def out_of_reach(config: Config, timing: Timing, assumptions: Assumptions) -> list[str]:
     """A warning if the delayer cannot open a gate shortly before every range that is sought."""
     near_m, far_m = config.inference.range_m or (0.0, timing.range_m)
@@ -59,7 +86,7 @@ def rate_doubts(config: Config, sync_hz: float) -> list[str]:
     """Many periods away, a small error in the laser's rate is a large one in range."""
     far_m = config.inference.range_m[1] if config.inference.range_m else 0.0
     error_mm = 1e3 * far_m * abs(sync_hz / 1e6 / config.laser.rate_mhz - 1)
-    if error_mm <= max(config.inference.tolerance_mm, 15) / 2:
+    if error_mm <= max(config.inference.tolerance_mm, _LEAST_TOLERANCE_MM) / 2:
         return []
     return [
         f"The sync runs at {sync_hz / 1e6:.7g} MHz, which moves depths at {far_m:g} m by "
@@ -67,15 +94,16 @@ def rate_doubts(config: Config, sync_hz: float) -> list[str]:
     ]
 
 
-def doubts(config: Config, hold_off_s: float) -> list[str]:
-    """Warnings about the declared dead times."""
-    if hold_off_s * 1e9 >= config.tcspc.dead_time_ns:
+def hold_off_doubts(config: Config, hold_off_s: float) -> list[str]:
+    """A warning if the SPAD can fire while the TCSPC is still blind."""
+    if round(hold_off_s * 1e9, 3) >= config.tcspc.dead_time_ns:
         return []
     return [
         f"The SPAD's hold-off ({hold_off_s * 1e9:g} ns) is shorter than the TCSPC's dead time "
         f"({config.tcspc.dead_time_ns:g} ns), so some avalanches go unseen: gated scans lose "
-        "photons, and free-running ones read too little flux. Set a hold-off of 100 ns, and "
-        "detector.hold_off_ns to match."
+        "photons, and free-running ones read too little flux. Set a hold-off of "
+        f"{config.tcspc.dead_time_ns + _HOLD_OFF_MARGIN_NS:g} ns, "
+        "and detector.hold_off_ns to match."
     ]
 
 

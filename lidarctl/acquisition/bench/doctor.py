@@ -11,7 +11,14 @@ from importlib import metadata
 from pathlib import Path
 from typing import Literal
 
-from lidarctl.acquisition.bench.checks import assume, out_of_reach, rate_doubts
+from lidarctl.acquisition.bench.checks import (
+    assume,
+    check_frame_reach,
+    check_sync_rate,
+    hold_off_doubts,
+    out_of_reach,
+    rate_doubts,
+)
 from lidarctl.acquisition.bench.instruments import ROLES, Instruments
 from lidarctl.acquisition.bench.marker_wire import check_marker_wire, sends_markers
 from lidarctl.acquisition.bench.sweep_limits import sweep_mechanics
@@ -25,8 +32,8 @@ Status = Literal["ok", "warning", "failed"]
 _NEEDED_PACKAGES = ("lidarctl", "numpy", "scipy", "numba", "h5py", "pyserial", "PyVISA")
 _WINDOW_PACKAGES = ("PyQt6", "pyqtgraph")
 _LOW_DISK_BYTES = 1e9
-_METER_LAG_S = 0.25
-_SLOW_GATE_MS, _SLOW_MEASUREMENT_MS = 10, 50
+_METER_LAG_S = 0.25  # Until the rate meter has counted wholly with the gate on.
+_SLOW_GATE_MS, _SLOW_MEASUREMENT_MS = 10, 50  # Several times what sound instruments need.
 _USB_RECORDS_HZ = 5e6
 _WORKING_TEMPERATURE_C, _TEMPERATURE_SLACK_C = 55, 5
 
@@ -133,9 +140,7 @@ class _Examination:
 
     def _reach(self) -> tuple[Status, str]:
         x_deg, y_deg = self._config.grid().angles_deg()
-        for x in x_deg[[0, -1]]:
-            for y in y_deg[[0, -1]]:
-                self._instruments.scanner.check_reach(float(x), float(y))
+        check_frame_reach(self._config, self._instruments)
         return "ok", (
             f"x from {x_deg[0]:.3g}° to {x_deg[-1]:.3g}° and y from {y_deg[-1]:.3g}° to "
             f"{y_deg[0]:.3g}° are in reach"
@@ -155,32 +160,19 @@ class _Examination:
     def _hold_off(self) -> tuple[Status, str] | None:
         if not self._instruments.is_open("detector"):
             return None
-        hold_off_ns = round(self._instruments.detector.hold_off_s * 1e9, 3)
-        dead_ns = self._config.tcspc.dead_time_ns
-        if hold_off_ns < dead_ns:
-            return "warning", (
-                f"The SPAD's hold-off of {hold_off_ns:g} ns is shorter than the TCSPC's dead time "
-                f"of {dead_ns:g} ns, so some avalanches go unseen and bias the counts. Set it to "
-                f"{dead_ns + 10:g} ns, on the SPAD and as detector.hold_off_ns."
-            )
-        return "ok", f"{hold_off_ns:g} ns covers the TCSPC's dead time of {dead_ns:g} ns"
+        hold_off_s, dead_ns = self._instruments.detector.hold_off_s, self._config.tcspc.dead_time_ns
+        for doubt in hold_off_doubts(self._config, hold_off_s):
+            return "warning", doubt
+        return "ok", f"{hold_off_s * 1e9:g} ns covers the TCSPC's dead time of {dead_ns:g} ns"
 
     def _sync_rate(self) -> tuple[Status, str]:
-        laser, sync_mhz = self._config.laser, self._instruments.tcspc.rates().sync_hz / 1e6
-        error_ppm = (sync_mhz / laser.rate_mhz - 1) * 1e6
-        if not sync_mhz:
-            return "failed", (
-                "No sync. Switch the laser on, and check its sync cable and tcspc.sync_level_mv."
-            )
-        if abs(error_ppm) > laser.rate_tolerance_ppm:
-            return "failed", (
-                f"The sync runs at {sync_mhz:.7g} MHz, but laser.rate_mhz is {laser.rate_mhz:g}. "
-                f"If the laser is right, set laser.rate_mhz = {sync_mhz:.7g}."
-            )
+        sync_hz = self._instruments.tcspc.rates().sync_hz
+        check_sync_rate(self._config, sync_hz)
         self._sync_is_right = True
-        for doubt in rate_doubts(self._config, sync_mhz * 1e6):
+        for doubt in rate_doubts(self._config, sync_hz):
             return "warning", doubt
-        return "ok", f"{sync_mhz:.7g} MHz, {error_ppm:+z.0f} ppm from laser.rate_mhz"
+        error_ppm = (sync_hz / 1e6 / self._config.laser.rate_mhz - 1) * 1e6
+        return "ok", f"{sync_hz / 1e6:.7g} MHz, {error_ppm:+z.0f} ppm from laser.rate_mhz"
 
     def _gate_moves(self) -> tuple[Status, str]:
         delayer = self._instruments.delayer

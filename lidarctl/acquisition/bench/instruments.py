@@ -68,6 +68,11 @@ class SafeState:
         return {"delayer", "scanner"} <= set(self.confirmed)
 
 
+def by_hand(problem: str) -> str:
+    """One of `SafeState.problems`, with what the operator must do about it."""
+    return f"{problem} Check the instrument by hand."
+
+
 @dataclass
 class Instruments:
     """A TCSPC, a delayer, a detector and a scanner on one clock."""
@@ -78,8 +83,6 @@ class Instruments:
     scanner: Scanner
     clock: Clock
     operator: Operator
-    held: bool = field(default=False, init=False)
-    """While set, `close` reaches the safe state but keeps the devices open."""
     safe_state: SafeState = field(default_factory=SafeState, init=False)
     _opened: list[str] = field(default_factory=list, init=False)
 
@@ -114,7 +117,7 @@ class Instruments:
             for role in ROLES:
                 self.open_device(role)
         except BaseException as error:
-            if problems := self._release():
+            if problems := self.close():
                 still_on = f"{' '.join(problems)} Check the instruments by hand."
                 if isinstance(error, LidarError):
                     error.args = (f"{error} {still_on}",)
@@ -180,17 +183,10 @@ class Instruments:
         return self.safe_state
 
     def close(self) -> list[str]:
-        """The safe state, on every way out: `make_safe`, then release each device unless `held`."""
-        if not self.held:
-            return self._release()
-        if problems := self.make_safe():  # The next `open` begins afresh.
-            problems += self._close_devices()
-        return problems
+        """`make_safe`, then release each device. Returns what could not be done."""
+        return self.make_safe() + self.close_devices()
 
-    def _release(self) -> list[str]:
-        return self.make_safe() + self._close_devices()
-
-    def _close_devices(self) -> list[str]:
+    def close_devices(self) -> list[str]:
         return [problem for role in self._opened[::-1] for problem in self.close_device(role)]
 
     def _persist(self, step: Callable[[], None]) -> None:

@@ -9,10 +9,11 @@ from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.acquisition.control import Control
 from lidarctl.inference.policies.pace import Pace, Report, folded
 from lidarctl.model.devices import DetectorMode
-from lidarctl.model.errors import Cancelled, DeviceError, TransientDeviceError
+from lidarctl.model.errors import DeviceError, TransientDeviceError
 
 Result = TypeVar("Result")
-_FIRST_WAIT_S = 0.15  # Longer than the gate time of a rate meter.
+METER_S = 0.15
+"""A wait after which the TCSPC's rate meters have a new reading."""
 _DIGIT_S, _MOST_DIGITS = 10 / 115_200, 5  # On the delayer's serial line.
 _BOUND_DECAY = 0.9  # For each gate change, so that one slow reply is forgotten.
 _MOST_WAITS = 16  # Of that length, before one retry: time for USB to find a device again.
@@ -124,9 +125,8 @@ class Operation:
         while True:
             self.count_failure(error, control)
             for _ in range(min(4 ** (self._failures - 1), _MOST_WAITS)):
-                self.instruments.clock.sleep(_FIRST_WAIT_S)
-                if control.stopping():
-                    raise Cancelled("Stopped by the operator.") from error
+                self.instruments.clock.sleep(METER_S)
+                control.raise_if_stopping()
             self._angles_deg = self.delay_ps = self._output = self._divider = None
             self._mode, self._busy = None if role == "detector" else self._mode, "tcspc"
             try:

@@ -11,7 +11,6 @@ from lidarctl.inference.counting.counts import Counted
 from lidarctl.inference.policies.blocks import Block
 from lidarctl.inference.policies.gates import Assumptions
 from lidarctl.model.arrays import Array
-from lidarctl.model.geometry import Grid
 from lidarctl.model.timing import Timing
 
 
@@ -23,7 +22,6 @@ class Setup:
     assumptions: Assumptions
     timing: Timing
     """Of the true period: else the last bin would be wider, and look like a surface."""
-    grid: Grid
     stream: Array
     """Random state, for spreading photons over their codes."""
     raw: RawRecorder | None = None

@@ -1,12 +1,12 @@
 """The source for steps: the mirrors come to rest, and one measurement is taken."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from lidarctl.acquisition import costs
 from lidarctl.acquisition.control import Control
-from lidarctl.acquisition.sources.measuring import Measurement, Measurer, Request
+from lidarctl.acquisition.sources.measuring import Measurement, Measurer, Step
 from lidarctl.acquisition.sources.source import Setup, Source
 from lidarctl.inference.counting.checks import drop_blind_gates, gate_error_s
 from lidarctl.inference.counting.counts import Counted
@@ -23,8 +23,11 @@ _LONGEST_STEP_S = 0.07  # A pause waits for the block, and for a read that may b
 
 
 class StepSource(Source):
-    def __init__(self, setup: Setup) -> None:
-        self._setup, (self._x_deg, self._y_deg) = setup, setup.grid.angles_deg()
+    def __init__(
+        self, setup: Setup, angles_deg: Callable[[tuple[int, int]], tuple[float, float]]
+    ) -> None:
+        """`angles_deg` gives a pixel's direction."""
+        self._setup, self._angles_deg = setup, angles_deg
         self.measurer = Measurer(setup.operation, setup.timing, setup.assumptions.dead_s)
         self._blocks = 0
         self._warned_of_blind_gates = False
@@ -53,9 +56,6 @@ class StepSource(Source):
         spend(setup.operation.instruments.clock, costs.STEP_S)
         yield Counted(stroke.places, np.array([taken.data.elapsed_s]), counts[None])
 
-    def _angles_deg(self, place: tuple[int, int]) -> tuple[float, float]:
-        return float(self._x_deg[place[1]]), float(self._y_deg[place[0]])
-
     def measure(
         self,
         place: tuple[int, int],
@@ -66,7 +66,7 @@ class StepSource(Source):
     ) -> Measurement:
         angles_deg = self._angles_deg(place)
         mode: DetectorMode = "free-running" if delay_ps is None else "gated"
-        taken = self.measurer.take(Request(angles_deg, mode, delay_ps, length_ms, exact), control)
+        taken = self.measurer.take(Step(angles_deg, mode, delay_ps, length_ms, exact), control)
         # Histograms are never held, and take long to read.
         most_s = _LONGEST_STEP_S if isinstance(taken.data, TimeTags) else 2 * _LONGEST_STEP_S
         longest_s = min(self.measurer.longest_ms() / 1e3, most_s)

@@ -20,7 +20,7 @@ from lidarctl.inference.policies.blocks import Block, Stroke
 from lidarctl.inference.policies.pace import Report
 from lidarctl.inference.policies.sweeps.mechanics import Mechanics
 from lidarctl.model.clock import spend
-from lidarctl.model.errors import Cancelled, TransientDeviceError
+from lidarctl.model.errors import TransientDeviceError
 from lidarctl.model.photons import LONGEST_BLIND_START_S
 from lidarctl.model.streams import Overrun
 from lidarctl.model.sweeps import Sweeper, Waveform
@@ -221,8 +221,7 @@ class SweepSource(Source):
         self._ends_s = None
 
     def _sleep(self, duration_s: float, control: Control) -> None:
-        if control.stopping():
-            raise Cancelled("Stopped by the operator.")
+        control.raise_if_stopping()
         self._clock.sleep(min(duration_s, _POLL_S[1]) if duration_s > 1e-9 else _POLL_S[0])
 
     def _collect(self, until_s: float | None, control: Control) -> Iterator[Counted]:

@@ -13,10 +13,21 @@ from lidarctl.model.errors import DeviceError
 from lidarctl.model.photons import Histogram, TimeTags
 from lidarctl.model.timing import Timing
 
-_ENOUGH_PHOTONS = 2000
-_GATE_SLACK_S = 1e-9
-_EDGE_BIN_S = 100e-12
-_BRIGHT_PHOTONS_PER_GATE = 4.0
+GATE_OFFSET_SLACK_S = 0.5e-9
+"""A gate that opens this near to where it is assumed to counts as right."""
+_ENOUGH_PHOTONS = 2000  # To see a gate's edge.
+_LEAST_GAP_S, _LEAST_GAP_BINS = 1e-9, 8  # A shorter silence says nothing of the SPAD's mode.
+_EDGE_BIN_S, _EDGE_SPAN_S, _EDGE_PHOTONS = 100e-12, 4e-9, 10
+"""An edge is found in bins this wide, and trusted if those just after it hold so many photons."""
+_LIT_PHOTONS = 3  # In a typical bin. With fewer, bins are empty by chance.
+_SHADOW_SHARE = 0.3  # Of all photons, just before a silence: that is a return's dead time.
+_SILENT_WAITS, _SILENT_SHARE = 60, 0.01
+"""A silence at the end counts if it lasts this many mean waits, and this share of the whole."""
+_SPREAD_OUT_S, _QUARTILES_APART_S = 5e-9, 2e-9  # Far wider than any return.
+_SLOPE_BINS, _SLOPE_PHOTONS, _MOST_SLOPE = 40, 15, 1.25
+"""Quarters of a gate with so many bins, and photons in each, must agree within this factor."""
+_BRIGHT_PHOTONS_PER_GATE = 4.0  # Then fewer than 2 % of the gates stay empty.
+_BLIND_FACTOR, _BLIND_GATES = 3, 20  # Empty gates this far above expectation are not chance.
 
 
 def photons_in(data: TimeTags | Histogram) -> int:
@@ -28,7 +39,7 @@ def ends_early(data: TimeTags | Histogram, timing: Timing) -> bool:
     if isinstance(data, Histogram) or len(data.pulse) < 10:
         return False
     pulses, last = data.elapsed_s / timing.period_s, float(data.pulse[-1])
-    return pulses - last > max(0.01 * pulses, 60 * last / len(data.pulse))
+    return pulses - last > max(_SILENT_SHARE * pulses, _SILENT_WAITS * last / len(data.pulse))
 
 
 def raw_histogram(data: TimeTags | Histogram, timing: Timing) -> Ints:
@@ -48,10 +59,10 @@ def _longest_silence(histogram: Ints) -> tuple[int, int]:
 def sees_ambient(data: TimeTags | Histogram) -> bool:
     """Whether the photons are spread out, so that any gate would have caught some."""
     if isinstance(data, Histogram):
-        return bool(np.count_nonzero(data.counts) * data.resolution_s > 5e-9)
+        return bool(np.count_nonzero(data.counts) * data.resolution_s > _SPREAD_OUT_S)
     codes = np.sort(data.code[:200])
     spread = int(codes[3 * len(codes) // 4]) - int(codes[len(codes) // 4]) if len(codes) else 0
-    return spread * data.resolution_s > 2e-9
+    return spread * data.resolution_s > _QUARTILES_APART_S
 
 
 def gate_error_s(data: TimeTags | Histogram, timing: Timing, gate: Gate | None) -> float | None:
@@ -64,16 +75,16 @@ def gate_error_s(data: TimeTags | Histogram, timing: Timing, gate: Gate | None) 
     histogram = raw_histogram(data, timing)
     silent_bins, edge = _longest_silence(histogram)
     silent_s = silent_bins * timing.bin_width_s
-    bright = np.median(histogram) >= 3
+    bright = np.median(histogram) >= _LIT_PHOTONS
     if gate is None:
         # The dead time after a very strong return is silent too.
         just_before = np.roll(histogram, silent_bins - edge)[-max(timing.bins // 20, 1) :]
-        in_shadow = just_before.sum() > 0.3 * histogram.sum()
-        if bright and silent_s > _GATE_SLACK_S and silent_bins > 8 and not in_shadow:
+        in_shadow = just_before.sum() > _SHADOW_SHARE * histogram.sum()
+        if bright and silent_s > _LEAST_GAP_S and silent_bins > _LEAST_GAP_BINS and not in_shadow:
             raise DeviceError("The SPAD seems to be gated. Switch it to free-running mode.")
         return None
     closed_s = timing.period_s - gate.width_s
-    if bright and closed_s > max(_GATE_SLACK_S, 4 * timing.bin_width_s) and silent_s < closed_s / 4:
+    if bright and closed_s > max(_LEAST_GAP_S, 4 * timing.bin_width_s) and silent_s < closed_s / 4:
         raise DeviceError(
             f"Photons arrive all through the period, so the SPAD is not gated as declared. Switch "
             f"it to gated mode with a width of {gate.width_s * 1e9:g} ns (detector.gate_width_ns)."
@@ -86,8 +97,8 @@ def gate_error_s(data: TimeTags | Histogram, timing: Timing, gate: Gate | None) 
         return None
     half_s = timing.period_s / 2
     error_s = (edge * timing.bin_width_s - gate.opens_s + half_s) % timing.period_s - half_s
-    after_edge = np.roll(histogram, -edge)[: max(round(4e-9 / timing.bin_width_s), 4)]
-    return error_s if after_edge.all() and np.median(after_edge) >= 10 else None
+    after_edge = np.roll(histogram, -edge)[: max(round(_EDGE_SPAN_S / timing.bin_width_s), 4)]
+    return error_s if after_edge.all() and np.median(after_edge) >= _EDGE_PHOTONS else None
 
 
 def _middle(values: Array) -> float:
@@ -106,9 +117,9 @@ def ambient_slopes(counts: Ints, timing: Timing, gate: Gate) -> bool:
     levels = [
         _middle(counts[DETECTIONS, part] / np.maximum(counts[ARMED, part], 1))
         for part in np.array_split(_usable_in_order(timing, gate), 4)
-        if len(part) >= 40 and _middle(counts[DETECTIONS, part]) >= 15
+        if len(part) >= _SLOPE_BINS and _middle(counts[DETECTIONS, part]) >= _SLOPE_PHOTONS
     ]
-    return len(levels) > 1 and not 0.8 < levels[-1] / levels[0] < 1.25
+    return len(levels) > 1 and not 1 / _MOST_SLOPE < levels[-1] / levels[0] < _MOST_SLOPE
 
 
 def drop_blind_gates(counts: Ints, timing: Timing, gate: Gate, estimated: bool = False) -> float:
@@ -122,7 +133,7 @@ def drop_blind_gates(counts: Ints, timing: Timing, gate: Gate, estimated: bool =
     usable = _usable_in_order(timing, gate)
     photons, armed = counts[DETECTIONS, usable], counts[ARMED, usable]
     early = slice(max(len(usable) // 4, 1))
-    if gate.rearms_inside or _middle(photons[early]) < 3:
+    if gate.rearms_inside or _middle(photons[early]) < _LIT_PHOTONS:
         return 0.0
     filled = np.cumsum(photons[::-1])[::-1]  # Gates that were still to see their photon.
     chance = _middle(photons[early] / np.maximum(filled[early], 1))  # Ignores a return.
@@ -130,7 +141,7 @@ def drop_blind_gates(counts: Ints, timing: Timing, gate: Gate, estimated: bool =
     if level * len(usable) < _BRIGHT_PHOTONS_PER_GATE:
         return 0.0
     empty, expected = armed[-1] - photons[-1], filled[0] / math.expm1(min(level * len(usable), 50))
-    if estimated or empty > 3 * expected + 20:
+    if estimated or empty > _BLIND_FACTOR * expected + _BLIND_GATES:
         counts[ARMED, usable] = filled + round(expected)
         return 0.0 if estimated else float((empty - expected) / armed[0])
     return 0.0

@@ -282,8 +282,10 @@ def test_pause_and_stop_answer_in_a_fifth_of_a_second(tmp_path, command, motion,
         wait(wait_s)
 
     clock.sleep, controller._control.checkpoint = sleep_and_ask, checkpoint
-    close = rig.close
-    rig.close = lambda: times_s.setdefault("answered", clock.now_s()) and close()
+    make_safe = rig.instruments.make_safe
+    rig.instruments.make_safe = lambda: (
+        times_s.setdefault("answered", clock.now_s()) and make_safe()
+    )
     assert controller.run().status == "stopped"
     assert times_s["answered"] - times_s["asked"] < 0.2
 

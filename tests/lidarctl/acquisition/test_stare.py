@@ -14,10 +14,10 @@ pytestmark = pytest.mark.parametrize("rig", ["ideal", "emulated"])
 
 @contextlib.contextmanager
 def staring(tmp_path, rig):
-    """Gives the stare, its settings, and a function that waits for a view that passes a test."""
+    """Gives the stare, and a function that waits for a view that passes a test."""
     np.save(tmp_path / "s.npy", [[1.0, 4.0]])
     config = lidarctl.configure(rig=rig, scene=tmp_path / "s.npy")
-    stare, events = Stare(config, 0, 0), queue.SimpleQueue()
+    stare, events = Stare(config), queue.SimpleQueue()
 
     def until(test):
         for _ in range(300):
@@ -31,7 +31,7 @@ def staring(tmp_path, rig):
     stare.start()
     try:
         until(sure_of(1.0))
-        yield stare, config, until
+        yield stare, until
     finally:
         stare.stop()
         stare.wait()
@@ -43,7 +43,7 @@ def sure_of(depth_m):
 
 
 def test_a_stare_goes_to_pixels_and_angles_without_reopening(tmp_path, rig, monkeypatch):
-    with staring(tmp_path, rig) as (stare, config, until):
+    with staring(tmp_path, rig) as (stare, until):
         monkeypatch.setattr(Instruments, "close_device", None)
         stare.aim(0, 1)
         assert until(sure_of(4.0)).column == 1
@@ -54,17 +54,13 @@ def test_a_stare_goes_to_pixels_and_angles_without_reopening(tmp_path, rig, monk
         for refused in (lambda: stare.point(70, 0), lambda: stare.aim(1, 0)):
             with pytest.raises(InputError):
                 refused()
-        stare.change(config.updated({"scene.signal_per_pulse": 1.0}))
-        until(lambda view: sure_of(4.0)(view) and view.signal_per_pulse > 0.7)
         monkeypatch.undo()
 
 
-def test_a_gate_is_set_by_hand_and_a_device_changed(tmp_path, rig):
-    with staring(tmp_path, rig) as (stare, config, until):
+def test_a_gate_is_set_by_hand(tmp_path, rig):
+    with staring(tmp_path, rig) as (stare, until):
         stare.set_gate(3.0)
         view = until(lambda view: view.gates[view.range_m < 2.9].sum() == 0 < view.gates.sum())
         assert view.range_m[view.gates.argmax()] == pytest.approx(3.0, abs=0.3)
         stare.set_gate("free-running")
         until(lambda view: (view.gates > 0).mean() > 0.9 and sure_of(1.0)(view))
-        stare.change(config.updated({"tcspc.bin_ps": 200}))
-        until(lambda view: len(view.gates) == 250 and sure_of(1.0)(view))

@@ -111,8 +111,7 @@ def test_a_connection_opens_once_and_is_safe_between_calls(tmp_path, monkeypatch
         controller.subscribe(
             lambda event: event == lidarctl.StateChanged(controller.state.RUNNING) and rig.park()
         )
-        with pytest.raises(lidarctl.StateError, match="busy"):
-            controller.run()
+        assert controller.run().status == "stopped"
         assert len(opened) == 4
         rig.point(5, 0)
         endless = rig.controller(exposure_us=1e8, out=tmp_path / "h.h5")

@@ -1,4 +1,4 @@
-"""The instruments while nothing runs: connected to read their rate meters, check or park them."""
+"""The instruments while nothing runs: connecting, reading the rate meters, checking and parking."""
 
 import contextlib
 import time
@@ -8,9 +8,8 @@ from typing import TypeVar
 from PyQt6.QtCore import QObject
 
 from lidarctl.acquisition.bench.doctor import Check, check_computer, check_instruments
-from lidarctl.acquisition.bench.instruments import ROLES, Instruments, SafeState
-from lidarctl.acquisition.instrument_rig import InstrumentRig
-from lidarctl.acquisition.rig import create_rig
+from lidarctl.acquisition.bench.instruments import Instruments, SafeState
+from lidarctl.acquisition.bench.owner import InstrumentOwner
 from lidarctl.model.backends import load_backend
 from lidarctl.model.clock import WallClock
 from lidarctl.model.config import Config
@@ -21,86 +20,71 @@ from ui.gui.model.messages import Messages
 
 Result = TypeVar("Result")
 
-_POLL_S = 0.4
+_POLL_S = 0.4  # Between two readings of the rate meters.
 
 
 def has_instruments(config: Config) -> bool:
     return config.rig.kind != "ideal"
 
 
-def closed(instruments: Instruments) -> SafeState:
-    """Release them. A device that an earlier `park` could not reach is still a problem."""
-    earlier, problems = instruments.safe_state, instruments.close()
-    state = instruments.safe_state
-    if not state.parked:
-        problems = [*earlier.problems, *problems]
-    return SafeState(state.confirmed, tuple(dict.fromkeys(problems)))
+class WindowConnection:
+    """Every device call runs on one worker thread, in order.
 
+    Scans, stares and the wizard borrow from the same `owner`, so the instruments stay open.
+    """
 
-def _bench(config: Config) -> tuple[object, ...]:
-    """The settings that open instruments were made from."""
-    devices = (getattr(config, role) for role in ROLES)
-    return config.rig.kind, config.laser, config.scene, config.emulator, *devices
-
-
-class Connection:
-    """Every device call runs on one worker thread, in order."""
-
-    def __init__(self, owner: QObject, messages: Messages) -> None:
+    def __init__(self, parent: QObject, messages: Messages) -> None:
+        self.owner = InstrumentOwner()
         self.identities: dict[str, str] = {}
         self.rates: CountRates | None = None
         self.doing = ""
         """What the operator is waiting for, if anything."""
-        self._messages, self._worker = messages, Worker(owner, "instruments")
-        self._config: Config | None = None
-        self._instruments: Instruments | None = None  # The worker's alone.
+        self._messages, self._worker = messages, Worker(parent, "instruments")
+        self._fitted: Config | None = None
+        """The settings that the open instruments were last seen to fit."""
         self._polled_s = 0.0
 
     @property
     def connected(self) -> bool:
         """Or about to be."""
-        return self._config is not None
+        return self.doing == "Connecting" or (self.owner.is_open and self.doing != "Disconnecting")
+
+    @property
+    def idle(self) -> bool:
+        """Whether something else may borrow the instruments."""
+        return not self._worker.busy
 
     @property
     def released(self) -> bool:
-        """Whether something else may open the instruments."""
-        return not self.connected and not self._worker.busy
+        return self.idle and self.owner.instruments is None
 
     def connect(self, config: Config) -> None:
-        def open_instruments() -> dict[str, str]:
-            instruments = self._create(config)
-            try:
+        def open_instruments() -> None:
+            with self._borrowed(config) as instruments:
                 instruments.open()
-            except BaseException:
-                self._note(instruments.safe_state, config)
-                raise
-            self._instruments = instruments
-            return instruments.identities()
 
-        def done(identities: dict[str, str]) -> None:
-            self.identities = identities if self.connected else {}
+        def done(_: None) -> None:
             self._messages.withdraw("error")
             self._messages.tell("Connected to the instruments.")
 
         if not self.connected:
-            self._config, self._messages.parked = config, ""
+            self._messages.parked = ""
             self._submit("Connecting", open_instruments, done)
 
     def disconnect(self) -> None:
-        config = self._config
-
         def release() -> bool:
-            instruments, self._instruments = self._instruments, None
-            if instruments and config:
-                self._close(instruments, config)
-            return instruments is not None
+            was_open, kind = self.owner.is_open, self.owner.rig_kind
+            state = self.owner.close()
+            if was_open:
+                self._note(state, kind)
+            return was_open
 
         def done(was_open: bool) -> None:
             if was_open:
                 self._messages.tell("Disconnected from the instruments.")
 
-        if self.connected:
-            self._config, self.identities, self.rates = None, {}, None
+        if self.doing != "Disconnecting" and not self.released:
+            self.identities, self.rates = {}, None
             self._submit("Disconnecting", release, done)
 
     def park(self, config: Config) -> None:
@@ -108,10 +92,10 @@ class Connection:
 
         def make_safe() -> None:
             try:
-                with self._borrowed(config) as instruments:
-                    instruments.park()
+                state = self.owner.park(config)
             except LidarError as error:
-                self._note(SafeState(problems=(f"Could not park: {error}",)), config)
+                state = SafeState(problems=(f"Could not park: {error}",))
+            self._note(state, config.rig.kind)
 
         def done(_: None) -> None:
             if self._messages.parked:
@@ -127,6 +111,7 @@ class Connection:
             if has_instruments(config):
                 with self._borrowed(config) as instruments:
                     checks += check_instruments(instruments, config.resolved())
+                    self._note(instruments.safe_state, config.rig.kind)
             return checks
 
         self._submit("Checking", examine, show)
@@ -150,56 +135,48 @@ class Connection:
         self.disconnect()
         self._submit("Testing", examine, show)
 
-    def update(self, config: Config) -> None:
+    def update(self, config: Config, in_use: bool) -> None:
         """Read the rate meters now and then, and let go if the settings name other instruments."""
-        if self._config is None:
+        if in_use:
+            self._fitted = self.rates = None
+        elif not self.idle or self.released:
             return
-        if config is not self._config and _bench(config) != _bench(self._config):
+        elif not (self.owner.is_open and (config is self._fitted or self.owner.fits(config))):
             self.disconnect()
-        elif not self._worker.busy and time.perf_counter() - self._polled_s > _POLL_S:
-            self._config, self._polled_s = config, time.perf_counter()
-            self._worker.submit(self._read_rates, self._show_rates, self._fail)
+        elif time.perf_counter() - self._polled_s > _POLL_S or config is not self._fitted:
+            self._fitted, self._polled_s = config, time.perf_counter()
+            self._worker.submit(lambda: self._read_meters(config), self._show_meters, self._fail)
 
-    def _read_rates(self) -> CountRates | None:
-        return self._instruments.tcspc.rates() if self._instruments else None
+    def _read_meters(self, config: Config) -> tuple[dict[str, str], CountRates]:
+        with self._borrowed(config) as instruments:
+            return instruments.identities(), instruments.tcspc.rates()
 
-    def _show_rates(self, rates: CountRates | None) -> None:
-        self.rates = rates if self.connected else None
-
-    def _create(self, config: Config) -> Instruments:
-        # A calibration or a frame that does not fit must not keep the operator from the devices.
-        if config.rig.kind == "real":
-            return Instruments.from_config(config.resolved(), self._messages.ask)
-        plain = config.updated({"rig.calibration": None, "acquisition.motion": "step"})
-        rig = create_rig(plain, self._messages.ask)
-        if not isinstance(rig, InstrumentRig):
-            raise InputError(f"The {config.rig.kind} rig has no instruments. Choose another rig.")
-        return rig.instruments
+    def _show_meters(self, read: tuple[dict[str, str], CountRates]) -> None:
+        self.identities, self.rates = read if self.connected else ({}, None)
 
     def _create_device(self, config: Config, role: str) -> Device:
         if config.rig.kind != "real":
-            return self._create(config).device(role)
+            with self._borrowed(config) as instruments:
+                return instruments.device(role)
         create = load_backend(role, getattr(config, role).backend)
         device: Device = create(config.resolved(), DeviceContext(WallClock(), self._messages.ask))
         return device
 
     @contextlib.contextmanager
     def _borrowed(self, config: Config) -> Iterator[Instruments]:
-        """The open instruments, or unopened ones that are released afterwards."""
-        instruments = self._instruments or self._create(config)
-        try:
-            yield instruments
-        finally:
-            if instruments is self._instruments:
-                self._note(instruments.safe_state, config)
-            else:
-                self._close(instruments, config)
+        with self.owner.borrowed(self._messages.ask):
+            if not (instruments := self.owner.instruments_for(config)):
+                raise InputError(
+                    f"The {config.rig.kind} rig has no instruments. Choose another rig."
+                )
+            try:
+                yield instruments
+            except BaseException:
+                self._note(self.owner.rest(disconnect=True), config.rig.kind)
+                raise
 
-    def _close(self, instruments: Instruments, config: Config) -> None:
-        self._note(closed(instruments), config)
-
-    def _note(self, state: SafeState, config: Config) -> None:
-        self._worker.post(lambda: self._messages.note_safe_state(state, config.rig.kind))
+    def _note(self, state: SafeState, rig_kind: str) -> None:
+        self._worker.post(lambda: self._messages.note_safe_state(state, rig_kind))
 
     def _submit(
         self, doing: str, job: Callable[[], Result], done: Callable[[Result], None]
@@ -214,4 +191,3 @@ class Connection:
     def _fail(self, error: BaseException) -> None:
         self.doing = ""
         self._messages.report(error)
-        self.disconnect()

@@ -21,7 +21,7 @@ from lidarctl.storage.runs.contents import Labels
 from ui.gui.background import Worker
 from ui.gui.model.activity import Activity
 from ui.gui.model.aim import Aim, Aiming
-from ui.gui.model.connection import Connection, has_instruments
+from ui.gui.model.connection import WindowConnection, has_instruments
 from ui.gui.model.draft import Draft
 from ui.gui.model.inspection import Inspection, Place
 from ui.gui.model.messages import SIMULATED_KINDS, Messages
@@ -60,7 +60,7 @@ class Station(QObject):
         self.folder = folder
         """Where new runs go."""
         self.draft, self.messages = Draft(config), Messages()
-        self.connection = Connection(self, self.messages)
+        self.connection = WindowConnection(self, self.messages)
         self.inspection = Inspection(self)
         self.picture = Picture(config.grid())
         self.files = Worker(self, "files")
@@ -145,6 +145,7 @@ class Station(QObject):
             fresh_run_path(self.folder),
             operator=self.messages.ask,
             repeat=frames,
+            connection=self.connection.owner,
             labels=Labels(parent=parent.run.path.name if parent and parent.run else ""),
         )
         config = source if isinstance(source, Config) else source.config
@@ -157,7 +158,10 @@ class Station(QObject):
             self._require_this_rig()
             ports = connection_settings(self.draft.checked(), run)
             controller = ScanController.resuming(
-                run.path, operator=self.messages.ask, settings=ports
+                run.path,
+                operator=self.messages.ask,
+                settings=ports,
+                connection=self.connection.owner,
             )
             self._begin(Activity(controller, run.config.updated(ports), self.messages))
             self._parent = self.picture.parent
@@ -176,7 +180,7 @@ class Station(QObject):
         speed = (_ALIGNING_SPEEDS if aim.aligning else self.stare_speeds).get(settings.rig.kind)
         pace = {"rig.speed": speed, "acquisition.motion": "step"}
         config = with_framing(settings, self.picture).updated(pace)
-        stare = Stare(config, *aim.place, operator=self.messages.ask)
+        stare = Stare(config, aim.place, operator=self.messages.ask, owner=self.connection.owner)
         stare.set_gate(aim.gate)  # Now, or the operator would switch the SPAD's mode twice.
         self._begin(Activity(stare, config, self.messages))
         self._staring_with = settings
@@ -219,9 +223,10 @@ class Station(QObject):
         """Ask whatever has the rig to let go of it. Safe to repeat."""
         self.stop()
         self.messages.answer(False)
-        self.connection.disconnect()
         if self.calibration:
             self.calibration.release()
+        elif not self.activity:
+            self.connection.disconnect()
 
     def open_run(self, path: Path) -> None:
         def show(picture: Picture) -> None:
@@ -244,7 +249,7 @@ class Station(QObject):
         elif not self.picture.run and self.picture.grid != self.draft.config.grid():
             self._show(Picture(self.draft.config.grid()))
         kernels_ready(self.config)
-        self.connection.update(self.draft.config)
+        self.connection.update(self.draft.config, in_use=bool(self.activity or self.calibration))
         activity, run = self.activity, self.picture.run
         if activity and (activity.staring or self._run_of(activity) is run):
             self.inspection.update(run, activity.view, activity.newest_place, self.config)
@@ -275,7 +280,6 @@ class Station(QObject):
         if not self.available:
             raise StateError("The rig is busy. Stop it first.")
         self.messages.alert = self._park_next = None
-        self.connection.disconnect()
         if self.activity:
             self.stop()
             self._next = activity
@@ -286,7 +290,7 @@ class Station(QObject):
         lifecycle = activity.lifecycle
         state = lifecycle.state  # Read first, so that nothing sent before the end is missed.
         if state is State.IDLE:
-            if self.connection.released and kernels_ready(activity.config):
+            if self.connection.idle and kernels_ready(activity.config):
                 self.messages.parked = ""
                 lifecycle.start()
         elif state is State.STOPPING:

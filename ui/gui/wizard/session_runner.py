@@ -1,9 +1,10 @@
 """Runs a calibration session on a worker thread, and holds the state that the pages show."""
 
+import contextlib
 import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -15,6 +16,7 @@ from calibration.outcome import Outcome, Plot, StepNeedless
 from calibration.report import fresh_path, save_with_report
 from calibration.session import Session
 from lidarctl.acquisition.bench.instruments import SafeState
+from lidarctl.acquisition.bench.owner import InstrumentOwner
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.events import Event, Notice
 from lidarctl.model.config import Config
@@ -23,7 +25,6 @@ from lidarctl.model.errors import Cancelled, DeviceError, InputError
 from lidarctl.storage.calibration_file import Calibration
 from lidarctl.storage.files import require_new
 from ui.gui.background import Worker, explain
-from ui.gui.model.connection import closed
 
 Result = TypeVar("Result")
 
@@ -38,9 +39,10 @@ class SessionRunner(QObject):
     changed = pyqtSignal(arguments=[])
     safe_state_reported = pyqtSignal(object, arguments=["safe_state"])
 
-    def __init__(self, config: Config, parent: QObject) -> None:
+    def __init__(self, config: Config, parent: QObject, owner: InstrumentOwner | None) -> None:
+        """Without an owner to borrow from, the instruments are opened for the wizard alone."""
         QObject.__init__(self, parent)
-        self.config = config
+        self.config, self._owner = config, owner
         self.session: Session | None = None
         """None until the instruments have been opened."""
         self.earlier_note = ""
@@ -69,14 +71,11 @@ class SessionRunner(QObject):
 
     def open(self) -> None:
         def job() -> None:
-            session = Session(self.config, self._ask)
-            try:
+            session = Session(self.config, self._ask, self._owner)
+            with self._borrowed(session):
                 for warning in session.open():
                     self._control.notify(warning)
                 self.earlier_note = self._build_on_earlier(session)
-            except BaseException:
-                self._close(session)
-                raise
             self.session = session
 
         self._submit("opening", job)
@@ -94,19 +93,20 @@ class SessionRunner(QObject):
         session = self._opened()
 
         def job() -> Outcome:
-            try:
+            with self._borrowed(session):
                 session.open()
                 return session.run(name, options, self._control, self._on_progress)
-            except DeviceError:
-                self._post_notices(self._close(session))  # The next try connects afresh.
-                raise
-            finally:
-                self._post_safe_state(session.setup.instruments.safe_state)
 
         self._submit(name, job, lambda _: setattr(self, "outcomes", dict(session.outcomes)))
 
     def restore(self) -> None:
-        self._submit("restoring", self._opened().setup.restore)
+        session = self._opened()
+
+        def job() -> None:
+            with self._borrowed(session):
+                session.setup.restore()
+
+        self._submit("restoring", job)
 
     def save(self, folder: Path, saved: Callable[[Path], object]) -> None:
         session = self._opened()
@@ -136,11 +136,8 @@ class SessionRunner(QObject):
         self._park_next = bool(self.activity)
 
         def job() -> SafeState:
-            if self.session:
-                return self.session.setup.instruments.park()
-            instruments = Session(self.config).setup.instruments  # Some did not open; others may.
-            instruments.park()
-            return closed(instruments)
+            owner = self.session.owner if self.session else self._owner or InstrumentOwner()
+            return owner.park(self.config)
 
         def show(state: SafeState) -> None:
             self.safe_state_reported.emit(state)
@@ -162,11 +159,23 @@ class SessionRunner(QObject):
         assert self.session, "the first page cannot be left until the session is open"
         return self.session
 
+    @contextlib.contextmanager
+    def _borrowed(self, session: Session) -> Iterator[None]:
+        with session.borrowed(self._control):
+            try:
+                yield
+            except BaseException as error:
+                if isinstance(error, DeviceError) or not self.session:
+                    self._post_notices(session.close(disconnect=True))  # The next try opens anew.
+                raise
+            finally:
+                self._post_safe_state(session.safe_state)
+
     def _close(self, session: Session | None) -> list[str]:
         if not session:
             return []
-        self._post_safe_state(closed(session.setup.instruments))
-        return session.close()
+        with self._borrowed(session):
+            return session.close()
 
     def _update_hazard(self, state: SafeState) -> None:
         if state.problems or state.parked:

@@ -7,6 +7,7 @@ from PyQt6.QtGui import QKeyEvent, QShowEvent
 from PyQt6.QtWidgets import QAbstractButton, QDialog, QMessageBox, QWidget, QWizard
 
 from calibration.steps import STEPS
+from lidarctl.acquisition.bench.owner import InstrumentOwner
 from lidarctl.model.config import Config
 from ui.gui.panels.widgets import STRETCH, across, button, down, label
 from ui.gui.questions import ask
@@ -21,9 +22,9 @@ _SKIP = QWizard.WizardButton.CustomButton1
 
 
 class CalibrationWizard(QWizard):
-    """Opens the instruments when it is shown, and emits `finished` once they are released.
+    """Borrows the instruments when it is shown, and emits `finished` once they are safe again.
 
-    Releasing takes time, so `accept`, `reject` and `close` return while it is still visible.
+    That takes time, so `accept`, `reject` and `close` return while it is still visible.
     """
 
     saved = pyqtSignal(str, arguments=["path"])
@@ -35,9 +36,10 @@ class CalibrationWizard(QWizard):
         folder: Path,
         parent: QWidget | None = None,
         ambient_only: bool = False,
+        owner: InstrumentOwner | None = None,
     ) -> None:
         super().__init__(parent)
-        self.runner = runner = SessionRunner(config, self)
+        self.runner = runner = SessionRunner(config, self, owner)
         self.first, self.last = FirstPage(runner, ambient_only), LastPage(runner, folder)
         self.steps = {name: page_for(runner, step) for name, step in STEPS.items()}
         self._pages: list[Page] = [self.first, *self.steps.values(), self.last]
