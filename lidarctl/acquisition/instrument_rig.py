@@ -29,7 +29,7 @@ from lidarctl.acquisition.sources.raw import RawRecorder
 from lidarctl.acquisition.sources.source import Setup, Source
 from lidarctl.acquisition.sources.stepping import StepSource
 from lidarctl.acquisition.sources.sweeping import SweepSource
-from lidarctl.acquisition.sources.waveforms import glide
+from lidarctl.acquisition.sources.waveforms import waveform_for
 from lidarctl.inference.counting.checks import (
     GATE_OFFSET_SLACK_S,
     ambient_slopes,
@@ -99,7 +99,7 @@ class InstrumentRig(Rig):
             gates = GateTable(rules.model, rules.policy, self.setup.assumptions)
             block = AdaptiveStrokes(open_pixels, gates, self.mechanics).choose(Pace(), None)
             assert block
-            glide(self.mechanics, block.strokes, (0.0, 0.0), 0.0, signature(0))
+            waveform_for(self.mechanics, block.strokes, (0.0, 0.0), 0.0, signature(0))
             arming, scratch = arming_for(self.timing, 1e-12, 1e-7, None), new_scratch(bins, stream)
             counts = np.zeros((0, 3, bins), np.uint32)
             count_stroke(arming, none.pulse, none.code, none.pulse, scratch, counts)

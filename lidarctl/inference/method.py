@@ -69,7 +69,7 @@ class Method:
         """The priors as they stood at a place in the scan."""
         priors = build_priors(self._config, self.model, *(self.guide(pixels) or ()))
         if self._guide and self._guide.is_earlier_run:
-            priors = priors._replace(guide_is_earlier_run=True)
+            priors = priors._replace(map_is_earlier_run=True)
         order = pixels["order"]
         places = np.argwhere((order >= len(self.first_pass)) & (order < before))
         if len(places):

@@ -13,9 +13,9 @@ from lidarctl.model.streams import Records
 from lidarctl.model.sweeps import Waveform
 
 _POLL_S = 1e-3
-_TRIES = 4
+_TRIES = 4  # Each allows as long for the card's start as the last one took.
 _TEST_MARKS = np.array([10, 30, 60, 100, 150, 210])  # Uneven, so that no other source fits them.
-_SLACK_S, _CLOCK_DOUBT = 2e-6, 3e-4
+_SLACK_S, _CLOCK_DOUBT = 2e-6, 3e-4  # A marker's jitter, and the card's relative clock error.
 
 
 def sends_markers(config: Config) -> bool:

@@ -8,8 +8,8 @@ from lidarctl.model.config import Config
 from lidarctl.model.errors import InputError
 from lidarctl.storage.calibration_file import Calibration
 
-_LAG_DOUBT_S, _CALIBRATED_LAG_DOUBT_S = 10e-6, 5e-6
-_SLOWEST_S = 0.01
+_LAG_DOUBT_S, _CALIBRATED_LAG_DOUBT_S = 10e-6, 5e-6  # The error of the mirrors' lag.
+_SLOWER, _SLOWEST_S = 1.3, 0.01  # Until turns fit, the shortest dwell grows so, up to this.
 
 
 def sweep_mechanics(
@@ -33,7 +33,7 @@ def sweep_mechanics(
         except InputError as error:
             if mechanics.shortest_dwell_s > _SLOWEST_S:
                 raise InputError(f"A sweep needs room to turn beside the frame. {error}") from error
-            dwell_s = 1.3 * mechanics.shortest_dwell_s
+            dwell_s = _SLOWER * mechanics.shortest_dwell_s
             speed = mechanics.column_deg / dwell_s
             mechanics = mechanics._replace(shortest_dwell_s=dwell_s, speed=speed)
         else:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lidarctl.acquisition import costs
-from lidarctl.acquisition.sources.markers import Marks
+from lidarctl.acquisition.sources.markers import Markers
 from lidarctl.acquisition.sources.source import Setup
 from lidarctl.inference.counting.counts import GATES, Counted
 from lidarctl.inference.counting.strokes import count_stroke
@@ -20,11 +20,11 @@ from lidarctl.storage.formats.t3 import PULSES_PER_OVERFLOW
 
 
 @dataclass(frozen=True, eq=False)
-class Awaited:
+class AwaitedStroke:
     """A stroke that has been sent to the mirrors."""
 
     stroke: Stroke
-    marks: Marks
+    marks: Markers
     number: int
     """Among its waveform's strokes."""
     edges_s: Floats
@@ -37,7 +37,7 @@ class Awaited:
 
 
 class Cutter:
-    """For one stream."""
+    """Reads one stream, and keeps its photons and markers until their strokes have been cut."""
 
     def __init__(self, setup: Setup, stream: PhotonStream, lag_s: float) -> None:
         self._setup, self.stream, self._lag = setup, stream, lag_s / setup.timing.period_s
@@ -48,7 +48,7 @@ class Cutter:
         if setup.raw:
             setup.raw.begin(stream.resolution_s)
 
-    def has(self, awaited: Awaited) -> bool:
+    def has(self, awaited: AwaitedStroke) -> bool:
         """Whether the stream has got past this stroke's end."""
         if not self._holds(awaited):
             new = self.stream.take()
@@ -60,12 +60,12 @@ class Cutter:
                 self._until_pulse = new.until_pulse
         return self._holds(awaited)
 
-    def _holds(self, awaited: Awaited) -> bool:
+    def _holds(self, awaited: AwaitedStroke) -> bool:
         marks = awaited.marks
         found = marks.find_signature(self._markers)
         return found and self._until_pulse > marks.last_pulse(awaited.number) + self._lag + 1
 
-    def cut(self, awaited: Awaited) -> Counted | str:
+    def cut(self, awaited: AwaitedStroke) -> Counted | str:
         """The stroke's counts, or why there are none."""
         last = int(awaited.marks.last_pulse(awaited.number))
         commanded = awaited.marks.pulses_of(awaited.number, awaited.edges_s, self._markers)
@@ -107,7 +107,7 @@ class Cutter:
             return taken[-1]
         return np.concatenate([p for p, _ in taken]), np.concatenate([c for _, c in taken])
 
-    def _count(self, awaited: Awaited, edges: Ints) -> Counted | str:
+    def _count(self, awaited: AwaitedStroke, edges: Ints) -> Counted | str:
         setup, places = self._setup, awaited.stroke.places
         arming = arming_for(
             setup.timing, self.stream.resolution_s, setup.assumptions.dead_s, awaited.gate

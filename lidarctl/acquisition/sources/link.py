@@ -2,8 +2,10 @@
 
 import math
 
-_BEHIND_S = 0.018
-_RECOVERY, _AFTER_OVERRUN, _LEAST_SHARE = 1.12, 0.6, 0.1
+_BEHIND_S = 0.018  # A backlog above this, and growing, shows that the link is slower than thought.
+_RECOVERY, _AFTER_OVERRUN = 1.12, 0.6
+"""Factors on the estimate: after a block that was read in good time, and after an overrun."""
+_LEAST_SHARE = 0.1  # Of the TCSPC's own figure.
 
 
 class Link:

@@ -10,8 +10,9 @@ from lidarctl.model.arrays import Floats, Ints
 
 _PATTERN = np.array([1, 3, 8, 12])
 """No two gaps are equal, and no three marks fit a regular train."""
-_FOUND_BY = 3
+_FOUND_BY = 3  # Of those four, so that one may be lost.
 _JITTER_S, _CLOCK_DOUBT = 2e-6, 4e-4
+"""How far a marker may be off: by itself, and as a share of the time since the last good one."""
 
 
 def signature(number: int) -> Ints:
@@ -19,8 +20,8 @@ def signature(number: int) -> Ints:
     return np.asarray(_PATTERN * (1, 3, 5)[number % 3], np.int64)
 
 
-class Marks:
-    """Those of one waveform. Its strokes must be asked for in order."""
+class Markers:
+    """The markers of one waveform. Its strokes must be asked for in order."""
 
     def __init__(self, marks_s: Floats, period_s: float) -> None:
         self._marks, self._period_s = marks_s / period_s, period_s

@@ -13,13 +13,17 @@ from lidarctl.model.photons import LONGEST_BLIND_START_S, Histogram, TimeTags
 from lidarctl.model.streams import Overrun
 from lidarctl.model.timing import Timing
 
-_SURELY_SOME_PHOTONS, _SLOW_TO_READ = 30, 10_000
-_USUAL_BLIND_S, _BLIND_SPREAD_S = 100e-6, 100e-6
-_SHORT_HISTOGRAMS, _LONG_HISTOGRAM_MS = 8, 20
+_SURELY_SOME_PHOTONS = 30  # If so many were expected and none came, something has failed.
+_SLOW_TO_READ, _SHORT_MS = 10_000, 2  # With more photons, in a longer block, read-out dominates.
+_OF_BUFFER = 0.8  # The share of the TCSPC's buffer that one measurement may fill.
+_USUAL_BLIND_S, _BLIND_SPREAD_S = 100e-6, 100e-6  # The prior of the blind start.
+_SHORT_HISTOGRAMS, _LONG_HISTOGRAM_MS = 8, 20  # The measurements that time it.
 
 
 @dataclasses.dataclass(frozen=True)
 class Step:
+    """Where to look, through which gate, and for how long."""
+
     angles_deg: tuple[float, float]
     mode: DetectorMode
     delay_ps: int | None
@@ -55,9 +59,8 @@ class Measurer:
         moved = step and last and dataclasses.astuple(step)[:3] != dataclasses.astuple(last)[:3]
         if self.photons_hz is not None and not (self._has_overrun and moved):
             rate_hz = min(2 * self.photons_hz + 1, rate_hz)
-        return int(
-            min(max(0.8e3 * self._operation.instruments.tcspc.buffer_records / rate_hz, 1), 1e9)
-        )
+        buffer_records = self._operation.instruments.tcspc.buffer_records
+        return int(min(max(_OF_BUFFER * 1e3 * buffer_records / rate_hz, 1), 1e9))
 
     def take(self, step: Step, control: Control) -> Measurement:
         """It may be shorter than asked, so as to fit the buffer."""
@@ -94,7 +97,7 @@ class Measurer:
         overhead_s = clock.now_s() - began_s - data.elapsed_s
         # A long block's overhead is mostly read-out, which a shorter one would not save.
         photons = photons_in(data)
-        read_out = length_ms > 2 and photons > _SLOW_TO_READ and isinstance(data, TimeTags)
+        read_out = length_ms > _SHORT_MS and photons > _SLOW_TO_READ and isinstance(data, TimeTags)
         if overhead_s < pace.measurement_s or not read_out:
             self._operation.report(Report(measurement_s=overhead_s))
         expected = (self.photons_hz or 0) * data.elapsed_s * self._in_ambient_light

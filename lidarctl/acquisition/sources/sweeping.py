@@ -10,11 +10,11 @@ import numpy as np
 
 from lidarctl.acquisition import costs
 from lidarctl.acquisition.control import Control
-from lidarctl.acquisition.sources.cutting import Awaited, Cutter
+from lidarctl.acquisition.sources.cutting import AwaitedStroke, Cutter
 from lidarctl.acquisition.sources.link import Link
-from lidarctl.acquisition.sources.markers import Marks, signature
+from lidarctl.acquisition.sources.markers import Markers, signature
 from lidarctl.acquisition.sources.source import Setup, Source
-from lidarctl.acquisition.sources.waveforms import Glide, glide
+from lidarctl.acquisition.sources.waveforms import BlockWaveform, waveform_for
 from lidarctl.inference.counting.counts import Counted
 from lidarctl.inference.policies.blocks import Block, Stroke
 from lidarctl.inference.policies.pace import Report
@@ -25,12 +25,23 @@ from lidarctl.model.photons import LONGEST_BLIND_START_S
 from lidarctl.model.streams import Overrun
 from lidarctl.model.sweeps import Sweeper, Waveform
 
-# A pause waits for the block, and in the dark for a held read too.
 _LONGEST_BLOCK_S, _LONGEST_DARK_BLOCK_S, _DARK_PER_PULSE = 0.12, 0.08, 0.002
-_POLL_S = 0.2e-3, 5e-3
-_FLUSH_AFTER_S, _GIVE_UP_S = 0.015, 0.5
-_FLUSH_MARKS = 520
-_BUFFER_SHARE, _OVERRUN = 0.65, 1.25
+"""A pause waits for the block, and with fewer photons a pulse than this for a held read too."""
+_SHORTEST_POLL_S, _LONGEST_POLL_S = 0.2e-3, 5e-3
+_FLUSH_AFTER_S, _GIVE_UP_S = 0.015, 0.5  # How late a stroke's markers are, by then.
+_BACKLOG_ALLOWANCE = 3  # Markers count as late only beyond this many times the reading's backlog.
+_FLUSH_MARKS = 520  # More than the 512 records that a PicoHarp may hold back.
+_BLOCK_OF_BUFFER, _FULL_BUFFER = 0.65, 0.8
+"""The share of the TCSPC's buffer that one block may fill, and at which the stream begins anew."""
+_UNTRIED_LINK_LOSS = 0.8  # Until a block has been read, the link may carry this much less.
+_BRIGHTEST = 4  # How many times brighter than the last stroke the next is allowed to be.
+_RATE_DECAY = 0.9  # For each stroke, of the highest photon rate that was seen.
+_LINK_SLACK = 1.02  # The buffer absorbs a rate this far above the link's.
+_LONGEST_OVER_PLAN = 1.25  # A policy only estimates the time between strokes.
+_PLANNING_AHEAD = 1.5  # Planning begins this many times its usual length before a block ends.
+_FIRST_START_S, _START_JITTER_S = 5e-3, 0.3e-3  # Of starting a waveform, until it has been timed.
+_FIRST_MARGIN, _MARGIN_STEP, _MOST_MARGIN = 1.05, 0.25, 4.0
+"""The factor on the time allowed for a gate change or a start. It grows when that was too short."""
 
 
 class SweepSource(Source):
@@ -43,13 +54,15 @@ class SweepSource(Source):
         self._tcspc, self._clock = instruments.tcspc, instruments.clock
         self._free_hz, self._link = photons_hz, Link(instruments.tcspc.link_hz)
         self._cutter: Cutter | None = None
-        self._awaited: deque[Awaited] = deque()
-        self._timed = self._flushed = self._free = False
+        self._awaited: deque[AwaitedStroke] = deque()
+        self._timed = False
+        """Whether the TCSPC stops after each block, as the link cannot carry a steady stream."""
+        self._flushed = self._free = False
         self._ends_s: float | None = None
         """When the waveform in play ends."""
-        self._start_s = 5e-3
+        self._start_s = _FIRST_START_S
         """How long starting a waveform takes."""
-        self._gate_margin = 1.05
+        self._gate_margin = _FIRST_MARGIN
         self._waveforms = self._spoilt = self._sound = 0
         self._why_spoilt = ""
 
@@ -65,10 +78,8 @@ class SweepSource(Source):
             if block:
                 del unsent[: (yield from self._send(block, control))]
                 yield from self._give_back(unsent)
-            # Planning begins early enough for the next block to be ready as this one ends.
-            until_s = (
-                (self._ends_s or 0.0) - 1.5 * self._operation.pace.planning_s if block else None
-            )
+            planning_s = _PLANNING_AHEAD * self._operation.pace.planning_s
+            until_s = (self._ends_s or 0.0) - planning_s if block else None
             yield from self._collect(until_s, control)
             if block and self._cutter and not self._timed:
                 backlog_s = self._cutter.stream.backlog_s
@@ -77,7 +88,7 @@ class SweepSource(Source):
             if isinstance(error, Overrun):
                 self._link.overran()
             lost = [awaited.stroke for awaited in self._awaited] + unsent
-            self._abandon()
+            self.rest()
             yield from self._give_back(lost)
             self._operation.recover(error, control)
         self.prepare(self._free)
@@ -87,9 +98,6 @@ class SweepSource(Source):
             yield Counted.nothing(strokes.pop().places, self._setup.timing.bins)
 
     def rest(self) -> None:
-        self._abandon()
-
-    def _abandon(self) -> None:
         """A device that fails here is recovered by whatever needs it next."""
         cutter, playing, self._cutter, self._ends_s = self._cutter, self._ends_s, None, None
         self._awaited.clear()
@@ -112,10 +120,10 @@ class SweepSource(Source):
     def _longest_s(self) -> float:
         """Without a divider's help, a block must fit the buffer even in the worst light."""
         assumptions, link = self._setup.assumptions, self._link
-        excess_hz = 0.0 if link.tried else 0.8 * link.hz  # It may carry far less than is thought.
+        excess_hz = 0.0 if link.tried else _UNTRIED_LINK_LOSS * link.hz
         if self._free or assumptions.most_divider == 1:
-            excess_hz = min(4 * self._free_hz, 1 / max(assumptions.dead_s, 1e-9)) - link.hz
-        fitting_s = _BUFFER_SHARE * self._tcspc.buffer_records / max(excess_hz, 1.0)
+            excess_hz = min(_BRIGHTEST * self._free_hz, 1 / max(assumptions.dead_s, 1e-9)) - link.hz
+        fitting_s = _BLOCK_OF_BUFFER * self._tcspc.buffer_records / max(excess_hz, 1.0)
         dark = self._free_hz * self._setup.timing.period_s < _DARK_PER_PULSE
         return min(_LONGEST_DARK_BLOCK_S if dark else _LONGEST_BLOCK_S, fitting_s)
 
@@ -123,13 +131,13 @@ class SweepSource(Source):
         """Start a block as soon as the last has ended. Returns how many of its strokes went."""
         operation, clock = self._operation, self._clock
         # What the link cannot carry must come in bursts, with the TCSPC stopped between them.
-        timed = self._photons_hz(block) > 1.02 * self._link.hz
-        full = operation.pace.backlog_s * self._link.hz > 0.8 * self._tcspc.buffer_records
+        timed = self._photons_hz(block) > _LINK_SLACK * self._link.hz
+        full = operation.pace.backlog_s * self._link.hz > _FULL_BUFFER * self._tcspc.buffer_records
         afresh = timed or self._timed or full or not self._cutter
         moves = 0 if afresh else operation.gate_moves(block.delay_ps, block.divider)
         lead_s = moves and self._start_s + moves * self._gate_margin * operation.slowest_gate_s
         self._waveforms += 1
-        path = self._glide(block.strokes, lead_s)
+        path = self._waveform_for(block.strokes, lead_s)
         block = dataclasses.replace(block, strokes=block.strokes[: len(path.edges_s)])
         length_s = len(path.waveform.x_deg) * self._mechanics.sample_s
         yield from self._collect(None if afresh and not self._timed else self._ends_s or 0, control)
@@ -153,17 +161,16 @@ class SweepSource(Source):
         ledger.travel_s += length_s - light_s - gate_s
         return len(block.strokes)
 
-    def _glide(self, strokes: Sequence[Stroke], lead_s: float) -> Glide:
-        """Of as many strokes as fit a block. A policy only estimates the time between them."""
+    def _waveform_for(self, strokes: Sequence[Stroke], lead_s: float) -> BlockWaveform:
+        """Of as many strokes as fit a block."""
         mechanics, marks = self._mechanics, signature(self._waveforms)
         from_deg, lead_s = self._sweeper.position_deg, lead_s - mechanics.lag_s
         spend(self._clock, costs.BLOCK_S)
-        path = glide(mechanics, strokes, from_deg, lead_s, marks)
-        fitting = sum(
-            edges_s[-1] <= _OVERRUN * self._operation.pace.longest_s for edges_s in path.edges_s
-        )
+        path = waveform_for(mechanics, strokes, from_deg, lead_s, marks)
+        longest_s = _LONGEST_OVER_PLAN * self._operation.pace.longest_s
+        fitting = sum(edges_s[-1] <= longest_s for edges_s in path.edges_s)
         if max(fitting, 1) < len(strokes):
-            return glide(mechanics, strokes[: max(fitting, 1)], from_deg, lead_s, marks)
+            return waveform_for(mechanics, strokes[: max(fitting, 1)], from_deg, lead_s, marks)
         return path
 
     def _restart_stream(self, block: Block, length_s: float | None) -> None:
@@ -172,7 +179,7 @@ class SweepSource(Source):
             cutter.stream.close()
         self._operation.set_gate(block.delay_ps, block.divider)
         self._operation.set_mode("free-running" if block.delay_ps is None else "gated")
-        spare_s = LONGEST_BLIND_START_S + self._gate_margin * (self._start_s + 0.3e-3)
+        spare_s = LONGEST_BLIND_START_S + self._gate_margin * (self._start_s + _START_JITTER_S)
         stream = self._tcspc.stream(
             None if length_s is None else math.ceil((length_s + spare_s) * 1e3)
         )
@@ -193,9 +200,9 @@ class SweepSource(Source):
         self._ends_s += taken_s
         return began_s
 
-    def _await(self, block: Block, path: Glide, began_s: float, gate_set_s: float) -> None:
+    def _await(self, block: Block, path: BlockWaveform, began_s: float, gate_set_s: float) -> None:
         lag_s, setup = self._mechanics.lag_s, self._setup
-        marks = Marks(
+        marks = Markers(
             path.waveform.marks.astype(float) * self._mechanics.sample_s, setup.timing.period_s
         )
         delay_ps = None if block.delay_ps is None else self._operation.applied_delay_ps
@@ -203,12 +210,16 @@ class SweepSource(Source):
         for number, (stroke, edges_s) in enumerate(zip(block.strokes, path.edges_s, strict=True)):
             early = began_s + edges_s[0] + lag_s < gate_set_s
             fault = "it began before the delayer had answered" if early else ""
-            self._gate_margin = min(self._gate_margin + 0.25 * (early and not number), 4.0)
+            if early and number == 0:
+                self._widen_margin()
             due_s = began_s + self._start_s + edges_s[-1] + lag_s
             self._awaited.append(
-                Awaited(stroke, marks, number, edges_s, due_s, gate, delay_ps, fault)
+                AwaitedStroke(stroke, marks, number, edges_s, due_s, gate, delay_ps, fault)
             )
         self._flushed = False
+
+    def _widen_margin(self) -> None:
+        self._gate_margin = min(self._gate_margin + _MARGIN_STEP, _MOST_MARGIN)
 
     def _wait_for_mirrors(self, control: Control) -> None:
         if self._ends_s is None:
@@ -222,7 +233,9 @@ class SweepSource(Source):
 
     def _sleep(self, duration_s: float, control: Control) -> None:
         control.raise_if_stopping()
-        self._clock.sleep(min(duration_s, _POLL_S[1]) if duration_s > 1e-9 else _POLL_S[0])
+        self._clock.sleep(
+            min(duration_s, _LONGEST_POLL_S) if duration_s > 1e-9 else _SHORTEST_POLL_S
+        )
 
     def _collect(self, until_s: float | None, control: Control) -> Iterator[Counted]:
         """The strokes that arrive up to a time, or all that are awaited."""
@@ -232,19 +245,19 @@ class SweepSource(Source):
             cutter, awaited = self._cutter, self._awaited[0]
             late_s = clock.now_s() - awaited.due_s
             if late_s >= 0 and cutter.has(awaited):
-                yield self._judged(cutter.cut(awaited), control)
+                yield self._checked(cutter.cut(awaited), control)
                 backlog_s = 0.0 if self._timed else cutter.stream.backlog_s
                 self._operation.report(Report(backlog_s=backlog_s))
             elif cutter.stream.ended and not cutter.has(awaited):
-                self._gate_margin = min(self._gate_margin + 0.25, 4.0)
-                yield self._judged("its markers did not come", control)
-            elif late_s > _GIVE_UP_S + 3 * cutter.stream.backlog_s:
+                self._widen_margin()
+                yield self._checked("its markers did not come", control)
+            elif late_s > _GIVE_UP_S + _BACKLOG_ALLOWANCE * cutter.stream.backlog_s:
                 self._wait_for_mirrors(control)  # If the card broke off, that is the cause.
                 raise TransientDeviceError(self._no_markers())
-            elif self._is_stuck(late_s - 3 * cutter.stream.backlog_s, until_s):
+            elif self._is_stuck(late_s - _BACKLOG_ALLOWANCE * cutter.stream.backlog_s, until_s):
                 self._flush(control)
             else:
-                wait_s = -late_s if late_s < 0 else _POLL_S[0] + late_s / 4
+                wait_s = -late_s if late_s < 0 else _SHORTEST_POLL_S + late_s / 4
                 self._sleep(min(wait_s, (until_s or math.inf) - clock.now_s()), control)
 
     def _is_stuck(self, late_s: float, until_s: float | None) -> bool:
@@ -261,7 +274,7 @@ class SweepSource(Source):
         self._play(len(x_deg) * self._mechanics.sample_s)
         self._flushed = True
 
-    def _judged(self, counted: Counted | str, control: Control) -> Counted:
+    def _checked(self, counted: Counted | str, control: Control) -> Counted:
         """A spoilt stroke comes back empty, and so is planned again."""
         assert self._cutter
         awaited = self._awaited[0]
@@ -271,13 +284,13 @@ class SweepSource(Source):
         else:
             self._sound += 1
             if awaited.gate is None or awaited.gate.divider == 1:
-                self._free_hz = max(self._cutter.photons_hz or 0.0, 0.9 * self._free_hz)
+                self._free_hz = max(self._cutter.photons_hz or 0.0, _RATE_DECAY * self._free_hz)
         if len(self._awaited) == 1 or self._awaited[1].number == 0:
             spoilt, sound, self._spoilt, self._sound = self._spoilt, self._sound, 0, 0
             if sound:
                 self._operation.went_well()
             if spoilt:
-                self._report(
+                self._tell_of_spoilt(
                     f"{spoilt} of {spoilt + sound} strokes failed: {self._why_spoilt}.",
                     sound,
                     control,
@@ -285,7 +298,7 @@ class SweepSource(Source):
         self._awaited.popleft()
         return counted
 
-    def _report(self, message: str, sound: int, control: Control) -> None:
+    def _tell_of_spoilt(self, message: str, sound: int, control: Control) -> None:
         if sound:
             control.notify(f"{message} Taking them again.", "fault")
             return

@@ -18,7 +18,7 @@ _ROW, _COLUMN, _DIRECTION, _PIXELS = range(4)
 
 
 @dataclass(frozen=True, eq=False)
-class Glide:
+class BlockWaveform:
     waveform: Waveform
     """Its marks are a signature, then the beginning and the end of each stroke."""
     edges_s: list[Floats]
@@ -27,21 +27,21 @@ class Glide:
     """By how much the first stroke was put off."""
 
 
-class _Pen(NamedTuple):
-    """Writes one mirror's samples, with an acceleration that is constant in stretches."""
+class _Axis(NamedTuple):
+    """One mirror's samples so far. Its acceleration is constant in stretches."""
 
     samples: Floats
     state: Floats
     saved: Floats
 
 
-def glide(
+def waveform_for(
     mechanics: Mechanics,
     strokes: Sequence[Stroke],
     from_deg: tuple[float, float],
     lead_s: float,
     signature: Ints,
-) -> Glide:
+) -> BlockWaveform:
     """No stroke begins before `lead_s`."""
     table = np.array([(s.row, s.column, s.direction, len(s.dwell_s)) for s in strokes], np.int64)
     dwell_s = np.concatenate([stroke.dwell_s for stroke in strokes]).astype(np.float64)
@@ -50,7 +50,7 @@ def glide(
     lead_s = max(lead_s, (int(signature[-1]) + 4) * sample_s)
     room = int((1.5 * dwell_s.sum() + lead_s + 4 * mechanics.turn_s * len(strokes)) / sample_s)
     while True:
-        x, y = (_new_pen(room, angle_deg) for angle_deg in from_deg)
+        x, y = (_new_axis(room, angle_deg) for angle_deg in from_deg)
         held_back_s = _trace(mechanics, x, y, table, dwell_s, lead_s, edges_s)
         if (count := int(x.state[_SAMPLE])) <= room:
             break
@@ -59,24 +59,25 @@ def glide(
     outer = np.stack([edges_s[ends - table[:, _PIXELS] - 1], edges_s[ends - 1]], axis=1)
     marks = np.concatenate([signature, np.floor(outer.ravel() / sample_s + 0.5).astype(np.int64)])
     waveform = Waveform(x.samples[:count], y.samples[:count], marks)
-    return Glide(waveform, np.split(edges_s, ends[:-1]), held_back_s)
+    return BlockWaveform(waveform, np.split(edges_s, ends[:-1]), held_back_s)
 
 
-def _new_pen(room: int, angle_deg: float) -> _Pen:
-    return _Pen(np.empty(room), np.array([0, angle_deg, 0, 0, 0, -1e3, -1e3, 0]), np.zeros(8))
+def _new_axis(room: int, angle_deg: float) -> _Axis:
+    return _Axis(np.empty(room), np.array([0, angle_deg, 0, 0, 0, -1e3, -1e3, 0]), np.zeros(8))
 
 
 @inner
-def _draw(mechanics: Mechanics, pen: _Pen, duration_s: float, to_speed: float) -> None:
+def _ramp(mechanics: Mechanics, axis: _Axis, duration_s: float, to_speed: float) -> None:
+    """Append a stretch of constant acceleration, and note if it reverses too soon."""
     if duration_s <= 1e-12:
         return
-    state, first = pen.state, int(pen.state[_SAMPLE])
+    state, first = axis.state, int(axis.state[_SAMPLE])
     began_s, angle, speed = state[_TIME], state[_ANGLE], state[_SPEED]
     acceleration = (to_speed - speed) / duration_s
     end = max(math.ceil((began_s + duration_s) / mechanics.sample_s), first)
-    for sample in range(first, min(end, len(pen.samples))):
+    for sample in range(first, min(end, len(axis.samples))):
         since_s = sample * mechanics.sample_s - began_s
-        pen.samples[sample] = angle + since_s * (speed + 0.5 * acceleration * since_s)
+        axis.samples[sample] = angle + since_s * (speed + 0.5 * acceleration * since_s)
     if abs(to_speed) > 1e-6:
         if to_speed * state[_HEADING] < 0:
             turn_s = began_s + (-speed / acceleration if speed * to_speed < 0 else 0.0)
@@ -97,9 +98,9 @@ def _covered(
 
 
 @inner
-def _cruise(mechanics: Mechanics, pen: _Pen, angle: float, after: float, time_s: float) -> float:
+def _cruise(mechanics: Mechanics, axis: _Axis, angle: float, after: float, time_s: float) -> float:
     """The speed between two ramps that arrives in just this time; NaN if none does."""
-    rate, before, distance = mechanics.acceleration, pen.state[_SPEED], angle - pen.state[_ANGLE]
+    rate, before, distance = mechanics.acceleration, axis.state[_SPEED], angle - axis.state[_ANGLE]
     low = max((before + after - rate * time_s) / 2, -mechanics.speed)
     high = min((before + after + rate * time_s) / 2, mechanics.speed)
     least, most = (
@@ -118,31 +119,31 @@ def _cruise(mechanics: Mechanics, pen: _Pen, angle: float, after: float, time_s:
 
 
 @inner
-def _move(mechanics: Mechanics, pen: _Pen, cruise: float, after: float, time_s: float) -> None:
-    up_s = abs(cruise - pen.state[_SPEED]) / mechanics.acceleration
+def _move(mechanics: Mechanics, axis: _Axis, cruise: float, after: float, time_s: float) -> None:
+    up_s = abs(cruise - axis.state[_SPEED]) / mechanics.acceleration
     down_s = abs(after - cruise) / mechanics.acceleration
-    _draw(mechanics, pen, up_s, cruise)
-    _draw(mechanics, pen, time_s - up_s - down_s, cruise)
-    _draw(mechanics, pen, down_s, after)
+    _ramp(mechanics, axis, up_s, cruise)
+    _ramp(mechanics, axis, time_s - up_s - down_s, cruise)
+    _ramp(mechanics, axis, down_s, after)
 
 
 @inner
 def _approach(
-    mechanics: Mechanics, x: _Pen, y: _Pen, target: tuple[float, float, float], earliest_s: float
+    mechanics: Mechanics, x: _Axis, y: _Axis, target: tuple[float, float, float], earliest_s: float
 ) -> float:
     """Bring both mirrors to (x, y, speed of x). If that turns too often, stop and wait first.
 
     Returns how much sooner than `earliest_s` they could have been there.
     """
     (x_deg, y_deg, speed), wait_s = target, 0.0
-    for pen in (x, y):
-        for i in range(len(pen.state)):
-            pen.saved[i] = pen.state[i]
+    for axis in (x, y):
+        for i in range(len(axis.state)):
+            axis.saved[i] = axis.state[i]
     while True:
         if wait_s > 0:
-            _draw(mechanics, x, abs(x.state[_SPEED]) / mechanics.acceleration, 0.0)
-            _draw(mechanics, x, wait_s, 0.0)
-            _draw(mechanics, y, x.state[_TIME] - y.state[_TIME], 0.0)
+            _ramp(mechanics, x, abs(x.state[_SPEED]) / mechanics.acceleration, 0.0)
+            _ramp(mechanics, x, wait_s, 0.0)
+            _ramp(mechanics, y, x.state[_TIME] - y.state[_TIME], 0.0)
         time_s = max(
             quickest_s(mechanics, x_deg - x.state[_ANGLE], x.state[_SPEED], speed),
             quickest_s(mechanics, y_deg - y.state[_ANGLE], 0.0, 0.0),
@@ -160,9 +161,9 @@ def _approach(
         if too_soon_s <= 0:
             return float(spare_s)
         wait_s = wait_s + too_soon_s + mechanics.sample_s if wait_s else 1e-9
-        for pen in (x, y):
-            for i in range(len(pen.state)):
-                pen.state[i] = pen.saved[i]
+        for axis in (x, y):
+            for i in range(len(axis.state)):
+                axis.state[i] = axis.saved[i]
 
 
 @inner
@@ -179,7 +180,7 @@ def _speeds_at_edges(mechanics: Mechanics, dwell_s: Floats, speeds: Floats) -> N
 
 
 @inner
-def _cross_pixel(mechanics: Mechanics, x: _Pen, dwell_s: float, after: float) -> None:
+def _cross_pixel(mechanics: Mechanics, x: _Axis, dwell_s: float, after: float) -> None:
     gentle, width, sign = (
         mechanics.gentle,
         mechanics.column_deg,
@@ -189,16 +190,16 @@ def _cross_pixel(mechanics: Mechanics, x: _Pen, dwell_s: float, after: float) ->
     peak = min(wanted, math.sqrt(gentle * width + (before**2 + after**2) / 2))
     peak = max(peak, before, after)
     ramps = (2 * peak**2 - before**2 - after**2) / (2 * gentle)
-    _draw(mechanics, x, (peak - before) / gentle, sign * peak)
-    _draw(mechanics, x, (width - ramps) / peak, sign * peak)
-    _draw(mechanics, x, (peak - after) / gentle, sign * after)
+    _ramp(mechanics, x, (peak - before) / gentle, sign * peak)
+    _ramp(mechanics, x, (width - ramps) / peak, sign * peak)
+    _ramp(mechanics, x, (peak - after) / gentle, sign * after)
 
 
 @kernel
 def _trace(
     mechanics: Mechanics,
-    x: _Pen,
-    y: _Pen,
+    x: _Axis,
+    y: _Axis,
     table: Ints,
     dwell_s: Floats,
     lead_s: float,
@@ -215,19 +216,19 @@ def _trace(
         y_deg = mechanics.top_deg + table[i, _ROW] * mechanics.row_deg
         target = x_deg - speed * run_in_s, y_deg, speed
         held_back_s += _approach(mechanics, x, y, target, lead_s - run_in_s)
-        _draw(mechanics, x, run_in_s, speed)
+        _ramp(mechanics, x, run_in_s, speed)
         for j in range(pixels):
             edges[j] = x.state[_TIME]
             if direction:
                 _cross_pixel(mechanics, x, dwells[j], edges[j + 1])
             else:
-                _draw(mechanics, x, max(dwells[j], 3 * mechanics.sample_s), 0.0)
+                _ramp(mechanics, x, max(dwells[j], 3 * mechanics.sample_s), 0.0)
         edges[pixels], first = x.state[_TIME], first + pixels
-        _draw(mechanics, y, x.state[_TIME] - y.state[_TIME], 0.0)
+        _ramp(mechanics, y, x.state[_TIME] - y.state[_TIME], 0.0)
     # The gate may move once this has ended, so it lasts until the mirrors have caught up.
     lit_until_s = x.state[_TIME] + run_in_s
-    _draw(mechanics, x, abs(x.state[_SPEED]) / mechanics.acceleration, 0.0)
-    _draw(mechanics, x, max(lit_until_s - x.state[_TIME], 0.0) + 3 * mechanics.sample_s, 0.0)
-    _draw(mechanics, y, x.state[_TIME] - y.state[_TIME], 0.0)
+    _ramp(mechanics, x, abs(x.state[_SPEED]) / mechanics.acceleration, 0.0)
+    _ramp(mechanics, x, max(lit_until_s - x.state[_TIME], 0.0) + 3 * mechanics.sample_s, 0.0)
+    _ramp(mechanics, y, x.state[_TIME] - y.state[_TIME], 0.0)
     x.state[_SAMPLE] = min(x.state[_SAMPLE], y.state[_SAMPLE])
     return held_back_s

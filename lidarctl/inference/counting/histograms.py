@@ -8,7 +8,10 @@ from lidarctl.model.arrays import Array, Floats, Ints
 from lidarctl.model.photons import Histogram
 from lidarctl.model.timing import Timing
 
-_FEWEST_FOR_A_LINE = 100
+_FEWEST_FOR_A_LINE = 100  # Photons.
+_FIT_ROUNDS = 4
+_RETURN_BINS, _RETURN_SIGMAS, _RETURN_MARGIN_BINS = 5, 4, 11
+"""An excess of so many σ in so many bins is a return. The line leaves out the bins round it."""
 
 
 def binned(histogram: Histogram, timing: Timing) -> Ints:
@@ -61,15 +64,15 @@ def lost_pulses(photons: Ints, armed: Floats, usable: Array, doubt: float) -> fl
     Ambient photons are in proportion to the true armed counts, so the error is a line's intercept.
     """
     lost, clear = 0.0, usable
-    for _ in range(4):
+    for _ in range(_FIT_ROUNDS):
         if photons[clear].sum() < _FEWEST_FOR_A_LINE:
             return lost
         passes = np.maximum(armed - lost, 1.0)
         chance = photons[clear].sum() / passes[clear].sum()
         expected = chance * passes
-        returns = np.convolve((photons - expected) * usable, np.ones(5), "same")
-        returns = returns > 4 * np.sqrt(5 * expected + 1)
-        clear = usable & (np.convolve(returns, np.ones(11), "same") == 0)
+        returns = np.convolve((photons - expected) * usable, np.ones(_RETURN_BINS), "same")
+        returns = returns > _RETURN_SIGMAS * np.sqrt(_RETURN_BINS * expected + 1)
+        clear = usable & (np.convolve(returns, np.ones(_RETURN_MARGIN_BINS), "same") == 0)
         if not clear.any():
             return lost
         # One step of Fisher scoring, with the chance left free and a Gaussian prior.

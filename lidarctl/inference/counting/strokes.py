@@ -11,8 +11,8 @@ from lidarctl.inference.counting.time_tags import Arming, Scratch, Span, count_s
 from lidarctl.model.arrays import Array, Ints
 from lidarctl.model.jit import inline, inner, kernel
 
-_VOTERS = 64
-_CHANGE_NATS = 5.0
+_VOTERS, _AGREEING = 64, 0.8  # Photons that vote on the divider's phase; the majority needed.
+_CHANGE_NATS = 5.0  # The evidence for two rates over one at which a pixel's end is cut off.
 _MOST_TRIMS = 8
 
 
@@ -96,4 +96,4 @@ def _phase(arming: Arming, pulses: Ints, codes: Array) -> int:
             else:
                 leader = leader if lead else vote
                 lead += 1 if vote == leader else -1
-    return leader if (agreeing + 2) * step >= 0.8 * len(pulses) else -1
+    return leader if (agreeing + 2) * step >= _AGREEING * len(pulses) else -1

@@ -1,4 +1,4 @@
-"""From one measurement to `detections` and `armed`.
+"""From one measurement's time tags, or its histogram, to a pixel's counts.
 
 A bin counts as armed only when the detector and the TCSPC were both known to be ready. A photon
 outside such bins is left out, though the dead time after it still counts.
@@ -21,7 +21,7 @@ from lidarctl.model.timing import Timing
 
 _JITTER_S = 100e-12  # A dead time ends this much earlier or later than the time stamps suggest.
 _EDGE_S = 500e-12  # The doubt about where a gate's edges are.
-_BLIND_DOUBT_S = 100e-6
+_BLIND_DOUBT_S = 100e-6  # The error of the blind start that was taken off a histogram's length.
 _RATE_DOUBT = 1e-3  # How much slower than declared the laser may be.
 
 

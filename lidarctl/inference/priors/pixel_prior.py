@@ -54,28 +54,30 @@ class Priors(NamedTuple):
     flatness_sigma_bins: float
     least_surprise: float
     """The share of every prior that is kept for what no neighbour predicts."""
-    guide: Floats
+    depth_map: Floats
     """`[row, column, position | sigma]` in bins from a file, NaN for no opinion; may be empty."""
     mixture: Mixture
     flux_steps: Floats
     all_round: bool
     """Whether pixels finish in any order, so that those below may be known too."""
-    guide_is_earlier_run: bool = False
+    map_is_earlier_run: bool = False
 
 
 def build_priors(
     config: Config, model: Model, depth_m: Floats | None = None, sigma_m: Floats | None = None
 ) -> Priors:
     """The priors of a resolved configuration, with a depth map on the scan's pixels if any."""
-    guide = np.empty((0, 0, 2))
+    depth_map = np.empty((0, 0, 2))
     if depth_m is not None and sigma_m is not None:
-        guide = np.stack([depth_m / model.bin_m + model.zero_bins, sigma_m / model.bin_m], axis=-1)
+        depth_map = np.stack(
+            [depth_m / model.bin_m + model.zero_bins, sigma_m / model.bin_m], axis=-1
+        )
     return Priors(
         kind=("uniform", "flatness", "neighbours").index(settled(config.prior.kind)),
         floor=float(config.prior.floor),
         flatness_sigma_bins=config.prior.flatness_sigma_mm / 1e3 / model.bin_m,
         least_surprise=min(max(_SURPRISE_PER_DOUBT * model.doubt, _LEAST_SURPRISE), _MOST_SURPRISE),
-        guide=np.ascontiguousarray(guide, dtype=np.float64),
+        depth_map=np.ascontiguousarray(depth_map, dtype=np.float64),
         mixture=new_mixture(model),
         flux_steps=np.zeros(2),
         all_round=config.acquisition.motion == "sweep" and config.rig.kind != "ideal",
@@ -171,10 +173,10 @@ def set_prior(model: Model, priors: Priors, around: Surroundings, prior: Prior) 
             prior.surfaces[FIRST].signal = 0.0
     elif priors.kind == FLATNESS_PRIOR:
         anywhere = _add_previous(model, priors, prior, around)
-    if priors.guide_is_earlier_run:
-        anywhere = add_earlier(model, priors.guide, prior, around, anywhere, surprise)
-    elif priors.guide.size:
-        mapped = priors.guide[around.row, around.column]
+    if priors.map_is_earlier_run:
+        anywhere = add_earlier(model, priors.depth_map, prior, around, anywhere, surprise)
+    elif priors.depth_map.size:
+        mapped = priors.depth_map[around.row, around.column]
         position, sigma = mapped[0], mapped[1]
         if math.isfinite(position) and math.isfinite(sigma):
             add_gaussian(first, model.bins, position, sigma, anywhere * (1 - priors.floor))

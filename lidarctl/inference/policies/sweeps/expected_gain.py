@@ -238,9 +238,9 @@ def _weigh_pixel(
     model, (row, column), cells = rules.model, place, coarse.evidence.shape[1]
     slot, near, unsure = pool.slots[row, column], prospects.near, prospects.unsure
     nearby = _ask_neighbours(model, pixels, pool, coarse, place, prospects)
-    weight, guide = nearby.weight, rules.priors.guide
-    if guide.size and math.isfinite(guide[row, column, 0] + guide[row, column, 1]):
-        centre, sigma = guide[row, column, 0] % model.bins, guide[row, column, 1]
+    weight, depth_map = nearby.weight, rules.priors.depth_map
+    if depth_map.size and math.isfinite(depth_map[row, column, 0] + depth_map[row, column, 1]):
+        centre, sigma = depth_map[row, column, 0] % model.bins, depth_map[row, column, 1]
         _add_triangle(near, centre / coarse.cell_bins, 1 + 2.4 * sigma / coarse.cell_bins, 1.0)
         weight += 1.0
     lit, anywhere = coarse.lit[slot], np.float32(_ANYWHERE_WEIGHT)

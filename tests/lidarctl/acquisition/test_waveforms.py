@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from drivers.galvo.waveforms import check
-from lidarctl.acquisition.sources.markers import Marks, signature
-from lidarctl.acquisition.sources.waveforms import glide
+from lidarctl.acquisition.sources.markers import Markers, signature
+from lidarctl.acquisition.sources.waveforms import waveform_for
 from lidarctl.inference.policies.blocks import Stroke
 from lidarctl.inference.policies.sweeps.mechanics import mechanics_for
 from lidarctl.model.geometry import Grid
@@ -39,7 +39,7 @@ def test_any_strokes_give_a_lawful_waveform_that_lights_their_pixels(
 ):
     limits, grid = SweepLimits(1e-5, 4e3, acceleration, turns_per_s, 10**6), Grid(6, 32, fov_deg, 1)
     mechanics = mechanics_for(limits, grid, lag_s, 5e-6)
-    path = glide(mechanics, batch, (1.0, -0.5), lead_s, signature(1))
+    path = waveform_for(mechanics, batch, (1.0, -0.5), lead_s, signature(1))
     check(path.waveform, limits, (1.0, -0.5))
     times_s = np.arange(len(path.waveform.x_deg)) * limits.sample_s
     assert path.edges_s[0][0] >= lead_s
@@ -68,7 +68,7 @@ def test_a_lost_or_doubled_marker_spoils_its_stroke_and_shifts_none(index, doubl
     planned_s = raster_marks(0)
     true = 12_345 + planned_s / PERIOD_S * (1 + ppm / 1e6)
     seen = np.insert(true, index + 1, true[index] + 7) if doubled else np.delete(true, index)
-    markers, marks = np.rint(seen).astype(np.int64), Marks(planned_s, PERIOD_S)
+    markers, marks = np.rint(seen).astype(np.int64), Markers(planned_s, PERIOD_S)
     assert marks.find_signature(markers)
     for stroke in range(4):
         ends = slice(4 + 2 * stroke, 6 + 2 * stroke)
@@ -84,4 +84,4 @@ def test_neither_the_next_waveform_nor_a_train_passes_for_this_one():
     for number in range(3):
         others_s = [raster_marks(number + 1), 0.05 + raster_marks(number + 2), 0.1 + train_s]
         markers = np.rint(np.concatenate(others_s) / PERIOD_S).astype(np.int64)
-        assert not Marks(raster_marks(number), PERIOD_S).find_signature(markers)
+        assert not Markers(raster_marks(number), PERIOD_S).find_signature(markers)
