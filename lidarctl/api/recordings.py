@@ -93,9 +93,8 @@ def reconstruct(
     for name, value in {"estimator": estimator, "range_m": range_m, "surfaces": surfaces}.items():
         if value is not None:
             changes[f"inference.{name}"] = value
-    run = open_run(
-        Reconstruction(Path(path), reading, timing, prior, changes).write(out, overwrite)
-    )
+    reconstruction = Reconstruction(Path(path), reading, timing, prior, changes)
+    run = open_run(reconstruction.write(out, overwrite))
     for notice in run.account.notices:
         warnings.warn(notice["message"], LidarWarning, stacklevel=2)
     return run

@@ -20,7 +20,7 @@ from lidarctl.model.timing import Timing
 from lidarctl.reconstruction.binning import Histograms, stacked
 from lidarctl.reconstruction.low_flux.estimator import FEWEST_POOLED
 from lidarctl.reconstruction.low_flux.sky import share_without_return
-from lidarctl.reconstruction.saturation import SATURATING, doubt, saturated
+from lidarctl.reconstruction.saturation import BLINDING_SIGNAL, cap_confidence, saturated
 from lidarctl.storage.runs.contents import Header
 
 _SHARES = "spatial/shares"
@@ -148,5 +148,5 @@ def estimate_counted(
     notices = [message for message, _ in found]
     if header.source and header.source.origins["pulse"] == "assumed":
         advice = "The correction needs the pulse's shape: pass --pulse-sigma-ps N."
-        notices += doubt(pixels, pixels["signal_per_pulse"] > SATURATING, advice)
+        notices += cap_confidence(pixels, pixels["signal_per_pulse"] > BLINDING_SIGNAL, advice)
     return pixels, notices

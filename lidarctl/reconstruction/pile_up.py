@@ -19,6 +19,9 @@ _PARTS = 9  # and its level in each is the median over this many parts of that.
 _LEAST_FALL = 1.3  # From the first stretch to the last. Lower would also flag a tilt of the bins.
 _HIGH_RATE_PER_PULSE = 0.3  # From here on, the dead time hides a noticeable share of the photons.
 _NOISE_SIGMAS = 3  # A rise, a fall or a peak counts if it is this far above the photon noise.
+_RIPPLE_SHARE = 0.05  # A rise of less than this share of the level may be the bins' own.
+_FRONT_SHARE = 0.7  # Pile-up is at full height at once: the front has this share of its stretch.
+_LEAST_LIGHT = 1e-3  # Bins with less than this share of the usual light lie outside the gate.
 _SAMPLE_PIXELS = 4096  # Enough to judge by, and it bounds the time.
 _CONFIDENCE_OF_PEAK, _CONFIDENCE_OF_SLOPE = 0.9, 0.1
 """At most: for a return that stands out from the light beside it, and for one that does not."""
@@ -57,7 +60,7 @@ def _fall_of_background(photons: Histograms, first_bin: int) -> float:
     fluorescence decay falls too, but has a background before it.
     """
     pooled = np.bincount(photons.indices, photons.data, photons.shape[1])
-    lit = np.flatnonzero(pooled > 1e-3 * np.quantile(pooled[first_bin:], 0.95))
+    lit = np.flatnonzero(pooled > _LEAST_LIGHT * np.quantile(pooled[first_bin:], 0.95))
     if len(lit) < 4 * _STRETCHES:
         return 1.0
     first, last = int(lit[0]), int(lit[-1]) + 1  # A gate may open late.
@@ -67,9 +70,10 @@ def _fall_of_background(photons: Histograms, first_bin: int) -> float:
     level = np.array([ambient_level(stretch, _PARTS) for stretch in stretches])
     noise = np.sqrt(2 * np.maximum(level, 1 / len(stretches[0])) / len(stretches[0]))
     front = stretches[0][: max(len(stretches[0]) // _STRETCHES, 1)]
-    starts_high = ambient_level(front, _PARTS) > 0.7 * level[0]
+    starts_high = ambient_level(front, _PARTS) > _FRONT_SHARE * level[0]
     # The scene's own returns may lift one stretch.
-    rises = np.count_nonzero(np.diff(level) > _NOISE_SIGMAS * noise[1:] + 0.05 * level[:-1])
+    least_rise = _NOISE_SIGMAS * noise[1:] + _RIPPLE_SHARE * level[:-1]
+    rises = np.count_nonzero(np.diff(level) > least_rise)
     falls = level[0] - level[3] > 4 * noise[0] and level[2] - level[-1] > _NOISE_SIGMAS * noise[2]
     if not (starts_high and falls and rises <= 1 and _is_background(photons, first, last)):
         return 1.0
@@ -89,6 +93,7 @@ def _is_background(photons: Histograms, first: int, last: int) -> bool:
     together = (counts * (counts - 1)).sum() / max((totals * (totals - 1)).sum(), 1)
     flat = np.minimum(counts, np.sort(counts)[:, -4:-3].clip(1))  # Without each pixel's return.
     lead = flat[:, : parts // 2].sum(axis=1) - flat[:, parts // 2 :].sum(axis=1)
+    # The early half leads in nearly every pixel, or on average by far more than chance.
     is_common = (lead > 0).mean() > 0.95 or lead.mean() > 4 * lead.std() / np.sqrt(len(lead))
     return bool(0 < together < 0.5 and is_common)
 

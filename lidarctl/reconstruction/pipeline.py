@@ -76,15 +76,11 @@ class Reconstruction:
             read = [n["message"] for n in earlier.account.notices if n["kind"] == _READING_NOTICE]
         else:
             recording = read_recording(self.path, self.reading)
-            binned, read = (
-                bin_recording(recording, self.timing, time_zero_s, rng),
-                recording.notices,
-            )
-            config = binned.described_in(config)
+            binned = bin_recording(recording, self.timing, time_zero_s, rng)
+            read, config = recording.notices, binned.described_in(config)
         if not binned.total_photons:
-            raise InputError(
-                " ".join([f"{self.path} holds no photons to reconstruct from.", *read])
-            )
+            fault = f"{self.path} holds no photons to reconstruct from."
+            raise InputError(" ".join([fault, *read]))
         config, prior = _with_usable_prior(config, prior, binned)
         header, pixels, doubts = estimate_run(self._header(config, prior, binned, rng), binned)
         doubts = [*check_pile_up(binned, header.pulse, pixels), *doubts]
@@ -196,9 +192,7 @@ class Reconstruction:
         origins.setdefault("field_of_view", "file" if old else "assumed")
         same_file = old and config.prior.file and config.prior.file == old.config.prior.file
         if old and same_file and not _PRIOR_FILE_SETTINGS & set(self.changes):
-            inputs = {
-                name: array for name, array in old.inputs.items() if name.startswith("prior/")
-            }
+            inputs = {name: old.inputs[name] for name in old.inputs if name.startswith("prior/")}
         else:
             inputs = read_guide(config.prior)
         source = RecordingSource(

@@ -47,10 +47,8 @@ def fit_pulse(
 def _first_guess(others: Histograms, held_out: Histograms, timing: RecordedTiming) -> Pulse | None:
     """The Gaussian that best matches the correlation between the two sets of photons."""
     first, observed = timing.first_bin, timing.observed_bins
-    spectrum, lit = (
-        np.zeros(observed // 2 + 1),
-        np.flatnonzero(held_out.sum(axis=1))[:_GUESS_PIXELS],
-    )
+    spectrum = np.zeros(observed // 2 + 1)
+    lit = np.flatnonzero(held_out.sum(axis=1))[:_GUESS_PIXELS]
     for start in range(0, len(lit), 128):  # A few at a time bounds the memory.
         pixels = lit[start : start + 128]
         one, other = (

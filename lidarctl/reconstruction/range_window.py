@@ -86,5 +86,6 @@ def crop_for(header: Header) -> Crop:
         sources = sources[(sources >= timing.first_bin) & (sources < timing.bins)]
     start, bins = int(sources[0]), len(sources)
     time_zero_s = (near - start) * timing.bin_width_s - window_m[0] / METRES_PER_SECOND
-    own = RecordedTiming(bins, timing.bin_width_s, time_zero_s, timing.period_s, (0, bins), False)
+    axis = bins, timing.bin_width_s, time_zero_s
+    own = RecordedTiming(*axis, laser_period_s=timing.period_s, window=(0, bins), wraps=False)
     return Crop(own, range(first - start, max(stop, first + 1) - start), sources % timing.bins)

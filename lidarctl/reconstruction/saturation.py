@@ -15,7 +15,7 @@ from lidarctl.model.pulse import Pulse
 from lidarctl.reconstruction.binning import Histograms, pixel_of_entries
 from lidarctl.storage.runs.contents import RecordedTiming
 
-SATURATING = 2.5
+BLINDING_SIGNAL = 2.5
 """Photons a pulse, at which the detector fires on the return in 92 % of the cycles."""
 _MOST_CONFIDENCE = 0.6  # Far from sure, but above the 0.5 at which figures and clouds drop a pixel.
 _STRETCHES = 3  # Compared on each side of a return. Another surface would fill only one.
@@ -27,7 +27,7 @@ def saturated(detections: Array, armed: Array) -> Array:
     """Which of these histograms, `[pixel, bin]`, hold such a return."""
     flux, width = np.nan_to_num(coates(detections, armed)), detections.shape[1] // 16
     sums = width * ndimage.uniform_filter1d(flux, width, axis=1, mode="wrap")
-    return np.asarray(sums.max(axis=1) - np.median(sums, axis=1) > SATURATING)
+    return np.asarray(sums.max(axis=1) - np.median(sums, axis=1) > BLINDING_SIGNAL)
 
 
 def casts_shadow(
@@ -56,7 +56,7 @@ def _shadow_nats(counts: Floats) -> Floats:
     return np.asarray((before + behind) * math.log(2 / (1 + _SHADOW)) + behind * math.log(_SHADOW))
 
 
-def doubt(pixels: Array, bright: Array, advice: str) -> list[str]:
+def cap_confidence(pixels: Array, bright: Array, advice: str) -> list[str]:
     """Lower the confidence of the `bright` pixels in place, and return a notice of it."""
     bright = bright & (pixels["confidence"] > _MOST_CONFIDENCE)
     pixels["confidence"][bright] = _MOST_CONFIDENCE

@@ -24,9 +24,8 @@ from lidarctl.reconstruction.low_flux.layout import (
 from lidarctl.reconstruction.low_flux.peak import fit_at
 from lidarctl.storage.runs.contents import RecordedTiming
 
-FEWEST_POOLED = 256
-"""Fewer pixels say too little of where a scan has returns."""
-_STRONGEST_ODDS = 30.0  # Signal to ambient photons on the top level; stronger is sure there too.
+FEWEST_POOLED = 256  # Fewer pixels say too little of where a picture has returns.
+_STRONGEST_ODDS = 30.0  # Signal photons for each ambient one, on the top signal level.
 _WEAKEST_ODDS = 0.3  # The bottom level is at most this, however few the photons.
 _DETECTABLE_NATS = 6.0  # What the bottom level's signal would earn in the fullest pixel.
 _LEVEL_RATIO, _ROUGH_LEVEL_RATIO = 3.0, 7.0  # From level to level. Finer costs time.
@@ -61,7 +60,7 @@ def _entries(photons: Histograms) -> SparsePhotons:
 def mixture_shares(likelihoods: Floats, pseudocounts: Floats, rounds: int = 100) -> Floats:
     """The share of each kind among cases, from `[case, kind]`, by expectation-maximisation.
 
-    `pseudocounts` counts as so many more cases of each kind.
+    `pseudocounts` are added to the cases of each kind, as a prior.
     """
     shares: Floats = pseudocounts / pseudocounts.sum()
     for _ in range(rounds):
@@ -72,7 +71,10 @@ def mixture_shares(likelihoods: Floats, pseudocounts: Floats, rounds: int = 100)
 
 @dataclass(eq=False)
 class LowFluxModel:
-    """Photons are `[pixel, bin]`, and priors are `[pixel, CENTRE | SIGMA | WEIGHT | SKY]`."""
+    """The likelihood of `plain`, with signal levels and a depth prior learnt from a picture.
+
+    Its methods take photons as `[pixel, bin]`, and priors as `[pixel, CENTRE | SIGMA | ...]`.
+    """
 
     timing: RecordedTiming
     pulse: Pulse

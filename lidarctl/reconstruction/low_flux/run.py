@@ -17,7 +17,7 @@ from lidarctl.reconstruction.low_flux.layout import SKY
 from lidarctl.reconstruction.low_flux.second_surface import both_surfaces, second_surface
 from lidarctl.reconstruction.low_flux.sky import priors_with_sky
 from lidarctl.reconstruction.range_window import Crop, crop_for
-from lidarctl.reconstruction.saturation import casts_shadow, doubt
+from lidarctl.reconstruction.saturation import cap_confidence, casts_shadow
 from lidarctl.storage.runs.accuracy import LIKELY
 from lidarctl.storage.runs.contents import Header
 
@@ -66,7 +66,7 @@ def estimate_low_flux(
         kept[_PIXEL_PRIORS] = priors.reshape(*shape, -1)
     pixels = _pixels(header, model, first, second)
     bright = casts_shadow(photons, crop.timing, header.pulse, first["position"])
-    notices += doubt(pixels, bright, "To correct it, pass --cycles N or --dead-time-ns N.")
+    notices += cap_confidence(pixels, bright, "To correct it, pass --cycles N or --dead-time-ns N.")
     return dataclasses.replace(header, inputs=header.inputs | kept), pixels.reshape(shape), notices
 
 
@@ -86,6 +86,7 @@ def _second_return_notice(model: LowFluxModel, photons: Histograms, first: Array
 
 
 def _pixels(header: Header, model: LowFluxModel, first: Array, second: Array | None) -> Array:
+    """The `PIXEL` records of a run, from the `ESTIMATE`s of one surface or two."""
     assert header.source
     timing, cycles, pixels = model.timing, header.source.cycles, unscanned((len(first),))
     window_m, ambient = header.config.inference.range_m or (-np.inf, np.inf), first["photons"]
@@ -133,9 +134,8 @@ def view_low_flux(
     model, priors = _model(header, crop), None
     model.levels, model.prior = inputs[LEVELS], inputs[_PRIOR]
     if _PIXEL_PRIORS in inputs:  # In format 1 it ends before SKY.
-        priors = np.append(inputs[_PIXEL_PRIORS][row, column], model.no_return_prior)[
-            None, : SKY + 1
-        ]
+        stored = inputs[_PIXEL_PRIORS][row, column]
+        priors = np.append(stored, model.no_return_prior)[None, : SKY + 1]
     photons = crop.of(sparse.csr_array(counts[:ARMED]))
     prior, posterior = model.prior_and_posterior(photons, priors)
     names = {field.name for field in dataclasses.fields(PixelView)} & set(pixels.dtype.names or ())

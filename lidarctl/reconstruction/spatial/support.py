@@ -65,6 +65,7 @@ def priors_from_fit(model: LowFluxModel, photons: Histograms, surfaces: SurfaceF
     centre, sample = np.nan_to_num(positions).ravel(), sample_of(photons, _SAMPLE_PIXELS)
     # Where the neighbours would put the surface, had the pixel's own photons not pulled at them.
     predicted = centre + near.offset - np.clip(sigma**2 * fits["slope"], -jump / 4, jump / 4)
+    # Pixels that lie well inside a surface show how far off the fit typically is.
     inner = sample[sides[4, sample] > 0.5][::2]
     misfit = _typical_misfit(model, photons[inner], predicted[inner], jump)
     sigmas = np.sqrt(max(sigma, misfit) ** 2 + near.offset_squared)

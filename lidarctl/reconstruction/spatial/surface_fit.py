@@ -13,13 +13,15 @@ from lidarctl.reconstruction.binning import Histograms, pooled
 from lidarctl.reconstruction.low_flux.estimator import LowFluxModel, sample_of
 from lidarctl.reconstruction.spatial.neighbourhood import apart, around
 from lidarctl.reconstruction.spatial.support import SurfaceFit, priors_from_fit
+from lidarctl.storage.runs.accuracy import SURE
 from lidarctl.storage.runs.contents import RecordedTiming
 
 _RADII = (0, 1, 2, 3)  # Of the squares pooled, in pixels. Wider finds fainter surfaces, but blurs.
-_SURE, _FOUND = 0.99, 0.8  # Confidence at which pooling stops; and below which it has no surface.
+_FOUND = 0.8  # Pooling widens until it is sure. If it ends below this, there is no surface.
 _ENTRIES_AT_ONCE = 1 << 23  # Of pooled histograms, which bounds the memory.
 _JUMP_WIDTHS = 1.5  # Neighbours more pulse widths apart than this lie on different surfaces.
 _NATS_PER_VOTE = 0.5  # What a neighbour weighs against the pixel's own photons.
+_RIM_BLUR_PIXELS = 0.7  # A rim's evidence is averaged over this, as one pixel has too few photons.
 _SMOOTHING = 1.0  # Weight of the total variation, in units of a typical pixel's precision.
 _PIXELS_AVERAGED = 8.0  # About how many pixels' worth of precision the fit then has.
 _PRIMAL_STEP, _DUAL_STEP = 0.1, 1.25  # Their product is 1/8, the most that converges on an image.
@@ -32,7 +34,7 @@ def spatial_priors(
     """`[pixel, CENTRE | SIGMA | WEIGHT | SKY]`; the weight is 0 where no surface was found."""
     jump = _JUMP_WIDTHS * pulse.fwhm_s / timing.bin_width_s + 1
     model = LowFluxModel(timing, pulse, jump)
-    positions = _positions_from_pooling(model, photons, shape)
+    positions = _pooled_positions(model, photons, shape)
     found = np.isfinite(positions).ravel()
     # Rough priors to learn the signal levels with: nine tenths lie within a jump of the position.
     rough = np.broadcast_arrays(np.nan_to_num(positions).ravel(), jump / 3, 0.9 * found, 0.1)
@@ -44,9 +46,7 @@ def spatial_priors(
     return priors_from_fit(model, photons, SurfaceFit(positions, sigma, jump))
 
 
-def _positions_from_pooling(
-    model: LowFluxModel, photons: Histograms, shape: tuple[int, int]
-) -> Floats:
+def _pooled_positions(model: LowFluxModel, photons: Histograms, shape: tuple[int, int]) -> Floats:
     """Each pixel's surface, from the smallest square that is sure of one; else NaN."""
     pixels = np.arange(photons.shape[0])
     positions, confidence = np.full(len(pixels), np.nan), np.zeros(len(pixels))
@@ -62,7 +62,7 @@ def _positions_from_pooling(
             better = estimates["confidence"] > confidence[part]
             positions[part[better]] = estimates["position"][better]
             confidence[part[better]] = estimates["confidence"][better]
-        pixels = pixels[confidence[pixels] < _SURE]
+        pixels = pixels[confidence[pixels] < SURE]
     return np.where(confidence > _FOUND, positions, np.nan).reshape(shape)
 
 
@@ -95,7 +95,8 @@ def _vote(model: LowFluxModel, photons: Histograms, positions: Floats, jump: flo
 
 def _trim_rims(model: LowFluxModel, photons: Histograms, positions: Floats) -> Floats:
     """Pooling spreads a surface into the sky. Take back the rim that its photons do not support."""
-    support = ndimage.gaussian_filter(model.fit_at(photons, positions)["log_ratio"], 0.7)
+    nats = model.fit_at(photons, positions)["log_ratio"]
+    support = ndimage.gaussian_filter(nats, _RIM_BLUR_PIXELS)
     sky = ndimage.binary_opening(np.isnan(positions), np.ones((3, 3)))
     rim = ndimage.binary_dilation(sky, np.ones((3, 3)), _RADII[-1], support <= 0)
     return np.where(rim, np.nan, positions)

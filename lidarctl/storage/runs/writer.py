@@ -29,7 +29,7 @@ Kind = TypeVar("Kind", bound=StoredRun)
 
 
 class RunWriter(Generic[Kind]):
-    """Pixels go to the journal; `close` moves them into the HDF5 file. One writer a run.
+    """Pixels go to the journal; `close` moves them into the HDF5 file. It holds the run's lock.
 
     A run that replaces another stays in memory until its first pixels, and then takes the other's
     place in one step.

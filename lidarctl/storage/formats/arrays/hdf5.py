@@ -23,7 +23,7 @@ def hdf5_variables(path: Path) -> Variables:
 
     def load(name: str) -> Any:
         with parsing(path, "HDF5"), read_only(path) as file:
-            return _Reader(file, f"'{name}' in {path}").value(file[name])
+            return _ValueReader(file, f"'{name}' in {path}").value(file[name])
 
     def note(name: str, item: Any, parents: tuple[Any, ...]) -> None:
         found.update(_attributes(name, item))
@@ -74,7 +74,7 @@ def _holds_numbers(item: Any) -> bool:
     return (item.dtype.kind in "fiub" and not is_text) or _is_ragged(item)
 
 
-class _Reader:
+class _ValueReader:
     """Reads one variable as `flattened` takes it, and keeps count of its size."""
 
     def __init__(self, file: Any, label: str) -> None:

@@ -28,7 +28,7 @@ def array_recording(
 ) -> Recording:
     options.allow_only(path, "arrays", "variable", "time_axis", "values", "rows", "columns")
     name = choose(path, variables, options)
-    reader = _Reader(path, variables, name, options, by_column="MATLAB" in container)
+    reader = _ArrayReader(path, variables, name, options, by_column="MATLAB" in container)
     recording = reader.recording()
     return replace(
         recording,
@@ -44,7 +44,7 @@ def array_recording(
 
 
 @dataclass
-class _Reader:
+class _ArrayReader:
     """Reads the chosen variable, and notes what it has to guess or ask."""
 
     path: Path
@@ -226,7 +226,8 @@ class _Reader:
         if len({len(values) for values in filled}) > 1 or len(filled[0]) < MIN_BINS:
             return False
         sample = [filled[index] for index in spread_over(len(filled))]
-        if kind_of_values(sample) is not ValueKind.COUNTS and np.mean(np.equal(sample, 0)) < 0.5:
+        is_mostly_zero = np.mean(np.equal(sample, 0)) >= 0.5
+        if kind_of_values(sample) is not ValueKind.COUNTS and not is_mostly_zero:
             return False
         self.notices.append(
             "The cells are all of one length and look like counts, so they were taken for "

@@ -1,4 +1,4 @@
-"""Which row of the picture each line is, though frames be cut short, unmarked or too long."""
+"""Which row of the picture each line is, even if frames are short, unmarked or too long."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ SKIPPED, UNPLACED = -1, -2
 """Rows of lines that lie outside the picture, and of lines whose place is not known."""
 _LATE_PITCHES = 1.5  # A line that starts this long after the last one follows a pause.
 _WHOLE_PITCHES = 0.1  # A gap this near to a whole number of pitches is one of whole lines.
+_MOST_LOST_LINES = 3  # In one gap, if the frame's size is unknown. A longer gap is a pause.
 _DARK_SHARE = 0.1  # Lines with less than this share of the others' light are no part of a picture.
 
 
@@ -133,7 +134,7 @@ def _with_lost_lines(stretch: _Stretch, size: int, pitch: int) -> _Stretch:
     for late in _pauses(stretch.lines, pitch):
         gap = int(start[late] - start[late - 1])
         steps = round(gap / max(pitch, 1))
-        room = -(late + len(places)) % size if size else 3
+        room = -(late + len(places)) % size if size else _MOST_LOST_LINES
         if abs(gap - steps * pitch) < _WHOLE_PITCHES * pitch and steps - 1 <= room:
             places += [late] * (steps - 1)
             starts += [start[late - 1] + gap * step // steps for step in range(1, steps)]

@@ -1,4 +1,4 @@
-"""When each line of a scan began and how long it lasted, though markers be lost or doubled."""
+"""When each line of a scan began and how long it lasted, even if markers are lost or doubled."""
 
 from dataclasses import dataclass
 

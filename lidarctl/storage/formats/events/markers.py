@@ -37,6 +37,7 @@ def find_roles(summary: StreamSummary, stated: MarkerRoles) -> tuple[MarkerRoles
 
 
 def _line_markers(counts: dict[int, int], stated: MarkerRoles) -> tuple[int, int]:
+    """The start and stop markers: a pair that came about equally often, or else the commonest."""
     start, stop, frame = stated
     if counts.get(frame, 0) <= 2 and len(counts) > 1:  # Too few to be told from lines by count.
         counts = {n: count for n, count in counts.items() if n != frame or n in (start, stop)}

@@ -19,6 +19,7 @@ _MAX_RECORDS = 2**31  # They fill 8 GB, the limit of an array.
 _EMPTY_PTU = struct.pack("<8s8s32siI8x", b"PQTTTR", b"1.0.00", b"Header_End", -1, 0xFFFF0008)
 _PHOTON_AT_ZERO = np.uint32(1 << 28)
 """A photon at time 0 in every type of record. Appended, it reads back the overflows before it."""
+_MOST_BACKWARD, _LEAST_FORWARD = 0.02, 0.2  # Shares of the steps in time between real records.
 _SAMPLE = 4096  # Records that are enough to tell their type by.
 
 
@@ -78,7 +79,8 @@ class RecordFile:
             valid = (source < 64 + 16) | (source == 127)
         steps = np.diff(next(sample.events()).pulse)
         backward, forward = (steps < 0).sum(), (steps > 0).sum()
-        return bool(valid.all() and backward <= 0.02 * len(steps) and forward >= 0.2 * len(steps))
+        rises = backward <= _MOST_BACKWARD * len(steps) and forward >= _LEAST_FORWARD * len(steps)
+        return bool(valid.all() and rises)
 
 
 def find_records(

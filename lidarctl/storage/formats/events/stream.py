@@ -54,7 +54,7 @@ class Stream:
     """A file's events, and what its header says of them. What it does not say is None."""
 
     kind: str
-    """With {} where "point" or "image" goes."""
+    """The name of its format, with {} where "point" or "image" goes."""
     events: Callable[[], Iterator[Events]]
     codes: int
     """How many codes there are: every photon's is less."""
