@@ -1,5 +1,6 @@
 """A whole calibration in one call."""
 
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
@@ -9,12 +10,12 @@ from calibration.outcome import Outcome, StepFailed, StepNeedless, StepSkipped
 from calibration.report import fresh_path, save_with_report
 from calibration.session import Session
 from calibration.steps import choose_steps
-from lidarctl.acquisition.bench.instruments import Instruments
+from lidarctl.acquisition.bench.instruments import Instruments, by_hand
 from lidarctl.acquisition.bench.owner import InstrumentOwner
 from lidarctl.acquisition.control import Control
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator
-from lidarctl.model.errors import RunError
+from lidarctl.model.errors import LidarWarning, RunError
 from lidarctl.storage.calibration_file import Calibration
 from lidarctl.storage.config_file import input_files
 from lidarctl.storage.files import require_new, unused_path
@@ -171,6 +172,10 @@ def calibrate(
         config_file=None if isinstance(config, Config) else Path(config),
         owner=owner,
     )
-    job.run()
+    try:
+        job.run()
+    finally:
+        for problem in job.session.safe_state.problems:
+            warnings.warn(by_hand(problem), LidarWarning, stacklevel=2)
     job.check()
     return job.session.calibration

@@ -26,7 +26,7 @@ from lidarctl.acquisition.loop import Loop
 from lidarctl.acquisition.rig import Rig, RigContext
 from lidarctl.acquisition.sources.markers import signature
 from lidarctl.acquisition.sources.raw import RawRecorder
-from lidarctl.acquisition.sources.source import Setup, Source
+from lidarctl.acquisition.sources.source import Setup
 from lidarctl.acquisition.sources.stepping import StepSource
 from lidarctl.acquisition.sources.sweeping import SweepSource
 from lidarctl.acquisition.sources.waveforms import waveform_for
@@ -40,7 +40,7 @@ from lidarctl.inference.counting.counts import ARMED, GATES, MOST_COUNT, Counted
 from lidarctl.inference.counting.strokes import count_stroke
 from lidarctl.inference.counting.time_tags import arming_for, count_block, new_scratch
 from lidarctl.inference.open_pixels import OpenPixels
-from lidarctl.inference.policies.blocks import BlockPolicy
+from lidarctl.inference.policies.blocks import Block, Stroke
 from lidarctl.inference.policies.custom import ask_for_gate
 from lidarctl.inference.policies.gate_search import draw_from_posterior
 from lidarctl.inference.policies.gates import GateTable
@@ -56,7 +56,8 @@ from lidarctl.model.errors import DeviceError, InputError
 from lidarctl.model.streams import Records
 from lidarctl.model.timing import Timing
 
-_FIRST_LOOK_MS = 5  # In daylight, enough photons to see the gate's edge.
+_FIRST_LOOK_S = 5e-3  # In daylight, enough photons to see the gate's edge.
+_FEWEST_GATE_BINS = 3
 _STEP_SLACK_S = 0.55e-3  # Measurements last whole milliseconds.
 _SWEEP_SLACK = 0.01  # Of the cap. A stroke's dwells are never exactly as planned.
 
@@ -111,7 +112,7 @@ class InstrumentRig(Rig):
             calibration.check_devices(instruments.identities())
         assumptions = assume(config, calibration, instruments)
         free = config.acquisition.gating == "free-running"
-        if not free and assumptions.gate(0).usable(self.timing).sum() < 3:
+        if not free and assumptions.gate(0).usable(self.timing).sum() < _FEWEST_GATE_BINS:
             raise InputError(
                 "The gate has no usable bins after its ringing. Widen detector.gate_width_ns."
             )
@@ -128,6 +129,8 @@ class InstrumentRig(Rig):
         counted = Timing(self.timing.bins, 1 / sync_hz / self.timing.bins)
         stream = np.random.SeedSequence(config.scan.seed).generate_state(1, np.uint64)
         self.setup = Setup(operation, assumptions, counted, stream)
+        if self.simulated and config.rig.speed:
+            self.setup.slowdown = 1 / config.rig.speed
         self._steps = StepSource(self.setup, self._angles_deg)
         for doubt in itertools.chain(
             hold_off_doubts(config, instruments.detector.hold_off_s),
@@ -161,10 +164,12 @@ class InstrumentRig(Rig):
         """One block outside any pixel, to see that the light, mode and gate are as assumed."""
         setup, steps = self.setup, self._steps
         operation, usual_s = setup.operation, setup.operation.pace.measurement_s
-        taken = steps.measure((0, 0), delay_ps, _FIRST_LOOK_MS, True, control)
+        taken = steps.measure(
+            Block([Stroke(0, 0, 0, np.array([_FIRST_LOOK_S]))], delay_ps), control
+        )
         if isinstance(taken.data, TimeTags):  # The very first is slow for reasons of its own.
             operation.report(Report(measurement_s=usual_s, afresh=True))
-        gate = None if taken.delay_ps is None else setup.assumptions.gate(taken.delay_ps)
+        gate = setup.gate(taken.delay_ps)
         if not photons_in(taken.data):
             control.notify("No photons arrive at first. Check the SPAD's power, mode and cables.")
         error_s = gate_error_s(taken.data, self.timing, gate)
@@ -205,9 +210,6 @@ class InstrumentRig(Rig):
     def _angles_deg(self, place: tuple[int, int]) -> tuple[float, float]:
         return self._aimed_deg or (float(self._x_deg[place[1]]), float(self._y_deg[place[0]]))
 
-    def identities(self) -> dict[str, str]:
-        return self.instruments.identities()
-
     def keep_raw(self, run_path: Path) -> None:
         identity = self.instruments.tcspc.identity
         self._raw = self.setup.raw = RawRecorder(run_path, self.timing.period_s, identity)
@@ -219,51 +221,29 @@ class InstrumentRig(Rig):
     def acquire(self, task: Task, pixels: Array, control: Control) -> Iterator[PixelsDone]:
         model, _, policy = task.rules
         self._gates = gates = self._gates or GateTable(model, policy, self.setup.assumptions)
-        sweeps = self.mechanics and task.earlier_counts is None
-        begin = self._sweeping if sweeps else self._stepping
-        open_pixels, block_policy, source = begin(
-            self._within_counters(task, control), pixels, gates
-        )
-        loop = Loop(self.setup, open_pixels, self.timing, control)
-        if self.simulated and self.config.rig.speed:
-            loop.slowdown = 1 / self.config.rig.speed
-        return loop.run(block_policy, source)
-
-    def _stepping(
-        self, task: Task, pixels: Array, gates: GateTable
-    ) -> tuple[OpenPixels, BlockPolicy, Source]:
+        task = self._within_counters(task, control)
+        if self.mechanics and task.earlier_counts is None:
+            return self._sweep(task, pixels, gates, control)
         open_pixels = OpenPixels(task, pixels, 1, _STEP_SLACK_S)
-        policy = Stepping(open_pixels, gates)
-        policy.block_ms = self.config.acquisition.block_ms
+        stepping = Stepping(open_pixels, gates, self.config.acquisition.block_ms)
         if self.gating:
-            policy.own_gate = partial(self._ask, open_pixels, gates.lead_bins)
-        return open_pixels, policy, self._steps
+            stepping.own_gate = partial(ask_for_gate, self.gating, open_pixels.belief, self.timing)
+        return Loop(self.setup, open_pixels, self.timing, control).run(stepping, self._steps)
 
-    def _sweeping(
-        self, task: Task, pixels: Array, gates: GateTable
-    ) -> tuple[OpenPixels, BlockPolicy, Source]:
+    def _sweep(
+        self, task: Task, pixels: Array, gates: GateTable, control: Control
+    ) -> Iterator[PixelsDone]:
         assert self.mechanics
         model, _, policy = task.rules
         slack_s = _SWEEP_SLACK * policy.exposure_s
         open_pixels = OpenPixels(task, pixels, slots_for(model, pixels.shape), slack_s)
         open_pixels.allow_leftovers(settled(self.config.acquisition.leftover_below))
-        sweeper, photons_hz = self.instruments.scanner.sweeper(), self._steps.measurer.photons_hz
-        source = SweepSource(self.setup, sweeper, self.mechanics, photons_hz or 0.0)
-        source.prepare(policy.gating == FREE_RUNNING)
-        kind = AdaptiveStrokes if policy.stop_below else Raster
-        return open_pixels, kind(open_pixels, gates, self.mechanics), source
-
-    def _ask(self, open_pixels: OpenPixels, lead_bins: int, exposure_s: float) -> int | None:
-        assert self.gating
-        belief, place = open_pixels.belief, open_pixels.place
-        return ask_for_gate(
-            self.gating,
-            belief,
-            self.timing,
-            place=place,
-            exposure_s=exposure_s,
-            lead_bins=lead_bins,
+        photons_hz, free = self._steps.measurer.photons_hz or 0.0, policy.gating == FREE_RUNNING
+        source = SweepSource(self.setup, self.mechanics, photons_hz, free)
+        planner = (AdaptiveStrokes if policy.stop_below else Raster)(
+            open_pixels, gates, self.mechanics
         )
+        return Loop(self.setup, open_pixels, self.timing, control).run(planner, source)
 
     def _within_counters(self, task: Task, control: Control) -> Task:
         """A bin is armed at most once a pulse, so a bound on the exposure bounds every count."""

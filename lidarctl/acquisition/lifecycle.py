@@ -245,9 +245,8 @@ class Lifecycle(ABC):
             self._owner.raise_if_parked()
             return range_m
 
-        return borrow_rig(
-            self._owner, config, replace(context, gating=context.gating and gating_away)
-        )
+        gating = context.gating and gating_away
+        return borrow_rig(self._owner, config, replace(context, gating=gating))
 
     def _warm_up(self, rig: Rig, rules: Rules) -> None:
         with self._owner.away():  # Compiling can take a minute, and `park` must not wait for it.

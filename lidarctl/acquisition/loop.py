@@ -19,9 +19,6 @@ _LONGEST_SLOWDOWN_S = 0.5  # After one block.
 
 
 class Loop:
-    slowdown = 0.0
-    """For simulations: wall seconds to wait for each second of exposure."""
-
     def __init__(
         self, setup: Setup, open_pixels: OpenPixels, timing: Timing, control: Control
     ) -> None:
@@ -64,8 +61,8 @@ class Loop:
             if self._clock.now_s() - self._since_s > _SAVE_EVERY_S:
                 yield from self._finished()
         yield from self._finished()
-        if self.slowdown:
-            yield from self._wait_if_asked(source, min(lit_s * self.slowdown, _LONGEST_SLOWDOWN_S))
+        if slowdown := self._setup.slowdown:
+            yield from self._wait_if_asked(source, min(lit_s * slowdown, _LONGEST_SLOWDOWN_S))
 
     def _wait_if_asked(self, source: Source, wait_s: float) -> Iterator[PixelsDone]:
         if self._control.pausing():

@@ -120,7 +120,7 @@ class Rig(ABC):
 
     def identities(self) -> dict[str, str]:
         """Of the open devices, by role."""
-        return {}
+        return self.instruments.identities() if self.instruments else {}
 
     def keep_raw(self, run_path: Path) -> None:  # noqa: B027
         """Store raw records beside the run from now on, where the rig has any."""

@@ -161,6 +161,5 @@ def _with_gate(rig: Rig, gate: HandGate) -> Config:
     if isinstance(gate, str):
         return rig.config.updated({"acquisition.gating": gate})
     opens_ns = rig.timing.position(float(gate)) * rig.timing.bin_width_s * 1e9
-    return rig.config.updated(
-        {"acquisition.gating": "fixed", "acquisition.fixed_gate_ns": opens_ns}
-    )
+    fixed = {"acquisition.gating": "fixed", "acquisition.fixed_gate_ns": opens_ns}
+    return rig.config.updated(fixed)

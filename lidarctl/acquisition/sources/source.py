@@ -8,6 +8,7 @@ from lidarctl.acquisition.bench.operation import Operation
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.sources.raw import RawRecorder
 from lidarctl.inference.counting.counts import Counted
+from lidarctl.inference.counting.time_tags import Gate
 from lidarctl.inference.policies.blocks import Block
 from lidarctl.inference.policies.gates import Assumptions
 from lidarctl.model.arrays import Array
@@ -25,6 +26,12 @@ class Setup:
     stream: Array
     """Random state, for spreading photons over their codes."""
     raw: RawRecorder | None = None
+    slowdown: float = 0.0
+    """For simulations: wall seconds to wait for each second of exposure."""
+
+    def gate(self, delay_ps: int | None, divider: int = 1) -> Gate | None:
+        """None when free-running."""
+        return None if delay_ps is None else self.assumptions.gate(delay_ps, divider)
 
 
 class Source(ABC):

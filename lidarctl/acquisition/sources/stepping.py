@@ -35,38 +35,31 @@ class StepSource(Source):
     def carry_out(self, block: Block | None, control: Control) -> Iterator[Counted]:
         if block is None:
             return
-        setup, [stroke] = self._setup, block.strokes
-        length_ms = round(stroke.dwell_s[0] * 1e3)
-        place = stroke.row, stroke.column
-        taken = self.measure(place, block.delay_ps, length_ms, block.exact, control)
-        if block.ahead:  # The mirrors settle while the computer thinks.
+        setup, [stroke], taken = self._setup, block.strokes, self.measure(block, control)
+        if block.ahead:  # The mirrors settle while the next block is planned.
             operation, began_s = setup.operation, setup.operation.instruments.clock.now_s()
             try:
                 operation.aim(self._angles_deg(block.ahead))
             except TransientDeviceError as error:
                 operation.recover(error, control)
             operation.ledger.travel_s += operation.instruments.clock.now_s() - began_s
-        gate = None if taken.delay_ps is None else setup.assumptions.gate(taken.delay_ps)
+        gate = setup.gate(taken.delay_ps)
         self._blocks += 1
         if self._blocks % _BLOCKS_PER_MODE_CHECK == 0:
             gate_error_s(taken.data, setup.timing, gate)
         if setup.raw:
-            setup.raw.add_step(taken, gate, place)
+            setup.raw.add_step(taken, gate, (stroke.row, stroke.column))
         counts = self.count(taken, control).astype(np.uint32)
         spend(setup.operation.instruments.clock, costs.STEP_S)
         yield Counted(stroke.places, np.array([taken.data.elapsed_s]), counts[None])
 
-    def measure(
-        self,
-        place: tuple[int, int],
-        delay_ps: int | None,
-        length_ms: int,
-        exact: bool,
-        control: Control,
-    ) -> Measurement:
-        angles_deg = self._angles_deg(place)
+    def measure(self, block: Block, control: Control) -> Measurement:
+        [(row, column, _, [dwell_s])], delay_ps = block.strokes, block.delay_ps
         mode: DetectorMode = "free-running" if delay_ps is None else "gated"
-        taken = self.measurer.take(Step(angles_deg, mode, delay_ps, length_ms, exact), control)
+        angles_deg, length_ms = self._angles_deg((row, column)), round(dwell_s * 1e3)
+        taken = self.measurer.take(
+            Step(angles_deg, mode, delay_ps, length_ms, block.exact), control
+        )
         # Histograms are never held, and take long to read.
         most_s = _LONGEST_STEP_S if isinstance(taken.data, TimeTags) else 2 * _LONGEST_STEP_S
         longest_s = min(self.measurer.longest_ms() / 1e3, most_s)
@@ -75,7 +68,7 @@ class StepSource(Source):
 
     def count(self, taken: Measurement, control: Control) -> Ints:
         setup = self._setup
-        gate = None if taken.delay_ps is None else setup.assumptions.gate(taken.delay_ps)
+        gate = setup.gate(taken.delay_ps)
         counts = count_block(taken.data, setup.timing, setup.assumptions.dead_s, gate, setup.stream)
         estimated = not isinstance(taken.data, TimeTags)
         blind = drop_blind_gates(counts, setup.timing, gate, estimated) if gate else 0.0

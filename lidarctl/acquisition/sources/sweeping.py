@@ -23,7 +23,7 @@ from lidarctl.model.clock import spend
 from lidarctl.model.errors import TransientDeviceError
 from lidarctl.model.photons import LONGEST_BLIND_START_S
 from lidarctl.model.streams import Overrun
-from lidarctl.model.sweeps import Sweeper, Waveform
+from lidarctl.model.sweeps import Waveform
 
 _LONGEST_BLOCK_S, _LONGEST_DARK_BLOCK_S, _DARK_PER_PULSE = 0.12, 0.08, 0.002
 """A pause waits for the block, and with fewer photons a pulse than this for a held read too."""
@@ -45,19 +45,18 @@ _FIRST_MARGIN, _MARGIN_STEP, _MOST_MARGIN = 1.05, 0.25, 4.0
 
 
 class SweepSource(Source):
-    def __init__(
-        self, setup: Setup, sweeper: Sweeper, mechanics: Mechanics, photons_hz: float
-    ) -> None:
-        self._setup, self._sweeper, self._mechanics = setup, sweeper, mechanics
-        self._operation = setup.operation
+    def __init__(self, setup: Setup, mechanics: Mechanics, photons_hz: float, free: bool) -> None:
+        """`photons_hz` is the rate that was last seen, and `free` says that no gate is used."""
+        self._setup, self._mechanics, self._operation = setup, mechanics, setup.operation
         instruments = setup.operation.instruments
+        self._sweeper, self._free = instruments.scanner.sweeper(), free
         self._tcspc, self._clock = instruments.tcspc, instruments.clock
         self._free_hz, self._link = photons_hz, Link(instruments.tcspc.link_hz)
         self._cutter: Cutter | None = None
         self._awaited: deque[AwaitedStroke] = deque()
         self._timed = False
         """Whether the TCSPC stops after each block, as the link cannot carry a steady stream."""
-        self._flushed = self._free = False
+        self._flushed = False
         self._ends_s: float | None = None
         """When the waveform in play ends."""
         self._start_s = _FIRST_START_S
@@ -65,10 +64,11 @@ class SweepSource(Source):
         self._gate_margin = _FIRST_MARGIN
         self._waveforms = self._spoilt = self._sound = 0
         self._why_spoilt = ""
+        self._report_limits()
 
-    def prepare(self, free: bool) -> None:
+    def _report_limits(self) -> None:
         """Tell the policy where the beam is, and how long a block may be."""
-        self._free, beam_deg = free, self._sweeper.position_deg
+        beam_deg = self._sweeper.position_deg
         report = Report(longest_s=self._longest_s(), beam_deg=beam_deg, link_hz=self._link.hz)
         self._operation.report(report)
 
@@ -91,7 +91,7 @@ class SweepSource(Source):
             self.rest()
             yield from self._give_back(lost)
             self._operation.recover(error, control)
-        self.prepare(self._free)
+        self._report_limits()
 
     def _give_back(self, strokes: list[Stroke]) -> Iterator[Counted]:
         while strokes:
@@ -206,7 +206,7 @@ class SweepSource(Source):
             path.waveform.marks.astype(float) * self._mechanics.sample_s, setup.timing.period_s
         )
         delay_ps = None if block.delay_ps is None else self._operation.applied_delay_ps
-        gate = None if delay_ps is None else setup.assumptions.gate(delay_ps, block.divider)
+        gate = setup.gate(delay_ps, block.divider)
         for number, (stroke, edges_s) in enumerate(zip(block.strokes, path.edges_s, strict=True)):
             early = began_s + edges_s[0] + lag_s < gate_set_s
             fault = "it began before the delayer had answered" if early else ""

@@ -46,14 +46,14 @@ class Stepping:
     """One pixel at a time, in the order of a path. Gates are delays in ps; None is free-running."""
 
     planned_pixels = 0
-    block_ms: int | None = None
-    """Overrides every length."""
-    own_gate: Callable[[float], int | None] | None = None
-    """A researcher's choice of bin, given the exposure so far."""
+    own_gate: Callable[..., int | None] | None = None
+    """A researcher's own policy: `ask_for_gate`, with its positional arguments given."""
     _pace: Pace
     _delay_ps: int | None
 
-    def __init__(self, open_pixels: OpenPixels, gates: GateTable) -> None:
+    def __init__(self, open_pixels: OpenPixels, gates: GateTable, block_ms: int | None) -> None:
+        """`block_ms` overrides every length."""
+        self._block_ms = block_ms
         self._open, self._places, self._gates = open_pixels, open_pixels.task.places, gates
         self._model, self._policy = open_pixels.rules.model, open_pixels.rules.policy
         self._begun = self._blocks = self._length_ms = 0
@@ -73,7 +73,7 @@ class Stepping:
         longest_ms = min(max(int(pace.longest_s * 1e3), 1), left_ms)
         self._blocks += 1
         delay_ps, length_ms = self._gate_and_length(exposed_s, longest_ms)
-        self._length_ms = min(self.block_ms or length_ms, left_ms)
+        self._length_ms = min(self._block_ms or length_ms, left_ms)
         stroke = Stroke(*self._open.place, 0, np.array([self._length_ms / 1e3]))
         self._first_block, last_block = not exposed_s, self._length_ms == left_ms
         exact = not self._policy.stop_below or last_block
@@ -107,7 +107,8 @@ class Stepping:
             length_ms = min(length_ms, _whole_ms(policy.exposure_s / _UNIFORM_GATES, longest_ms))
             return delays_ps[spread_evenly(self._blocks, self._model.bins)], length_ms
         if self.own_gate:
-            gate = self.own_gate(exposed_s)
+            place, lead_bins = self._open.place, self._gates.lead_bins
+            gate = self.own_gate(place=place, exposure_s=exposed_s, lead_bins=lead_bins)
             return None if gate is None else delays_ps[gate], length_ms if exposed_s else 1
         found = exposed_s and self._open.pool.results["confidence"][0] > _SETTLED
         if not policy.stop_below and found:

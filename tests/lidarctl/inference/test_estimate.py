@@ -2,6 +2,9 @@ import numpy as np
 import pytest
 
 from lidarctl.inference.counting.counts import coates
+from lidarctl.inference.estimate import estimate
+from lidarctl.inference.priors.pixel_prior import prior_of
+from lidarctl.inference.priors.surroundings import Surroundings
 
 
 @pytest.fixture
@@ -105,3 +108,20 @@ def test_other_time_axes(scan_depths, rate_mhz, bin_ps):
     depth_m = np.linspace(0.1, 0.95, 12) * 149.9 / rate_mhz
     run = scan_depths(depth_m, settings, exposure_us=1e5, stop_below=1e-4)
     np.testing.assert_allclose(run.depth_m[0], depth_m, atol=0.045)
+
+
+@pytest.mark.parametrize(
+    "flags", [{}, {"rig": "emulated"}, {"rig": "emulated", "motion": "sweep"}, {"surfaces": 2}]
+)
+def test_every_result_of_a_scan_is_the_estimate_of_its_counts_and_prior(scan, flags):
+    run = scan(size=(3, 4), **flags)
+    method, pixels = run.header.method(), run.table
+    for row, column in np.argwhere(pixels["visits"] == 1).tolist()[::-1]:
+        order, counts = int(pixels["order"][row, column]), run.counts(row)[column]
+        around = Surroundings(pixels, row, column, order)
+        prior = prior_of(method.model, method.priors(pixels, order), around)
+        given = [array.tobytes() for array in (counts, *prior)]
+        result = estimate(method.model, counts, prior).result
+        assert [array.tobytes() for array in (counts, *prior)] == given
+        for name in ("depth_m", "confidence", "signal_per_pulse", "second_confidence", "cycles"):
+            assert result[name] == pytest.approx(pixels[name][row, column], rel=1e-5), name

@@ -26,7 +26,7 @@ def test_a_finished_calibration_is_used_by_the_next_scan(sit_down):
     operator = sit_down(size=(2, 2), rig="emulated")
     operator.choose("connect")
     wizard = operator.wizard("ambient")
-    assert operator.station.connection.released
+    assert operator.station.connection.connected
 
     operator.click(wizard.button(QWizard.WizardButton.NextButton))
     operator.click(wizard.currentPage().measure)
@@ -55,6 +55,6 @@ def test_finished_steps_are_not_dropped_unasked(sit_down, tmp_path, answer):
 
     operator.click(wizard.button(QWizard.WizardButton.CancelButton))
     operator.answer(answer, wizard)
-    operator.wait(lambda: operator.station.released)
+    operator.wait(lambda: not operator.station.calibration)
     saved = [list(Calibration.load(path).steps) for path in tmp_path.glob("*.toml")]
     assert saved == [["dark"]] * (answer == "Save")

@@ -5,6 +5,7 @@ import pytest
 
 from lidarctl import Config, configure, load_config, scan
 from lidarctl.model.config.messages import walk
+from tests.calibration.benches import watch_instruments
 from ui.cli.app import run as run_command
 from ui.gui.model.draft import FIELDS, Draft, parse
 from ui.gui.panels.editors import caption, spell
@@ -152,9 +153,19 @@ def test_connecting_shows_the_devices_and_a_scan_takes_them_over(sit_down):
     operator.wait(lambda: devices.sync.text == "20.0 MHz")
     assert "PicoHarp" in devices.states["tcspc"].text
 
+
+def test_the_instruments_stay_open_from_scan_to_scan_and_through_a_stare(sit_down, monkeypatch):
+    built = watch_instruments(monkeypatch)
+    operator = sit_down(size=(2, 2), rig="emulated")
     assert operator.scan().status == "finished"
-    log = operator.window.scan_page.log.toPlainText()
-    assert log.index("Disconnected") < log.index("Scanning into")
+    [instruments], closed = built, []
+    monkeypatch.setattr(instruments, "close_device", closed.append)
+    operator.choose("stare")
+    operator.wait(lambda: operator.station.activity.view)
+    assert operator.scan().status == "finished"
+    operator.wait(lambda: operator.station.connection.rates)
+    assert (len(built), closed, instruments.world.gate_output) == (1, [], False)
+    monkeypatch.undo()
 
 
 def test_other_instruments_in_the_settings_end_the_connection(sit_down):
