@@ -34,7 +34,7 @@ def remaining_tasks(run: StoredRun, method: Method, control: Control) -> Iterato
         return path[pixels["visits"][tuple(path.T)] == 0], int(pixels["order"].max()) + 1
 
     yield Task(method.uniform_rules(), *still_open(method.first_pass))
-    if len(method.first_pass) and method.guide(pixels) is None:
+    if len(method.first_pass) and method.depth_map(pixels) is None:
         control.notify(
             "The first pass found too few sure depths that agree with prior.file, so it is not "
             "used. Check the map and prior.covers, or raise the exposure or "

@@ -20,7 +20,7 @@ from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator
 from lidarctl.model.errors import InputError
 from lidarctl.storage.calibration_file import Calibration
-from lidarctl.storage.prior_file import read_guide
+from lidarctl.storage.prior_file import read_depth_map
 from lidarctl.storage.pulse_file import configured_pulse
 from lidarctl.storage.runs.contents import Header
 
@@ -161,10 +161,10 @@ def borrow_rig(owner: InstrumentOwner, config: Config, context: RigContext) -> R
     return rig
 
 
-def header_of(rig: Rig, guide: Mapping[str, Array] | None = None) -> Header:
-    """`guide` stands in for what `prior.file` holds."""
-    if guide is None:
-        guide = read_guide(rig.config.prior, rig.config.grid())
+def header_of(rig: Rig, depth_map: Mapping[str, Array] | None = None) -> Header:
+    """`depth_map` stands in for what `prior.file` holds."""
+    if depth_map is None:
+        depth_map = read_depth_map(rig.config.prior, rig.config.grid())
     return Header(
         rig.config,
         rig.timing,
@@ -172,6 +172,6 @@ def header_of(rig: Rig, guide: Mapping[str, Array] | None = None) -> Header:
         rig.label,
         rig.simulated,
         rig.calibration,
-        {**rig.inputs(), **guide},
+        {**rig.inputs(), **depth_map},
         rig.truth_depth_m(),
     )

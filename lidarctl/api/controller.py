@@ -16,7 +16,7 @@ from lidarctl.api.pinned import Pinned
 from lidarctl.api.resuming import config_to_resume, describe, differences
 from lidarctl.api.run import Run
 from lidarctl.inference.policies.custom import GatingFunction
-from lidarctl.inference.priors.depth_map import doubts_of_guide
+from lidarctl.inference.priors.depth_map import depth_map_doubts
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator
 from lidarctl.model.errors import Cancelled, InputError
@@ -24,7 +24,7 @@ from lidarctl.storage.calibration_file import device_differences
 from lidarctl.storage.config_file import input_files
 from lidarctl.storage.files import PathLike, require_new
 from lidarctl.storage.flags import configure
-from lidarctl.storage.prior_file import guide_of
+from lidarctl.storage.prior_file import depth_map_of
 from lidarctl.storage.runs.contents import Header, Labels
 from lidarctl.storage.runs.hdf5 import read_run
 from lidarctl.storage.runs.writer import RunWriter, check_run_size
@@ -160,8 +160,10 @@ class ScanController(Lifecycle):
             check_run_size(pixels, config.timing().bins)
             context = replace(self._context, calibration=calibration_of(config))
             rig = self._borrow_rig(config, context)
-        guide = None if self._prior is None else guide_of(self._prior, "prior", config.prior)
-        self._begin(rig, header_of(rig, guide), self._place)
+        depth_map = (
+            None if self._prior is None else depth_map_of(self._prior, "prior", config.prior)
+        )
+        self._begin(rig, header_of(rig, depth_map), self._place)
 
     def _prepare_to_resume(self, lab: Config | None, settings: Mapping[str, Any]) -> None:
         header, *_ = read_run(self._place.absolute)  # The writer reads the journal, under its lock.
@@ -200,9 +202,8 @@ class ScanController(Lifecycle):
                 "The bins are too wide for inference.tolerance_mm, so confidence is for "
                 f"±{rig.timing.bin_m * 500:.3g} mm, half a bin. Lower tcspc.bin_ps."
             )
-        for doubt in rig.doubts + doubts_of_guide(
-            header.inputs, header.config.prior, header.timing
-        ):
+        of_map = depth_map_doubts(header.inputs, header.config.prior, header.timing)
+        for doubt in rig.doubts + of_map:
             self._control.notify(doubt)
         self._warm_up(rig, self._method.uniform_rules())
         writer.begin_scanning(rig.identities())

@@ -10,7 +10,7 @@ import numpy as np
 
 from lidarctl.inference.model import Model, build_model
 from lidarctl.inference.paths import sparse_path
-from lidarctl.inference.priors.depth_map import Guide
+from lidarctl.inference.priors.depth_map import DepthMap
 from lidarctl.inference.priors.pixel_prior import (
     NEIGHBOURS_PRIOR,
     Priors,
@@ -42,14 +42,14 @@ class Method:
         self._config, self._timing = config, timing.within(config.inference.range_m)
         self.model = build_model(config, timing, pulse, ambient_per_ns)
         self.policy = build_policy(config, self.model, pulse)
-        self._guide = None
+        self._map = None
         self.first_pass: Ints = np.empty((0, 2), np.int64)
         """The pixels taken with a uniform prior, to fit a depth map to."""
         if "prior/depth" in inputs:
-            self._guide = Guide(inputs, config.prior, config.grid())
-            if self._guide.needs_first_pass:
+            self._map = DepthMap(inputs, config.prior, config.grid())
+            if self._map.needs_first_pass:
                 serpentine = config.scan.order == "serpentine"
-                count = self._guide.first_pass_pixels
+                count = self._map.first_pass_pixels
                 self.first_pass = sparse_path(config.grid().shape, count, serpentine)
 
     def uniform_priors(self) -> Priors:
@@ -58,17 +58,17 @@ class Method:
     def uniform_rules(self) -> Rules:
         return Rules(self.model, self.uniform_priors(), self.policy)
 
-    def guide(self, pixels: Array) -> tuple[Floats, Floats] | None:
+    def depth_map(self, pixels: Array) -> tuple[Floats, Floats] | None:
         """Depth and uncertainty from the prior file, if there is one that can be used."""
         measured_m, where = np.full(pixels.shape, np.nan), tuple(self.first_pass.T)
         sure = pixels["confidence"][where] >= FOUND
         measured_m[where] = np.where(sure, pixels["depth_m"][where], np.nan)
-        return self._guide.depth_and_sigma_m(measured_m) if self._guide else None
+        return self._map.depth_and_sigma_m(measured_m) if self._map else None
 
     def priors(self, pixels: Array, before: int = END_OF_SCAN) -> Priors:
         """The priors as they stood at a place in the scan."""
-        priors = build_priors(self._config, self.model, *(self.guide(pixels) or ()))
-        if self._guide and self._guide.is_earlier_run:
+        priors = build_priors(self._config, self.model, *(self.depth_map(pixels) or ()))
+        if self._map and self._map.is_earlier_run:
             priors = priors._replace(map_is_earlier_run=True)
         order = pixels["order"]
         places = np.argwhere((order >= len(self.first_pass)) & (order < before))

@@ -28,12 +28,12 @@ _SHARES = "spatial/shares"
 # and below its weakest level, noise is taken for a surface too readily.
 _CAP_OVER_EXPOSURE = 16
 _SAMPLE_SIDE = 32
-RowOfCounts = Callable[[int], Counts]
+CountsOfRow = Callable[[int], Counts]
 """`[column, detections | armed | gates, bin]`."""
 
 
 def evenly_exposed(
-    counts: RowOfCounts, rows: int, first_bin: int, rng: np.random.Generator
+    counts: CountsOfRow, rows: int, first_bin: int, rng: np.random.Generator
 ) -> Histograms:
     """The photons as if each bin of a pixel had been armed equally often, free of pile-up.
 
@@ -53,9 +53,9 @@ def evenly_exposed(
     return stacked(parts)
 
 
-def with_guide(header: Header, timing: Timing, guide: Floats) -> Header:
+def with_spatial_prior(header: Header, timing: Timing, priors: Floats) -> Header:
     """A spatial prior on `timing`'s axis, as a depth map with each pixel's floor and sky prior."""
-    centre, sigma, weight, sky = np.moveaxis(guide.reshape(*header.config.grid().shape, -1), -1, 0)
+    centre, sigma, weight, sky = np.moveaxis(priors.reshape(*header.config.grid().shape, -1), -1, 0)
     no_return = (1 - weight) * sky
     floor = 1 - weight / (1 - no_return)
     inputs = {
@@ -73,7 +73,7 @@ def with_guide(header: Header, timing: Timing, guide: Floats) -> Header:
     return dataclasses.replace(header, config=config, inputs=header.inputs | inputs)
 
 
-def with_learnt_sky(header: Header, counts: RowOfCounts) -> Header:
+def with_learnt_sky(header: Header, counts: CountsOfRow) -> Header:
     """A recording's prior of no return, raised to the share of its pixels that show none.
 
     Where most do, the usual prior would make the highest peaks of their noise look sure.
@@ -119,7 +119,7 @@ def _method_for(header: Header) -> Method:
 
 
 def estimate_counted(
-    header: Header, counts: RowOfCounts, earlier: Array
+    header: Header, counts: CountsOfRow, earlier: Array
 ) -> tuple[Array, list[str]]:
     """Visit the scanned pixels of `earlier` in its order, keeping their exposures and cycles.
 

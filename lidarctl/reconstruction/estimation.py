@@ -6,8 +6,8 @@ from lidarctl.reconstruction.binned import BinnedRecording
 from lidarctl.reconstruction.counted import (
     estimate_counted,
     view_counted,
-    with_guide,
     with_learnt_sky,
+    with_spatial_prior,
 )
 from lidarctl.reconstruction.low_flux.run import LEVELS, estimate_low_flux, view_low_flux
 from lidarctl.reconstruction.range_window import crop_for, with_usable_window
@@ -30,7 +30,7 @@ def estimate_run(header: Header, binned: BinnedRecording) -> tuple[Header, Array
         if priors is None:
             header = with_learnt_sky(header, binned.counts)
         else:
-            header = with_guide(header, crop.timing, priors)
+            header = with_spatial_prior(header, crop.timing, priors)
         return header, *estimate_counted(header, binned.counts, binned.pixels)
     header, pixels, notices = estimate_low_flux(header, crop, crop.of(binned.photons()), priors)
     for name in ("exposure_s", "cycles"):

@@ -30,7 +30,7 @@ from lidarctl.storage.files import PathLike, bare_name, require_new, unused_path
 from lidarctl.storage.flags import configure
 from lidarctl.storage.formats.options import ReadingOptions
 from lidarctl.storage.formats.reading import format_of, read_recording
-from lidarctl.storage.prior_file import read_guide
+from lidarctl.storage.prior_file import read_depth_map
 from lidarctl.storage.pulse_file import configured_pulse
 from lidarctl.storage.runs.contents import Account, Header, RecordingSource, notice
 from lidarctl.storage.runs.cubes import EvenlyArmed
@@ -194,7 +194,7 @@ class Reconstruction:
         if old and same_file and not _PRIOR_FILE_SETTINGS & set(self.changes):
             inputs = {name: old.inputs[name] for name in old.inputs if name.startswith("prior/")}
         else:
-            inputs = read_guide(config.prior)
+            inputs = read_depth_map(config.prior)
         source = RecordingSource(
             file=str(self.path.absolute()),
             kind=binned.kind,

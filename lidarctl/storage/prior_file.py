@@ -38,7 +38,7 @@ def _only(arrays: Mapping[str, Array], preferred: str, source: Path | str) -> Ar
     return arrays.get(preferred, next(iter(arrays.values())))
 
 
-def read_guide(settings: PriorSettings, grid: Grid | None = None) -> dict[str, Array]:
+def read_depth_map(settings: PriorSettings, grid: Grid | None = None) -> dict[str, Array]:
     """A run's inputs for `prior.file`. An earlier run is laid on `grid`, or keeps its own."""
     if not (path := settings.file):
         return {}
@@ -48,10 +48,10 @@ def read_guide(settings: PriorSettings, grid: Grid | None = None) -> dict[str, A
     if settings.model and is_picture(path):
         unit = settings.unit or "relative"
         arrays = {"": depth_from_photo(path, settings)}
-        inputs = guide_of(arrays, settings.model, settings.model_copy(update={"unit": unit}))
+        inputs = depth_map_of(arrays, settings.model, settings.model_copy(update={"unit": unit}))
         return inputs | {FROM_PHOTO: np.ones(1)}
     try:
-        return guide_of(_read(path), path, settings)
+        return depth_map_of(_read(path), path, settings)
     except ColourPicture as error:
         raise InputError(
             f"{error} To make one from a photo, name a depth network: --set "
@@ -59,7 +59,7 @@ def read_guide(settings: PriorSettings, grid: Grid | None = None) -> dict[str, A
         ) from None
 
 
-def guide_of(
+def depth_map_of(
     arrays: Mapping[str, Array], source: Path | str, settings: PriorSettings
 ) -> dict[str, Array]:
     """A depth map's depths, and its uncertainties if it states any."""

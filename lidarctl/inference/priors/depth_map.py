@@ -30,7 +30,7 @@ def _as_meant(inputs: Mapping[str, Array], settings: PriorSettings) -> PriorSett
     return settings
 
 
-def doubts_of_guide(
+def depth_map_doubts(
     inputs: Mapping[str, Array], settings: PriorSettings, timing: Timing
 ) -> list[str]:
     """Warnings about a prior that cannot be what its user meant."""
@@ -55,7 +55,7 @@ def doubts_of_guide(
     return []
 
 
-class Guide:
+class DepthMap:
     """The map on the scan's pixels."""
 
     def __init__(self, inputs: Mapping[str, Array], settings: PriorSettings, grid: Grid) -> None:

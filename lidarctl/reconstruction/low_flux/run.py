@@ -7,7 +7,7 @@ from scipy import sparse
 
 from lidarctl.inference.counting.counts import ARMED, DETECTIONS, GATES
 from lidarctl.inference.posterior.results import unscanned
-from lidarctl.inference.priors.depth_map import Guide
+from lidarctl.inference.priors.depth_map import DepthMap
 from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Array, Counts, Floats
 from lidarctl.model.errors import InputError
@@ -106,7 +106,7 @@ def _pixels(header: Header, model: LowFluxModel, first: Array, second: Array | N
 
 def _priors_from_depth_map(header: Header, model: LowFluxModel, photons: Histograms) -> Floats:
     config, timing = header.config, model.timing
-    depth_map = Guide(header.inputs, config.prior, config.grid())
+    depth_map = DepthMap(header.inputs, config.prior, config.grid())
     measured_m = np.full(photons.shape[0], np.nan)
     if depth_map.needs_first_pass:
         model.learn_levels(photons)

@@ -9,7 +9,7 @@ from PIL import Image
 
 import lidarctl
 from lidarctl import InputError
-from lidarctl.storage.prior_file import read_guide
+from lidarctl.storage.prior_file import read_depth_map
 from lidarctl.storage.runs.accuracy import is_wrong
 
 
@@ -58,7 +58,7 @@ def test_the_photo_is_fed_upright_as_the_model_asks(tmp_path, shape, kind, gives
         prior=photo(tmp_path / "p.jpg", red),
         settings={"prior.model": network(tmp_path / "n.onnx", shape, kind)},
     )
-    found = read_guide(config.prior)["prior/depth"]
+    found = read_depth_map(config.prior)["prior/depth"]
     dark, bright = (0, 255) if kind == onnx.TensorProto.UINT8 else (-0.485 / 0.229, 0.515 / 0.229)
     assert found.shape == gives
     corners = found[[0, 0, -1, -1], [0, -1, 0, -1]]
@@ -104,7 +104,7 @@ def test_what_is_wrong_with_a_photo_or_its_model_is_named(scan, tmp_path, monkey
 def test_an_earlier_run_is_laid_on_the_scan_by_angle(office):
     half = {"scan.fov_x_deg": 10, "scan.fov_y_deg": 10, "scan.centre_x_deg": 10}
     config = lidarctl.configure(size=24, prior=office, settings=half | {"scan.centre_y_deg": 5})
-    depth_m = read_guide(config.prior, config.grid())["prior/depth"]
+    depth_m = read_depth_map(config.prior, config.grid())["prior/depth"]
     np.testing.assert_array_equal(depth_m[:, :12], office.depth_m[:24, 36:])
     assert np.isnan(depth_m[:, 12:]).all()
 
