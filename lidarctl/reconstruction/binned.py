@@ -21,7 +21,7 @@ from lidarctl.reconstruction.binning import (
     choose_axis,
     stacked,
 )
-from lidarctl.reconstruction.counted import RowOfCounts, evenly_exposed
+from lidarctl.reconstruction.counted import CountsOfRow, evenly_exposed
 from lidarctl.storage.formats.recording import Recording
 from lidarctl.storage.runs.contents import RecordedTiming
 from lidarctl.storage.runs.hdf5 import RUN_FORMAT
@@ -43,7 +43,7 @@ class BinnedRecording:
     cycles: int
     photons: Callable[[], Histograms]
     """Gives the detections. With `counts`, they are resampled as if all bins were armed alike."""
-    counts: RowOfCounts | None = None
+    counts: CountsOfRow | None = None
     """Detections and armed counts, if it is known when the detector was armed."""
 
     def described_in(self, config: Config) -> Config:

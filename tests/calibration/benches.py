@@ -36,6 +36,9 @@ def as_real(monkeypatch, config):
     return config.resolved().updated({"rig.kind": "real"})
 
 
+def is_at_rest(world):
+    return world.mirrors.volts == [0, 0] and not world.gate_output and not world.measuring
+
+
 def is_safe(world):
-    at_rest = world.mirrors.volts == [0, 0] and not world.gate_output and not world.measuring
-    return at_rest and not world.connected
+    return is_at_rest(world) and not world.connected

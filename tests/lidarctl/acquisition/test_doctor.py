@@ -43,7 +43,7 @@ def test_a_sound_rig_passes_without_moving_or_asking():
         ({"emulator.delayer_local_mode": True}, "delayer", "failed", "front panel"),
         ({"emulator.generator_load_locked": True}, "scanner", "failed", "50 Ω"),
         ({"scan.fov_x_deg": 120, "scan.columns": 9}, "field of view", "failed", "scan.fov_x_deg"),
-        ({"detector.hold_off_ns": 81}, "hold-off", "warning", "Set it to 100 ns"),
+        ({"detector.hold_off_ns": 81}, "hold-off", "warning", "Set a hold-off of 100 ns"),
         ({"emulator.serial_latency_ms": 16}, "gate moves", "warning", "latency timer"),
         ({"emulator.start_stop_ms": 60}, "measurements", "warning", "sweep"),
         ({"emulator.marker_wired": False}, "marker wire", "failed", "Emulated/port0/line0"),

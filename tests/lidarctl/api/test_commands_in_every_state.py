@@ -10,7 +10,7 @@ import pytest
 
 import lidarctl
 from lidarctl import PixelView, Progress, State, StateChanged, StateError
-from tests.calibration.benches import as_real, watch_instruments
+from tests.calibration.benches import as_real, is_at_rest, watch_instruments
 
 SIZE = (2, 6)
 STATES = [*State, Progress, PixelView]
@@ -29,10 +29,6 @@ COMMANDS = {
 }
 
 
-def at_rest(world):
-    return not (world.gate_output or world.measuring) and np.allclose(world.mirrors.volts, 0)
-
-
 class Trial:
     """Gives one command when a scan reaches a state, and notes what was true as it returned."""
 
@@ -49,7 +45,7 @@ class Trial:
             self.answer = COMMANDS[self.command](self.connection, self.scan)
         except StateError as error:
             self.answer = error
-        self.was_at_rest = self.world is None or at_rest(self.world)
+        self.was_at_rest = self.world is None or is_at_rest(self.world)
         self.given.set()
 
     def run(self, at_the_state):
@@ -107,7 +103,7 @@ def test_no_command_hangs_and_the_gate_ends_off(tmp_path, monkeypatch, rig, comm
         trial.run(lambda trial=trial: caller(trial))
         scan = trial.scan
         assert (scan.state is State.FAILED) == (state is State.FAILED), (state, scan.error)
-        assert not world or at_rest(world), state
+        assert not world or is_at_rest(world), state
         if command in ("close", "park"):
             assert trial.was_at_rest, state
             assert trial.answer.parked or not world, state
@@ -163,7 +159,7 @@ def test_parking_does_not_wait_for_the_operator_or_a_gating_function(tmp_path, m
                 scan.run()
         except lidarctl.Cancelled:
             pass
-        ended.append(at_rest(built[0].world))
+        ended.append(is_at_rest(built[0].world))
 
     with lidarctl.connect(
         config, operator=(lambda _: None) if work == "gating" else block
@@ -173,7 +169,7 @@ def test_parking_does_not_wait_for_the_operator_or_a_gating_function(tmp_path, m
         waiting.wait()
         assert built[0].world.gate_output or work == "calibrate"
         assert connection.park().parked
-        assert at_rest(built[0].world)
+        assert is_at_rest(built[0].world)
         parked.set()
         thread.join()
     assert ended == [True]

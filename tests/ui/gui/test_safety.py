@@ -11,7 +11,7 @@ from PyQt6.QtWidgets import QAbstractSpinBox, QApplication, QFileDialog, QWizard
 from calibration.outcome import Plot, Series
 from calibration.steps import STEPS
 from lidarctl import Config, State, open_run
-from tests.calibration.benches import as_real, is_safe, watch_instruments
+from tests.calibration.benches import as_real, is_at_rest, is_safe, watch_instruments
 from tests.calibration.trials import emulated
 from ui.gui.panels.number_box import NumberBox
 from ui.gui.window import MainWindow
@@ -110,9 +110,10 @@ def test_park_reports_what_the_devices_confirmed(sit_down, built):
     operator.click("park")
     assert operator.until_idle().status == "stopped"
     operator.wait(lambda: "mirrors parked" in phase.text)
-    assert is_safe(built[-1].world)
+    assert is_at_rest(built[-1].world)
     operator.enter("rig.kind", "real")
-    operator.wait(lambda: "parked" not in phase.text)
+    operator.wait(lambda: "parked" not in phase.text and operator.station.released)
+    assert is_safe(built[-1].world)
 
 
 def test_a_failed_safe_state_stays_until_it_is_cured(sit_down, built):

@@ -145,7 +145,7 @@ def test_a_recording_opens_on_its_own_range_axis(sit_down, tmp_path):
     assert not actions["resume"].isEnabled()
 
 
-def test_connecting_shows_the_devices_and_a_scan_takes_them_over(sit_down):
+def test_connecting_shows_the_devices(sit_down):
     operator = sit_down(size=(2, 2), rig="emulated")
     devices = operator.window.scan_page.devices
     assert devices.states["tcspc"].text == "not connected"
