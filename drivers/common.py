@@ -5,18 +5,11 @@ import logging
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from lidarctl.model.errors import Cancelled, DeviceError, InputError, TransientDeviceError
+from lidarctl.model.errors import Cancelled, DeviceError, TransientDeviceError
 
 log = logging.getLogger("drivers")
 
 Value = TypeVar("Value")
-
-
-def required(value: Value | None, key: str, what: str) -> Value:
-    """A setting that has no safe default on real instruments."""
-    if value is None:
-        raise InputError(f"{key}: real instruments need this setting. Give {what}.")
-    return value
 
 
 def opened(connection: Value | None, name: str) -> Value:

@@ -1,15 +1,12 @@
 """A gated SPAD that is set by hand, or with its maker's program."""
 
-from drivers.common import log, required
-from lidarctl.model.config import Config
+from drivers.common import log
+from lidarctl.acquisition.bench.instruments import require_settings
+from lidarctl.model.config import Config, settled
 from lidarctl.model.config.instruments import DetectorSettings
-from lidarctl.model.devices import DetectorMode, DeviceContext, GatedDetector, Operator, Request
+from lidarctl.model.devices import DetectorMode, DeviceContext, GatedDetector, Request
 
 __all__: list[str] = []
-
-
-def create(config: Config, context: DeviceContext) -> GatedDetector:
-    return ManualSpad(config.detector, context.operator)
 
 
 class DeclaredSpad(GatedDetector):
@@ -19,11 +16,8 @@ class DeclaredSpad(GatedDetector):
     hold_off_s: float = 0.0
 
     def __init__(self, settings: DetectorSettings) -> None:
-        width_ns = required(
-            settings.gate_width_ns, "detector.gate_width_ns", "the SPAD's gate width"
-        )
-        hold_off_ns = required(settings.hold_off_ns, "detector.hold_off_ns", "the SPAD's hold-off")
-        self.gate_width_s, self.hold_off_s = width_ns / 1e9, hold_off_ns / 1e9
+        self.gate_width_s = settled(settings.gate_width_ns) / 1e9
+        self.hold_off_s = settled(settings.hold_off_ns) / 1e9
 
 
 class ManualSpad(DeclaredSpad):
@@ -31,10 +25,11 @@ class ManualSpad(DeclaredSpad):
 
     identity = "Gated SPAD, set by hand"
 
-    def __init__(self, settings: DetectorSettings, operator: Operator) -> None:
-        super().__init__(settings)
-        self._operator = operator
-        self._declared = self._mode = settings.mode
+    def __init__(self, config: Config, context: DeviceContext) -> None:
+        require_settings(config, detector="manual")
+        super().__init__(config.detector)
+        self._operator = context.operator
+        self._declared = self._mode = config.detector.mode
 
     def open(self) -> None:
         """There is nothing to connect to."""
@@ -56,3 +51,6 @@ class ManualSpad(DeclaredSpad):
         self._mode = None  # Unknown if the operator gives up half-way.
         self._operator(Request(mode, f"{message}."))
         self._mode = mode
+
+
+create = ManualSpad

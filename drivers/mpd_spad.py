@@ -7,13 +7,11 @@ MPD publishes no protocol. This sends only the four requests that one laboratory
 import re
 from collections.abc import Callable
 
-from drivers.common import required
 from drivers.manual_spad import DeclaredSpad
 from drivers.serial_link import PortMaker, SerialLink, system_port
-from lidarctl.model.clock import Clock
-from lidarctl.model.config import Config
-from lidarctl.model.config.instruments import DetectorSettings
-from lidarctl.model.devices import DetectorMode, DeviceContext, GatedDetector
+from lidarctl.acquisition.bench.instruments import require_settings
+from lidarctl.model.config import Config, settled
+from lidarctl.model.devices import DetectorMode, DeviceContext
 from lidarctl.model.errors import DeviceError
 
 __all__: list[str] = []
@@ -24,12 +22,6 @@ _NEEDED_FIELDS = {"VPOL", "FR", "ERR", "TO"}
 # A reply's last `#` is sometimes missing, so silence ends it, once it has what is needed.
 _SILENCE_S = 0.1
 _FIELD = re.compile(r"([A-Z]+)[ :=]*(-?[0-9]{1,12})")
-
-
-def create(
-    config: Config, context: DeviceContext, make_port: PortMaker = system_port
-) -> GatedDetector:
-    return MpdSpad(config.detector, context.clock, make_port)
 
 
 def parse_status(reply: str) -> dict[str, int]:
@@ -43,12 +35,14 @@ class MpdSpad(DeclaredSpad):
 
     identity = "MPD FastGatedSPAD"
 
-    def __init__(self, settings: DetectorSettings, clock: Clock, make_port: PortMaker) -> None:
-        super().__init__(settings)
+    def __init__(
+        self, config: Config, context: DeviceContext, make_port: PortMaker = system_port
+    ) -> None:
+        require_settings(config, detector="mpd-serial")
+        super().__init__(config.detector)
         self._wanted_width_ps = round(self.gate_width_s * 1e12)
-        port = required(settings.port, "detector.port", "its serial port, such as COM5")
-        self._link = SerialLink("detector", port, clock, make_port)
-        self._clock, self._timeout_s = clock, settings.timeout_ms / 1e3
+        self._link = SerialLink("detector", settled(config.detector.port), context.clock, make_port)
+        self._clock, self._timeout_s = context.clock, config.detector.timeout_ms / 1e3
         self._mode: DetectorMode | None = None
 
     def open(self) -> None:
@@ -118,3 +112,6 @@ class MpdSpad(DeclaredSpad):
         if not re.fullmatch(r"[ -~\s]*", received, re.ASCII):
             raise self._link.fault(f"sent a garbled reply to {request}")
         return reply
+
+
+create = MpdSpad

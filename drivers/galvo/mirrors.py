@@ -3,8 +3,9 @@
 import math
 from abc import ABC, abstractmethod
 
-from drivers.common import logging_failure, required
+from drivers.common import logging_failure
 from lidarctl.model.clock import Clock
+from lidarctl.model.config import settled
 from lidarctl.model.config.instruments import ScannerSettings
 from lidarctl.model.devices import Scanner
 from lidarctl.model.errors import DeviceError, InputError, TransientDeviceError
@@ -44,11 +45,7 @@ class Galvo(Scanner):
     """Two mirrors that step from point to point. They open and close at rest, which is 0 V."""
 
     def __init__(self, settings: ScannerSettings, clock: Clock, source: VoltageSource) -> None:
-        scale = required(
-            settings.volts_per_degree,
-            "scanner.volts_per_degree",
-            "0.5, 0.8 or 1, as jumper JP7 on the driver cards is set",
-        )
+        scale = settled(settings.volts_per_degree)
         self._settings, self._clock, self._source = settings, clock, source
         self._volts_per_optical_deg = scale / 2
         self._signs = (-1 if settings.invert_x else 1, -1 if settings.invert_y else 1)

@@ -1,15 +1,13 @@
 """Two analog outputs of an NI card, written on demand through nidaqmx."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
-from drivers.common import required
 from drivers.galvo.mirrors import VoltageSource, Volts
+from lidarctl.model.config import settled
 from lidarctl.model.config.instruments import ScannerSettings
 from lidarctl.model.errors import DeviceError, InputError, TransientDeviceError
-
-TaskMaker = Callable[[], Any]
 
 _FULL_SCALE_V = 10.0  # The widest range of the cards, and of the mirrors' inputs.
 # Error codes, from `nidaqmx.error_codes.DAQmxErrors`.
@@ -41,18 +39,13 @@ def import_nidaqmx() -> Any:
 
 
 class NiCard(VoltageSource):
-    def __init__(
-        self, settings: ScannerSettings, make_task: TaskMaker | None, package: Any
-    ) -> None:
-        self.channels = (
-            required(settings.x_channel, "scanner.x_channel", "an output such as Dev1/ao0"),
-            required(settings.y_channel, "scanner.y_channel", "an output such as Dev1/ao1"),
-        )
+    def __init__(self, settings: ScannerSettings, package: Any) -> None:
+        self.channels = (settled(settings.x_channel), settled(settings.y_channel))
         if self.channels[0].lower() == self.channels[1].lower():
             raise InputError("scanner.y_channel: each mirror needs an output of its own.")
         self._limit_v = self._range_v = settings.limit_v
         self.timeout_s = settings.timeout_ms / 1e3
-        self._make_task, self._package = make_task, package
+        self._package = package
         self._task: Any = None
         self._was_found = False
         self.was_unplugged = False
@@ -87,9 +80,6 @@ class NiCard(VoltageSource):
         task, self._task = self._task, None
         self.discard(task)
 
-    def new_task(self) -> Any:
-        return (self._make_task or self.daqmx.Task)()
-
     def add_outputs(self, task: Any) -> None:
         for channel in self.channels:
             task.ao_channels.add_ao_voltage_chan(
@@ -104,7 +94,7 @@ class NiCard(VoltageSource):
     def read_back(self) -> Volts | None:
         """Multifunction cards measure each output on an internal input; others have none."""
         errors = self.daqmx.errors
-        with self.explaining_errors(), contextlib.closing(self.new_task()) as task:
+        with self.explaining_errors(), contextlib.closing(self.daqmx.Task()) as task:
             try:
                 for channel in self.channels:
                     device, _, output = channel.rpartition("/")
@@ -157,7 +147,7 @@ class NiCard(VoltageSource):
     def _reserve(self) -> None:
         try:
             with self.explaining_errors():
-                self._task = self.new_task()
+                self._task = self.daqmx.Task()
                 self.add_outputs(self._task)
                 self._task.start()
         except BaseException:

@@ -41,7 +41,7 @@ class ClockedOutput:
             self._check_abilities(device)
             self.restarts_quickly = device.bus_type != card.daqmx.constants.BusType.USB
             self._rate_hz = min(_RATE_HZ, device.ao_max_rate, device.do_max_rate)
-            with contextlib.closing(card.new_task()) as probe:
+            with contextlib.closing(card.daqmx.Task()) as probe:
                 card.add_outputs(probe)
                 self._set_clock(probe)
                 self.sample_s = 1 / float(probe.timing.samp_clk_rate)
@@ -127,10 +127,10 @@ class ClockedOutput:
         # nidaqmx warns whenever a finite task is stopped early.
         warnings.filterwarnings("ignore", r"\s*Warning 200010", card.daqmx.errors.DaqWarning)
         card.close()
-        self._analog = card.new_task()
+        self._analog = card.daqmx.Task()
         card.add_outputs(self._analog)
         self._set_clock(self._analog)
-        self._digital = card.new_task()
+        self._digital = card.daqmx.Task()
         self._digital.do_channels.add_do_chan(self.marker_pin)
         self._set_clock(self._digital, f"/{self._device}/ao/SampleClock")
         for task in (self._analog, self._digital):

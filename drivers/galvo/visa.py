@@ -6,7 +6,8 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from drivers.common import open_fault, opened, required
+from drivers.common import open_fault, opened
+from lidarctl.model.config import settled
 from lidarctl.model.config.instruments import ScannerSettings
 from lidarctl.model.errors import TransientDeviceError
 
@@ -36,11 +37,7 @@ class VisaLink:
 
     def __init__(self, settings: ScannerSettings, connect: Connector) -> None:
         self._settings, self._connect = settings, connect
-        self._address = required(
-            settings.address,
-            "scanner.address",
-            "the generator's VISA address, such as TCPIP0::192.0.2.7::5025::SOCKET",
-        )
+        self._address = settled(settings.address)
         self._is_socket = self._address.upper().endswith("::SOCKET")
         self._resource: Any = None
         self._in_step, self._was_open = True, False

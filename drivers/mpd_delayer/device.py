@@ -5,12 +5,11 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-from drivers.common import logging_failure, required
+from drivers.common import logging_failure, opened
 from drivers.mpd_delayer.protocol import UNKNOWN_COMMAND, DelayerProtocol, Refused
 from drivers.serial_link import PortMaker, SerialLink, system_port
-from lidarctl.model.clock import Clock
-from lidarctl.model.config import Config
-from lidarctl.model.config.instruments import DelayerSettings
+from lidarctl.acquisition.bench.instruments import require_settings
+from lidarctl.model.config import Config, settled
 from lidarctl.model.devices import Delayer, DeviceContext
 from lidarctl.model.errors import DeviceError, TransientDeviceError
 
@@ -37,20 +36,18 @@ OUTPUT = Setting("EO", "RO", 0, 1, 0)
 _RESTORED = (DELAY_PS, PULSE_WIDTH_NS, THRESHOLD_MV, DIVIDER, RISING_EDGE)
 
 
-def create(config: Config, context: DeviceContext, make_port: PortMaker = system_port) -> Delayer:
-    return MpdDelayer(config.delayer, context.clock, make_port)
-
-
 class MpdDelayer(Delayer):
     """Opens and closes with its output off."""
 
     most_divider = DIVIDER.high
 
-    def __init__(self, settings: DelayerSettings, clock: Clock, make_port: PortMaker) -> None:
-        port = required(settings.port, "delayer.port", "its serial port, such as COM4")
-        self._settings = settings
-        self._link = SerialLink("delayer", port, clock, make_port)
-        self._unit = DelayerProtocol(self._link, clock, settings.timeout_ms / 1e3)
+    def __init__(
+        self, config: Config, context: DeviceContext, make_port: PortMaker = system_port
+    ) -> None:
+        require_settings(config, delayer="mpd")
+        self._settings = config.delayer
+        self._link = SerialLink("delayer", settled(config.delayer.port), context.clock, make_port)
+        self._unit = DelayerProtocol(self._link, context.clock, config.delayer.timeout_ms / 1e3)
         self._serial: str | None = None
         self._max_delay_ps: int | None = None
         # Kept until restored, so that reconnecting does not take our settings for the user's.
@@ -62,9 +59,7 @@ class MpdDelayer(Delayer):
 
     @property
     def max_delay_ps(self) -> int:
-        if self._max_delay_ps is None:
-            raise DeviceError("The delayer has not told its maximum yet. Open it first.")
-        return self._max_delay_ps
+        return opened(self._max_delay_ps, "delayer")
 
     def open(self) -> None:
         if self._link.is_open:

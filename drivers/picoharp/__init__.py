@@ -1,5 +1,6 @@
 """PicoQuant PicoHarp 300, through PHLib 3.0."""
 
-from drivers.picoharp.device import create as create
+from drivers.picoharp.device import PicoHarp
 
 __all__: list[str] = []
+create = PicoHarp

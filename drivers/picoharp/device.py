@@ -13,7 +13,6 @@ from drivers.picoharp.probe import probe
 from drivers.picoharp.setup import open_unit, set_up, sync_setup_for
 from drivers.picoharp.stream import FifoStream
 from drivers.picoharp.sync import METER_GATE_S, SyncMonitor
-from lidarctl.model.clock import Clock
 from lidarctl.model.config import Config
 from lidarctl.model.devices import CountRates, DeviceContext, Histogram, Tcspc, TimeTags
 from lidarctl.model.errors import DeviceError, InputError, TransientDeviceError
@@ -33,20 +32,18 @@ _WARNINGS = {
 }
 
 
-def create(config: Config, context: DeviceContext, load: Loader = phlib.load_library) -> Tcspc:
-    return PicoHarp(config, context.clock, load)
-
-
 class PicoHarp(Tcspc):
     """One measurement at a time, in T3 or histogram mode."""
 
-    def __init__(self, config: Config, clock: Clock, load: Loader) -> None:
+    def __init__(
+        self, config: Config, context: DeviceContext, load: Loader = phlib.load_library
+    ) -> None:
         self._settings, self._laser = config.tcspc, config.laser
-        self._clock, self._load, self._sync_setup = clock, load, sync_setup_for(config)
+        self._clock, self._load, self._sync_setup = context.clock, load, sync_setup_for(config)
         self._tagging = config.tcspc.mode == "t3"
         if self._tagging:
             self.buffer_records, self.link_hz = _FIFO_RECORDS, LINK_HZ
-        self._sync = SyncMonitor(config.laser, clock, lambda: self._rate(phlib.SYNC_INPUT))
+        self._sync = SyncMonitor(config.laser, self._clock, lambda: self._rate(phlib.SYNC_INPUT))
         self._unit: phlib.Unit | None = None
         self._stream: FifoStream | None = None
         self._serial, self._model = config.tcspc.serial_number, "PicoHarp 300"

@@ -3,6 +3,7 @@
 from drivers.manual_spad import ManualSpad
 from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.acquisition.rig import create_rig
+from lidarctl.model.devices import DeviceContext
 from sim_devices import emulated as emulated_rig
 
 
@@ -29,7 +30,7 @@ def as_real(monkeypatch, config):
             instruments.world.operate(request)
 
         instruments.operator = by_hand
-        instruments.detector = ManualSpad(real_config.detector, by_hand)
+        instruments.detector = ManualSpad(real_config, DeviceContext(instruments.clock, by_hand))
         return instruments
 
     monkeypatch.setattr(Instruments, "from_config", from_config)

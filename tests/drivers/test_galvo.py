@@ -279,12 +279,13 @@ def test_a_missing_or_wrong_setting_is_named(create, changes, key):
         create(real(changes), CONTEXT)
 
 
-def test_a_missing_ni_driver_is_explained():
+def test_a_missing_ni_driver_is_explained(monkeypatch):
     def no_driver():
         raise nidaqmx.errors.DaqNotFoundError
 
+    monkeypatch.setattr(nidaqmx, "Task", no_driver)
     with pytest.raises(DeviceError, match="DAQmx driver is missing"):
-        galvo.create_nidaqmx(real(NI_CHANNELS), CONTEXT, no_driver).open()
+        galvo.create_nidaqmx(real(NI_CHANNELS), CONTEXT).open()
 
 
 def test_a_missing_ni_package_is_explained(monkeypatch):

@@ -25,7 +25,7 @@ ROLES = ("tcspc", "delayer", "detector", "scanner")
 _PATIENCE_S = 3.0  # A USB device that has dropped out takes about this long to come back.
 _RETRY_WAIT_S = 0.25
 
-# A driver stops at the first setting that it lacks. This lets a user hear of them all at once.
+# The settings that have no safe default on real instruments, and what to give for each.
 _SPAD_TIMES = {
     "hold_off_ns": "the hold-off, as set on the SPAD",
     "gate_width_ns": "the gate width, as set on the SPAD",
@@ -42,14 +42,25 @@ _NEEDED = {
 }
 
 
-def missing_settings(config: Config) -> dict[str, str]:
-    """The keys that the built-in drivers need and `config` leaves open, and what to give."""
+def missing_settings(config: Config, **backends: str) -> dict[str, str]:
+    """The keys that built-in drivers need and `config` leaves open, and what to give.
+
+    The drivers are the four configured ones, unless `backends` names some by their roles.
+    """
+    backends = backends or {role: getattr(config, role).backend for role in ROLES}
     return {
         f"{role}.{name}": what
-        for role in ROLES
-        for name, what in _NEEDED.get((role, getattr(config, role).backend), {}).items()
+        for role, backend in backends.items()
+        for name, what in _NEEDED.get((role, backend), {}).items()
         if config.value(f"{role}.{name}") is None
     }
+
+
+def require_settings(config: Config, **backends: str) -> None:
+    """Raise an `InputError` that names all the `missing_settings` at once."""
+    if missing := missing_settings(config, **backends).items():
+        lines = (f"{key}: real instruments need this setting. Give {fix}." for key, fix in missing)
+        raise InputError("\n".join(lines))
 
 
 @dataclass(frozen=True)
@@ -89,13 +100,7 @@ class Instruments:
     @classmethod
     def from_config(cls, config: Config, operator: Operator) -> "Instruments":
         """The real devices that the configuration names, not yet open."""
-        if missing := missing_settings(config):
-            raise InputError(
-                "\n".join(
-                    f"{key}: real instruments need this setting. Give {what}."
-                    for key, what in missing.items()
-                )
-            )
+        require_settings(config)
         context = DeviceContext(WallClock(), operator)
         devices = {
             role: load_backend(role, getattr(config, role).backend)(config, context)
