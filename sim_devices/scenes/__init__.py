@@ -49,7 +49,8 @@ def load_scene(config: Config, context: RigContext) -> tuple[Scene, Config]:
 
 
 def scene_inputs(scene: Scene) -> dict[str, Array]:
-    return {f"scene/{name}": array for name, array in scene.arrays().items()}
+    """What a run file keeps, so that a scan can be resumed without the scene's source."""
+    return {f"scene/{name}": array for name, array in vars(scene).items() if array is not None}
 
 
 def warn_of_aliasing(scene: Scene, timing: Timing, control: Control) -> None:

@@ -1,7 +1,6 @@
 """Scenes from files."""
 
 import re
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 from lidarctl.model.arrays import Array
 from lidarctl.model.config import Config
 from lidarctl.model.config.messages import did_you_mean
-from lidarctl.model.errors import InputError, LidarWarning
+from lidarctl.model.errors import InputError
 from lidarctl.storage.files import as_image, read_arrays
 from lidarctl.storage.pictures import is_picture, read_picture
 from lidarctl.storage.runs.hdf5 import is_run
@@ -27,11 +26,7 @@ def _is_depth_map(array: Array, config: Config) -> bool:
     return array.shape[3] != config.timing().bins or not array.sum(axis=3).max() < 1.01
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, LidarWarning, stacklevel=2)
-
-
-def read_scene(path: Path, config: Config, notify: Callable[[str], None] = _warn) -> Scene:
+def read_scene(path: Path, config: Config, notify: Callable[[str], None]) -> Scene:
     """Named images, a depth map, or data to replay: a run or a stack of gates.
 
     Configured fluxes replace the file's. `notify` is told of any guess about the file.

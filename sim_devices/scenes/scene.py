@@ -1,6 +1,6 @@
 """What a simulated rig looks at."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -28,10 +28,9 @@ class Scene:
     """Replay: photons a pulse in `[row, column, bin]`, used instead of all the fluxes above."""
 
     @classmethod
-    def of(cls, depth_m: Array, **others: Array | float | None) -> "Scene":
+    def of(cls, depth_m: Array, **others: Array | float) -> "Scene":
         """A scene from a depth map and any other fields, each an image or one number."""
-        given = {name: value for name, value in others.items() if value is not None}
-        transients = given.pop("transients", None)
+        transients = others.pop("transients", None)
         values = {
             "signal_per_pulse": DEFAULT_SIGNAL_PER_PULSE,
             "ambient_per_ns": DEFAULT_AMBIENT_PER_NS,
@@ -39,7 +38,7 @@ class Scene:
             "second_signal_per_pulse": 0.0,
             "tail_per_pulse": 0.0,
             "tail_decay_ns": 1.0,
-            **given,
+            **others,
             "depth_m": depth_m,
         }
         images = {
@@ -51,8 +50,3 @@ class Scene:
         return cls(
             **images, transients=None if transients is None else np.asarray(transients, np.float32)
         )
-
-    def arrays(self) -> dict[str, Array]:
-        """What a run file keeps, so that a scan can be resumed without the scene's source."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in values.items() if value is not None}

@@ -42,4 +42,4 @@ def test_every_kind_of_file_gives_the_scene_with_its_holes(tmp_path, name):
 def test_an_8_bit_picture_says_no_distance(tmp_path):
     Image.fromarray(np.full((4, 4), 200, np.uint8)).save(tmp_path / "a.png")
     with pytest.raises(InputError, match="16-bit millimetres"):
-        read_scene(tmp_path / "a.png", Config())
+        read_scene(tmp_path / "a.png", Config(), pytest.fail)

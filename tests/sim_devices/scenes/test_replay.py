@@ -39,7 +39,9 @@ def record(tmp_path):
 def test_a_stack_gives_back_its_transients_and_depths(tmp_path):
     rates = 0.016 + transients(POSITIONS, 0.15)
     np.save(tmp_path / "stack.npy", stack_of(rates))
-    assert read_scene(tmp_path / "stack.npy", Config()).transients == pytest.approx(rates, abs=1e-6)
+    assert read_scene(tmp_path / "stack.npy", Config(), pytest.fail).transients == pytest.approx(
+        rates, abs=1e-6
+    )
     run = lidarctl.scan(
         out=tmp_path / "a.h5", scene=tmp_path / "stack.npy", gating="thompson", exposure_us=500
     )
@@ -50,8 +52,8 @@ def test_a_stack_gives_back_its_transients_and_depths(tmp_path):
 def test_one_pixel_is_told_from_a_depth_map(tmp_path):
     np.save(tmp_path / "stack.npy", stack_of(np.full((1, 1, 500), 0.01)))
     np.save(tmp_path / "map.npy", np.full((1, 1, 20, 500), 2.0))
-    assert read_scene(tmp_path / "stack.npy", Config()).transients.shape == (1, 1, 500)
-    assert read_scene(tmp_path / "map.npy", Config()).depth_m.shape == (20, 500)
+    assert read_scene(tmp_path / "stack.npy", Config(), pytest.fail).transients.shape == (1, 1, 500)
+    assert read_scene(tmp_path / "map.npy", Config(), pytest.fail).depth_m.shape == (20, 500)
 
 
 @pytest.mark.parametrize(
@@ -66,13 +68,13 @@ def test_one_pixel_is_told_from_a_depth_map(tmp_path):
 def test_a_bad_stack_is_named(tmp_path, stack, message):
     np.save(tmp_path / "stack.npy", stack)
     with pytest.raises(InputError, match=message):
-        read_scene(tmp_path / "stack.npy", Config())
+        read_scene(tmp_path / "stack.npy", Config(), pytest.fail)
 
 
 @pytest.mark.parametrize("gating", ["uniform", "search"])
 def test_the_noise_of_a_run_is_not_replayed(record, gating):
     path = record(gating, 2000)
-    replayed = read_scene(path, Config()).transients
+    replayed = read_scene(path, Config(), pytest.fail).transients
     assert np.abs(replayed - 0.016 - transients(POSITIONS, 0.15)).max() < 0.012
     assert np.median(np.abs(replayed - 0.016)) < 0.001
 
@@ -82,14 +84,16 @@ def test_bins_that_were_never_armed_get_the_ambient_light(tmp_path):
     flags = {"size": (2, 2), "gating": "fixed", "exposure_us": 2000, "settings": short}
     run = lidarctl.scan(out=tmp_path / "run.h5", scene="random", **flags)
     assert not run.armed[..., 100:].any()
-    assert read_scene(run.path, Config()).transients[..., 110:490] == pytest.approx(0.016, rel=0.05)
+    assert read_scene(run.path, Config(), pytest.fail).transients[..., 110:490] == pytest.approx(
+        0.016, rel=0.05
+    )
 
 
 def test_a_second_surface_survives(record):
     second = (POSITIONS + 60) % 500
     path = record("uniform", 20_000, second_depth_m=second * BIN_M, second_signal_per_pulse=0.07)
     expected = 0.016 + transients(POSITIONS, 0.15) + transients(second, 0.07)
-    assert np.abs(read_scene(path, Config()).transients - expected).max() < 0.005
+    assert np.abs(read_scene(path, Config(), pytest.fail).transients - expected).max() < 0.005
 
 
 def test_range_and_light_are_kept_on_another_time_axis(record, tmp_path):
@@ -107,6 +111,6 @@ def test_a_recording_without_cycles_gets_the_default_signal(tmp_path):
     cube = np.random.default_rng(1).poisson(0.1 + transients(POSITIONS, 300))
     np.save(tmp_path / "cube.npy", cube)
     run = lidarctl.reconstruct(tmp_path / "cube.npy", tmp_path / "run.h5", bin_ps=100)
-    replayed = read_scene(run.path, Config()).transients
+    replayed = read_scene(run.path, Config(), pytest.fail).transients
     assert replayed.argmax(axis=2) + 0.5 == pytest.approx(POSITIONS, abs=1.5)
     assert np.median(replayed.sum(axis=2)) == pytest.approx(0.15 * 350 / 300, rel=0.1)
