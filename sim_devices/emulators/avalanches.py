@@ -48,8 +48,6 @@ class Electronics(NamedTuple):
     ringing_depth: float
     jitter_ps: float
     dead_time_ps: float
-    multistop: bool
-    offset_ps: float
     code_ps: float
     codes: int
     histograms: bool
@@ -210,11 +208,8 @@ def _stamp(
         return count
     state[LAST_STAMP] = stamp_ps = max(jittered_ps, state[LAST_STAMP])
     pulse = max(int(stamp_ps / period_ps), int(state[OVERFLOWS]) * _OVERFLOW_PULSES)
-    if not electronics.multistop:
-        state[TCSPC_READY] = max(state[TCSPC_READY], (pulse + 1) * period_ps)
-    phase_ps = max(stamp_ps - pulse * period_ps, 0.0) - electronics.offset_ps
-    code = int(phase_ps / electronics.code_ps)
-    if phase_ps < 0 or code >= electronics.codes:
+    code = int(max(stamp_ps - pulse * period_ps, 0.0) / electronics.code_ps)
+    if code >= electronics.codes:
         return count
     if electronics.histograms:
         out[code] += 1

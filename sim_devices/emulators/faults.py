@@ -1,8 +1,8 @@
 """Faults that strike the emulators on demand."""
 
+import sys
 import typing
 from collections import Counter
-from dataclasses import dataclass
 
 from lidarctl.model.config.emulator import FaultKind
 from lidarctl.model.errors import InputError
@@ -10,12 +10,7 @@ from lidarctl.model.errors import InputError
 SWEEP_KINDS: tuple[FaultKind, ...] = ("underflow", "lost-marker", "doubled-marker")
 KINDS: tuple[FaultKind, ...] = tuple(k for k in typing.get_args(FaultKind) if k not in SWEEP_KINDS)
 """Those that can strike any scan, and not only a sweep."""
-
-
-@dataclass
-class _Plan:
-    after_calls: int
-    times: int | None
+_FOR_EVER = sys.maxsize
 
 
 class Faults:
@@ -27,7 +22,8 @@ class Faults:
     """
 
     def __init__(self) -> None:
-        self._plans: dict[FaultKind, _Plan] = {}
+        self._plans: dict[FaultKind, range] = {}
+        """The calls that each kind strikes, numbered from 0."""
         self.calls: Counter[FaultKind] = Counter()
         """How many chances each kind has had, injected or not."""
         self.struck: Counter[FaultKind] = Counter()
@@ -38,7 +34,8 @@ class Faults:
             raise InputError(f"There is no fault '{kind}'. Choose from {', '.join(known)}.")
         if after_calls < 0 or (times is not None and times < 1):
             raise InputError("A fault needs after_calls of 0 or more, and times of 1 or more.")
-        self._plans[kind] = _Plan(after_calls, times)
+        first = self.calls[kind] + after_calls
+        self._plans[kind] = range(first, _FOR_EVER if times is None else first + times)
 
     def clear(self) -> None:
         self._plans.clear()
@@ -46,20 +43,12 @@ class Faults:
     def strikes(self, kind: FaultKind) -> bool:
         """Count a call, and say whether it goes wrong."""
         self.calls[kind] += 1
-        plan = self._plans.get(kind)
-        if plan is None:
+        if self.calls[kind] - 1 not in self._plans.get(kind, ()):
             return False
-        if plan.after_calls:
-            plan.after_calls -= 1
-            return False
-        if plan.times == 1:
-            del self._plans[kind]
-        elif plan.times:
-            plan.times -= 1
         self.struck[kind] += 1
         return True
 
     def lasts(self, kind: FaultKind) -> bool:
         """Whether a lasting fault has set in."""
-        plan = self._plans.get(kind)
-        return plan is not None and plan.times is None and not plan.after_calls
+        plan = self._plans.get(kind, range(0))
+        return plan.stop == _FOR_EVER and self.calls[kind] in plan

@@ -33,16 +33,16 @@ _EMULATED_BACKENDS = {
 class Emulators:
     """The emulated instruments, and the cables and servers that the drivers reach them by."""
 
-    def __init__(self, config: Config, world: World, faults: Faults) -> None:
+    def __init__(self, config: Config, world: World) -> None:
         scanner = config.scanner
-        self.phlib = Functions(world, faults, config.scan.seed)
+        self.phlib = Functions(world, config.scan.seed)
         self.delayer, self.spad = DelayerUnit(world), SpadUnit(world)
-        self.delayer_cable = Cable("delayer", self.delayer, world, faults)
-        self.spad_cable = Cable("detector", self.spad, world, faults)
+        self.delayer_cable = Cable("delayer", self.delayer, world)
+        self.spad_cable = Cable("detector", self.spad, world)
         model = config.emulator.generator or scanner.generator or "keysight"
         self.generator = GeneratorUnit(world, model, x_channel=2 if scanner.x_channel == "2" else 1)
-        self.server = ScpiServer(self.generator, world, faults)
-        self.ni = ni.NiUnit(world, faults, config)
+        self.server = ScpiServer(self.generator, world)
+        self.ni = ni.NiUnit(world, config)
         self.daqmx = daqmx.package(self.ni)
 
 
@@ -60,10 +60,12 @@ def build_instruments(
 ) -> EmulatedInstruments:
     """Unopened instruments for a resolved configuration, on a virtual clock unless one is given."""
     config = _rewired(config)
-    world, faults = World(config, scene, pulse, clock or VirtualClock()), Faults()
-    if kind := config.emulator.fault:
-        faults.inject(kind, config.emulator.fault_after_calls, config.emulator.fault_times or None)
-    emulators, context = Emulators(config, world, faults), DeviceContext(world.clock, world.operate)
+    world, settings = World(config, scene, pulse, clock or VirtualClock()), config.emulator
+    if settings.fault:
+        world.faults.inject(
+            settings.fault, settings.fault_after_calls, settings.fault_times or None
+        )
+    emulators, context = Emulators(config, world), DeviceContext(world.clock, world.operate)
     library = Library(emulators.phlib)
     return EmulatedInstruments(
         tcspc=picoharp.create(config, context, lambda _: library),
@@ -75,7 +77,7 @@ def build_instruments(
         clock=context.clock,
         operator=context.operator,
         world=world,
-        faults=faults,
+        faults=world.faults,
         emulators=emulators,
     )
 

@@ -9,7 +9,6 @@ import numpy as np
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.config import Config
 from lidarctl.model.config.emulator import CardKind, FaultKind
-from sim_devices.emulators.faults import Faults
 from sim_devices.emulators.world import World
 
 DEVICE = "Emulated"
@@ -68,8 +67,8 @@ class Playback:
 class NiUnit:
     """Its outputs keep their voltages when a task stops or closes."""
 
-    def __init__(self, world: World, faults: Faults, config: Config) -> None:
-        self.world, self.faults, self.model = world, faults, MODELS[world.settings.card]
+    def __init__(self, world: World, config: Config) -> None:
+        self.world, self.faults, self.model = world, world.faults, MODELS[world.settings.card]
         self.reads_back = self.model.reads_back
         given_ms, guessed_ms = world.settings.card_restart_ms, 20 if self.model.on_usb else 2
         self.restart_s = (guessed_ms if given_ms is None else given_ms) / 1e3

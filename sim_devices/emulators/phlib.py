@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from lidarctl.model.arrays import Counts
-from sim_devices.emulators.faults import Faults
 from sim_devices.emulators.picoharp import PicoHarpUnit
 from sim_devices.emulators.world import World
 
@@ -28,7 +27,7 @@ _PROTOTYPES = {
     "SetMultistopEnable": "ii", "GetResolution": "ip", "ClearHistMem": "ii", "StartMeas": "ii",
     "CTCStatus": "ip", "StopMeas": "i", "GetHistogram": "ipi", "GetCountRate": "iip",
     "GetFlags": "ip", "GetWarnings": "ip", "ReadFiFo": "ipip", "SetMarkerEnable": "iiiii",
-    "SetMarkerEdges": "iiiii", "SetMarkerHoldoffTime": "ii",
+    "SetMarkerEdges": "iiiii",
 }  # fmt: skip
 _WITHOUT_USB = ("GetLibraryVersion", "GetErrorString", "OpenDevice", "CloseDevice")
 
@@ -90,9 +89,9 @@ class Library:
 class Functions:
     """PHLib's functions, named without `PH_`. `dispatch` checks and drops the device index."""
 
-    def __init__(self, world: World, faults: Faults, seed: int) -> None:
-        self._world, self._faults = world, faults
-        self.unit = PicoHarpUnit(world, faults, seed)
+    def __init__(self, world: World, seed: int) -> None:
+        self._world, self._faults = world, world.faults
+        self.unit = PicoHarpUnit(world, seed)
         self.version, self.features = "3.0", 0x07
         self.serials = {0: SERIAL_NUMBER}
         """By device index. Only one unit at a time can be initialised."""
@@ -186,16 +185,13 @@ class Functions:
         self.unit.channel.code_ps = 4.0 * 2**binning
 
     def SetOffset(self, offset_ps: int) -> None:
-        _require(0 <= offset_ps <= 10**9)
-        self.unit.channel.offset_ps = offset_ps
+        _require(offset_ps == 0)  # No other is emulated.
 
     def SetStopOverflow(self, stop: int, count: int) -> None:
-        _require(stop in (0, 1) and 1 <= count <= 65_535)
-        self.unit.stop_at_count = count if stop else None
+        _require(stop == 0 and 1 <= count <= 65_535)  # Stopping is not emulated.
 
     def SetMultistopEnable(self, enable: int) -> None:
-        _require(enable in (0, 1))
-        self.unit.channel.multistop = bool(enable)
+        _require(enable == 1)  # As after `Initialize`. Switching it off is not emulated.
 
     def GetResolution(self, resolution_ps: int) -> None:
         c_double.from_address(resolution_ps).value = self.unit.channel.code_ps
@@ -232,20 +228,17 @@ class Functions:
 
     def GetFlags(self, flags: int) -> None:
         self.unit.catch_up()
-        raised = 0x0002 * self.unit.overrun | 0x0040 * self.unit.stopped_on_overflow
-        _put_int(flags, raised | 0x0100 * self.system_error)
+        _put_int(flags, 0x0002 * self.unit.overrun | 0x0100 * self.system_error)
 
     def GetWarnings(self, warnings: int) -> None:
         (sync_hz, photons_hz), channel = self._rates_hz, self.unit.channel
-        too_short = sync_hz > 0 and 1e12 / sync_hz > channel.codes * channel.code_ps
         raised = {
             0x001: sync_hz == 0,
             0x002: 0 < sync_hz < 1000 and self.unit.divider > 1,
             0x010: photons_hz == 0,
             0x040: photons_hz > 10e6,
             0x100: photons_hz > 0.05 * sync_hz > 0,
-            0x400: too_short,
-            0x800: channel.offset_ps > 0 and not too_short,
+            0x400: sync_hz > 0 and 1e12 / sync_hz > channel.codes * channel.code_ps,
         }
         _put_int(warnings, sum(bit for bit, true in raised.items() if true))
 
@@ -261,6 +254,3 @@ class Functions:
     def SetMarkerEdges(self, *switches: int) -> None:
         _require(self.features & 0x04, -19)
         _require(set(switches) <= {0, 1})
-
-    def SetMarkerHoldoffTime(self, hold_off_ns: int) -> None:
-        _require(0 <= hold_off_ns <= 210_480)

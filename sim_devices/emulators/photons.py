@@ -27,9 +27,7 @@ class Channel:
     code_ps: float = 4.0
     codes: int = 65_536
     histograms: bool = True
-    offset_ps: float = 0.0
     sync_offset_ps: float = 0.0
-    multistop: bool = True
     markers: int = 0b1111
     """The marker inputs that are switched on; input n is bit n − 1."""
 
@@ -57,8 +55,6 @@ class PhotonSimulator:
             ringing_depth=float(settings.ringing_depth),
             jitter_ps=float(settings.jitter_ps),
             dead_time_ps=truth.tcspc_dead_time_ns * 1e3,
-            multistop=channel.multistop,
-            offset_ps=float(channel.offset_ps),
             code_ps=float(channel.code_ps),
             codes=channel.codes,
             histograms=channel.histograms,

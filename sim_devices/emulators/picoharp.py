@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from lidarctl.model.arrays import Counts
-from sim_devices.emulators.faults import Faults
 from sim_devices.emulators.photons import Channel, PhotonSimulator
 from sim_devices.emulators.world import World
 
@@ -24,8 +23,8 @@ _METER_SAMPLE_COUNTS = 20_000  # Gives the rate to 0.7 %, without making a whole
 class PicoHarpUnit:
     """Its methods take the world's lock: on the wall clock, other threads make photons too."""
 
-    def __init__(self, world: World, faults: Faults, seed: int) -> None:
-        self._world, self._faults, self._clock = world, faults, world.clock
+    def __init__(self, world: World, seed: int) -> None:
+        self._world, self._faults, self._clock = world, world.faults, world.clock
         records_seed, meter_seed, blind_seed = np.random.SeedSequence(seed).spawn(3)
         self._blind_draws = np.random.default_rng(blind_seed)
         self._photons = PhotonSimulator(world, records_seed)
@@ -41,7 +40,6 @@ class PicoHarpUnit:
     def initialise(self, histograms: bool) -> None:
         self.channel = Channel(codes=65_536 if histograms else 4096, histograms=histograms)
         self.divider = 1
-        self.stop_at_count: int | None = None
         self.overrun = self._world.measuring = False
         self._head = self._tail = self._sent = 0
         self._end_s = self._records_end_s = self._overrun_s = -math.inf
@@ -86,13 +84,7 @@ class PicoHarpUnit:
 
     @property
     def ended(self) -> bool:
-        if self.stop_at_count is not None:
-            self.catch_up()
         return self._clock.now_s() >= self._end_s
-
-    @property
-    def stopped_on_overflow(self) -> bool:
-        return self.stop_at_count is not None and bool(self.histogram.max() >= self.stop_at_count)
 
     def catch_up(self) -> None:
         """Record every photon up to now."""
@@ -104,7 +96,6 @@ class PicoHarpUnit:
             if self.channel.histograms:
                 if self._photons.make(until_s, self.histogram):
                     np.minimum(self.histogram, _COUNTER_LIMIT, out=self.histogram)
-                    self._end_s = until_s if self.stopped_on_overflow else self._end_s
                 return
             if self._head > self._depth or self._head == self._tail:
                 waiting = self._tail - self._head

@@ -9,7 +9,6 @@ from typing import Any
 
 from drivers.galvo.visa import open_resource
 from lidarctl.model.config.instruments import ScannerSettings
-from sim_devices.emulators.faults import Faults
 from sim_devices.emulators.generator import GeneratorUnit
 from sim_devices.emulators.world import World
 
@@ -25,8 +24,8 @@ class ScpiServer:
     always waiting for a reply meanwhile.
     """
 
-    def __init__(self, unit: GeneratorUnit, world: World, faults: Faults) -> None:
-        self._unit, self._world, self._faults = unit, world, faults
+    def __init__(self, unit: GeneratorUnit, world: World) -> None:
+        self._unit, self._world, self._faults = unit, world, world.faults
 
     def connect(self, settings: ScannerSettings) -> Any:
         """A pyvisa-py resource that reaches the emulator, whatever address is configured."""

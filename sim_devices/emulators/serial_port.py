@@ -8,7 +8,6 @@ import serial
 
 from lidarctl.model.config.emulator import FaultKind
 from sim_devices.emulators.delayer import DelayerUnit
-from sim_devices.emulators.faults import Faults
 from sim_devices.emulators.spad import SpadUnit
 from sim_devices.emulators.world import World
 
@@ -23,10 +22,10 @@ class Cable:
     """Carries bytes to a unit and back. A reply that is on its way outlasts a closed port."""
 
     def __init__(
-        self, role: Literal["delayer", "detector"], unit: SerialUnit, world: World, faults: Faults
+        self, role: Literal["delayer", "detector"], unit: SerialUnit, world: World
     ) -> None:
         self.role, self.unit, self.world = role, unit, world
-        self._faults, self._clock = faults, world.clock
+        self._faults, self._clock = world.faults, world.clock
         self._request = b""
         self._on_the_way: deque[tuple[float, bytes]] = deque()
         self.arrived = bytearray()
@@ -82,7 +81,7 @@ class Port(serial.SerialBase):
             raise serial.SerialException(errno.EBUSY, "the port is in use")
         cable.world.connected.add(cable.role)
         self.is_open, self._pulled = True, False
-        self.reset_input_buffer()
+        self.read(self.in_waiting)  # pyserial empties the input on opening.
 
     def close(self) -> None:
         if self.is_open:
@@ -103,9 +102,6 @@ class Port(serial.SerialBase):
         self._check()
         self._cable.wait_for(0, 0.0)
         return len(self._cable.arrived)
-
-    def reset_input_buffer(self) -> None:
-        self.read(self.in_waiting)
 
     def write(self, data: "ReadableBuffer", /) -> int:
         self._pulled = self._pulled or self._cable.is_pulled()

@@ -14,6 +14,7 @@ from lidarctl.model.devices import DetectorMode, Request
 from lidarctl.model.errors import InputError
 from lidarctl.model.geometry import Grid
 from lidarctl.model.pulse import Pulse
+from sim_devices.emulators.faults import Faults
 from sim_devices.emulators.mirrors import Mirrors
 from sim_devices.emulators.returns import AMBIENT, view_of, with_edge, with_target
 from sim_devices.emulators.truth import Truth
@@ -28,6 +29,7 @@ class World:
 
     def __init__(self, config: Config, scene: Scene, pulse: Pulse, clock: Clock) -> None:
         self.settings, self.clock = config.emulator, clock
+        self.faults = Faults()
         self.truth = truth = Truth.of(config)
         self.rate_hz = config.laser.rate_mhz * 1e6 * (1 + truth.rate_error_ppm / 1e6)
         stretch = truth.pulse_stretch

@@ -36,7 +36,7 @@ Value = TypeVar("Value")
 
 
 def settled(value: Value | None) -> Value:
-    """A setting that `Config.resolved` has filled in."""
+    """A setting that `Config.resolved` has filled in, or that a driver has already required."""
     assert value is not None, "the configuration has not been resolved"
     return value
 
