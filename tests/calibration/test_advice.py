@@ -30,7 +30,7 @@ def test_a_rig_that_can_sweep_is_told_to_and_the_settings_apply_as_they_are(tmp_
     even = patch(8, 96) | {"scene__source": "wall"}  # The raster's 1 % leaves out edges.
     advice, scanned = advice_trial(tmp_path, 0.02, 0.02, "neighbours", ways, **even)
     assert advice["settings"]["acquisition.motion"] == "sweep"
-    assert advice["pixel_ms"] == pytest.approx(scanned["sweep"], rel=0.5)
+    assert advice["pixel_ms"] == pytest.approx(scanned["sweep"], rel=0.3)
     assert advice["raster_pixel_ms"] == pytest.approx(scanned["raster"], rel=0.3)
     assert scanned["sweep_wrong"] <= 0.01
     assert 0 < scanned["raster_wrong"] < 0.03
@@ -47,7 +47,7 @@ def test_a_rig_that_can_sweep_is_told_to_and_the_settings_apply_as_they_are(tmp_
 )
 def test_the_expected_duration_needs_no_calibration(scan, flags):
     run = scan({"scan.fov_x_deg": flags["size"][1] / 6}, rig="emulated", scene="wall", **flags)
-    assert expected_s(run.config, None) == pytest.approx(run.summary()["rig_time_s"], rel=0.4)
+    assert expected_s(run.config, None) == pytest.approx(run.summary()["rig_time_s"], rel=0.25)
     assert expected_s(lidarctl.configure(), None) is None
 
 

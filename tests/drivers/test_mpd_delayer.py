@@ -91,7 +91,7 @@ def test_any_reply_gives_the_right_delay_or_a_device_error(reply):
     delayer, port = scripted([(b"SD12340#", reply)])
     with contextlib.suppress(DeviceError):
         assert abs(delayer.set_delay(12_340) - 12_340) <= 10
-    assert port.clock.now_s() < 1
+    assert port.clock.now_s() < 0.35
 
 
 @pytest.mark.parametrize("echo", [True, False])

@@ -128,7 +128,7 @@ def test_each_measurement_is_whole_and_holds_nothing_of_another(bench, short_rea
     assert len(rig.tcspc.measure(1).pulse) == 0
 
 
-@pytest.mark.parametrize(("short_reads", "most_ms"), [("early", 1.1), ("blocking", 35)])
+@pytest.mark.parametrize(("short_reads", "most_ms"), [("early", 1.1), ("blocking", 33)])
 def test_overhead_of_a_short_measurement(bench, short_reads, most_ms):
     rig = bench(
         FREE | {"emulator.short_reads": short_reads},

@@ -66,8 +66,8 @@ def test_search_with_neighbours_beats_free_running_with_all_overhead(emulate):
         emulate(settings, gating="free-running", prior=p, **flags)
         for p in ("uniform", "neighbours")
     )
-    assert best.account.rig_time_s <= free.account.rig_time_s / 3
-    assert best.account.rig_time_s < helped.account.rig_time_s
+    assert best.account.rig_time_s <= free.account.rig_time_s / 5
+    assert best.account.rig_time_s < 0.45 * helped.account.rig_time_s
     assert wrong(best) <= 0.03
 
 
@@ -202,9 +202,12 @@ def test_a_field_out_of_reach_is_refused_before_anything_is_made(emulate, tmp_pa
 
 
 def test_search_spends_a_fixed_exposure_on_precision(emulate):
-    search, thompson = (emulate(gating=name, exposure_us=15_000) for name in ("search", "thompson"))
+    """The two are equally precise. Over 100 pixels their errors' ratio varies by a tenth."""
+    flags = {"size": (10, 10), "exposure_us": 15_000}
+    search, thompson = (emulate(gating=name, **flags) for name in ("search", "thompson"))
     precision_m = [run.summary()["errors"]["precision_m"] for run in (search, thompson)]
-    assert precision_m[0] < 1.5 * precision_m[1]
+    assert precision_m[0] < 1.15 * precision_m[1]
+    assert search.depth_sigma_m.mean() < 1.05 * thompson.depth_sigma_m.mean()
 
 
 def test_histogram_mode_takes_a_calibrated_dead_time(emulate, tmp_path):

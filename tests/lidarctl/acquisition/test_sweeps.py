@@ -38,7 +38,7 @@ def pixel_ms(run):
     [
         ({}, 0.35),
         ({"scene.signal_per_pulse": 0.05}, 1.2),
-        ({"emulator.card": "x-usb"}, 1.0),
+        ({"emulator.card": "x-usb"}, 0.52),
         ({"scene.signal_per_pulse": 0.015}, 6.0),
     ],
 )
@@ -50,12 +50,28 @@ def test_the_strip_meets_its_targets(sweep, data_file, settings, most_ms):
     assert wrong(run) <= 0.01
 
 
+@pytest.mark.parametrize(
+    ("settings", "most_ms"),
+    [
+        ({}, 0.48),
+        ({"scene.signal_per_pulse": 0.05}, 1.05),
+        ({"emulator.card": "x-usb"}, 0.68),
+        ({"scene.signal_per_pulse": 0.015}, 4.4),
+    ],
+)
+def test_rig_time_of_a_sweep_without_measured_data(sweep, settings, most_ms):
+    """Each limit is a fifth above what was measured. One seed varies by up to a tenth."""
+    runs = [sweep(settings, seed=seed) for seed in range(3)]
+    assert np.mean([pixel_ms(run) for run in runs]) <= most_ms
+    assert np.mean([wrong(run) for run in runs]) <= 0.005
+
+
 def test_weak_returns_take_far_less_than_the_raster_and_than_steps(sweep):
     weak = {"scene.signal_per_pulse": 0.05}
     adaptive, steps = sweep(weak), sweep(weak, motion="step", scene=ROOM_M[:3])
     raster = sweep(weak, gating="free-running", exposure_us=1300, scene=ROOM_M[:3])
     assert max(wrong(adaptive), adaptive.summary()["faults"]) <= 0.01
-    assert pixel_ms(adaptive) < min(pixel_ms(raster) / 2, pixel_ms(steps) / 4)
+    assert pixel_ms(adaptive) < min(0.3 * pixel_ms(raster), 0.185 * pixel_ms(steps))
     assert adaptive.ambient_per_ns.mean() == pytest.approx(0.16, rel=0.01)
 
 

@@ -65,7 +65,7 @@ def test_a_lasting_fault_fails_in_time_and_a_new_start_works_once_it_is_gone(ben
                 rig.device(role).recover()
             use(rig, role)
     rig.close()
-    assert rig.clock.now_s() - began_s < 10
+    assert rig.clock.now_s() - began_s < 9.5
     assert not rig.world.connected
     rig.faults.clear()
     rig.clock.sleep(10)
