@@ -1,3 +1,4 @@
+import contextlib
 import itertools
 import os
 from pathlib import Path
@@ -32,6 +33,16 @@ def pytest_addoption(parser):
         metavar="CONFIG.toml",
         help="also run the device contract suites on the real instruments of this configuration",
     )
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """Any warning fails a test, except one that it expects with `@pytest.mark.warns(pattern)`."""
+    from lidarctl import LidarWarning
+
+    mark = item.get_closest_marker("warns")
+    with pytest.warns(LidarWarning, match=mark.args[0]) if mark else contextlib.nullcontext():
+        return (yield)
 
 
 @pytest.fixture(scope="session")

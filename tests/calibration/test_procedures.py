@@ -27,6 +27,7 @@ def test_the_hidden_constants_are_found(seed, ambient):
     assert abs(errors["ringing (%)"]) < 25
 
 
+@pytest.mark.warns("ns earlier than assumed")
 def test_calibration_removes_the_bias_of_the_cables(tmp_path):
     before, after = scan_trial(0, tmp_path)
     assert abs(np.median(before)) > 250

@@ -47,6 +47,8 @@ def assert_safe(world, unreachable):
 
 @pytest.mark.parametrize("times", [1, None], ids=["passing", "lasting"])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.filterwarnings("ignore:This driver is experimental")
+@pytest.mark.filterwarnings("ignore:.*(Trying again|Check the instrument by hand)")
 def test_a_fault_at_every_stage(tmp_path, calls_in_a_run, kind, times):
     outcomes = set()
     for after_calls in stages(calls_in_a_run[kind]):
@@ -74,6 +76,8 @@ def test_a_fault_at_every_stage(tmp_path, calls_in_a_run, kind, times):
 
 
 @pytest.mark.parametrize("kind", ["fifo-overrun", "lost-sync"])
+@pytest.mark.warns("Trying again")
+@pytest.mark.filterwarnings("ignore:This driver is experimental")
 def test_retakes_are_recorded_and_bounded(scan, kind):
     faulty = functools.partial(scan, config=CONFIG)
     settings = {"emulator.fault": kind, "emulator.fault_after_calls": 4}

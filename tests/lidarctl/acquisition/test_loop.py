@@ -99,6 +99,7 @@ def test_every_policy_and_prior(emulate, gating, prior):
         },
     ],
 )
+@pytest.mark.filterwarnings("ignore:This driver is experimental")
 def test_other_rigs_and_rules(emulate, settings):
     run = emulate(WEAK | settings)
     assert wrong(run) < 0.05
@@ -156,6 +157,7 @@ def test_raw_records_are_kept_with_their_gates_and_pixels(emulate):
         assert delays_ps.max() < 48_500
 
 
+@pytest.mark.warns("shorter than the TCSPC's dead time")
 def test_the_papers_short_hold_off_warns_and_still_gives_right_depths(emulate):
     run = emulate(WEAK | {"detector.hold_off_ns": 81})
     assert "shorter than the TCSPC's dead time" in notices(run)
@@ -172,6 +174,7 @@ def test_the_papers_short_hold_off_warns_and_still_gives_right_depths(emulate):
         ({"emulator.hold_off_ns": 130}, "gates stayed empty"),
     ],
 )
+@pytest.mark.warns("later than assumed|gates stayed empty")
 def test_a_misdeclared_rig_does_not_invent_surfaces(emulate, hidden, notice):
     run = emulate(WEAK | hidden)
     assert notice in notices(run)
@@ -182,6 +185,7 @@ def test_a_misdeclared_rig_does_not_invent_surfaces(emulate, hidden, notice):
     "settings",
     [{"tcspc.bin_ps": 2000}, {"detector.gate_width_ns": 50, "scene.ambient_per_ns": 0.05}],
 )
+@pytest.mark.filterwarnings("ignore:The bins are too wide")
 def test_a_gate_with_no_empty_bin_before_it_is_not_misplaced(emulate, settings):
     sky = {"scene.signal_per_pulse": 0}
     run = emulate(sky | settings, size=(2, 3), gating="search", exposure_us=50_000)
@@ -225,11 +229,13 @@ def test_histogram_mode_takes_a_calibrated_dead_time(emulate, tmp_path):
         ({"scene.source": "corner"}, False),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Ambient light does not come out flat")
 def test_wrong_armed_counts_are_noticed_at_the_start(scan, settings, warns):
     run = scan(settings, rig="emulated", size=(1, 1))
     assert ("not come out flat" in notices(run)) == warns
 
 
+@pytest.mark.warns("bins are too wide")
 def test_coarse_histograms_invent_no_surface(emulate):
     settings = {"tcspc.mode": "histogram", "tcspc.bin_ps": 2000, "scene.sky_share": 1}
     assert emulate(settings, size=(2, 3)).confidence.max() < 0.99
@@ -251,6 +257,7 @@ def test_a_step_takes_a_few_milliseconds_although_reads_are_held(emulate):
     assert run.account.rig_time_s / 96 < 5.8e-3
 
 
+@pytest.mark.warns("FIFO overran")
 def test_blocks_are_shortened_after_an_overrun_from_shade_into_sun(emulate, tmp_path):
     ambient_per_ns = np.array([[0.0005, 0.0005, 0.16, 0.16]] * 3)
     scene = {"depth_m": np.full((3, 4), 3.0), "ambient_per_ns": ambient_per_ns}
@@ -293,6 +300,7 @@ def test_pause_and_stop_answer_in_a_fifth_of_a_second(tmp_path, command, motion,
     assert times_s["answered"] - times_s["asked"] < 0.2
 
 
+@pytest.mark.warns("delayer reaches 49 ns")
 def test_a_window_that_the_delayer_cannot_reach_is_warned_of(emulate):
     slow = {"laser.rate_mhz": 4, "tcspc.bin_ps": 500, "detector.gate_width_ns": 100}
     far, near = (emulate(slow, size=(1, 1), exposure_us=1e3, range_m=r) for r in ((25, 35), (3, 8)))
@@ -300,6 +308,7 @@ def test_a_window_that_the_delayer_cannot_reach_is_warned_of(emulate):
     assert "delayer reaches" not in notices(near)
 
 
+@pytest.mark.warns("counters are full")
 def test_counters_never_overflow(emulate, monkeypatch):
     monkeypatch.setattr("lidarctl.acquisition.instrument_rig.MOST_COUNT", 20_400_000)
     dim = {"scene.ambient_per_ns": 0, "scene.signal_per_pulse": 0.01}

@@ -59,6 +59,7 @@ def test_a_wrong_map_costs_time_but_not_the_depths(slope, tmp_path):
     assert slope(prior=tmp_path / "p.npz").summary()["errors"]["wrong_share"] < 0.1
 
 
+@pytest.mark.warns("prior.file, so it is not used")
 def test_a_map_that_cannot_be_fitted_is_dropped_with_a_notice(slope, tmp_path):
     np.save(tmp_path / "p.npy", DEPTH_M)
     settings = {"prior.unit": "relative", "scene.signal_per_pulse": 0}
@@ -92,6 +93,7 @@ def test_the_second_pass_mends_pixels_within_its_budget(scan, flags):
 
 
 @pytest.mark.parametrize(("tolerance_mm", "warned"), [(45, True), (80, False), (0, False)])
+@pytest.mark.filterwarnings("ignore:The bins are too wide")
 def test_a_tolerance_under_half_a_bin_is_warned_of(scan, tolerance_mm, warned):
     run = scan({"tcspc.bin_ps": 1000, "inference.tolerance_mm": tolerance_mm}, size=(1, 1))
     assert any("±74.9 mm" in notice for notice in run.summary()["notices"]) == warned

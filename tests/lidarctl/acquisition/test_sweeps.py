@@ -106,6 +106,7 @@ def test_a_raster_gives_every_pixel_its_exposure(sweep, gating):
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:The SPAD's hold-off .81 ns. is shorter")
 def test_other_rigs_and_rules(sweep, settings):
     run = sweep(settings, scene=ROOM_M if "scan.region" in settings else ROOM_M[1:6])
     assert wrong(run) <= 0.011
@@ -113,6 +114,7 @@ def test_other_rigs_and_rules(sweep, settings):
 
 
 @pytest.mark.parametrize("flags", [{}, {"gating": "free-running", "exposure_us": 400}], ids=str)
+@pytest.mark.filterwarnings("ignore:.*FIFO overran")
 def test_a_sweep_slows_its_photons_to_what_the_link_carries(sweep, flags):
     run = sweep({"emulator.usb_records_per_s": 1.5e6}, **flags)
     assert run.summary()["faults"] <= 2
@@ -125,6 +127,7 @@ def test_a_plan_that_promises_nothing_still_ends(sweep, monkeypatch):
     assert wrong(run) == 0
 
 
+@pytest.mark.filterwarnings("ignore:.*show a second surface")
 def test_a_wrong_lag_shifts_the_picture_and_the_right_one_does_not(sweep):
     flags = {"scene": DEPTH_M, "gating": "fixed", "exposure_us": 60}
     bench = {"scan.fov_x_deg": 4, "scene.signal_per_pulse": 2, "acquisition.fixed_gate_ns": 10}
@@ -202,6 +205,7 @@ def test_a_rig_that_can_only_step_is_refused_before_anything_moves(
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.warns("markers do not reach the TCSPC")
 def test_a_missing_marker_wire_is_named_with_its_pin(sweep):
     with pytest.raises(lidarctl.DeviceError, match="port0/line0"):
         sweep({"emulator.marker_wired": False, "rig.retries": 1, "scene.ambient_per_ns": 0.001})
@@ -223,6 +227,7 @@ def test_raw_records_keep_their_markers_and_each_pixels_place(sweep):
 
 
 @pytest.mark.parametrize("seed", range(2 * len(TROUBLES)))
+@pytest.mark.filterwarnings("ignore:.*(Trying again|Check the instrument by hand)")
 def test_a_fault_or_stop_in_mid_stroke(seed, tmp_path):
     struck, _ = trial(seed, tmp_path)
     assert struck == TROUBLES[seed % len(TROUBLES)]

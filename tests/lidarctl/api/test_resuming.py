@@ -11,11 +11,12 @@ FAULT = {
 
 @pytest.fixture
 def failed(tmp_path):
-    with pytest.raises(lidarctl.DeviceError):
+    with pytest.warns(lidarctl.LidarWarning, match="overran"), pytest.raises(lidarctl.DeviceError):
         lidarctl.scan(rig="emulated", size=(3, 3), seed=5, out=tmp_path / "r.h5", settings=FAULT)
     return tmp_path / "r.h5"
 
 
+@pytest.mark.warns("FIFO overran")
 def test_a_stored_fault_strikes_again_only_if_asked(failed):
     with pytest.raises(lidarctl.DeviceError):
         lidarctl.resume(failed, settings={"emulator.fault": "fifo-overrun"})

@@ -109,11 +109,14 @@ def test_reordering_the_fields_of_an_argument_compiles_again(lab):
         assert sys.modules["lab.loop"].low((argument, 0.5)) == 1
 
 
-def test_code_that_checks_bounds_has_entries_of_its_own(lab, monkeypatch):
+def test_code_that_checks_bounds_has_entries_of_its_own(lab, monkeypatch, request):
+    request.addfinalizer(numba.config.reload_config)
     compiled = []
-    for checked in (0, 1, 0, 1):
-        monkeypatch.setattr(numba.config, "BOUNDSCHECK", checked)
-        compiled.append(lab()[1])
+    for checked in "0101":
+        with monkeypatch.context() as patch:
+            patch.setenv("NUMBA_BOUNDSCHECK", checked)
+            numba.config.reload_config()
+            compiled.append(lab()[1])
     assert compiled == [True, True, False, False]
 
 

@@ -33,6 +33,7 @@ def test_unchanged_settings_give_the_same_depths(scan, rebuild, flags):
     assert again.pixel(4, 4).posterior == pytest.approx(first.pixel(4, 4).posterior)
 
 
+@pytest.mark.filterwarnings("ignore:No return was found")
 def test_another_estimator_prior_or_pulse_is_used(scan, rebuild):
     first = scan(scene="wall", gating="free-running", exposure_us=30)
 
@@ -66,6 +67,8 @@ def test_the_source_is_never_overwritten(scan):
     assert first.path.read_bytes() == before
 
 
+@pytest.mark.warns("sign of pile-up")
+@pytest.mark.filterwarnings("ignore:.*show a second return")
 def test_a_cycle_count_corrects_pile_up(rates, rebuild):
     rng = np.random.default_rng(1)
     positions = rng.uniform(300, 450, (10, 10))
@@ -101,6 +104,7 @@ def test_armed_counts_in_the_file_are_used(scan, rebuild, tmp_path):
 
 
 @pytest.mark.parametrize("prior", ["uniform", "flatness", "neighbours", "spatial"])
+@pytest.mark.filterwarnings("ignore:No return was found")
 def test_sure_pixels_are_right_at_any_signal_beside_a_sky(rates, rebuild, prior):
     rng = np.random.default_rng(2)
     positions = 60 + 0.5 * np.arange(30)[:, None] + 40 * (np.arange(30) // 10)

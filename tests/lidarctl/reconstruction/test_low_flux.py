@@ -126,6 +126,7 @@ def test_a_reconstruction_can_be_reconstructed(rates, rebuild):
     assert np.nanmedian(first.depth_m - moved.depth_m) == pytest.approx(10 * BIN_M)
 
 
+@pytest.mark.warns("show a second return")
 def test_a_depth_map_picks_between_two_returns(rates, rebuild, tmp_path):
     both = rates(np.full((6, 6), 30.0), 200, 6, 2) + rates(np.full((6, 6), 150.0), 200, 6, 2)
     np.savez(tmp_path / "map.npz", depth_m=np.full((6, 6), 150 * BIN_M), sigma_m=0.05)

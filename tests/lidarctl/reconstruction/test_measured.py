@@ -69,6 +69,8 @@ def test_imaging_ptu_gives_its_ring(data_file, rebuild):
         ("tttr_data.out", {"bin_ps": 16, "period_ns": 25}, 80_086, 51),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*scanner markers but no picture size")
+@pytest.mark.filterwarnings("ignore:.*show a second return")
 def test_points(data_file, rebuild, name, options, photons, peak_code):
     run = rebuild(data_file(f"picoquant/{name}"), **options)
     assert run.detections.sum() == photons

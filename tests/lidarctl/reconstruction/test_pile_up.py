@@ -14,6 +14,7 @@ def first_photons(rates, cycles=5000):
 
 
 @pytest.mark.parametrize("gate", [0, 40])
+@pytest.mark.filterwarnings("ignore:.*show a second return")
 def test_a_falling_background_takes_the_confidence_from_wrong_depths(rates, rebuild, gate):
     light = rates(POSITIONS, 256, 0.3, 4, sigma=1) * (np.arange(256) >= gate)
     with pytest.warns(LidarWarning, match=r"pile-up.*--cycles"):
@@ -36,6 +37,7 @@ def test_a_high_rate_is_a_sign_too(rebuild, tmp_path):
         rebuild(save_ptu(tmp_path / "a.ptu", words, **NO_IMAGE_TAGS))
 
 
+@pytest.mark.filterwarnings("ignore:.*show a second return")
 def test_slopes_tails_and_corrected_data_give_no_notice(rates, rebuild):
     rng = np.random.default_rng(0)
     floor = rates(20 + rng.exponential(50, (16, 16)).clip(0, 220), 256, 30, 0)

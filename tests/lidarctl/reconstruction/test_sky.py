@@ -3,6 +3,7 @@ import pytest
 
 
 @pytest.mark.parametrize("cycles", [None, 1000])
+@pytest.mark.filterwarnings("ignore:No return was found")
 def test_lone_photons_from_a_dark_sky_are_not_taken_for_surfaces(rates, rebuild, cycles):
     positions = np.where(np.arange(32) < 8, 70.0 + np.arange(32)[:, None], np.nan)
     cube = np.random.default_rng(1).poisson(rates(positions, 200, 15, 1))

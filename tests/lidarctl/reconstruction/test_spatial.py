@@ -15,6 +15,7 @@ def positions():
 
 
 @pytest.mark.parametrize("cycles", [None, 1000])
+@pytest.mark.filterwarnings("ignore:No return was found")
 def test_two_photons_a_pixel_give_sharp_edges_and_fine_depths(rates, rebuild, positions, cycles):
     cube = np.random.default_rng(1).poisson(rates(positions, 300, 2, 2))
     plain, spatial = (
@@ -73,6 +74,7 @@ def test_a_far_mast_stands_in_an_empty_sky(save_cells, rebuild, options, added_m
 @pytest.mark.parametrize(
     ("signal", "ambient", "cycles"), [(1, 0.2, None), (1, 5, None), (10, 300, None), (2, 2, 1000)]
 )
+@pytest.mark.filterwarnings("ignore:No return was found")
 def test_confidence_is_the_share_that_is_right(rates, rebuild, signal, ambient, cycles):
     """On a rippled slope with poles and lone pixels before it, under a sky."""
     rng = np.random.default_rng(5)

@@ -66,6 +66,7 @@ def test_the_photo_is_fed_upright_as_the_model_asks(tmp_path, shape, kind, gives
 
 
 @pytest.mark.parametrize(("scene", "size", "most"), [("office", 48, 1.1), ("random", 24, 0.6)])
+@pytest.mark.filterwarnings("ignore:.*prior.file, so it is not used")
 def test_a_good_network_saves_light_and_a_useless_one_costs_little(
     scan, tmp_path, scene, size, most
 ):

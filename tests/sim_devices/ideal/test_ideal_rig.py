@@ -33,6 +33,7 @@ def test_watching_changes_nothing(scan, tmp_path, monkeypatch):
     assert views[-1].posterior.sum() + views[-1].no_return == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.warns("depths wrap round")
 def test_a_scene_beyond_the_range_is_pointed_out(scan, tmp_path):
     np.save(tmp_path / "far.npy", np.full((2, 2), 9.0))
     run = scan(scene=tmp_path / "far.npy")

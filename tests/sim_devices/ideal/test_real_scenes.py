@@ -102,6 +102,7 @@ def test_a_net_and_the_wall_behind_it(look, flags):
     assert (both & (run.map("second_confidence") > 0.99)).mean() > 0.9
 
 
+@pytest.mark.warns("show a second surface")
 def test_the_stronger_comes_first_and_the_shadow_is_allowed_for(look):
     wall_m, pane = SLOPE_M[:4], {"second_depth_m": 2.0, "second_signal_per_pulse": 1.0}
     flags = {"gating": "free-running", "exposure_us": 2000}
@@ -132,6 +133,7 @@ def test_bright_returns_are_not_sure_and_wrong(scan, prior, signal):
 
 
 @pytest.mark.parametrize("signal", [0.15, 30])
+@pytest.mark.warns("ended short of a precision")
 def test_a_goal_for_precision_is_met_and_not_overshot(look, signal):
     run = look(SLOPE_M, {"acquisition.stop_sigma_mm": 3}, signal_per_pulse=signal)
     assert 2.5 < 1e3 * np.sqrt(np.mean((run.depth_m - SLOPE_M) ** 2)) < 3.5

@@ -89,6 +89,7 @@ def test_bins_that_were_never_armed_get_the_ambient_light(tmp_path):
     )
 
 
+@pytest.mark.warns("show a second surface")
 def test_a_second_surface_survives(record):
     second = (POSITIONS + 60) % 500
     path = record("uniform", 20_000, second_depth_m=second * BIN_M, second_signal_per_pulse=0.07)

@@ -68,6 +68,7 @@ def test_the_numpy_yardstick_finds_the_surface():
     assert abs(thompson_in_numpy(model, 3000, seed=1) - 500 // 3) <= 1
 
 
+@pytest.mark.filterwarnings("ignore:.*show a second surface")
 def test_a_report_with_plots(command, tmp_path, monkeypatch):
     monkeypatch.setattr(Benchmark, "size", lambda bench, full, quick: (2, 6))
     monkeypatch.setattr(

@@ -9,6 +9,7 @@ from lidarctl import InputError
 from lidarctl.storage.runs import cubes
 
 
+@pytest.mark.warns("outside inference.range_m")
 def test_every_axis_has_its_scale(scan):
     run = scan(size=(2, 4), range_m=(10, 17), settings={"scan.centre_x_deg": 1})
     with h5py.File(run.path) as file:
