@@ -31,7 +31,4 @@ def compare(
         *(("Caution", caution) for caution in compared.cautions()),
         *(("Saved", picture) for picture in saved.values()),
     ]
-    # A row's last cell may run on, so it does not widen its column.
-    widths = [max(len(row[i]) for row in rows if row[i + 1 :]) + 2 for i in range(3)]
-    for row in rows:
-        typer.echo("".join(map(str.ljust, row, [*widths, 0])).rstrip())
+    options.print_table(rows)

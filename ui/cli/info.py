@@ -6,10 +6,10 @@ from typing import Annotated, Any
 from typer import Argument
 
 from ui.cli import options
-from ui.cli.recording_flags import READING_FLAGS, with_flags
+from ui.cli.recording_flags import READING_FLAGS
 
 
-@with_flags(READING_FLAGS)
+@options.with_flags(READING_FLAGS)
 def info(
     file: Annotated[Path, Argument(metavar="FILE", help="A run, calibration or recording.")],
     as_json: options.AsJson = False,
@@ -21,7 +21,6 @@ def info(
     from lidarctl.storage.formats.options import flag_name
     from lidarctl.storage.runs.description import describe
     from lidarctl.storage.runs.hdf5 import RUN_FORMAT
-    from ui.cli.summary import print_lines
 
     facts = reading.info(file, **keywords)
     if as_json:
@@ -31,7 +30,7 @@ def info(
     if facts["kind"] != RUN_FORMAT:
         if unstated := facts.pop("unstated", None):
             facts["left_to_options"] = list(map(flag_name, unstated))
-        print_lines(dict(_line(*fact) for fact in facts.items()) | notices)
+        options.print_table([*(_line(*fact) for fact in facts.items()), *notices.items()])
         return
     run = open_run(file)
     shown = ("file", "created", "photons", "bins", "bin_width_s", "period_s", "calibrated")
@@ -41,7 +40,7 @@ def info(
     lines |= notices
     if run.status != "finished" and not (run.header.source or run.journal_missing):
         lines["Continue"] = f'lidarctl resume "{file}"'
-    print_lines(lines)
+    options.print_table(lines.items())
 
 
 def _line(name: str, value: Any) -> tuple[str, str]:

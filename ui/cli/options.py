@@ -1,7 +1,8 @@
 """Options and output that several commands share."""
 
+import inspect
 import json
-import re
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -37,6 +38,7 @@ RangeWindow = Annotated[
 Surfaces = Annotated[
     int | None, typer.Option("--surfaces", metavar="1|2", help="Surfaces to find in each pixel.")
 ]
+Command = Callable[..., None]
 
 
 def config_from(path: Path | None, assignments: list[str] | None, **flags: Any) -> "Config":
@@ -44,6 +46,23 @@ def config_from(path: Path | None, assignments: list[str] | None, **flags: Any) 
     from lidarctl.storage.flags import configure
 
     return configure(path, settings=parse_assignments(assignments or []), **flags)
+
+
+def flag(kind: Any, text: str, metavar: str = "N", **details: Any) -> Any:
+    """The annotation from which typer makes an optional flag."""
+    return Annotated[kind | None, typer.Option(metavar=metavar, help=text, **details)]
+
+
+def with_flags(flags: dict[str, Any]) -> Callable[[Command], Command]:
+    """Show typer these flags in place of a command's `**keywords`, next after its argument."""
+
+    def decorate(command: Command) -> Command:
+        argument, *own, _ = inspect.signature(command).parameters.values()
+        added = [argument.replace(name=n, annotation=a, default=None) for n, a in flags.items()]
+        command.__signature__ = inspect.Signature([argument, *added, *own])  # type: ignore[attr-defined]
+        return command
+
+    return decorate
 
 
 def number(help: str, metavar: str = "N") -> Any:
@@ -61,14 +80,6 @@ def _parse_number(text: str) -> float:
         raise typer.BadParameter(f"{advice}.") from None
 
 
-def parse_size(text: str | None) -> tuple[int, int] | None:
-    if text is None:
-        return None
-    if not (match := re.fullmatch(r"\s*(\d{1,12})\s*[xX×]\s*(\d{1,12})\s*", text)):
-        raise InputError(f"--size {text}: write ROWSxCOLS, such as 64x128.")
-    return int(match[1]), int(match[2])
-
-
 def parse_range_m(text: str | None) -> tuple[float, float] | None:
     if text is None:
         return None
@@ -82,6 +93,14 @@ def parse_range_m(text: str | None) -> tuple[float, float] | None:
 def say(text: str) -> None:
     """Print a line for people on standard error, so that standard output holds only results."""
     typer.echo(text, err=True)
+
+
+def print_table(rows: Collection[Sequence[str]]) -> None:
+    """Print in columns. A row's last cell may run on, so it does not widen its column."""
+    columns = range(max(map(len, rows)) - 1)
+    widths = [max(len(row[i]) for row in rows if row[i + 1 :]) + 2 for i in columns]
+    for row in rows:
+        typer.echo("".join(map(str.ljust, row, [*widths, 0])).rstrip())
 
 
 def print_json(value: dict[str, Any]) -> None:

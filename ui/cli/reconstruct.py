@@ -8,7 +8,8 @@ from typer import Argument, Option
 
 from lidarctl.model.errors import LidarWarning
 from ui.cli import options
-from ui.cli.recording_flags import READING_FLAGS, flag, with_flags
+from ui.cli.options import flag, with_flags
+from ui.cli.recording_flags import READING_FLAGS
 
 _FORMATS = "A run, a PicoQuant file, NumPy, MATLAB, HDF5, JSON or text."
 _ESTIMATION_FLAGS = {

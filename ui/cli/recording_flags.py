@@ -3,33 +3,13 @@
 Each reaches its command as the keyword of that name, which is also the Python function's.
 """
 
-import inspect
 import re
-from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
 from lidarctl.model.errors import InputError
-
-Command = Callable[..., None]
-
-
-def flag(kind: type, text: str, metavar: str = "N", **details: Any) -> Any:
-    """The annotation from which typer makes an optional flag."""
-    return Annotated[kind | None, Option(metavar=metavar, help=text, **details)]
-
-
-def with_flags(flags: dict[str, Any]) -> Callable[[Command], Command]:
-    """Show typer these flags in place of a command's `**keywords`, next after its argument."""
-
-    def decorate(command: Command) -> Command:
-        argument, *own, _ = inspect.signature(command).parameters.values()
-        added = [argument.replace(name=n, annotation=a, default=None) for n, a in flags.items()]
-        command.__signature__ = inspect.Signature([argument, *added, *own])  # type: ignore[attr-defined]
-        return command
-
-    return decorate
+from ui.cli.options import flag
 
 
 def _parse_markers(text: str | None) -> list[int] | None:

@@ -1,53 +1,58 @@
 """lidarctl scan"""
 
+import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
+from lidarctl.model.errors import InputError
 from ui.cli import options
+from ui.cli.options import flag, number, with_flags
 
 
+def _parse_size(text: str | None) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    if not (match := re.fullmatch(r"\s*(\d{1,12})\s*[xX×]\s*(\d{1,12})\s*", text)):
+        raise InputError(f"--size {text}: write ROWSxCOLS, such as 64x128.")
+    return int(match[1]), int(match[2])
+
+
+_SETTING_FLAGS = {
+    "rig": options.RigKind,
+    "scene": flag(
+        str,
+        "leaves, stairs, bust, office, random, wall, poles, veil, corner, or a file.",
+        "NAME|FILE",
+    ),
+    "size": flag(str, "Pixels, as in 64x128.", "ROWSxCOLS", callback=_parse_size),
+    "gating": flag(str, "fixed, uniform, free-running, thompson or search.", "POLICY"),
+    "estimator": flag(str, "map or coates.", "NAME"),
+    "exposure_us": Annotated[
+        float | None, number("Each pixel's exposure; with --stop-below, the cap.")
+    ],
+    "stop_below": Annotated[
+        float | None, number("Move on once 1 - confidence is below this.", "EPS")
+    ],
+    "stop_sigma_mm": Annotated[float | None, number("Also stay until this precise.")],
+    "motion": flag(str, "Instruments: stop at each pixel, or keep moving.", "step|sweep"),
+    "range_m": options.RangeWindow,
+    "surfaces": options.Surfaces,
+    "prior": flag(
+        list[str],
+        "uniform, flatness, neighbours, a depth map, an earlier run or a photo. "
+        "Give a kind and a file to combine them.",
+        "KIND|FILE",
+    ),
+    "calibration": flag(Path, "From lidarctl calibrate.", "FILE"),
+}
+"""Each reaches `configure` as the keyword of that name."""
+
+
+@with_flags(_SETTING_FLAGS)
 def scan(
     config: options.ConfigFile = None,
-    rig: options.RigKind = None,
-    scene: Annotated[
-        str | None,
-        Option(
-            metavar="NAME|FILE",
-            help="leaves, stairs, bust, office, random, wall, poles, veil, corner, or a file.",
-        ),
-    ] = None,
-    size: Annotated[str | None, Option(metavar="ROWSxCOLS", help="Pixels, as in 64x128.")] = None,
-    gating: Annotated[
-        str | None,
-        Option(metavar="POLICY", help="fixed, uniform, free-running, thompson or search."),
-    ] = None,
-    estimator: Annotated[str | None, Option(metavar="NAME", help="map or coates.")] = None,
-    exposure_us: Annotated[
-        float | None, options.number("Each pixel's exposure; with --stop-below, the cap.")
-    ] = None,
-    stop_below: Annotated[
-        float | None, options.number("Move on once 1 - confidence is below this.", "EPS")
-    ] = None,
-    stop_sigma_mm: Annotated[float | None, options.number("Also stay until this precise.")] = None,
-    motion: Annotated[
-        str | None,
-        Option(metavar="step|sweep", help="Instruments: stop at each pixel, or keep moving."),
-    ] = None,
-    range_m: options.RangeWindow = None,
-    surfaces: options.Surfaces = None,
-    prior: Annotated[
-        list[str] | None,
-        Option(
-            metavar="KIND|FILE",
-            help="uniform, flatness, neighbours, a depth map, an earlier run or a photo. "
-            "Give a kind and a file to combine them.",
-        ),
-    ] = None,
-    calibration: Annotated[
-        Path | None, Option(metavar="FILE", help="From lidarctl calibrate.")
-    ] = None,
     assignments: options.Assignments = None,
     seed: Annotated[int | None, Option(metavar="N", help="Seeds every random choice.")] = None,
     out: Annotated[
@@ -59,30 +64,15 @@ def scan(
     overwrite: options.Overwrite = False,
     yes: options.Unattended = False,
     as_json: options.AsJson = False,
+    **flags: Any,
 ) -> None:
     """Scan, and save the run with a picture beside it.
 
     With no flags: search gating, the neighbours prior, and stopping below 0.005. A named --gating
     means a uniform prior and a fixed exposure unless you say otherwise.
     """
-    chosen = options.config_from(
-        config,
-        assignments,
-        rig=rig,
-        scene=scene,
-        size=options.parse_size(size),
-        gating=gating,
-        estimator=estimator,
-        exposure_us=exposure_us,
-        stop_below=stop_below,
-        stop_sigma_mm=stop_sigma_mm,
-        motion=motion,
-        range_m=options.parse_range_m(range_m),
-        surfaces=surfaces,
-        prior=prior,
-        calibration=calibration,
-        seed=seed,
-    )
+    flags["range_m"] = options.parse_range_m(flags["range_m"])
+    chosen = options.config_from(config, assignments, seed=seed, **flags)
 
     from lidarctl.api.controller import ScanController
     from ui.cli.running import operator_for, run_and_report

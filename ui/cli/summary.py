@@ -3,18 +3,10 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import typer
-
 from lidarctl.api.run import Run
 from lidarctl.storage.files import picture_path
 from lidarctl.storage.runs.description import describe
 from ui.cli import options
-
-
-def print_lines(lines: dict[str, str]) -> None:
-    width = max(map(len, lines)) + 2
-    for label, text in lines.items():
-        typer.echo(f"{label:<{width}}{text}")
 
 
 def report(
@@ -46,4 +38,4 @@ def report(
     if as_json:
         options.print_json(summary)
     else:
-        print_lines(lines)
+        options.print_table(lines.items())
