@@ -72,39 +72,31 @@ class Job:
     ) -> None:
         """A step that fails or is skipped is noted, and the others go on."""
         control = control or Control()
-        with self.session.borrowed(control):
-            self._run(control, on_step_start, on_step_end)
-
-    def _run(
-        self,
-        control: Control,
-        on_step_start: Callable[[str], None],
-        on_step_end: Callable[[Outcome | RunError], None],
-    ) -> None:
         session, complete = self.session, False
-        try:
-            for warning in session.open():
-                control.notify(warning)
-            if self._earlier:
-                session.build_on(self._earlier)
-            step_missing = False
-            for name in self.step_names:
-                on_step_start(name)
-                try:
-                    on_step_end(session.run(name, self.options, control))
-                except (StepFailed, StepSkipped) as error:
-                    noted = self.failed if isinstance(error, StepFailed) else self.skipped
-                    noted[name] = str(error)
-                    step_missing |= not isinstance(error, StepNeedless)
-                    on_step_end(error)
-            complete = not step_missing
-            if session.attended:
-                session.setup.restore()
-        finally:
-            notes = session.close()
-            self._save(complete)
-            for note in notes:
-                control.notify(note)
+        with session.borrowed(control):
+            try:
+                for warning in session.open():
+                    control.notify(warning)
+                if self._earlier:
+                    session.build_on(self._earlier)
+                step_missing = False
+                for name in self.step_names:
+                    on_step_start(name)
+                    try:
+                        on_step_end(session.run(name, self.options, control))
+                    except (StepFailed, StepSkipped) as error:
+                        noted = self.failed if isinstance(error, StepFailed) else self.skipped
+                        noted[name] = str(error)
+                        step_missing |= not isinstance(error, StepNeedless)
+                        on_step_end(error)
+                complete = not step_missing
+                if session.attended:
+                    session.setup.restore()
+            finally:
+                notes = session.close()
+                self._save(complete)
+                for note in notes:
+                    control.notify(note)
 
     def _save(self, complete: bool) -> None:
         session, path = self.session, self._destination
@@ -115,14 +107,6 @@ class Job:
             path = unused_path(path)
         self.report = save_with_report(session, path, self.overwrite, self._inputs)
         self.path = path
-
-    def check(self) -> None:
-        """Raise if a step failed, or if there was nothing to save."""
-        if self.failed or not self.path:
-            problems = self.failed or self.skipped
-            reasons = " ".join(f"[{name}] {reason}" for name, reason in problems.items())
-            saved = f"The other steps are in {self.path}." if self.path else "Nothing was saved."
-            raise RunError(f"{reasons} {saved}")
 
 
 def calibrate(
@@ -177,5 +161,9 @@ def calibrate(
     finally:
         for problem in job.session.safe_state.problems:
             warnings.warn(by_hand(problem), LidarWarning, stacklevel=2)
-    job.check()
+    if job.failed or not job.path:
+        problems = job.failed or job.skipped
+        reasons = " ".join(f"[{name}] {reason}" for name, reason in problems.items())
+        saved = f"The other steps are in {job.path}." if job.path else "Nothing was saved."
+        raise RunError(f"{reasons} {saved}")
     return job.session.calibration

@@ -11,17 +11,20 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from lidarctl.acquisition.bench.sweep_limits import LAG_DOUBT_S
 from lidarctl.acquisition.costs import STEP_S
+from lidarctl.inference.coarse import USUAL_SIGNAL
 from lidarctl.inference.policies.sweeps.mechanics import mechanics_for
 from lidarctl.model.config import Config, settled
+from lidarctl.model.config.model import HOLD_OFF_NS, STOP_BELOW
 from lidarctl.model.sweeps import SweepLimits
 from lidarctl.storage.calibration_file import Calibration
 from lidarctl.storage.pulse_file import configured_pulse
 
-# Typical values, for what is neither calibrated nor set. The light is the default scene's.
-_AMBIENT_PER_NS, _SIGNAL_PER_PULSE, _STOP_BELOW, _HOLD_OFF_NS = 0.16, 0.15, 0.005, 100.0
+# Typical values, for what is neither calibrated nor set.
+_AMBIENT_PER_NS = 0.16  # The default scene's.
 _START_STOP_MS, _GATE_CHANGE_MS, _MIRROR_MOVE_MS, _RESTART_MS, _LINK_HZ = 0.7, 1.5, 1.5, 2.0, 5e6
-_SAMPLE_S, _LAG_DOUBT_S = 10e-6, 10e-6  # The card's sample interval, and the error of the lag.
+_SAMPLE_S = 10e-6  # The card's sample interval.
 _LONGEST_BLOCK_MS, _RASTER_BLOCK_MS = 200, 50  # Of a step, and between two restarts of the card.
 _MOST_GATES = 24  # The most gate positions that a search is tried with.
 _WAITING_DEPTH = 0.7  # The share of a gate that stays put which is taken to precede the return.
@@ -56,7 +59,7 @@ def expected_s(config: Config, calibration: Calibration | None) -> float | None:
     if config.rig.kind == "ideal":
         return None
     config = config.resolved()
-    signal, _ = signal_seen(calibration) or (_SIGNAL_PER_PULSE, "")
+    signal, _ = signal_seen(calibration) or (USUAL_SIGNAL, "")
     forecast, acquisition = Forecast(config, calibration, signal), config.acquisition
     gated = acquisition.gating != "free-running"
     exposure_ms = settled(acquisition.exposure_us) / 1e3
@@ -91,7 +94,7 @@ class Forecast:
         self.signal_per_pulse = signal_per_pulse
         self.ambient_per_ns = measured("ambient_per_ns", _AMBIENT_PER_NS)
         by_confidence = config.acquisition.stop_rule == "confidence"
-        self.stop_below = (by_confidence and config.acquisition.stop_below) or _STOP_BELOW
+        self.stop_below = (by_confidence and config.acquisition.stop_below) or STOP_BELOW
         self.has_prior = config.prior.kind != "uniform" or config.prior.file is not None
 
         self.period_ns, self.bin_ns = timing.period_s * 1e9, timing.bin_width_s * 1e9
@@ -99,8 +102,8 @@ class Forecast:
         first_s, last_s = pulse.span_s(1e-3)
         edges_s = np.arange(first_s, last_s + timing.bin_width_s, timing.bin_width_s, dtype=float)
         self.taps = np.diff(pulse.share_before(edges_s))  # The share of the pulse in each bin.
-        declared_ns = max(detector.hold_off_ns or _HOLD_OFF_NS, config.tcspc.dead_time_ns)
-        self.dead_ns = measured("dead_time_ns", declared_ns)
+        hold_off_ns = detector.hold_off_ns or HOLD_OFF_NS["emulated"]
+        self.dead_ns = measured("dead_time_ns", max(hold_off_ns, config.tcspc.dead_time_ns))
         self.gate_width_ns = detector.gate_width_ns or self.period_ns
         self.lead_ns = measured("ringing_ps", detector.ringing_ps) / 1e3 - first_s * 1e9
         """From a gate's opening to the earliest return that it can use."""
@@ -123,7 +126,7 @@ class Forecast:
             most_samples=0,
         )
         lag_s = measured("mirror_lag_us", scanner.lag_us) / 1e6
-        mechanics = mechanics_for(limits, config.grid(), lag_s, _LAG_DOUBT_S)
+        mechanics = mechanics_for(limits, config.grid(), lag_s, LAG_DOUBT_S)
         self.shortest_dwell_ms = mechanics.shortest_dwell_s * 1e3
         self.turn_per_pixel_ms = mechanics.turn_s * 1e3 / config.grid().columns
 

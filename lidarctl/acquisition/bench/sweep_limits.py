@@ -8,7 +8,7 @@ from lidarctl.model.config import Config
 from lidarctl.model.errors import InputError
 from lidarctl.storage.calibration_file import Calibration
 
-_LAG_DOUBT_S, _CALIBRATED_LAG_DOUBT_S = 10e-6, 5e-6  # The error of the mirrors' lag.
+LAG_DOUBT_S, _CALIBRATED_LAG_DOUBT_S = 10e-6, 5e-6  # The error of the mirrors' lag.
 _SLOWER, _SLOWEST_S = 1.3, 0.01  # Until turns fit, the shortest dwell grows so, up to this.
 
 
@@ -22,7 +22,7 @@ def sweep_mechanics(
     except InputError as error:
         raise InputError(f"This rig cannot sweep. {error} Or use --motion step.") from error
     grid, lag_us = config.grid(), calibration.mirror_lag_us if calibration else None
-    doubt_s = _LAG_DOUBT_S if lag_us is None else _CALIBRATED_LAG_DOUBT_S
+    doubt_s = LAG_DOUBT_S if lag_us is None else _CALIBRATED_LAG_DOUBT_S
     lag_s = (config.scanner.lag_us if lag_us is None else lag_us) / 1e6
     mechanics, (x_deg, y_deg) = mechanics_for(limits, grid, lag_s, doubt_s), grid.angles_deg()
     while True:  # Turns take the beam outside the frame, and less far at a lower speed.

@@ -25,12 +25,12 @@ from lidarctl.model.timing import METRES_PER_SECOND, Timing
 FORMAT_VERSION = 2
 MIN_BINS, MAX_BINS = 16, 65_536
 _DEFAULT_SIDE_PIXELS = 128
-_STOP_BELOW = 0.005  # The doubt at which a pixel is done. Less costs exposure, more costs errors.
+STOP_BELOW = 0.005  # The doubt at which a pixel is done. Less costs exposure, more costs errors.
 _LEFTOVER_BELOW = 0.08  # Up to this doubt a sweep may spare itself a return: see docs/motion.md.
 # The fixed exposure, and the cap under a stopping rule. Sweeps have a lower cap than steps, because
 # sky costs a share of the cap, beside surfaces that take next to nothing.
 _EXPOSURES_US = {"ideal": (100, 2000), "step": (20_000, 300_000), "sweep": (2000, 100_000)}
-_HOLD_OFF_NS = {"ideal": 81, "emulated": 100}  # The paper's, and one above the TCSPC's dead time.
+HOLD_OFF_NS = {"ideal": 81, "emulated": 100}  # The paper's, and one above the TCSPC's dead time.
 
 Value = TypeVar("Value")
 
@@ -141,7 +141,7 @@ class Config(Section):
         stop_below = acquisition.stop_below
         if stop_below is None:
             untouched = acquisition.gating is None and acquisition.exposure_us is None
-            stop_below = _STOP_BELOW if untouched or acquisition.stop_sigma_mm else 0.0
+            stop_below = STOP_BELOW if untouched or acquisition.stop_sigma_mm else 0.0
         motion = "ideal" if kind == "ideal" else acquisition.motion
         fixed_us, cap_us = _EXPOSURES_US[motion]
         has_leftovers = motion == "sweep" and acquisition.stop_below is None
@@ -159,9 +159,9 @@ class Config(Section):
                 "likelihood" if self.inference.estimator == "map" else "gaussian"
             ),
         }
-        if kind in _HOLD_OFF_NS:
+        if kind in HOLD_OFF_NS:
             closed_ns = 0 if kind == "ideal" else 2  # A real gate must close between pulses.
-            automatic["detector.hold_off_ns"] = _HOLD_OFF_NS[kind]
+            automatic["detector.hold_off_ns"] = HOLD_OFF_NS[kind]
             automatic["detector.gate_width_ns"] = 1e3 / self.laser.rate_mhz - closed_ns
         changes = {key: value for key, value in automatic.items() if self.value(key) is None}
         return self.updated(changes)
