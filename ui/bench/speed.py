@@ -113,9 +113,7 @@ def decoder(bench: Benchmark) -> Iterator[Row]:
 
 def gui(bench: Benchmark) -> Iterator[Row]:
     """In a real window where there is a display, else off screen."""
-    headless = sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ)
-    platform = {"QT_QPA_PLATFORM": "offscreen"} if headless else {}
-    runs = [json.loads(_python("-m", "ui.gui.benchmark", **platform)) for _ in range(3)]
+    runs = [json.loads(_python("-m", "ui.gui.benchmark")) for _ in range(3)]
     for key, name, unit, scale in (
         ("redraws_per_s", "redraws with new pixels", "/s", 1),
         ("longest_stall_ms", "longest stall of the event loop", "ms", 1),

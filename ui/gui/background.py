@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 from PyQt6 import sip
-from PyQt6.QtCore import QObject, Qt, pyqtSignal, pyqtSlot
+from PyQt6.QtCore import QObject, Qt, pyqtSignal
 
 from lidarctl.model.errors import LidarError
 
@@ -23,11 +23,7 @@ class _Relay(QObject):
 
     def __init__(self) -> None:
         super().__init__()
-        self.called.connect(self._call, Qt.ConnectionType.QueuedConnection)
-
-    @pyqtSlot(object)
-    def _call(self, function: Callable[[], None]) -> None:
-        function()
+        self.called.connect(lambda function: function(), Qt.ConnectionType.QueuedConnection)
 
 
 @functools.cache
@@ -62,8 +58,8 @@ class Worker:
     def submit(
         self,
         job: Callable[[], Result],
-        done: Callable[[Result], object],
-        failed: Callable[[BaseException], object],
+        done: Callable[[Result], object] = lambda result: None,
+        failed: Callable[[BaseException], object] = lambda error: None,
     ) -> None:
         """Run `job` on the thread, then `done` or `failed` on the GUI thread."""
 

@@ -1,9 +1,9 @@
 """Every command as an action, with its shortcut, and the menus and toolbars that hold them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
-from PyQt6.QtCore import Qt
-from PyQt6.QtGui import QAction, QKeySequence
+from PyQt6.QtCore import QCoreApplication, QEvent, QObject, Qt
+from PyQt6.QtGui import QAction, QGuiApplication, QKeyEvent, QKeySequence
 from PyQt6.QtWidgets import QMenu, QMenuBar, QToolBar, QToolButton, QWidget
 
 from lidarctl.acquisition.events import State
@@ -76,6 +76,7 @@ class Commands:
             window.addAction(action)
         self.actions["folder"].setIconText("Change…")
         self.actions["adopt"].setIconText("Use its settings")
+        self._keys = _SafetyKeys(window, (self.actions["stop"], self.actions["park"]))
         follow_theme(window, self._restyle)
 
     def _restyle(self, theme: Theme) -> None:
@@ -104,12 +105,11 @@ class Commands:
         tabs.addWidget(holding(across(STRETCH, pages)))
         for bar in (safety, main, tabs):
             bar.setMovable(False)
+            bar.setIconSize(icons.SIZE)
         for name in ("open", "export"):
             self.buttons[name].setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonIconOnly)
         # Wide enough for "Continue", or its neighbours would move under the mouse.
         self.buttons["pause"].setMinimumWidth(main.fontMetrics().horizontalAdvance("Continue") + 44)
-        for bar in (safety, main):
-            bar.setIconSize(icons.SIZE)
         return [safety, main, tabs]
 
     def _new_button(self, name: str) -> QToolButton:
@@ -131,6 +131,7 @@ class Commands:
         state, run, connection = station.state, station.picture.run, station.connection
         calibrating = station.calibration is not None
         idle = station.activity is None and not calibrating
+        self._keys.refresh(rig_is_busy=not idle)
         enabled = {
             "start": station.available,
             "pause": state in (State.RUNNING, State.PAUSED),
@@ -158,3 +159,34 @@ class Commands:
             self._paused = not self._paused
             actions["pause"].setText("&Continue" if self._paused else "&Pause")
             self._restyle(current_theme())
+
+
+class _SafetyKeys(QObject):
+    """Makes Esc and F12 work whichever of the program's windows has the keyboard.
+
+    It filters each window's key events, as Qt ignores shortcuts behind a modal dialog or a menu.
+    A filter on the whole application would cost every paint and timer a call into Python.
+    """
+
+    def __init__(self, window: QWidget, actions: Iterable[QAction]) -> None:
+        QObject.__init__(self, window)
+        self._window, self._actions = window, tuple(actions)
+
+    def refresh(self, rig_is_busy: bool) -> None:
+        for window in QGuiApplication.topLevelWindows():
+            QObject.installEventFilter(window, self)
+        # The system's own file dialogs keep all keys to themselves.
+        QCoreApplication.setAttribute(Qt.ApplicationAttribute.AA_DontUseNativeDialogs, rig_is_busy)
+
+    def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:
+        # Qt offers each key in this way first. Accepting it keeps the shortcut from firing too.
+        if not isinstance(event, QKeyEvent) or event.type() != QEvent.Type.ShortcutOverride:
+            return False
+        for action in self._actions:
+            pressed = action.shortcut() == QKeySequence(event.key())
+            if pressed and action.isEnabled() and self._window.isVisible():
+                if not event.isAutoRepeat():
+                    action.trigger()
+                event.accept()
+                return True
+        return False

@@ -1,7 +1,6 @@
 """What the window remembers from one day to the next."""
 
 import time
-from dataclasses import dataclass, field, fields
 from pathlib import Path
 
 from PyQt6.QtCore import QByteArray, QSettings
@@ -15,45 +14,32 @@ from ui.gui.user_files import settings_path
 _SETTLED_S = 2.0  # Settings are saved this long after the last edit, and not at every key.
 
 
-@dataclass
 class Preferences:
-    theme: str = "dark"
-    folder: str = ""
-    """Where runs go, if the operator has chosen; otherwise the working directory."""
-    geometry: QByteArray = field(default_factory=QByteArray)
-    layout: QByteArray = field(default_factory=QByteArray)
-
-    @classmethod
-    def load(cls, path: Path) -> "Preferences":
-        """Anything that is missing or damaged keeps its default."""
-        stored, loaded = QSettings(str(path), QSettings.Format.IniFormat), cls()
-        for name in (each.name for each in fields(cls)):
-            if isinstance(value := stored.value(name), type(getattr(loaded, name))):
-                setattr(loaded, name, value)
-        if loaded.theme not in THEMES:
-            loaded.theme = cls.theme
-        if not Path(loaded.folder).is_dir():
-            loaded.folder = ""
-        return loaded
-
-    def save(self, path: Path) -> None:
-        stored = QSettings(str(path), QSettings.Format.IniFormat)
-        for name, value in vars(self).items():
-            stored.setValue(name, value)
-        stored.sync()
-
-
-class PreferenceStore:
     """Saves on the station's worker. Settings are saved as they change, so a crash loses none."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self.preferences = path, Preferences.load(path)
+        """Anything that is missing or damaged takes its default."""
+        stored = QSettings(str(path), QSettings.Format.IniFormat)
+        theme, folder = str(stored.value("theme")), str(stored.value("folder", ""))
+        self.theme = theme if theme in THEMES else "dark"
+        self.folder = folder if Path(folder).is_dir() else ""
+        """Where runs go, if the operator has chosen; otherwise the working directory."""
+        self.geometry, self.layout = (
+            value if isinstance(value, QByteArray) else QByteArray()
+            for value in map(stored.value, ("geometry", "layout"))
+        )
+        self._path = path
         self._saved: Config | None = None
 
-    def save_preferences(self, station: Station) -> None:
-        station.files.submit(
-            lambda: self.preferences.save(self._path), lambda _: None, lambda _: None
-        )
+    def save(self, station: Station) -> None:
+        def write() -> None:
+            stored = QSettings(str(self._path), QSettings.Format.IniFormat)
+            for name in ("theme", "folder", "geometry", "layout"):
+                stored.setValue(name, getattr(self, name))
+            stored.sync()
+
+        station.files.submit(write)
+        self.save_settings(station, when_settled=False)
 
     def save_settings(self, station: Station, when_settled: bool) -> None:
         draft, path = station.draft, settings_path(self._path)
@@ -68,4 +54,4 @@ class PreferenceStore:
 
         if config is not self._saved and not (when_settled and (typing or not draft.version)):
             self._saved = config
-            station.files.submit(save, lambda _: None, fail)
+            station.files.submit(save, failed=fail)

@@ -1,17 +1,16 @@
 """The dark and light themes, for widgets and for plots.
 
 A label takes a look from `set_role(label, role)`: heading, muted, good, warning or danger.
-So does a button: primary or danger.
+So does a button: primary or danger. So does a text field: invalid.
 """
 
-import functools
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from string import Template
-from typing import Any
 
 import pyqtgraph as pg
-from PyQt6.QtCore import QObject, pyqtSignal, pyqtSlot
+from PyQt6 import sip
+from PyQt6.QtCore import QObject
 from PyQt6.QtGui import QColor, QPalette
 from PyQt6.QtWidgets import QApplication, QWidget
 
@@ -92,7 +91,7 @@ QCheckBox::indicator:unchecked, QRadioButton::indicator:unchecked {
     width: 12px; height: 12px; background: $field; border: 1px solid $unsure; border-radius: 2px;
 }
 QRadioButton::indicator:unchecked { border-radius: 7px; }
-QLineEdit[invalid="true"] { border: 1px solid $danger; border-radius: 2px; }
+QLineEdit[role="invalid"] { border: 1px solid $danger; border-radius: 2px; }
 QTabWidget::pane { border: none; }
 QTabBar { qproperty-drawBase: 0; }
 QTabBar::tab {
@@ -121,51 +120,36 @@ QLabel[role="warning"] { color: $warning; }
 QLabel[role="danger"] { color: $danger; }
 """)
 
-
-class _Current(QObject):
-    changed = pyqtSignal(arguments=[])
-    theme = _DARK
-
-
-@functools.cache
-def _current() -> _Current:
-    return _Current()
-
-
-class _Follower(QObject):
-    """A child of its owner, so that Qt disconnects it when the owner goes."""
-
-    def __init__(self, owner: Any, restyle: Callable[[Theme], None]) -> None:
-        super().__init__(owner)
-        self._restyle = restyle
-        _current().changed.connect(self.restyle)
-
-    @pyqtSlot()
-    def restyle(self) -> None:
-        self._restyle(current_theme())
+_current = _DARK
+_followers: list[tuple[QObject, Callable[[Theme], None]]] = []
 
 
 def current_theme() -> Theme:
-    return _current().theme
+    return _current
 
 
 def follow_theme(owner: QObject, restyle: Callable[[Theme], None]) -> None:
     """Call `restyle` now, and at each change of theme for as long as `owner` lives."""
-    _Follower(owner, restyle).restyle()
+    _followers[:] = [each for each in _followers if not sip.isdeleted(each[0])]
+    _followers.append((owner, restyle))
+    restyle(_current)
 
 
 def apply_theme(name: str) -> None:
     """Switch the whole application to the dark or the light theme."""
+    global _current
     application: object = QApplication.instance()
     assert isinstance(application, QApplication)
-    theme = _current().theme = THEMES[name]
+    theme = _current = THEMES[name]
     sheet = _STYLE_SHEET.substitute(asdict(theme))
     if application.styleSheet() != sheet:
         if not application.styleSheet():
             application.setStyle("Fusion")  # The native styles ignore much of a palette.
         application.setPalette(_palette(theme))
         application.setStyleSheet(sheet)
-        _current().changed.emit()
+        for owner, restyle in tuple(_followers):
+            if not sip.isdeleted(owner):
+                restyle(theme)
 
 
 def _palette(theme: Theme) -> QPalette:
@@ -189,13 +173,9 @@ def _palette(theme: Theme) -> QPalette:
 
 
 def set_role(widget: QWidget, role: str) -> None:
-    """Give a label or a button one of the looks that the module's docstring lists."""
-    set_style_property(widget, "role", role)
-
-
-def set_style_property(widget: QWidget, name: str, value: object) -> None:
-    if widget.property(name) != value:
-        widget.setProperty(name, value)
+    """Give a widget one of the looks that the module's docstring lists."""
+    if widget.property("role") != role:
+        widget.setProperty("role", role)
         if style := widget.style():  # Style sheets do not notice a changed property.
             style.unpolish(widget)
             style.polish(widget)
@@ -217,7 +197,7 @@ def style_axis(axis: pg.AxisItem) -> None:
 def style_plot(plot: pg.PlotWidget | pg.PlotItem) -> None:
     """Style a plot's background, axes and legend, now and at each change of theme.
 
-    Add the legend first. Colour the curves from `current_theme`, or in `follow_theme`.
+    Add the legend first. Colour the curves, and redraw those with a legend, in `follow_theme`.
     """
     item = plot if isinstance(plot, pg.PlotItem) else plot.getPlotItem()
     item.setMenuEnabled(False)
@@ -235,8 +215,6 @@ def style_plot(plot: pg.PlotWidget | pg.PlotItem) -> None:
         if item.legend is not None:
             item.legend.setBrush(translucent(theme.plot, 0.75))
             item.legend.setLabelTextColor(theme.text)
-            for _, label in item.legend.items:
-                label.setText(label.text, color=theme.text)
 
     follow_theme(plot, restyle)
 

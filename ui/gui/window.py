@@ -11,7 +11,6 @@ from PyQt6.QtWidgets import QMainWindow, QStackedWidget, QTabBar
 from lidarctl.model.config import Config
 from ui.gui.commands import Commands
 from ui.gui.file_commands import FileCommands
-from ui.gui.help import HelpDialog
 from ui.gui.model.layers import LAYERS
 from ui.gui.model.station import Station
 from ui.gui.pages.align import AlignPage
@@ -19,13 +18,12 @@ from ui.gui.pages.compare import ComparePage
 from ui.gui.pages.scan import ScanPage
 from ui.gui.pages.set_up import SetUpPage
 from ui.gui.panels.banners import Banner, HazardBanner
-from ui.gui.panels.checks import ChecksDialog
 from ui.gui.panels.map_panel import MapPanel
 from ui.gui.panels.status import RigBadge, StatusBar
 from ui.gui.panels.widgets import down, holding
-from ui.gui.preferences import PreferenceStore
-from ui.gui.safety_keys import SafetyKeys
+from ui.gui.preferences import Preferences
 from ui.gui.shutdown import Shutdown
+from ui.gui.text_dialogs import ChecksDialog, HelpDialog
 from ui.gui.theme import apply_theme, current_theme
 from ui.gui.wizard_launcher import WizardLauncher
 
@@ -40,9 +38,9 @@ _FRAME = QSize(4, 32)  # Room for the system's border and title bar.
 class MainWindow(QMainWindow):
     def __init__(self, config: Config, preferences_path: Path, folder: Path | None = None) -> None:
         super().__init__()
-        self._store = store = PreferenceStore(preferences_path)
-        apply_theme(store.preferences.theme)
-        self._first_folder = (folder or Path(store.preferences.folder)).absolute()
+        self._preferences = preferences = Preferences(preferences_path)
+        apply_theme(preferences.theme)
+        self._first_folder = (folder or Path(preferences.folder)).absolute()
         self.station = station = Station(config, self._first_folder)
         self.map = MapPanel(station)
         self.files = FileCommands(self, station)
@@ -51,15 +49,14 @@ class MainWindow(QMainWindow):
         self.checks = ChecksDialog(self)
         self.commands = Commands(self, station, self._handlers())
         actions = self.commands.actions
-        self._keys = SafetyKeys(self, (actions["stop"], actions["park"]))
         self.hazard = HazardBanner(station.messages, actions["park"].trigger)
         self.banner, self.badge = Banner(station.messages), RigBadge(station)
         self.scan_page = ScanPage(station, self.map, actions)
         self.status = StatusBar(station, self.scan_page.log)
         self._page: SetUpPage | AlignPage | ScanPage | ComparePage = self.scan_page
         self._assemble()
-        self.restoreGeometry(store.preferences.geometry)
-        self.scan_page.restoreState(store.preferences.layout, _LAYOUT_VERSION)
+        self.restoreGeometry(preferences.geometry)
+        self.scan_page.restoreState(preferences.layout, _LAYOUT_VERSION)
         if screen := self.screen():
             self.resize(self.size().boundedTo(screen.availableSize() - _FRAME))
 
@@ -206,8 +203,7 @@ class MainWindow(QMainWindow):
             page.refresh()
         for panel in (self.badge, self.hazard, self.banner, self.status):
             panel.refresh()
-        self._keys.refresh(rig_is_busy=bool(station.activity or station.calibration))
-        self._store.save_settings(station, when_settled=True)
+        self._preferences.save_settings(station, when_settled=True)
         run = station.picture.run
         shown = f"{run.path.name}{' (simulated)' if run.header.simulated else ''} – " if run else ""
         self.setWindowTitle(f"{shown}lidarctl")
@@ -236,15 +232,14 @@ class MainWindow(QMainWindow):
             self.shutdown.ask_first()
 
     def _save_preferences(self) -> None:
-        station, preferences = self.station, self._store.preferences
+        station, preferences = self.station, self._preferences
         self.scan_page.runs.save_labels()
         preferences.theme = current_theme().name
         preferences.geometry = self.saveGeometry()
         preferences.layout = self.scan_page.saveState(_LAYOUT_VERSION)
         if station.folder != self._first_folder:
             preferences.folder = str(station.folder)
-        self._store.save_preferences(station)
-        self._store.save_settings(station, when_settled=False)
+        preferences.save(station)
 
 
 def _dropped(event: QDropEvent) -> list[Path]:

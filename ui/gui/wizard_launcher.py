@@ -12,7 +12,7 @@ from ui.gui.model.scan_summary import method_in_force
 from ui.gui.model.station import Station
 from ui.gui.questions import ask
 from ui.gui.warm_up import kernels_ready
-from ui.gui.wizard import CalibrationWizard
+from ui.gui.wizard.wizard import CalibrationWizard
 
 
 class WizardLauncher:
@@ -53,7 +53,7 @@ class WizardLauncher:
                 lambda state: messages.note_safe_state(state, config.rig.kind)
             )
             wizard.saved.connect(self._use)
-            wizard.advised.connect(self._apply)
+            wizard.runner.advised.connect(self._apply)
             wizard.finished.connect(self._end)
             wizard.show()
 

@@ -6,8 +6,8 @@ from PyQt6.QtCore import QMimeData, QPointF, Qt, QUrl
 from PyQt6.QtGui import QDropEvent
 
 from lidarctl import open_run
-from ui.gui.help import HelpDialog
 from ui.gui.recording_dialog import RecordingDialog
+from ui.gui.text_dialogs import HelpDialog
 
 DEPTH_M = 1 + 0.9 * np.arange(4)[:, None] + 0.4 * np.arange(8)
 

@@ -205,4 +205,5 @@ def test_theme_and_layout_are_remembered(sit_down):
 
 def test_damaged_preferences_fall_back(tmp_path):
     (tmp_path / "gui.ini").write_text("[General]\ntheme=pink\nlayout=3\nfolder=/gone/away\n")
-    assert Preferences.load(tmp_path / "gui.ini") == Preferences()
+    loaded = Preferences(tmp_path / "gui.ini")
+    assert (loaded.theme, loaded.folder, loaded.layout.data()) == ("dark", "", b"")

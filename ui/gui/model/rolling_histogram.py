@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from calibration.photon_statistics import anscombe
 from lidarctl.inference.counting.counts import coates
 from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Floats, Ints
+from lidarctl.model.pulse import Pulse
 from ui.gui.model.pixel_views import FEWEST_ARMED, bin_width_m, continues
 
 _SURE_SIGMAS = 6.0  # Over thousands of bins and widths, noise seldom reaches this.
@@ -54,8 +56,7 @@ class RecentCounts:
             np.array([uniform_filter1d(values, width, mode="wrap") * width for width in widths])
             for values in (photons, armed * chance)
         )
-        # Anscombe's transform gives Poisson noise a standard deviation of 1 at every level.
-        sigmas = 2 * (np.sqrt(np.abs(seen) + 3 / 8) - np.sqrt(np.abs(expected) + 3 / 8))
+        sigmas = anscombe(np.abs(seen)) - anscombe(np.abs(expected))
         scale, centre = map(int, np.unravel_index(sigmas.argmax(), sigmas.shape))
         if sigmas[scale, centre] < _SURE_SIGMAS or seen[scale, centre] < _FEWEST_PHOTONS:
             return Peak(_flux(chance))
@@ -67,27 +68,14 @@ class RecentCounts:
         if excess.sum() <= 0:
             return Peak(ambient)
         smooth = uniform_filter1d(excess, widths[scale] // 8 | 1)  # Odd, or it would shift.
-        first, last = _half_crossings(smooth)
         core = np.clip(smooth - smooth.max() / 4, 0, None)  # Keeps the tails out of the centroid.
         range_m = self.range_m[centre] + float(core @ at / core.sum()) * self.bin_m
-        return Peak(ambient, float(range_m), last - first, float(excess.sum()))
+        return Peak(ambient, float(range_m), Pulse(smooth, 1.0, 0.0).fwhm_s, float(excess.sum()))
 
 
 def _flux(chance: float) -> float:
     """Photons in a bin, from the chance that an armed detector fires in it. Always finite."""
     return -math.log1p(-min(chance, 0.999))
-
-
-def _half_crossings(values: Floats) -> tuple[float, float]:
-    """Where the highest peak falls to half on either side, between samples."""
-    padded = np.pad(values, 1)
-    top, half = int(padded.argmax()), padded.max() / 2
-    below = np.flatnonzero(padded < half)
-    left, right = below[below < top][-1], below[below > top][0]
-    return (
-        left + (half - padded[left]) / (padded[left + 1] - padded[left]),
-        right - (half - padded[right]) / (padded[right - 1] - padded[right]),
-    )
 
 
 class RollingHistogram:

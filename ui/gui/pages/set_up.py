@@ -14,7 +14,6 @@ from lidarctl.model.errors import InputError, StateError
 from ui.gui.background import Worker
 from ui.gui.model.connection import has_instruments
 from ui.gui.model.station import Station
-from ui.gui.panels.checks import STATUS_ROLES
 from ui.gui.panels.devices_panel import DEVICE_NAMES
 from ui.gui.panels.editors import Form, caption, editor_grid
 from ui.gui.panels.widgets import (
@@ -27,6 +26,7 @@ from ui.gui.panels.widgets import (
     label,
     scrolling,
 )
+from ui.gui.text_dialogs import STATUS_ROLES
 from ui.gui.theme import set_role
 
 _GENERAL = {"rig.kind": "Rig", "laser.rate_mhz": "Laser rate"}

@@ -28,7 +28,7 @@ from lidarctl.model.errors import InputError
 from sim_devices.scenes.builtin import BUILT_IN
 from ui.gui.model.draft import FIELDS, RANGE_KEY, Draft, parse
 from ui.gui.panels.widgets import across, button, label
-from ui.gui.theme import set_style_property
+from ui.gui.theme import set_role
 
 _UNITS = {
     "per_ns": "per ns",
@@ -167,7 +167,7 @@ class Editor(QWidget):
 
     def show_error(self, error: str | None) -> None:
         self.error.setText(error or "")
-        set_style_property(self.input, "invalid", error is not None)
+        set_role(self.input, "" if error is None else "invalid")
 
     def show_value(self, value: Any, resolved: Any, being_typed: bool) -> None:
         """`resolved` is what auto stands for, where that is known."""

@@ -11,8 +11,7 @@ from PyQt6.QtWidgets import QGraphicsRectItem
 from lidarctl.model.config.scan import Region
 from ui.gui.model.inspection import Place
 from ui.gui.model.layers import MapStyle
-from ui.gui.model.picture import Picture
-from ui.gui.model.profile import Direction
+from ui.gui.model.picture import Direction, Picture
 from ui.gui.panels.map_items import ColourBar, PictureItem, hatching
 from ui.gui.theme import Theme, follow_theme, style_plot
 

@@ -7,7 +7,7 @@ from PyQt6.QtWidgets import QWidget
 from lidarctl.model.config.scan import MAX_SIDE_PIXELS, Region
 from lidarctl.storage.runs.description import knows_angles
 from ui.gui.model.layers import MapStyle
-from ui.gui.model.profile import profile_of
+from ui.gui.model.picture import profile_of
 from ui.gui.model.station import Station
 from ui.gui.panels.map_plot import MapPlot
 from ui.gui.panels.number_box import NumberBox

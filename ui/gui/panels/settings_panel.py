@@ -4,11 +4,14 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QLineEdit, QToolButton, QWidget
 
 from lidarctl.model.config import Config
+from lidarctl.model.errors import InputError
+from ui.gui.background import Worker
 from ui.gui.model.draft import FIELDS
+from ui.gui.model.scan_summary import expected_time, method_in_force, switched_off
 from ui.gui.model.station import Station
 from ui.gui.panels.editors import Editor, Form, editor_grid
-from ui.gui.panels.summary_panel import SummaryPanel
-from ui.gui.panels.widgets import STRETCH, down, holding, scrolling
+from ui.gui.panels.number_box import NumberBox
+from ui.gui.panels.widgets import STRETCH, Readout, across, down, holding, label, scrolling
 
 _EVERYDAY = {
     "rig.kind": "Rig",
@@ -31,6 +34,7 @@ _EVERYDAY = {
 _TITLES = {"tcspc": "TCSPC"}
 # The sections and keys that a kind of rig ignores. They are hidden, unless searched for.
 _UNUSED = {"ideal": ("emulator", "delayer", "acquisition.motion"), "real": ("emulator", "scene")}
+_MOST_FRAMES = 9999
 
 
 class _Group(QWidget):
@@ -76,7 +80,7 @@ class SettingsPanel(QWidget):
         super().__init__()
         self._draft = draft = station.draft
         self._form = Form(draft, {key: _EVERYDAY.get(key, "") for key in FIELDS}, self._arrange)
-        self.editors, self.summary = self._form.editors, SummaryPanel(station)
+        self.editors, self.summary = self._form.editors, _Summary(station)
         self._groups = [_Group("", [self.editors[key] for key in _EVERYDAY])]
         for section in Config.model_fields:
             keys = [k for k in FIELDS if k.startswith(f"{section}.") and k not in _EVERYDAY]
@@ -104,3 +108,41 @@ class SettingsPanel(QWidget):
     def refresh(self) -> None:
         self._form.refresh()
         self.summary.refresh()
+
+
+class _Summary(QWidget):
+    """Under the form: the method in force, the number of frames, and the time that they take."""
+
+    def __init__(self, station: Station) -> None:
+        super().__init__()
+        self._station, self._worker = station, Worker(self, "forecast")
+        self._shown: object = None
+        self.method, self.lost = label(wrap=True), label(role="warning", wrap=True)
+        tip = "Frames to take. Each is a run of its own, and the prior of the next"
+        self.frames = NumberBox(1, _MOST_FRAMES, 3, tip, value=1, whole=True)
+        self.frames.setKeyboardTracking(True)  # Start takes no focus, so nothing else commits it.
+        self.frames.valueChanged.connect(lambda: setattr(station, "frames", self.frames.count()))
+        self.time = Readout(emphasis=1)
+        self.time.setToolTip(
+            "Rig time, from the calibration's light and overheads; without one, a guess"
+        )
+        row = across(label("Frames"), self.frames, self.time)
+        self.setLayout(down(self.method, self.lost, row, spacing=4))
+
+    def refresh(self) -> None:
+        config, frames = self._station.draft.config, self._station.frames
+        if (self._station.draft.version, frames) == self._shown or self._worker.busy:
+            return
+        self._shown = self._station.draft.version, frames
+        try:
+            method, lost = f"In force: {method_in_force(config)}", switched_off(config)
+        except InputError as error:
+            method, lost = "", str(error)
+        self.method.setText(method)
+        self.lost.setText(lost)
+        self.lost.setVisible(bool(lost))
+        self._worker.submit(
+            lambda: expected_time(config, frames),
+            self.time.show_text,
+            lambda _: self.time.show_text("Time unknown"),  # A scan will say what is wrong.
+        )

@@ -10,7 +10,7 @@ from PyQt6.QtGui import QColor
 from PyQt6.QtWidgets import QSlider, QWidget
 
 from lidarctl.model.durations import duration
-from ui.gui.model.stare_history import StareHistory
+from ui.gui.model.pixel_views import StareHistory
 from ui.gui.model.station import Station
 from ui.gui.panels.widgets import Readout, across, button, down, holding, label, rate
 from ui.gui.theme import CurvePlot, Theme, current_theme, follow_theme, style_plot, translucent

@@ -8,7 +8,6 @@ from PyQt6.QtGui import QAction, QPainter, QPaintEvent
 from PyQt6.QtWidgets import (
     QBoxLayout,
     QComboBox,
-    QDialog,
     QFrame,
     QHBoxLayout,
     QLabel,
@@ -109,18 +108,6 @@ def text_box(placeholder: str = "") -> QTextBrowser:
     return made
 
 
-class TextDialog(QDialog):
-    """A page of HTML above a footer and a Close button."""
-
-    def __init__(self, parent: QWidget, title: str, width: int) -> None:
-        super().__init__(parent)
-        self.text, self.footer = text_box(), label()
-        foot = across(self.footer, STRETCH, button("Close", self.accept))
-        self.setLayout(down(self.text, foot, margin=8))
-        self.setWindowTitle(title)
-        self.resize(width, 480)
-
-
 class Readout(QWidget):
     """A line of text that changes often. Unlike a label, it never disturbs the layout."""
 
@@ -133,7 +120,7 @@ class Readout(QWidget):
             font.setBold(True)
             self.setFont(font)
         self.text, self._width = "", width
-        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
+        self.setSizePolicy(QSizePolicy.Policy.MinimumExpanding, QSizePolicy.Policy.Fixed)
 
     def show_text(self, text: str) -> None:
         if text != self.text:
@@ -142,9 +129,6 @@ class Readout(QWidget):
 
     def sizeHint(self) -> QSize:
         return QSize(self._width, self.fontMetrics().height() + 2)
-
-    def minimumSizeHint(self) -> QSize:
-        return self.sizeHint()
 
     def paintEvent(self, event: QPaintEvent | None) -> None:
         text = self.fontMetrics().elidedText(self.text, Qt.TextElideMode.ElideRight, self.width())

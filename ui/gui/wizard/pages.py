@@ -4,14 +4,7 @@ import html
 from pathlib import Path
 
 from PyQt6.QtCore import Qt
-from PyQt6.QtWidgets import (
-    QFileDialog,
-    QFrame,
-    QLabel,
-    QRadioButton,
-    QWidget,
-    QWizardPage,
-)
+from PyQt6.QtWidgets import QFileDialog, QFrame, QLabel, QRadioButton, QWizardPage
 
 from calibration.steps import STEPS
 from ui.gui.panels.widgets import STRETCH, Part, across, button, down, label, scrolling
@@ -53,15 +46,12 @@ class Page(QWizardPage):
         self._prompt_frame = QFrame(self)
         self._prompt_frame.hide()
         self._prompt_frame.setFrameShape(QFrame.Shape.StyledPanel)
-        self._prompt_frame.setLayout(row := across(self.prompt, self.confirm, margin=8))
-        row.setStretch(0, 1)
+        self._prompt_frame.setLayout(across((self.prompt, 1), self.confirm, margin=8))
         self._top = QLabel(f"<h2>{html.escape(title)}</h2>"), label(purpose, "muted", wrap=True)
 
-    def lay_out(self, *body: Part, grows: QWidget | None = None) -> None:
+    def lay_out(self, *body: Part) -> None:
         parts = (*self._top, *body, self.warnings, self.error, self._prompt_frame)
-        self.setLayout(layout := down(*parts, margin=4, spacing=8))
-        if grows:
-            layout.setStretchFactor(grows, 1)
+        self.setLayout(down(*parts, margin=4, spacing=8))
 
     def result_warnings(self) -> list[str]:
         return []
@@ -133,9 +123,8 @@ class LastPage(Page):
         super().__init__(runner, "Summary", purpose)
         self.folder = folder
         self.table, self.status = LabelledLines(), label(wrap=True)
-        scroll = scrolling(self.table)
         self.elsewhere = button("Save &elsewhere...", self._choose_folder)
-        self.lay_out(scroll, self.status, across(self.elsewhere, STRETCH), grows=scroll)
+        self.lay_out((scrolling(self.table), 1), self.status, across(self.elsewhere, STRETCH))
 
     def initializePage(self) -> None:
         self.runner.restore()

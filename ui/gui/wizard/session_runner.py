@@ -37,6 +37,7 @@ class SessionRunner(QObject):
     """Call its commands from the GUI thread. They return at once; `changed` follows."""
 
     changed = pyqtSignal(arguments=[])
+    advised = pyqtSignal(object, arguments=["settings"])
     safe_state_reported = pyqtSignal(object, arguments=["safe_state"])
 
     def __init__(self, config: Config, parent: QObject, owner: InstrumentOwner | None) -> None:
@@ -63,11 +64,12 @@ class SessionRunner(QObject):
         self._worker, self._control = Worker(self, "calibration"), Control()
         self._confirmed, self._next_drawing_s = threading.Event(), 0.0
         self._park_next = False
+        # The wizard may go without having been closed.
         # A lambda, as Qt would disconnect a method of this object, which dies with its parent.
-        parent.destroyed.connect(lambda: self._abandon())
+        parent.destroyed.connect(lambda: self.release())
         application: object = QCoreApplication.instance()
         if isinstance(application, QCoreApplication):
-            application.aboutToQuit.connect(self._abandon)
+            application.aboutToQuit.connect(self.release)
 
     def open(self) -> None:
         def job() -> None:
@@ -118,14 +120,19 @@ class SessionRunner(QObject):
 
         self._submit("saving", job, saved)
 
-    def release(self, released: Callable[[list[str]], object]) -> None:
+    def release(self, released: Callable[[list[str]], object] = lambda notes: None) -> None:
         """Stop whatever runs, and reach the safe state. Passes on what a person must still do."""
-        self.stop()
-        self.activity = "releasing"
-        self._worker.submit(
-            lambda: self._close(self.session), released, lambda error: released([explain(error)])
-        )
-        self.changed.emit()
+
+        def job() -> list[str]:
+            if not self.session:
+                return []
+            with self._borrowed(self.session):
+                return self.session.close()
+
+        if self.activity != "releasing":
+            self.stop()
+            self.activity = "releasing"
+            self._worker.submit(job, released, lambda error: released([explain(error)]))
 
     def stop(self) -> None:
         self._control.request_stop()
@@ -169,27 +176,12 @@ class SessionRunner(QObject):
                     self._post_notices(session.close(disconnect=True))  # The next try opens anew.
                 raise
             finally:
-                self._post_safe_state(session.safe_state)
-
-    def _close(self, session: Session | None) -> list[str]:
-        if not session:
-            return []
-        with self._borrowed(session):
-            return session.close()
+                state = session.safe_state
+                self._worker.post(lambda: self.safe_state_reported.emit(state))
 
     def _update_hazard(self, state: SafeState) -> None:
         if state.problems or state.parked:
             self.hazard = " ".join(state.problems)
-
-    def _post_safe_state(self, state: SafeState) -> None:
-        self._worker.post(lambda: self.safe_state_reported.emit(state))
-
-    def _abandon(self) -> None:
-        """The wizard is going without having been closed."""
-        if self.activity != "releasing":
-            self.stop()
-            self.activity = "releasing"
-            self._worker.submit(lambda: self._close(self.session), lambda _: None, lambda _: None)
 
     def _submit(
         self,

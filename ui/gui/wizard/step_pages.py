@@ -1,6 +1,5 @@
 """The wizard's page for each calibration step."""
 
-from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtWidgets import QAbstractSpinBox, QCheckBox, QProgressBar, QWidget
 
 from calibration.options import DEFAULT_TARGET_M, MAX_MAP_SIDE, TARGET_LIMITS_M, Options
@@ -27,9 +26,8 @@ class StepPage(Page):
         self.lay_out(
             label(f"At the bench: {step.at_the_bench}", wrap=True),
             across(self.measure, *editors, STRETCH, self.progress, spacing=10),
-            self.plots,
+            (self.plots, 1),
             self.result,
-            grows=self.plots,
         )
 
     @property
@@ -106,7 +104,6 @@ class PulsePage(StepPage):
 
 class AdvicePage(StepPage):
     verb = "&Work out"
-    advised = pyqtSignal(object, arguments=["settings"])
 
     def __init__(self, runner: SessionRunner, step: Step) -> None:
         self.signal = NumberBox(0, 100, 6, unit=" photons a pulse", step=0.005)
@@ -118,7 +115,7 @@ class AdvicePage(StepPage):
     def _apply(self) -> None:
         if outcome := self.outcome:
             self._applied = outcome
-            self.advised.emit(outcome.details["settings"])
+            self.runner.advised.emit(outcome.details["settings"])
             self.refresh()
 
     def refresh(self) -> None:

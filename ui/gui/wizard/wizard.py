@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from PyQt6.QtCore import Qt, QTimer, pyqtSignal
-from PyQt6.QtGui import QKeyEvent, QShowEvent
+from PyQt6.QtGui import QKeyEvent
 from PyQt6.QtWidgets import QAbstractButton, QDialog, QMessageBox, QWidget, QWizard
 
 from calibration.steps import STEPS
@@ -14,7 +14,7 @@ from ui.gui.questions import ask
 from ui.gui.theme import set_role
 from ui.gui.wizard.pages import FirstPage, LastPage, Page
 from ui.gui.wizard.session_runner import SessionRunner
-from ui.gui.wizard.step_pages import AdvicePage, StepPage, page_for
+from ui.gui.wizard.step_pages import StepPage, page_for
 
 _SIZE_PX = (1240, 660)  # Fits a laptop's screen of 1366 × 768.
 _MOST_OF_SCREEN = 0.93  # On a smaller one. The rest is for the window's frame.
@@ -22,13 +22,12 @@ _SKIP = QWizard.WizardButton.CustomButton1
 
 
 class CalibrationWizard(QWizard):
-    """Borrows the instruments when it is shown, and emits `finished` once they are safe again.
+    """Borrows the instruments when it is made, and emits `finished` once they are safe again.
 
     That takes time, so `accept`, `reject` and `close` return while it is still visible.
     """
 
     saved = pyqtSignal(str, arguments=["path"])
-    advised = pyqtSignal(object, arguments=["settings"])
 
     def __init__(
         self,
@@ -45,7 +44,7 @@ class CalibrationWizard(QWizard):
         self._pages: list[Page] = [self.first, *self.steps.values(), self.last]
         self._contents = [label() for _ in self._pages]  # The list of pages at the side.
         self._saved: Path | None = None
-        self._shown = self._released = False
+        self._released = False
 
         self.setWindowTitle("Calibration")
         self.setWizardStyle(QWizard.WizardStyle.ClassicStyle)  # The others ignore a dark theme.
@@ -76,8 +75,7 @@ class CalibrationWizard(QWizard):
         self.currentIdChanged.connect(self._on_page_changed)
         self.first.ambient_only.toggled.connect(self._refresh)
         runner.changed.connect(self._refresh)
-        for advice in self.findChildren(AdvicePage):
-            advice.advised.connect(self.advised)
+        runner.open()
 
     @property
     def unsaved(self) -> bool:
@@ -87,14 +85,8 @@ class CalibrationWizard(QWizard):
 
     def discard(self) -> None:
         """Leave without asking, once the instruments are safe."""
-        if self.runner.activity != "releasing":
-            self.runner.release(self._on_released)
-
-    def showEvent(self, event: QShowEvent | None) -> None:
-        super().showEvent(event)
-        if not self._shown:
-            self._shown = True
-            self.runner.open()
+        self.runner.release(self._on_released)
+        self._refresh()
 
     def keyPressEvent(self, event: QKeyEvent | None) -> None:
         """Esc is Stop, as in the main window. It never leaves, as it is pressed in haste."""

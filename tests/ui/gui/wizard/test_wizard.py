@@ -12,7 +12,7 @@ from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.storage.calibration_file import Calibration
 from tests.calibration.benches import as_real, is_safe, watch_instruments
 from tests.calibration.trials import emulated, opened
-from ui.gui.wizard import CalibrationWizard
+from ui.gui.wizard.wizard import CalibrationWizard
 
 BUTTONS = {
     "next": QWizard.WizardButton.NextButton,
