@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import errno
 import itertools
+import json
 import math
 import os
 import secrets
@@ -26,6 +27,7 @@ PathLike = str | os.PathLike[str]
 MAX_TEXT_BYTES = 16 << 20  # Text is parsed in Python, slowly and in many times its size of memory.
 MAX_ARRAY_BYTES = 8 << 30  # Arrays are held in memory, and a damaged header may claim any size.
 _MOVE_TRIES, _MOVE_PAUSE_S = 20, 0.1  # On Windows a virus scanner can hold a file for a moment.
+_DAMAGED = "is damaged or truncated ({}). Copy it again."
 # Whatever else follows a dot belongs to the name, as in gain_0.5.
 _ENDINGS = {
     ".h5", ".hdf5", ".hdf", ".toml", ".npy", ".npz", ".mat", ".ptu", ".pt3", ".pt2", ".ht3", ".phd",
@@ -44,44 +46,39 @@ def require_file(path: Path) -> None:
         raise InputError(f"{path} is empty. Save or copy it again.")
 
 
-def read_fault(path: Path, error: Exception) -> InputError:
-    """Why a file could not be read. Windows denies access to one that another program holds."""
-    if isinstance(error, PermissionError):
-        return InputError(
-            f"Cannot read {path}: {error.strerror}. Close any program that has it open, or get "
-            "permission to read it."
-        )
-    return InputError(f"{path} is damaged or truncated ({error}). Copy it again.")
-
-
 @contextlib.contextmanager
-def parsing(path: Path, kind: str) -> Iterator[None]:
-    """Turn any error of another library's parser into an `InputError` about this `kind` of file."""
+def read_errors(path: Path, fault: str = _DAMAGED) -> Iterator[None]:
+    """Turn any error in reading a file into an `InputError`. `fault` has {} for the cause."""
     try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
+        yield
     except InputError:
         raise
-    except PermissionError as error:
-        raise read_fault(path, error) from error
+    except PermissionError as error:  # Windows denies access to a file that another program holds.
+        raise InputError(
+            f"Cannot read {path}: {error.strerror}. Close any program that has it open, or get "
+            "permission to read it."
+        ) from error
     except MemoryError:
         raise InputError(
             f"{path} is damaged, or too large for this computer's memory. Crop it or copy it again."
         ) from None
-    except Exception as error:
-        raise InputError(
-            f"{path} is a truncated or damaged {kind} file ({error}). Copy it again."
-        ) from error
+    except Exception as error:  # Parsers and decoders raise all sorts.
+        raise InputError(f"{path} {fault.format(error)}") from error
+
+
+@contextlib.contextmanager
+def parsing(path: Path, kind: str) -> Iterator[None]:
+    """`read_errors` for another library's parser of this `kind` of file, without its warnings."""
+    fault = f"is a truncated or damaged {kind} file ({{}}). Copy it again."
+    with read_errors(path, fault), warnings.catch_warnings(action="ignore"):
+        yield
 
 
 def read_start(path: Path, most_bytes: int) -> bytes:
     """The first bytes of a file."""
     require_file(path)
-    try:
-        with path.open("rb") as stream:
-            return stream.read(most_bytes)
-    except OSError as error:
-        raise read_fault(path, error) from error
+    with read_errors(path), path.open("rb") as stream:
+        return stream.read(most_bytes)
 
 
 def _decode_line(line: bytes) -> tuple[str, bool]:
@@ -99,14 +96,8 @@ def read_text(path: Path, guessed: dict[int, str] | None = None) -> str:
     """
     if len(data := read_start(path, MAX_TEXT_BYTES + 1)) > MAX_TEXT_BYTES:
         raise InputError(f"{path} is over {MAX_TEXT_BYTES >> 20} MB, too large for text.")
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        wide = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        wide = "utf-16"
-    else:
-        wide = "" if 0 not in data[:2] else "utf-16-be" if data[0] == 0 else "utf-16-le"
-    with contextlib.suppress(UnicodeError):  # Its zero bytes are refused below.
-        data = data.decode(wide).encode() if wide else data
+    with contextlib.suppress(UnicodeError):  # Broken UTF-16 has zero bytes, and is refused below.
+        data = data.decode(json.detect_encoding(data)).encode()  # UTF-8, 16 or 32, of any text.
     if 0 in data:
         raise InputError(f"{path} is not a text file. Save it as UTF-8 text.")
     data = data.removeprefix(codecs.BOM_UTF8).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -142,27 +133,22 @@ def _read_npy(stream: IO[bytes], stored_bytes: int, name: str) -> Array:
 def read_arrays(path: Path) -> dict[str, Array]:
     """Every array of a `.npz`, or the one of a `.npy` under the name ''. Never unpickles."""
     magic = read_start(path, 6)
-    try:
-        with path.open("rb") as stream:
-            if magic == b"\x93NUMPY":
-                return {"": _read_npy(stream, path.stat().st_size, str(path))}
-            if not magic.startswith(b"PK"):
-                raise InputError(f"{path} is no NumPy file. Save it with numpy.save or savez.")
-            arrays = {}
-            with zipfile.ZipFile(stream) as archive:
-                if sum(entry.file_size for entry in archive.infolist()) > MAX_ARRAY_BYTES:
-                    raise InputError(
-                        f"{path} unpacks to over the limit of {MAX_ARRAY_BYTES >> 30} GB. Crop it."
-                    )
-                for entry in archive.infolist():
-                    name = entry.filename.removesuffix(".npy")
-                    with archive.open(entry) as member:
-                        arrays[name] = _read_npy(member, entry.file_size, f"'{name}' in {path}")
-            return arrays
-    except InputError:
-        raise
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise read_fault(path, error) from error
+    with read_errors(path), path.open("rb") as stream:
+        if magic == b"\x93NUMPY":
+            return {"": _read_npy(stream, path.stat().st_size, str(path))}
+        if not magic.startswith(b"PK"):
+            raise InputError(f"{path} is no NumPy file. Save it with numpy.save or savez.")
+        arrays = {}
+        with zipfile.ZipFile(stream) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > MAX_ARRAY_BYTES:
+                raise InputError(
+                    f"{path} unpacks to over the limit of {MAX_ARRAY_BYTES >> 30} GB. Crop it."
+                )
+            for entry in archive.infolist():
+                name = entry.filename.removesuffix(".npy")
+                with archive.open(entry) as member:
+                    arrays[name] = _read_npy(member, entry.file_size, f"'{name}' in {path}")
+        return arrays
 
 
 def _same_file(one: Path, other: Path) -> bool:

@@ -9,13 +9,14 @@ import numpy as np
 
 from lidarctl.model.arrays import Array
 from lidarctl.model.errors import InputError
-from lidarctl.storage.files import read_start, require_file
+from lidarctl.storage.files import read_errors, read_start, require_file
 
 _MAX_PIXELS = 1 << 26  # A small file can unpack to any size.
 _START_BYTES = 26  # Up to a PNG's bit depth and colour type, which are the last two.
 _TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _PNG_START = b"\x89PNG"
 _PHOTO_STARTS = (b"\xff\xd8\xff", b"BM", b"RIFF", b"GIF8")
+_DAMAGED = "is damaged, or not the picture it claims ({})."
 
 
 class ColourPicture(InputError):
@@ -25,16 +26,6 @@ class ColourPicture(InputError):
 def is_picture(path: Path) -> bool:
     """Whether a file begins as a picture does, whatever it is called."""
     return read_start(path, _START_BYTES).startswith((*_TIFF_STARTS, _PNG_START, *_PHOTO_STARTS))
-
-
-@contextlib.contextmanager
-def _decoding(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:  # Decoders raise all sorts.
-        raise InputError(f"{path} is damaged, or not the picture it claims ({error}).") from error
 
 
 def _check_size(path: Path, pixels: int) -> None:
@@ -84,7 +75,7 @@ def read_picture(path: Path) -> Array:
     start = read_start(path, _START_BYTES)
     if start.startswith(_PHOTO_STARTS):
         raise ColourPicture(f"{path} is a photo, not a depth map.")
-    with _decoding(path):
+    with read_errors(path, _DAMAGED):
         if start.startswith(_TIFF_STARTS):
             values = _read_tiff(path)
         else:
@@ -104,7 +95,7 @@ def read_photo(path: Path) -> Any:
     from PIL import Image, ImageOps
 
     require_file(path)
-    with _decoding(path), _opened(path) as stored:
+    with read_errors(path, _DAMAGED), _opened(path) as stored:
         upright = ImageOps.exif_transpose(stored)
         if upright.mode.startswith(("I", "F")):  # A lab camera's; Pillow would clip it at 255.
             values = np.nan_to_num(np.asarray(upright, np.float64)).clip(0)

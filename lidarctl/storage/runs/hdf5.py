@@ -23,7 +23,7 @@ from lidarctl.model.pulse import Pulse
 from lidarctl.model.timing import Timing
 from lidarctl.storage.calibration_file import Calibration
 from lidarctl.storage.config_file import from_toml, to_toml
-from lidarctl.storage.files import MAX_ARRAY_BYTES, read_fault, replacing, require_file
+from lidarctl.storage.files import MAX_ARRAY_BYTES, read_errors, replacing, require_file
 from lidarctl.storage.runs.contents import (
     BLOCK,
     Account,
@@ -138,23 +138,15 @@ def opened(path: Path, token: str = "") -> Iterator[Any]:
     With a `token`, a file that another run has replaced since is refused.
     """
     require_file(path)
-    try:
-        with read_only(path) as file:
-            if file.attrs.get("format") != RUN_FORMAT:
-                raise InputError(f"{path} is no lidarctl run. For other data, use reconstruct.")
-            if (found := file.attrs["format_version"]) > FORMAT_VERSION:
-                raise InputError(f"{path} has the newer format {found}. Upgrade lidarctl.")
-            if token and file.attrs["journal_token"][:_RUN_DIGITS] != token[:_RUN_DIGITS]:
-                raise InputError(f"{path} has been replaced by another run. Open it again.")
-            yield file
-    except InputError:
-        raise
-    except PermissionError as error:
-        raise read_fault(path, error) from error
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
-        raise InputError(
-            f"{path} is not a readable run file: it is truncated, damaged or not HDF5 ({error})."
-        ) from error
+    fault = "is not a readable run file: it is truncated, damaged or not HDF5 ({})."
+    with read_errors(path, fault), read_only(path) as file:
+        if file.attrs.get("format") != RUN_FORMAT:
+            raise InputError(f"{path} is no lidarctl run. For other data, use reconstruct.")
+        if (found := file.attrs["format_version"]) > FORMAT_VERSION:
+            raise InputError(f"{path} has the newer format {found}. Upgrade lidarctl.")
+        if token and file.attrs["journal_token"][:_RUN_DIGITS] != token[:_RUN_DIGITS]:
+            raise InputError(f"{path} has been replaced by another run. Open it again.")
+        yield file
 
 
 def is_run(path: Path) -> bool:
