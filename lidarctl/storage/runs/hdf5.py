@@ -2,10 +2,11 @@
 
 import json
 import math
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,7 @@ from lidarctl.model.pulse import Pulse
 from lidarctl.model.timing import Timing
 from lidarctl.storage.calibration_file import Calibration
 from lidarctl.storage.config_file import from_toml, to_toml
-from lidarctl.storage.files import MAX_ARRAY_BYTES, read_errors, replacing, require_file
+from lidarctl.storage.files import MAX_ARRAY_BYTES, read_errors, replacing, require_file, writing
 from lidarctl.storage.runs.contents import (
     BLOCK,
     Account,
@@ -33,6 +34,7 @@ from lidarctl.storage.runs.contents import (
     RecordingSource,
 )
 from lidarctl.storage.runs.cubes import EvenlyArmed, RowOfCounts, write_counts
+from lidarctl.storage.runs.lock import RunLock
 
 RUN_FORMAT, FORMAT_VERSION = "lidarctl run", 2
 _RUN_DIGITS = 16  # A token's first digits name the run, and stay when it is resumed.
@@ -79,7 +81,7 @@ def write_run(
         if header.source and isinstance(timing, RecordedTiming):
             source = json.dumps(asdict(header.source))
             file.attrs.update(source=source, window_bins=timing.window, wraps=timing.wraps)
-        set_labels(file, account.labels)
+        _set_labels(file, account.labels)
         notices = [json.dumps(notice) for notice in account.notices]
         file.create_dataset("notices", data=np.array(notices, dtype=h5py.string_dtype()))
         if account.blocks:
@@ -99,13 +101,31 @@ def write_run(
     return token
 
 
-def set_labels(file: Any, labels: Labels) -> None:
+def _set_labels(file: Any, labels: Labels) -> None:
     for name, text in asdict(labels).items():  # HDF5 text is UTF-8, and ends at a NUL.
         file.attrs[name] = text.replace("\0", "").encode(errors="replace").decode()
 
 
-def labels_of(file: Any) -> Labels:
+def _labels_of(file: Any) -> Labels:
     return Labels(*(str(file.attrs.get(field.name, "")) for field in fields(Labels)))
+
+
+def write_labels(path: Path, **changes: str) -> Labels:
+    """Change the `name`, `notes` or `parent` of a run that no scan is writing.
+
+    The change is made in a copy, which then takes the file's place. A journal stays valid.
+    """
+    read_stamp(path)  # No lock is left beside a file that is no run.
+    lock = RunLock(path)
+    try:
+        with writing(path), replacing(path) as scratch:
+            shutil.copyfile(path, scratch)
+            with scratch.open("r+b") as stream, h5py.File(stream, "r+") as file:
+                labels = replace(_labels_of(file), **changes)
+                _set_labels(file, labels)
+    finally:
+        lock.release()
+    return labels
 
 
 def _attach_scales(file: Any, header: Header) -> None:
@@ -164,6 +184,13 @@ def read_stamp(path: Path) -> tuple[int, str]:
         return int(file.attrs["format_version"]), file.attrs["journal_token"]
 
 
+def _datasets(group: Any) -> dict[str, Any]:
+    """Every dataset in a group and its subgroups, by its path from there."""
+    names: list[str] = []
+    group.visit(names.append)
+    return {name: item for name in names if isinstance(item := group[name], h5py.Dataset)}
+
+
 def _check_sizes(path: Path, file: Any, config: Config) -> None:
     """Refuse arrays that exceed the limits or disagree with the settings, before any is read."""
     rows, columns, bins = shape = file["detections"].shape
@@ -173,13 +200,11 @@ def _check_sizes(path: Path, file: Any, config: Config) -> None:
         )
     if bins > MAX_BINS:
         raise InputError(f"{path} claims {bins:,} bins a pixel; the limit is {MAX_BINS:,}.")
-    read_whole: dict[str, int] = {}
-
-    def note(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and name not in COUNT_NAMES:
-            read_whole[name] = math.prod(item.shape or ()) * item.dtype.itemsize
-
-    file.visititems(note)
+    read_whole = {
+        name: math.prod(item.shape or ()) * item.dtype.itemsize
+        for name, item in _datasets(file).items()
+        if name not in COUNT_NAMES
+    }
     if sum(read_whole.values()) > MAX_ARRAY_BYTES:
         name = max(read_whole, key=read_whole.__getitem__)
         raise InputError(
@@ -199,26 +224,16 @@ def _check_sizes(path: Path, file: Any, config: Config) -> None:
             )
 
 
-def _stored_config(path: Path, text: str) -> Config:
-    try:
-        return from_toml(text)
-    except InputError as error:
-        raise InputError(f"The configuration in {path} will not do. {error}") from None
-
-
 def read_run(path: Path) -> tuple[Header, Account, Array, str]:
     """Everything but the counts, and the token that the run's journal must carry."""
     with opened(path) as file:
-        attributes, inputs = file.attrs, {}
-        config = _stored_config(path, attributes["configuration"])
+        attributes = file.attrs
+        try:
+            config = from_toml(attributes["configuration"])
+        except InputError as error:
+            raise InputError(f"The configuration in {path} will not do. {error}") from None
         _check_sizes(path, file, config)
         rows, columns, bins = file["detections"].shape
-
-        def keep(name: str, item: Any) -> None:
-            if isinstance(item, h5py.Dataset):
-                inputs[name] = item[()]
-
-        file["inputs"].visititems(keep)
         pulse, calibration = file["pulse"], attributes["calibration"]
         axis = bins, float(attributes["bin_width_s"]), float(attributes["time_zero_s"])
         timing, source = Timing(*axis), None
@@ -234,7 +249,7 @@ def read_run(path: Path) -> tuple[Header, Account, Array, str]:
             rig=attributes["rig"],
             simulated=bool(attributes["simulated"]),
             calibration=Calibration.from_text(calibration) if calibration else None,
-            inputs=inputs,
+            inputs={name: item[()] for name, item in _datasets(file["inputs"]).items()},
             truth_depth_m=file["truth_depth_m"][()] if "truth_depth_m" in file else None,
             created=attributes["created"],
             source=source,
@@ -243,7 +258,7 @@ def read_run(path: Path) -> tuple[Header, Account, Array, str]:
             status=attributes["status"],
             devices=json.loads(attributes["devices"]),
             notices=[json.loads(text) for text in file["notices"][()]],
-            labels=labels_of(file),
+            labels=_labels_of(file),
         )
         account.apply({name: float(attributes[name]) for name in _TOTALS})
         if "blocks" in file:

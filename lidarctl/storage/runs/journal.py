@@ -42,18 +42,12 @@ def _first_line(token: str, version: int = FORMAT_VERSION) -> bytes:
 
 
 def _read_version(stream: IO[bytes], token: str) -> int:
-    """The journal's format version; 0 if it does not have this token."""
+    """The journal's format version. One without this token is as good as absent."""
     line = stream.readline(200)
-    return next((version for version in _RECORDS if line == _first_line(token, version)), 0)
-
-
-def belongs_to(run_path: Path, token: str) -> bool:
-    """Whether the journal of the HDF5 file with this token is beside it."""
-    try:
-        with journal_path(run_path).open("rb") as stream:
-            return _read_version(stream, token) > 0
-    except FileNotFoundError:
-        return False
+    for version in _RECORDS:
+        if line == _first_line(token, version):
+            return version
+    raise FileNotFoundError(stream.name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,15 +80,10 @@ def _parse(payload: bytes, start: int, bins: int, version: int = FORMAT_VERSION)
 
 
 def read_entries(path: Path, token: str, bins: int) -> Iterator[JournalEntry]:
-    """The sound entries of a journal; none if it is absent or belongs to another HDF5 file."""
-    try:
-        stream = path.open("rb")
-    except FileNotFoundError:
-        return
-    with stream:
+    """The sound entries. Raises `FileNotFoundError` if there is no journal with this token."""
+    with path.open("rb") as stream:
         size = os.fstat(stream.fileno()).st_size
-        if not (version := _read_version(stream, token)):
-            return
+        version = _read_version(stream, token)
         while len(prefix := stream.read(_PREFIX.size)) == _PREFIX.size:
             length, checksum = _PREFIX.unpack(prefix)
             start = stream.tell()
@@ -116,8 +105,7 @@ def read_counts(
     first, last = int(places.min()), int(places.max())
     counts = np.empty((len(places), len(planes), bins), np.uint32)
     with path.open("rb") as stream:
-        if not _read_version(stream, token):
-            raise FileNotFoundError(path)
+        _read_version(stream, token)
         for kind, (start, size) in enumerate(planes):
             stream.seek(start + first * bins * size)
             data = stream.read((last - first + 1) * bins * size)
@@ -164,18 +152,14 @@ class JournalWriter:
             end += len(part)
         self._end = end  # Only once all is written.
 
-    def append(
-        self,
-        changes: dict[str, Any],
-        places: Ints | None = None,
-        results: Array | None = None,
-        counts: Counts | None = None,
-    ) -> JournalEntry:
+    def append(self, changes: dict[str, Any], *finished: Array) -> JournalEntry:
+        """Write changes to the account, and any `finished` pixels' places, results and counts."""
         if self._failure:
             failure, self._failure = self._failure, None
             raise failure
         arrays: list[Array] = []
-        if places is not None and results is not None and counts is not None:
+        if finished:
+            places, results, counts = finished
             arrays = [places.astype("<i8"), results]
             for plane in counts.transpose(1, 0, 2):
                 arrays.append(plane.astype(np.min_scalar_type(plane.max()).newbyteorder("<")))

@@ -18,7 +18,6 @@ from lidarctl.storage.config_file import input_files
 from lidarctl.storage.runs import hdf5, journal
 from lidarctl.storage.runs.accuracy import LIKELY, SURE, depth_errors
 from lidarctl.storage.runs.contents import Account, Header, Labels, notice
-from lidarctl.storage.runs.labels import write_labels
 
 
 class _Map:
@@ -65,9 +64,13 @@ class StoredRun:
         """Open a run file, with any pixels that are still in its journal."""
         path = Path(path)
         run = cls(path, *hdf5.read_run(path))
-        for entry in journal.read_entries(journal.journal_path(path), run.token, run.timing.bins):
-            run.apply_entry(entry)
-        if run.status == "interrupted" and not journal.belongs_to(path, run.token):
+        entries = journal.read_entries(journal.journal_path(path), run.token, run.timing.bins)
+        try:
+            for entry in entries:
+                run.apply_entry(entry)
+        except FileNotFoundError:
+            if run.status != "interrupted":  # Only then does a journal hold its pixels.
+                return run
             if hdf5.read_stamp(path)[1] != run.token:  # Its scan has ended just now.
                 return cls.open(path)
             run.journal_missing = True
@@ -130,7 +133,7 @@ class StoredRun:
 
     def relabel(self, **changes: str) -> None:
         """Change `name`, `notes` or `parent` in the file, once no scan is writing it."""
-        self.account.labels = write_labels(self.path, **changes)
+        self.account.labels = hdf5.write_labels(self.path, **changes)
 
     def files(self) -> list[Path]:
         """Its own files, and those that it was made from."""

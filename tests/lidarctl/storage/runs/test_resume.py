@@ -16,7 +16,6 @@ from lidarctl import InputError, PixelsDone, RunError, ScanController
 from lidarctl.storage.runs import cubes
 from lidarctl.storage.runs.contents import Labels
 from lidarctl.storage.runs.journal import JournalWriter, journal_path
-from lidarctl.storage.runs.labels import read_labels
 from lidarctl.storage.runs.writer import RunWriter
 from sim_devices.ideal import rig as ideal
 
@@ -281,4 +280,5 @@ def test_labels_change_without_harm_to_an_unfinished_run(crashed, tmp_path, monk
     with pytest.raises(InputError, match="Another scan is writing"):
         run.relabel(name="lost")
     writer.close("stopped")
-    assert read_labels(run.path) == run.labels == Labels("Würfel 測定", "three", "whole.h5")
+    labels = Labels("Würfel 測定", "three", "whole.h5")
+    assert lidarctl.open_run(run.path).labels == run.labels == labels
