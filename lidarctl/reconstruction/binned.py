@@ -14,13 +14,7 @@ from lidarctl.inference.posterior.results import unscanned
 from lidarctl.model.arrays import Array, Counts
 from lidarctl.model.config import Config
 from lidarctl.model.errors import InputError
-from lidarctl.reconstruction.binning import (
-    Histograms,
-    TimingOptions,
-    bin_photons,
-    choose_axis,
-    stacked,
-)
+from lidarctl.reconstruction.binning import Histograms, TimingOptions, bin_row, choose_axis, stacked
 from lidarctl.reconstruction.counted import CountsOfRow, evenly_exposed
 from lidarctl.storage.formats.recording import Recording
 from lidarctl.storage.runs.contents import RecordedTiming
@@ -61,7 +55,7 @@ def binned_run(run: StoredRun, rng: np.random.Generator) -> BinnedRecording:
     source, timing, rows = run.header.source, run.timing, len(run.table)
     if not isinstance(timing, RecordedTiming):
         axis = timing.bins, timing.bin_width_s, timing.time_zero_s
-        timing = RecordedTiming(*axis, timing.period_s, (0, timing.bins))
+        timing = RecordedTiming(*axis, timing.period_s)
     if source:
         kind, origins, cycles = source.kind, source.origins, source.cycles
     else:
@@ -82,7 +76,7 @@ def bin_recording(
     """Bin another program's photons, and work out the armed counts if the cycles are known."""
     axis = choose_axis(recording, options, time_zero_s)
     timing, shape, dead_time_ns = axis.timing, recording.shape, options.dead_time_ns
-    photons = bin_photons(recording, axis, rng)
+    photons = stacked([bin_row(recording, row, axis, rng) for row in range(shape[0])])
     totals = photons.sum(axis=1, dtype=np.int64).reshape(shape)
     origins = axis.origins | {"cycles": "option" if options.cycles else "file"}
     cycles = np.full(shape, options.cycles) if options.cycles else recording.cycles

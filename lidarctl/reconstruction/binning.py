@@ -130,7 +130,7 @@ def choose_axis(recording: Recording, options: TimingOptions, time_zero_s: float
         width_s,
         time_zero_s - skipped * width_s - recording.start * unit_s,
         laser_period_s=period_s or stop * width_s,
-        window=(start - skipped, bins),
+        first_bin=start - skipped,
         wraps=whole_period,
     )
     return Axis(timing, ratio, skipped, period if folds else None, origins)
@@ -147,7 +147,7 @@ def _round_up(value: float) -> float:
     return next(step * power for step in (1, 2, 5, 10) if step * power >= value)
 
 
-def _bin_row(recording: Recording, index: int, axis: Axis, rng: np.random.Generator) -> Histograms:
+def bin_row(recording: Recording, index: int, axis: Axis, rng: np.random.Generator) -> Histograms:
     photons, columns = recording.row(index), recording.shape[1]
     column, time, count = photons.column, photons.time, photons.count
     timing, ratio = axis.timing, axis.units_per_bin
@@ -168,10 +168,6 @@ def _bin_row(recording: Recording, index: int, axis: Axis, rng: np.random.Genera
     if row.data.max(initial=0) > MOST_COUNT:
         raise InputError(f"A bin would hold over {MOST_COUNT:,} photons. Choose a finer --bin-ps.")
     return row.astype(np.uint32)
-
-
-def bin_photons(recording: Recording, axis: Axis, rng: np.random.Generator) -> Histograms:
-    return stacked([_bin_row(recording, row, axis, rng) for row in range(recording.shape[0])])
 
 
 def stacked(rows: list[Histograms]) -> Histograms:

@@ -26,7 +26,7 @@ def _recorded_window(header: Header) -> tuple[float, float] | None:
         timing = timing.within(None)
     elif fault := window_fault(window_m, timing.period_s):
         raise InputError(f"{fault}.")
-    first_m, last_m = (timing.start_m + edge * timing.bin_m for edge in timing.window)
+    first_m, last_m = (timing.start_m + n * timing.bin_m for n in (timing.first_bin, timing.bins))
     near_m, far_m = max(window_m[0], first_m), min(window_m[1], last_m)
     if near_m < far_m:
         return near_m, far_m
@@ -87,5 +87,5 @@ def crop_for(header: Header) -> Crop:
     start, bins = int(sources[0]), len(sources)
     time_zero_s = (near - start) * timing.bin_width_s - window_m[0] / METRES_PER_SECOND
     axis = bins, timing.bin_width_s, time_zero_s
-    own = RecordedTiming(*axis, laser_period_s=timing.period_s, window=(0, bins), wraps=False)
+    own = RecordedTiming(*axis, laser_period_s=timing.period_s, wraps=False)
     return Crop(own, range(first - start, max(stop, first + 1) - start), sources % timing.bins)

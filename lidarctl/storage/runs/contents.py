@@ -45,18 +45,14 @@ class RecordedTiming(Timing):
     """
 
     laser_period_s: float = 0.0
-    window: tuple[int, int] = (0, 0)
-    """The first bin that was observed, and the one after the last."""
+    first_bin: int = 0
+    """The first bin that was observed. All later ones were too."""
     wraps: bool = True
     """Whether the bins go round a whole period."""
 
     @property
     def period_s(self) -> float:
         return self.laser_period_s
-
-    @property
-    def first_bin(self) -> int:
-        return self.window[0]
 
     @property
     def observed_bins(self) -> int:
@@ -70,7 +66,7 @@ class RecordedTiming(Timing):
         start_m, period_m = -self.time_zero_s * METRES_PER_SECOND, self.period_s * METRES_PER_SECOND
         if self.window_m is None or not period_m > 0:
             return start_m
-        middle_m = start_m + sum(self.window) / 2 * self.bin_m
+        middle_m = start_m + (self.first_bin + self.bins) / 2 * self.bin_m
         return start_m + max(round((sum(self.window_m) / 2 - middle_m) / period_m), 0) * period_m
 
     def depth_m(self, position: Value) -> Value:

@@ -79,8 +79,8 @@ def write_run(
             **{name: getattr(account, name) for name in _TOTALS},
         )
         if header.source and isinstance(timing, RecordedTiming):
-            source = json.dumps(asdict(header.source))
-            file.attrs.update(source=source, window_bins=timing.window, wraps=timing.wraps)
+            file.attrs["source"] = json.dumps(asdict(header.source))
+            file.attrs.update(window_bins=(timing.first_bin, timing.bins), wraps=timing.wraps)
         _set_labels(file, account.labels)
         notices = [json.dumps(notice) for notice in account.notices]
         file.create_dataset("notices", data=np.array(notices, dtype=h5py.string_dtype()))
@@ -239,9 +239,8 @@ def read_run(path: Path) -> tuple[Header, Account, Array, str]:
         timing, source = Timing(*axis), None
         if "source" in attributes:
             source = RecordingSource(**json.loads(attributes["source"]))
-            first, last = map(int, attributes["window_bins"])
             period_s, wraps = float(attributes["period_s"]), bool(attributes["wraps"])
-            timing = RecordedTiming(*axis, period_s, (first, last), wraps)
+            timing = RecordedTiming(*axis, period_s, int(attributes["window_bins"][0]), wraps)
         header = Header(
             config=config,
             timing=timing,

@@ -27,7 +27,7 @@ LEVELS = np.array([[0.1, 1.0, 9.0], [0.2, 0.5, 0.3]])
     guide=st.tuples(st.floats(20, 80), st.floats(1, 3), st.floats(0, 0.99), st.floats(0, 0.9)),
 )
 def test_the_kernel_equals_its_plain_twin(times, wraps, guide):
-    timing = RecordedTiming(BINS, 1.0, 0.0, BINS, (0, BINS), wraps)
+    timing = RecordedTiming(BINS, 1.0, 0.0, BINS, 0, wraps)
     model = LowFluxModel(timing, Pulse(np.array([0.25, 0.4, 0.25, 0.1]), 1.0, -1.5), 3, 0.1)
     model.levels, photons = LEVELS, np.bincount(np.array(times, int), minlength=BINS)
     late = np.arange(BINS) - np.arange(BINS)[:, None] + 1
@@ -63,9 +63,7 @@ def test_in_low_flux_a_scan_has_the_same_posterior(rates, signal):
     odds = signals / (state["ambient"] * BINS)
     # A scan also weighs the number of photons, which the low-flux form takes as given.
     weights = weights * np.exp(photons.sum() * np.log1p(odds) - cycles * signals)
-    model = LowFluxModel(
-        RecordedTiming(BINS, 1e-10, 0, 1e-8, (0, BINS)), Pulse.gaussian(2e-10), 3, 0.1
-    )
+    model = LowFluxModel(RecordedTiming(BINS, 1e-10, 0, 1e-8), Pulse.gaussian(2e-10), 3, 0.1)
     model.levels = np.array([odds, weights])[:, weights > 1e-30]
     posterior = model.prior_and_posterior(sparse.csr_array(photons[None]), None)[1]
     expected = belief.mass[:BINS] / (state["surface"] + state["no_return"])
