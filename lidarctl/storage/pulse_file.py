@@ -24,7 +24,7 @@ def read_pulse(path: Path, step_s: float | None) -> Pulse:
             raise InputError(f"{path} holds {len(arrays)} arrays. A pulse file holds one.")
         values, stated_s = next(iter(arrays.values())), None
     else:
-        from lidarctl.storage.formats.single_curve import read_curve  # It would slow every scan.
+        from lidarctl.storage.formats.reading import read_curve  # It would slow every scan.
 
         values, stated_s = read_curve(path)
         values = _without_background(values)

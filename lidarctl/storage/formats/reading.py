@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from lidarctl.model.arrays import Array
 from lidarctl.model.errors import InputError
@@ -20,7 +21,7 @@ from lidarctl.storage.formats.arrays.reader import array_recording
 from lidarctl.storage.formats.arrays.variables import held, json_variables, numpy_variables
 from lidarctl.storage.formats.curves import curve_recording
 from lidarctl.storage.formats.events.records import guess_t3_type
-from lidarctl.storage.formats.options import ReadingOptions
+from lidarctl.storage.formats.options import MissingOption, ReadingOptions
 from lidarctl.storage.formats.photon_hdf5 import read_photon_hdf5
 from lidarctl.storage.formats.picoquant_legacy import read_legacy
 from lidarctl.storage.formats.recording import Recording
@@ -41,7 +42,7 @@ _MAGICS = {
     b"MATLAB": "MATLAB",
     b"\x89HDF": "HDF5",
 }
-CONTAINERS = {
+_CONTAINERS = {
     "NumPy": numpy_variables,
     "MATLAB": matlab_variables,
     "MATLAB 7.3": hdf5_variables,
@@ -112,8 +113,8 @@ def _read(path: Path, options: ReadingOptions) -> Recording:
     name = format_of(path)
     if name == "HDF5" and (photons := read_photon_hdf5(path, options)):
         return photons
-    if name in CONTAINERS:
-        return array_recording(path, f"a {name} file", CONTAINERS[name](path), options)
+    if name in _CONTAINERS:
+        return array_recording(path, f"a {name} file", _CONTAINERS[name](path), options)
     readers = {
         "ptu": picoquant.read_ptu,
         "phu": picoquant.read_phu,
@@ -142,11 +143,45 @@ def named_arrays(path: Path) -> dict[str, Array]:
     name = format_of(path)
     if name == "text":
         return {"": Table(path).values}
-    if name not in CONTAINERS:
+    if name not in _CONTAINERS:
         raise InputError(f"{path} holds no arrays. Use a .npy, .npz, .mat or HDF5 file.")
-    variables = CONTAINERS[name](path).items()
+    variables = _CONTAINERS[name](path).items()
     plain = {key: item for key, item in variables if not (item.is_cells or item.is_sparse)}
     return {key: item.read(f"'{key}' in {path}") for key, item in plain.items()}
+
+
+def read_curve(path: Path) -> tuple[Array, float | None]:
+    """A file's one histogram, whole numbers or not, and its bin width in seconds if stated."""
+    name = format_of(path)
+    curves: list[tuple[Array, float | None]]
+    if name == "text" and (columns := Table(path).curves()):
+        curves = [(curve.counts, curve.bin_s) for curve in columns]
+    elif name == "text" or name in _CONTAINERS:
+        arrays = [np.squeeze(array) for array in named_arrays(path).values() if array.size > 1]
+        # An axis of times may be saved beside it.
+        curves = [(array, None) for array in arrays if not (np.diff(array) > 0).all()]
+    else:
+        curves = _recorded_curves(path)
+    curves = [curve for curve in curves if curve[0].any()]
+    if len(curves) != 1 or curves[0][0].ndim != 1:
+        raise InputError(
+            f"{path} does not hold exactly one curve. Save the pulse alone, as one column of "
+            "counts with or without a column of times."
+        )
+    return curves[0]
+
+
+def _recorded_curves(path: Path) -> list[tuple[Array, float | None]]:
+    """The curves of a counter's file; none if it holds a picture or leaves a choice open."""
+    try:
+        recording = read_recording(path, ReadingOptions())
+    except MissingOption:
+        return []
+    if recording.shape[0] > 1:
+        return []
+    photons = recording.row(0)
+    owns = (photons.column == column for column in range(recording.shape[1]))
+    return [(np.bincount(photons.time[own], photons.count[own]), recording.unit_s) for own in owns]
 
 
 def info(

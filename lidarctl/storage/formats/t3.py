@@ -1,34 +1,17 @@
 """PicoHarp 300 T3 records: channel in bits 31..28, code in 27..16, sync count in 15..0."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from lidarctl.model.arrays import Array, Counts, Ints
 from lidarctl.model.errors import InputError
 from lidarctl.model.jit import kernel
+from lidarctl.storage.formats.events.stream import Events
 
 CODES = 4096
 """How many codes a record can tell apart."""
 PULSES_PER_OVERFLOW = 65_536
 
 _SPECIAL_CHANNEL = 15
-
-
-@dataclass(frozen=True, eq=False)
-class T3Events:
-    """What a run of records holds, in order. Pulses count from the start of the stream."""
-
-    pulse: Ints
-    code: Array
-    """Time since the pulse, as uint16."""
-    channel: Array
-    """As stored, uint8: 1 without a router."""
-    marker_pulse: Ints
-    marker_mask: Array
-    """uint8; marker n is bit n − 1."""
-    overflows: int
-    """Among these records alone."""
 
 
 class T3Decoder:
@@ -38,16 +21,16 @@ class T3Decoder:
         self.overflows = 0
         """In the whole stream so far."""
 
-    def decode(self, records: Counts) -> T3Events:
+    def decode(self, records: Counts) -> Events:
+        """Pulses count from the start of the stream. Without a router, every channel is 1."""
         records = _as_words(records)
         photons, markers = _count(records)
         pulse, marker_pulse = np.empty(photons, np.int64), np.empty(markers, np.int64)
         code, channel = np.empty(photons, np.uint16), np.empty(photons, np.uint8)
         marker_mask = np.empty(markers, np.uint8)
         _decode(records, self.overflows, pulse, code, channel, marker_pulse, marker_mask)
-        overflows = len(records) - photons - markers
-        self.overflows += overflows
-        return T3Events(pulse, code, channel, marker_pulse, marker_mask, overflows)
+        self.overflows += len(records) - photons - markers
+        return Events(pulse, code, channel, marker_pulse, marker_mask)
 
 
 def pulses_of(records: Counts, overflows: int) -> Ints:

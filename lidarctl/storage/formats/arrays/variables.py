@@ -52,8 +52,7 @@ def flattened(name: str, value: Any) -> Variables:
     A struct is a dict or a record array, and cells are an array of objects.
     """
     if isinstance(value, np.ndarray) and value.dtype.names:
-        fields = {field: value[field] for field in value.dtype.names}
-        value = {f: cells.item() for f, cells in fields.items()} if value.size == 1 else fields
+        value = _fields(value) or {field: value[field] for field in value.dtype.names}
     if isinstance(value, dict):
         return _nested({f"{name}.{field}": part for field, part in value.items()})
     if not hasattr(value, "dtype") or value.dtype.kind not in "fiubO":

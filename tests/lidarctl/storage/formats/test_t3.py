@@ -24,7 +24,7 @@ def decode_in_pieces(records, at):
     decoder = T3Decoder()
     pieces = [decoder.decode(piece) for piece in np.split(records, at)]
     joined = {name: np.concatenate([getattr(p, name) for p in pieces]) for name in FIELDS}
-    return joined, sum(piece.overflows for piece in pieces)
+    return joined, decoder.overflows
 
 
 @given(streams, cuts)
