@@ -1,18 +1,21 @@
 """Two runs side by side."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from lidarctl.api.run import Run, open_run
+from lidarctl.inference.priors.depth_map import sample
+from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.durations import duration
 from lidarctl.model.errors import InputError
-from lidarctl.storage.files import replacing, require_new
-from lidarctl.storage.flags import PathLike
-from lidarctl.storage.runs.accuracy import WRONG_BEYOND_M
-from lidarctl.storage.runs.comparison import RunPair
-from lidarctl.storage.runs.description import describe
+from lidarctl.storage.files import PathLike, replacing, require_new
+from lidarctl.storage.runs.accuracy import LIKELY, WRONG_BEYOND_M
+from lidarctl.storage.runs.description import describe, knows_angles
 from lidarctl.storage.runs.stored import StoredRun
 
 if TYPE_CHECKING:
@@ -34,8 +37,99 @@ def _method(run: StoredRun) -> str:
     return "swept, " * (run.config.acquisition.motion == "sweep") + describe(run)["Method"]
 
 
-class Comparison(RunPair):
-    """What `compare` returns. `difference_m` is the depth of `b` less that of `a`."""
+def surfaces_m(pixels: Array) -> Floats:
+    """The depths of a table of pixels; NaN where it is unscanned, or found no return."""
+    found = (pixels["visits"] > 0) & ~(pixels["no_return"] > LIKELY)
+    return np.where(found, pixels["depth_m"], np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """What `compare` returns. Each pixel of `a` is paired with that of `b` in its direction."""
+
+    a: StoredRun
+    b: StoredRun
+
+    def __post_init__(self) -> None:
+        if not self.common.any():
+            raise InputError(
+                f"{self.a.path} and {self.b.path} have scanned no direction in common. Choose "
+                "two runs of one field of view, or a region and its parent."
+            )
+
+    @property
+    def _by_index(self) -> bool:
+        """Whether to pair by row and column, as a recording seldom says where it looked."""
+        known = knows_angles(self.a) and knows_angles(self.b)
+        return not known and self.a.table.shape == self.b.table.shape
+
+    def _on_a(self, image: Array) -> Array:
+        """An image of `b` on the pixels of `a`; NaN where it does not reach them."""
+        if self._by_index:
+            return image
+        return sample(image, self.b.grid.region, *self.b.grid.place(*self.a.grid.angles_deg()))
+
+    @cached_property
+    def scanned(self) -> tuple[Array, Array]:
+        """Which pixels `a` has scanned, and which `b` has."""
+        return self.a.scanned, self._on_a(self.b.scanned) == 1
+
+    @property
+    def common(self) -> Array:
+        """Where both have scanned."""
+        return np.asarray(np.logical_and(*self.scanned))
+
+    @cached_property
+    def depths_m(self) -> tuple[Floats, Floats]:
+        """Of `a` and of `b`; NaN where there is no surface."""
+        return surfaces_m(self.a.table), self._on_a(surfaces_m(self.b.table))
+
+    @cached_property
+    def difference_m(self) -> Floats:
+        """The depth of `b` less that of `a`; NaN unless both found a surface."""
+        return self.depths_m[1] - self.depths_m[0]
+
+    def agreement(self) -> dict[str, Any]:
+        """Pixels agree if their depths lie within 45 mm, or if neither run saw a return."""
+        in_a, in_b = (np.isfinite(depth_m[self.common]) for depth_m in self.depths_m)
+        both_m = self.difference_m[np.isfinite(self.difference_m)]
+        close_m = both_m[np.abs(both_m) <= WRONG_BEYOND_M]
+        return {
+            "pixels": len(in_a),
+            "share": (close_m.size + int((~in_a & ~in_b).sum())) / len(in_a),
+            "rms_difference_m": float(np.sqrt(np.mean(close_m**2))) if close_m.size else None,
+            "median_difference_m": float(np.median(both_m)) if both_m.size else None,
+            "only_in_a": int((in_a & ~in_b).sum()),
+            "only_in_b": int((in_b & ~in_a).sum()),
+        }
+
+    def cautions(self) -> list[str]:
+        """Why the figures may not mean what they seem to."""
+        a, b = self.a, self.b
+        cautions = [
+            f"{name} is not finished: {run.scanned.sum():,} of {run.table.size:,} pixels."
+            for name, run in (("A", a), ("B", b))
+            if not run.scanned.all()
+        ]
+        if self._by_index:
+            cautions.append("A field of view is unknown, so pixels are matched by their places.")
+        elif not (knows_angles(a) and knows_angles(b)):
+            cautions.append("The sizes differ and a field of view is assumed: check that they fit.")
+        elif a.grid != b.grid:
+            cautions.append(
+                "The pixels differ: B is read at the centres of A's, and each run's own figures "
+                "are for all of its pixels."
+            )
+        if a.config.rig.kind != b.config.rig.kind:
+            cautions.append(
+                f"The rigs differ ({a.config.rig.kind} and {b.config.rig.kind}), so their times "
+                "do not compare like with like."
+            )
+        if a.header.simulated and b.header.simulated and a.config.scene != b.config.scene:
+            cautions.append("The simulated scenes, or their light, differ.")
+        if a.header.calibration != b.header.calibration:
+            cautions.append("The calibrations differ, which can shift every depth.")
+        return cautions
 
     @cached_property
     def _summaries(self) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -93,7 +187,7 @@ class Comparison(RunPair):
         """Both depth maps on one scale, their difference and the table, as a matplotlib figure."""
         from lidarctl.storage.figures import comparison_figure  # Slow to import.
 
-        return comparison_figure(self, self.table(), self.cautions())
+        return comparison_figure(self.a, self.depths_m, self.scanned, self.table(), self.cautions())
 
     def save_picture(self, out: PathLike, *, overwrite: bool = False) -> Path:
         """Save `plot`, and return the path.

@@ -6,6 +6,7 @@ import numpy as np
 
 from lidarctl.model.arrays import Array, Floats, Ints
 from lidarctl.model.errors import InputError
+from lidarctl.model.timing import Value
 
 WHOLE_FRAME = (0.0, 0.0, 1.0, 1.0)
 AXES = {
@@ -71,7 +72,7 @@ class Grid:
         left, top, right, bottom = self.edges_deg()
         return (right - left) / self.columns, (top - bottom) / self.rows
 
-    def place(self, x_deg: float, y_deg: float) -> tuple[float, float]:
+    def place(self, x_deg: Value, y_deg: Value) -> tuple[Value, Value]:
         """`down` and `across` of a direction; outside 0 to 1 it misses the frame."""
         return (
             0.5 - (y_deg - self.centre_y_deg) / self.fov_y_deg,

@@ -18,7 +18,6 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from lidarctl.model.arrays import Array
 from lidarctl.storage.files import replacing, writing
 from lidarctl.storage.runs.accuracy import LIKELY
-from lidarctl.storage.runs.comparison import RunPair
 from lidarctl.storage.runs.description import knows_angles
 from lidarctl.storage.runs.stored import StoredRun
 from lidarctl.storage.scales import DEPTH_COLOUR_SPAN, MOST_NINES, NINES_TICKS, nines, robust_limits
@@ -30,6 +29,7 @@ _MOST_ASPECT = 12.0  # A thinner strip is stretched, or nothing would show in it
 _LINE_INCHES, _CELL_LETTERS = 0.2, 80  # A comparison's table: a line's height, a cell's width,
 _COLUMNS_AT = (0.03, 0.12, 0.5, 0.88)  # and where its columns begin, as shares of the figure.
 _UNSURE_COLOUR, _UNSCANNED_COLOUR = "#b4b4b4", "#ffffff"
+Pair = tuple[Array, Array]
 
 
 def depth_colours() -> Colormap:
@@ -218,19 +218,25 @@ def save_picture(run: StoredRun, path: Path) -> None:
         run_figure(run).savefig(scratch, dpi=110)
 
 
-def comparison_figure(pair: RunPair, table: Sequence[Sequence[str]], notes: list[str]) -> Figure:
-    """Both depths and their difference, under `table` (rows of up to four cells) and `notes`."""
-    panels = _Panels(pair.a, 3)
+def comparison_figure(
+    run: StoredRun, depths_m: Pair, scanned: Pair, table: Sequence[Sequence[str]], notes: list[str]
+) -> Figure:
+    """Two depth maps on the pixels of `run`, and their difference, under `table` and `notes`.
+
+    The table's rows have up to four cells.
+    """
+    panels = _Panels(run, 3)
     figure, lines = panels.figure, [*table, *([note] for note in notes)]
     height = figure.get_figheight() + _LINE_INCHES * (len(lines) - 1)
     figure.set_figheight(height)
-    norm = Normalize(*robust_limits(np.stack(pair.depths_m)))
-    for name, depth_m, scanned in zip("AB", pair.depths_m, pair.scanned, strict=True):
-        grey = scanned & np.isnan(depth_m)
+    norm = Normalize(*robust_limits(np.stack(depths_m)))
+    for name, depth_m, was_scanned in zip("AB", depths_m, scanned, strict=True):
+        grey = was_scanned & np.isnan(depth_m)
         panels.add(depth_m, f"{name}: depth (m)", depth_colours(), norm, grey)
-    difference_mm = pair.difference_m * 1e3
+    difference_mm = (depths_m[1] - depths_m[0]) * 1e3
     reach_mm = robust_limits(np.abs(difference_mm), 0.05)[1]
-    around_zero, grey = Normalize(-reach_mm, reach_mm), pair.common & np.isnan(difference_mm)
+    around_zero = Normalize(-reach_mm, reach_mm)
+    grey = scanned[0] & scanned[1] & np.isnan(difference_mm)
     panels.add(difference_mm, "B − A (mm)", colormaps["RdBu_r"], around_zero, grey)
     for index, cells in enumerate(lines):
         for across, cell in zip(_COLUMNS_AT, cells, strict=False):

@@ -94,11 +94,7 @@ def _from_run(run: StoredRun, settings: PriorSettings, grid: Grid) -> dict[str, 
     old = run.grid
     if old != grid:  # The nearest old pixel looked a little to one side.
         sigma_m = np.hypot(sigma_m, _OFFSET_PIXELS * np.hypot(_slope(depth_m), _slope(depth_m.T).T))
-    down, across = grid.fractions()
-    if knows_angles(run):
-        x_deg, y_deg = grid.angles_deg()
-        down = np.array([old.place(0.0, y)[0] for y in y_deg])
-        across = np.array([old.place(x, 0.0)[1] for x in x_deg])
+    down, across = old.place(*grid.angles_deg()) if knows_angles(run) else grid.fractions()
     depth_m, sigma_m = (sample(image, old.region, down, across) for image in (depth_m, sigma_m))
     return {"prior/depth": depth_m, "prior/sigma": sigma_m, EARLIER: np.ones(1)}
 

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 from PyQt6.QtCore import QObject
 
+from lidarctl.api.comparison import surfaces_m
 from lidarctl.api.run import open_run
 from lidarctl.model.arrays import Array
 from lidarctl.model.errors import LidarError
-from lidarctl.storage.runs.comparison import surfaces_m
 from lidarctl.storage.scales import robust_limits
 from ui.gui.background import Worker
 from ui.gui.model.layers import MapStyle
