@@ -1,9 +1,6 @@
-"""How a scan shows itself to a script: warnings, and in a notebook a progress bar and a picture."""
+"""How a scan shows itself to a script: warnings, and in a notebook a progress bar."""
 
-import base64
-import html
 import inspect
-import io
 import math
 import sys
 import time
@@ -14,8 +11,6 @@ from typing import Any
 from lidarctl.acquisition.events import Event, FrameDone, Notice, Progress, StateChanged
 from lidarctl.model.durations import duration
 from lidarctl.model.errors import LidarWarning
-from lidarctl.storage.runs.description import describe
-from lidarctl.storage.runs.stored import StoredRun
 
 _PACKAGE = Path(__file__).parents[1]
 _REDRAW_S = 0.2
@@ -65,20 +60,3 @@ class ProgressBar:
             text += self._frame
             bar = f'<progress value="{progress.fraction:.3f}" max="1"></progress> {text}'
             draw({"text/plain": text, "text/html": bar}, raw=True)
-
-
-def as_html(run: StoredRun) -> str:
-    """A run's picture, over its summary and what was said during it."""
-    from lidarctl.storage.figures import run_figure  # Slow to import.
-
-    picture = io.BytesIO()
-    run_figure(run).savefig(picture, format="png", dpi=80)
-    lines = [("File", str(run.path)), *describe(run).items()]
-    lines += [(notice["kind"].capitalize(), notice["message"]) for notice in run.account.notices]
-    cell = '<{0} style="text-align: left">{1}</{0}>'.format
-    rows = "".join(
-        f"<tr>{cell('th', html.escape(label))}{cell('td', html.escape(text))}</tr>"
-        for label, text in lines
-    )
-    source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
-    return f'<img src="{source}" alt="The maps of the run"><table>{rows}</table>'

@@ -1,9 +1,11 @@
 """A run, as scripts get it."""
 
+import base64
+import html
+import io
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lidarctl.api.display import as_html
 from lidarctl.api.pinned import Pinned
 from lidarctl.inference.counting.counts import COUNT_NAMES
 from lidarctl.inference.posterior.results import MAP_NAMES, SECOND_MAP_NAMES
@@ -41,7 +43,20 @@ class Run(StoredRun):
         return "\n".join(f"{label:<9} {text}" for label, text in lines.items())
 
     def _repr_html_(self) -> str:
-        return as_html(self)
+        """For notebooks: the picture, over the summary and the run's notices."""
+        from lidarctl.storage.figures import run_figure  # Slow to import.
+
+        picture = io.BytesIO()
+        run_figure(self).savefig(picture, format="png", dpi=80)
+        lines = [("File", str(self.path)), *describe(self).items()]
+        lines += [(note["kind"].capitalize(), note["message"]) for note in self.account.notices]
+        cell = '<{0} style="text-align: left">{1}</{0}>'.format
+        rows = "".join(
+            f"<tr>{cell('th', html.escape(label))}{cell('td', html.escape(text))}</tr>"
+            for label, text in lines
+        )
+        source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
+        return f'<img src="{source}" alt="The maps of the run"><table>{rows}</table>'
 
     def plot(self, unsure_below: float = 0.5) -> "Figure":
         """The run's picture as a pyplot figure, to show, change or save.
