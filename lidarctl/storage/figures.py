@@ -2,7 +2,6 @@
 
 import contextlib
 import textwrap
-from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -29,7 +28,7 @@ _MOST_ASPECT = 12.0  # A thinner strip is stretched, or nothing would show in it
 _LINE_INCHES, _CELL_LETTERS = 0.2, 80  # A comparison's table: a line's height, a cell's width,
 _COLUMNS_AT = (0.03, 0.12, 0.5, 0.88)  # and where its columns begin, as shares of the figure.
 _UNSURE_COLOUR, _UNSCANNED_COLOUR = "#b4b4b4", "#ffffff"
-Pair = tuple[Array, Array]
+_Pair = tuple[Array, Array]
 
 
 def depth_colours() -> Colormap:
@@ -219,7 +218,7 @@ def save_picture(run: StoredRun, path: Path) -> None:
 
 
 def comparison_figure(
-    run: StoredRun, depths_m: Pair, scanned: Pair, table: Sequence[Sequence[str]], notes: list[str]
+    run: StoredRun, depths_m: _Pair, scanned: _Pair, table: list[tuple[str, ...]], notes: list[str]
 ) -> Figure:
     """Two depth maps on the pixels of `run`, and their difference, under `table` and `notes`.
 

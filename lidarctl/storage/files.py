@@ -97,7 +97,7 @@ def read_text(path: Path, guessed: dict[int, str] | None = None) -> str:
     if len(data := read_start(path, MAX_TEXT_BYTES + 1)) > MAX_TEXT_BYTES:
         raise InputError(f"{path} is over {MAX_TEXT_BYTES >> 20} MB, too large for text.")
     with contextlib.suppress(UnicodeError):  # Broken UTF-16 has zero bytes, and is refused below.
-        data = data.decode(json.detect_encoding(data)).encode()  # UTF-8, 16 or 32, of any text.
+        data = data.decode(json.detect_encoding(data)).encode()  # It suits any text, JSON or not.
     if 0 in data:
         raise InputError(f"{path} is not a text file. Save it as UTF-8 text.")
     data = data.removeprefix(codecs.BOM_UTF8).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
