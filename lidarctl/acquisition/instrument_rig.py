@@ -88,20 +88,20 @@ class InstrumentRig(Rig):
 
     def warm_up(self, rules: Rules) -> None:
         searching = rules._replace(policy=rules.policy._replace(gating=SEARCH, stop_below=0.01))
-        place, stream, bins = np.zeros((1, 2), np.int64), np.zeros(1, np.uint64), rules.model.bins
+        place, rng, bins = np.zeros((1, 2), np.int64), np.zeros(1, np.uint64), rules.model.bins
         open_pixels = OpenPixels(Task(searching, place), unscanned((1, 1)), 1)
         open_pixels.admit()
         open_pixels.look(0, 0)
         open_pixels.add(Counted.nothing(place, bins))
-        draw_from_posterior(open_pixels.belief, stream)
+        draw_from_posterior(open_pixels.belief, rng)
         none = Records.joined([])
-        count_block(TimeTags(none.pulse, none.code, 1e-12, 1e-3), self.timing, 1e-7, None, stream)
+        count_block(TimeTags(none.pulse, none.code, 1e-12, 1e-3), self.timing, 1e-7, None, rng)
         if self.mechanics:
             gates = GateTable(rules.model, rules.policy, self.setup.assumptions)
             block = AdaptiveStrokes(open_pixels, gates, self.mechanics).choose(Pace(), None)
             assert block
             waveform_for(self.mechanics, block.strokes, (0.0, 0.0), 0.0, signature(0))
-            arming, scratch = arming_for(self.timing, 1e-12, 1e-7, None), new_scratch(bins, stream)
+            arming, scratch = arming_for(self.timing, 1e-12, 1e-7, None), new_scratch(bins, rng)
             counts = np.zeros((0, 3, bins), np.uint32)
             count_stroke(arming, none.pulse, none.code, none.pulse, scratch, counts)
 
@@ -127,8 +127,8 @@ class InstrumentRig(Rig):
         operation = Operation(instruments, config.rig.retries, pace)
         sync_hz = self._checked_sync_hz(operation, control)
         counted = Timing(self.timing.bins, 1 / sync_hz / self.timing.bins)
-        stream = np.random.SeedSequence(config.scan.seed).generate_state(1, np.uint64)
-        self.setup = Setup(operation, assumptions, counted, stream)
+        rng = np.random.SeedSequence(config.scan.seed).generate_state(1, np.uint64)
+        self.setup = Setup(operation, assumptions, counted, rng)
         if self.simulated and config.rig.speed:
             self.setup.slowdown = 1 / config.rig.speed
         self._steps = StepSource(self.setup, self._angles_deg)

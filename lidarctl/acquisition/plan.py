@@ -9,9 +9,9 @@ from lidarctl.inference.counting.counts import MOST_COUNT
 from lidarctl.inference.findings import findings
 from lidarctl.inference.method import Method
 from lidarctl.inference.paths import full_path
+from lidarctl.inference.posterior.results import FOUND, LIKELY
 from lidarctl.inference.priors.pixel_prior import NEIGHBOURS_PRIOR
-from lidarctl.inference.priors.surroundings import FOUND, LIKELY
-from lidarctl.inference.rules import Policy, Rules, Task
+from lidarctl.inference.rules import PolicySettings, Rules, Task
 from lidarctl.model.arrays import Array, Counts, Floats, Ints
 from lidarctl.model.config import settled
 from lidarctl.storage.runs.stored import StoredRun
@@ -98,8 +98,8 @@ def _beside_new_surfaces(pixels: Array, surfaces: int) -> Iterator[tuple[int, in
 
 
 def _second_pass(
-    pixels: Array, run: StoredRun, policy: Policy
-) -> Iterator[tuple[int, int, Policy]]:
+    pixels: Array, run: StoredRun, policy: PolicySettings
+) -> Iterator[tuple[int, int, PolicySettings]]:
     """The row, column and policy of each visit, while the budget lasts."""
     budget_s = run.config.acquisition.second_pass_ms / 1e3
     while budget_s and len(places := _most_doubtful(pixels, run)):

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lidarctl.api.run import Run, open_run
+from lidarctl.inference.posterior.results import LIKELY
 from lidarctl.inference.priors.depth_map import sample
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.durations import duration
 from lidarctl.model.errors import InputError
 from lidarctl.storage.files import PathLike, replacing, require_new
-from lidarctl.storage.runs.accuracy import LIKELY, WRONG_BEYOND_M
+from lidarctl.storage.runs.accuracy import WRONG_BEYOND_M
 from lidarctl.storage.runs.description import describe, knows_angles
 from lidarctl.storage.runs.stored import StoredRun
 

@@ -61,9 +61,9 @@ def note_evidence(model: Model, belief: Belief, coarse: CoarseLikelihood, slot: 
         sigmas = math.log(belief.levels[SIGNAL, k] / expected) / spread
         weight = math.exp(-0.5 * sigmas**2) + _LEAST_LEVEL_WEIGHT
         scale = np.float32(weight / max(belief.levels[WEIGHT, k] * state.surface, 1e-30))
-        for block in range(depths // LANES):
-            joint = belief.joint[(block * state.levels + k) * LANES :]
-            sums = work[block * LANES :]
+        for group in range(depths // LANES):
+            joint = belief.joint[(group * state.levels + k) * LANES :]
+            sums = work[group * LANES :]
             for lane in range(LANES):
                 sums[lane] += joint[lane] * scale
     for cell in range(coarse.evidence.shape[1]):

@@ -7,7 +7,7 @@ import numpy as np
 from lidarctl.inference.counting.counts import coates
 from lidarctl.inference.model import Model
 from lidarctl.inference.posterior.belief import Belief, new_belief
-from lidarctl.inference.posterior.likelihood import set_block, sum_blocks
+from lidarctl.inference.posterior.likelihood import set_group, sum_groups
 from lidarctl.inference.posterior.masking import ANY_REASON, look_for, unmask
 from lidarctl.inference.posterior.prior import FIRST, Prior, copy_prior
 from lidarctl.inference.posterior.results import PIXEL
@@ -65,7 +65,7 @@ def start_belief(model: Model, counts: Counts, prior: Prior, belief: Belief) -> 
     unmask(belief, ANY_REASON)
     look_for(belief, FIRST)
     for d in range(0, len(belief.depth_prior), LANES):
-        set_block(belief, d // LANES, load(belief.depth_prior, d))
-    sum_blocks(belief)
+        set_group(belief, d // LANES, load(belief.depth_prior, d))
+    sum_groups(belief)
     state = belief.state[0]
     state.no_return, state.ambient = state.no_return_prior / (1 - state.no_return_prior), 0.0

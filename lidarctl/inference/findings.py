@@ -9,8 +9,9 @@ from lidarctl.inference.estimate import estimate
 from lidarctl.inference.method import Method
 from lidarctl.inference.model import Model
 from lidarctl.inference.posterior.evidence import poisson_nats
+from lidarctl.inference.posterior.results import FOUND
 from lidarctl.inference.priors.pixel_prior import prior_of
-from lidarctl.inference.priors.surroundings import FOUND, Surroundings
+from lidarctl.inference.priors.surroundings import Surroundings
 from lidarctl.model.arrays import Array, Counts, Ints
 
 CountsOf = Callable[[int, int], Counts]

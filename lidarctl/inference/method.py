@@ -10,6 +10,7 @@ import numpy as np
 
 from lidarctl.inference.model import Model, build_model
 from lidarctl.inference.paths import sparse_path
+from lidarctl.inference.posterior.results import FOUND
 from lidarctl.inference.priors.depth_map import DepthMap
 from lidarctl.inference.priors.pixel_prior import (
     NEIGHBOURS_PRIOR,
@@ -18,7 +19,7 @@ from lidarctl.inference.priors.pixel_prior import (
     learn_from,
     prior_of,
 )
-from lidarctl.inference.priors.surroundings import END_OF_SCAN, FOUND, Surroundings
+from lidarctl.inference.priors.surroundings import END_OF_SCAN, Surroundings
 from lidarctl.inference.rules import Rules, build_policy
 from lidarctl.inference.view import ESTIMATES, PixelView, view_of
 from lidarctl.model.arrays import Array, Counts, Floats, Ints

@@ -13,16 +13,10 @@ from lidarctl.inference.coarse import CoarseLikelihood, new_coarse_likelihood, n
 from lidarctl.inference.counting.counts import GATES, Counted, total_of
 from lidarctl.inference.estimate import estimate_into, start_belief
 from lidarctl.inference.posterior.belief import Belief, new_belief
-from lidarctl.inference.posterior.results import unscanned
+from lidarctl.inference.posterior.results import FOUND, LIKELY, unscanned
 from lidarctl.inference.priors.pixel_prior import NEIGHBOURS_PRIOR, enter_result, set_prior
-from lidarctl.inference.priors.surroundings import (
-    END_OF_SCAN,
-    FOUND,
-    LIKELY,
-    Surroundings,
-    position_of,
-)
-from lidarctl.inference.rules import Policy, Rules, Task, is_done
+from lidarctl.inference.priors.surroundings import END_OF_SCAN, Surroundings, position_of
+from lidarctl.inference.rules import PolicySettings, Rules, Task, is_done
 from lidarctl.model.arrays import Array, Counts, Floats, Ints
 from lidarctl.model.jit import inner, kernel
 
@@ -54,7 +48,7 @@ class Pool(NamedTuple):
     """The next order in the scan, the length of `finished`, and the estimates made so far."""
     slack_s: float
     """A pixel this near its cap has reached it."""
-    leftover_rule: Policy
+    leftover_rule: PolicySettings
     """The stopping rule for a pixel whose own photons support its depth."""
     spare_doubt: Floats
     """One number: the doubt that sure pixels were allowed and did not use."""

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from lidarctl.inference.model import Model
+from lidarctl.inference.posterior.results import LIKELY
 from lidarctl.inference.priors.pixel_prior import Priors
-from lidarctl.inference.priors.surroundings import END_OF_SCAN, LIKELY
+from lidarctl.inference.priors.surroundings import END_OF_SCAN
 from lidarctl.model.arrays import Array, Counts, Ints
 from lidarctl.model.config import Config, settled
 from lidarctl.model.jit import kernel
@@ -17,7 +18,9 @@ _GATINGS = ("fixed", "uniform", "free-running", "thompson", "search", "function"
 _PULSE_CUT_OFF = 0.005  # The share of a pulse's front that may come before its gate.
 
 
-class Policy(NamedTuple):
+class PolicySettings(NamedTuple):
+    """The rule for the gate and the rule for stopping, which every policy in `policies/` obeys."""
+
     gating: int
     fixed_gate: int
     lead_bins: int
@@ -39,7 +42,7 @@ class Rules(NamedTuple):
 
     model: Model
     priors: Priors
-    policy: Policy
+    policy: PolicySettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +63,13 @@ class Task:
         return self.first_order + index if self.earlier_counts is None else END_OF_SCAN
 
 
-def build_policy(config: Config, model: Model, pulse: Pulse) -> Policy:
+def build_policy(config: Config, model: Model, pulse: Pulse) -> PolicySettings:
     """The policy of a resolved configuration."""
     acquisition = config.acquisition
     lead_s = -pulse.span_s(_PULSE_CUT_OFF)[0]
     if acquisition.gate_lead_ps is not None:
         lead_s = acquisition.gate_lead_ps / 1e12
-    return Policy(
+    return PolicySettings(
         gating=_GATINGS.index(settled(acquisition.gating)),
         fixed_gate=round(acquisition.fixed_gate_ns / 1e9 / model.bin_width_s) % model.bins,
         lead_bins=min(math.ceil(lead_s / model.bin_width_s - 1e-9), model.bins - 1),
@@ -80,7 +83,7 @@ def build_policy(config: Config, model: Model, pulse: Pulse) -> Policy:
 
 
 @kernel
-def is_done(policy: Policy, results: Array, index: int) -> bool:
+def is_done(policy: PolicySettings, results: Array, index: int) -> bool:
     """Whether a `PIXEL` record meets the stopping rule, with a surface or with none."""
     result = results[index]
     if not (

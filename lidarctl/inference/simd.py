@@ -34,7 +34,7 @@ register_model(VectorType)(lambda manager, kind: models.PrimitiveModel(manager, 
 
 
 def aligned_zeros(length: int) -> Floats32:
-    """An array that starts on a cache line, so that no block straddles two."""
+    """An array that starts on a cache line, so that no group straddles two."""
     raw = np.zeros(length + LANES, np.float32)
     skip = -raw.ctypes.data % (4 * LANES) // 4
     return raw[skip : skip + length]

@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from lidarctl.inference.posterior.results import LIKELY
 from lidarctl.model.arrays import Array
 from lidarctl.storage.files import replacing, writing
-from lidarctl.storage.runs.accuracy import LIKELY
 from lidarctl.storage.runs.description import knows_angles
 from lidarctl.storage.runs.stored import StoredRun
 from lidarctl.storage.scales import DEPTH_COLOUR_SPAN, MOST_NINES, NINES_TICKS, nines, robust_limits

@@ -24,13 +24,13 @@ from lidarctl.inference.posterior.results import unscanned
 from lidarctl.inference.posterior.surfaces import finish_pixel
 from lidarctl.inference.priors.pixel_prior import enter_result, set_prior
 from lidarctl.inference.priors.surroundings import END_OF_SCAN, Surroundings
-from lidarctl.inference.random_numbers import seed_stream
+from lidarctl.inference.random_numbers import seed_rng
 from lidarctl.inference.rules import (
     FREE_RUNNING,
     FUNCTION,
     SEARCH,
     THOMPSON,
-    Policy,
+    PolicySettings,
     Rules,
     is_done,
 )
@@ -81,7 +81,9 @@ def new_chunk(places: Ints, first_order: int, model: Model) -> Chunk:
 
 
 @inner
-def _expose(model: Model, policy: Policy, detector: Detector, chunk: Chunk, last_cycle: int) -> int:
+def _expose(
+    model: Model, policy: PolicySettings, detector: Detector, chunk: Chunk, last_cycle: int
+) -> int:
     """Run cycles until there is a reason not to, and return it."""
     belief, tracker, progress, bins = chunk.belief, chunk.tracker, chunk.progress, model.bins
     state, track, transient = belief.state[0], tracker.state[0], chunk.transient
@@ -107,7 +109,7 @@ def _expose(model: Model, policy: Policy, detector: Detector, chunk: Chunk, last
             reason = _EXPOSURE_SPENT
             break
         closes = gate + min(gate_bins, last_armed - opens)
-        end = min(first_photon(transient, gate, tracker.stream), closes)
+        end = min(first_photon(transient, gate, tracker.rng), closes)
         detected = end < closes
         record(belief, tracker, gate, end, detected)
         now = opens + end - gate + detected * (detector.dead_bins + 1)
@@ -127,8 +129,8 @@ def _expose(model: Model, policy: Policy, detector: Detector, chunk: Chunk, last
 def _start_pixel(rules: Rules, binned: BinnedScene, around: Surroundings, chunk: Chunk) -> None:
     (pixels, row, column, order), belief = around, chunk.belief
     visit = pixels[row, column].visits if order == END_OF_SCAN else 0
-    stream_number = (visit << 40) + row * pixels.shape[1] + column
-    seed_stream(chunk.tracker.stream, rules.policy.seed, stream_number)
+    visit_number = (visit << 40) + row * pixels.shape[1] + column
+    seed_rng(chunk.tracker.rng, rules.policy.seed, visit_number)
     set_prior(rules.model, rules.priors, around, belief.prior)
     start_belief(rules.model, chunk.counts[chunk.progress[FINISHED]], belief.prior, belief)
     start_tracking(belief, chunk.tracker)

@@ -120,10 +120,10 @@ def look_at(binned: BinnedScene, transient: Transient, row: int, column: int) ->
 
 
 @inline
-def first_photon(transient: Transient, gate: int, stream: Array) -> int:
+def first_photon(transient: Transient, gate: int, rng: Array) -> int:
     """The unwrapped bin of the first photon from a gate on; a period later if there is none."""
     bins, before = len(transient.rates), transient.before
-    wait = exponential(stream) * before[np.uintp(bins + 1)]
+    wait = exponential(rng) * before[np.uintp(bins + 1)]
     if wait >= bins:
         return gate + bins
     target, skipped = before[np.uintp(gate)] + wait, 0

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.acquisition.control import Control
-from lidarctl.inference.policies.pace import Pace, Report, folded
+from lidarctl.inference.policies.pace import Pace, Report, updated_pace
 from lidarctl.model.devices import DetectorMode
 from lidarctl.model.errors import DeviceError, TransientDeviceError
 
@@ -47,7 +47,7 @@ class Operation:
         self._busy = "tcspc"
 
     def report(self, report: Report) -> None:
-        self.pace = folded(self.pace, report)
+        self.pace = updated_pace(self.pace, report)
 
     @contextlib.contextmanager
     def addressing(self, role: str) -> Iterator[None]:

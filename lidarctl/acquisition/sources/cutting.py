@@ -114,7 +114,7 @@ class Cutter:
         )
         counts = np.empty((len(places), 3, setup.timing.bins), np.uint32)
         pulses, codes = self._photons_until(int(edges[-1]))
-        scratch = new_scratch(setup.timing.bins, setup.stream, len(pulses))
+        scratch = new_scratch(setup.timing.bins, setup.rng, len(pulses))
         if not count_stroke(arming, pulses, codes, edges, scratch, counts):
             return "its photons did not keep to the gates that the delayer's divider should open"
         exposure_s = np.diff(edges) * setup.timing.period_s

@@ -23,7 +23,7 @@ class Setup:
     assumptions: Assumptions
     timing: Timing
     """Of the true period: else the last bin would be wider, and look like a surface."""
-    stream: Array
+    rng: Array
     """Random state, for spreading photons over their codes."""
     raw: RawRecorder | None = None
     slowdown: float = 0.0

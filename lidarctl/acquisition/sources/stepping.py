@@ -69,7 +69,7 @@ class StepSource(Source):
     def count(self, taken: Measurement, control: Control) -> Ints:
         setup = self._setup
         gate = setup.gate(taken.delay_ps)
-        counts = count_block(taken.data, setup.timing, setup.assumptions.dead_s, gate, setup.stream)
+        counts = count_block(taken.data, setup.timing, setup.assumptions.dead_s, gate, setup.rng)
         estimated = not isinstance(taken.data, TimeTags)
         blind = drop_blind_gates(counts, setup.timing, gate, estimated) if gate else 0.0
         if blind and not self._warned_of_blind_gates:

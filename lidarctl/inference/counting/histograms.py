@@ -57,11 +57,12 @@ def armed_by_balance(
     return np.asarray(pulses - periods * before[..., bins : bins + 1] - recent)
 
 
-def lost_pulses(photons: Ints, armed: Floats, usable: Array, doubt: float) -> float:
+def lost_pulses(photons: Ints, armed: Floats, usable: Array, sigma: float) -> float:
     """By how many the pulses were overstated, as a blind start of unknown length makes them.
 
     Late in a gate few passes are left, and such an error would make its front look like a return.
     Ambient photons are in proportion to the true armed counts, so the error is a line's intercept.
+    `sigma` is the error that is expected, in pulses.
     """
     lost, clear = 0.0, usable
     for _ in range(_FIT_ROUNDS):
@@ -79,6 +80,6 @@ def lost_pulses(photons: Ints, armed: Floats, usable: Array, doubt: float) -> fl
         weights = passes[clear]
         slope = -1 / weights
         slope -= slope @ weights / weights.sum()
-        score = slope @ photons[clear] - lost / doubt**2
-        lost += float(score / (slope**2 @ expected[clear] + 1 / doubt**2))
+        score = slope @ photons[clear] - lost / sigma**2
+        lost += float(score / (slope**2 @ expected[clear] + 1 / sigma**2))
     return lost

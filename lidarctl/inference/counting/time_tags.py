@@ -71,7 +71,7 @@ class Span(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    stream: Array
+    rng: Array
     """One uint64 of random state."""
     counts: Ints
     """`[DETECTIONS | ARMED | GATES, bin]`."""
@@ -79,8 +79,8 @@ class Scratch(NamedTuple):
     """The armed bins up to each photon and up to the end, as far as there is room."""
 
 
-def new_scratch(bins: int, stream: Array, photons: int = 0) -> Scratch:
-    return Scratch(stream, np.zeros((3, bins), np.int64), np.empty(photons + 1, np.int64))
+def new_scratch(bins: int, rng: Array, photons: int = 0) -> Scratch:
+    return Scratch(rng, np.zeros((3, bins), np.int64), np.empty(photons + 1, np.int64))
 
 
 @functools.lru_cache(1024)
@@ -105,16 +105,17 @@ def arming_for(timing: Timing, resolution_s: float, dead_s: float, gate: Gate | 
 def count_span(arming: Arming, pulses: Ints, codes: Array, span: Span, scratch: Scratch) -> None:
     """Fill the scratch from the photons of a span of pulses.
 
-    Inside, a period begins as the gate opens.
+    Positions in here are relative to the gate's opening. Each cycle marks +1 where it was armed and
+    −1 after its photon, in `armed_steps`; their running sum is the armed counts.
     """
-    stream, counts, waited = scratch.stream, scratch.counts, 0
+    rng, counts, waited = scratch.rng, scratch.counts, 0
     bins, divider, origin = counts.shape[1], arming.divider, max(arming.gate_bin, 0)
     dead_pulses = int(arming.dead_bins // bins)
     dead_rest = arming.dead_bins - dead_pulses * bins
     base = span.first - 2 * divider + (span.phase - span.first) % divider
-    per_gate, steps, whole_periods = 1 / divider, counts[ARMED], 0
+    per_gate, armed_steps, whole_periods = 1 / divider, counts[ARMED], 0
     for t in range(bins):
-        counts[DETECTIONS, t] = steps[t] = counts[GATES, t] = 0
+        counts[DETECTIONS, t] = armed_steps[t] = counts[GATES, t] = 0
     # A photon may have come just before the start.
     pulse, position = span.first - (origin > 0), float((bins - origin) % bins)
     for i in range(len(pulses) + 1):
@@ -133,7 +134,7 @@ def count_span(arming: Arming, pulses: Ints, codes: Array, span: Span, scratch: 
             pulse, position = pulses[i], codes[i] * arming.bins_per_code
             if position >= bins:
                 pulse, position = pulse + 1, position % bins
-            position += uniform(stream) * min(arming.bins_per_code, bins - position)
+            position += uniform(rng) * min(arming.bins_per_code, bins - position)
         early = position < origin
         pulse, position = pulse - early, position - origin + early * bins
         last, periods, seen = min(int(position), bins - 1), pulse - ready_pulse, i < len(pulses)
@@ -146,17 +147,17 @@ def count_span(arming: Arming, pulses: Ints, codes: Array, span: Span, scratch: 
                 last, seen = bins - 1, False
         if known and periods * bins + last >= ready:
             whole_periods += periods
-            steps[np.uintp(ready)] += 1
+            armed_steps[np.uintp(ready)] += 1
             counts[GATES, np.uintp(ready)] += 1
             counts[DETECTIONS, np.uintp(last + origin - bins * (last + origin >= bins))] += seen
             if last + 1 < bins:
-                steps[np.uintp(last + 1)] -= 1
+                armed_steps[np.uintp(last + 1)] -= 1
             waited += periods * arming.open_bins + min(last + 1, arming.open_bins) - ready
         if i < len(scratch.waited):
             scratch.waited[i] = waited
     for t in range(bins):
-        whole_periods += steps[t]
-        steps[t] = whole_periods
+        whole_periods += armed_steps[t]
+        armed_steps[t] = whole_periods
     if arming.gate_bin >= 0:
         _turn_to_gate(arming, counts)
 
@@ -165,7 +166,7 @@ def count_span(arming: Arming, pulses: Ints, codes: Array, span: Span, scratch: 
 def _turn_to_gate(arming: Arming, counts: Ints) -> None:
     """Put the armed counts in their own bins, and keep only what the gate makes usable."""
     bins, origin, gates = counts.shape[1], arming.gate_bin, counts[ARMED, 0]
-    for t in range(bins):
+    for t in range(bins):  # The row of gates serves as scratch space for this rotation.
         counts[GATES, t] = counts[ARMED, t - origin + bins * (t < origin)]
     for t in range(bins):
         counts[ARMED, t], counts[GATES, t] = counts[GATES, t] * arming.usable[t], 0
@@ -174,7 +175,7 @@ def _turn_to_gate(arming: Arming, counts: Ints) -> None:
 
 
 def count_block(
-    data: TimeTags | Histogram, timing: Timing, dead_s: float, gate: Gate | None, stream: Array
+    data: TimeTags | Histogram, timing: Timing, dead_s: float, gate: Gate | None, rng: Array
 ) -> Ints:
     """`[detections | armed | gates, bin]` of a measurement; `gate` is None when free-running.
 
@@ -182,7 +183,7 @@ def count_block(
     pulses being exact.
     """
     arming = arming_for(timing, data.resolution_s, dead_s, gate)
-    pulses, scratch = data.elapsed_s / timing.period_s, new_scratch(timing.bins, stream)
+    pulses, scratch = data.elapsed_s / timing.period_s, new_scratch(timing.bins, rng)
     counts = scratch.counts
     if isinstance(data, TimeTags):
         first = 0

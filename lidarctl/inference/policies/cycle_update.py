@@ -14,7 +14,7 @@ from lidarctl.inference.counting.counts import ARMED, DETECTIONS, GATES, total_o
 from lidarctl.inference.model import Model, sharpness_of
 from lidarctl.inference.posterior.ambient import fit_ambient
 from lidarctl.inference.posterior.belief import MASS, MAX_LEVELS, SIGNAL, Belief
-from lidarctl.inference.posterior.likelihood import set_block, sum_blocks
+from lidarctl.inference.posterior.likelihood import set_group, sum_groups
 from lidarctl.inference.simd import LANES, aligned_zeros, load, padded, store
 from lidarctl.model.arrays import Array, Floats32, Ints
 from lidarctl.model.jit import inline, inner
@@ -38,7 +38,7 @@ _STATE = np.dtype(
         ("last_live", "i8"),
         ("live_from", "i8"),  # Nor are the depths outside live_from to live_to.
         ("live_to", "i8"),
-        ("drawn_block", "i8"),  # Where the last Thompson draw fell.
+        ("drawn_group", "i8"),  # Where the last Thompson draw fell.
         ("loss", "f8"),  # The rate a bin at which a gate is taken to be lost to other light.
         ("survival", "f8"),  # e^−loss.
     ]
@@ -50,7 +50,7 @@ class Tracker(NamedTuple):
 
     state: Array
     """One record."""
-    stream: Array
+    rng: Array
     """Random state."""
     armed_steps: Ints
     """Differences from bin to bin of the armed counts that are not yet in the belief."""
@@ -66,7 +66,7 @@ def new_tracker(model: Model) -> Tracker:
     depths = padded(model.bins)
     return Tracker(
         state=np.zeros(1, _STATE),
-        stream=np.zeros(1, np.uint64),
+        rng=np.zeros(1, np.uint64),
         armed_steps=np.zeros(model.bins + 1, np.int64),
         factors=aligned_zeros(MAX_LEVELS * 3 * (len(model.taps) + 2 * LANES)),
         detectability=aligned_zeros(MAX_LEVELS),
@@ -140,8 +140,8 @@ def follow_rebuild(model: Model, belief: Belief, tracker: Tracker, with_weights:
         for k in range(state.levels):
             signal = belief.levels[SIGNAL, k]
             tracker.detectability[k] = signal / (signal + noise)
-        for block in range(len(belief.depth_prior) // LANES):
-            _weigh_block(belief, tracker, block)
+        for group in range(len(belief.depth_prior) // LANES):
+            _weigh_group(belief, tracker, group)
 
 
 @inner
@@ -164,14 +164,14 @@ def _tabulate_factors(model: Model, belief: Belief, factors: Floats32) -> None:
 
 
 @inline
-def _weigh_block(belief: Belief, tracker: Tracker, block: int) -> None:
+def _weigh_group(belief: Belief, tracker: Tracker, group: int) -> None:
     track, weighted = tracker.state[0], simd.splat(0.0)
     for k in range(track.first_live, track.last_live + 1):
         simd.keep_rolled()
-        value = load(belief.joint, (block * belief.state[0].levels + k) * LANES)
+        value = load(belief.joint, (group * belief.state[0].levels + k) * LANES)
         weighted = weighted + value * tracker.detectability[np.uintp(k)]
-    store(tracker.weighted, block * LANES, weighted)
-    tracker.weighted[np.uintp(len(belief.depth_prior) + block)] = simd.total(weighted)
+    store(tracker.weighted, group * LANES, weighted)
+    tracker.weighted[np.uintp(len(belief.depth_prior) + group)] = simd.total(weighted)
 
 
 @inner
@@ -196,7 +196,7 @@ def _rescale(belief: Belief, tracker: Tracker) -> None:
             # Adding and removing a little turns what would be denormal into zero.
             store(values, place, load(values, place) * scale + _TINY - _TINY)
     state.no_return = min(state.no_return * scale, _LARGEST_ODDS)
-    sum_blocks(belief)
+    sum_groups(belief)
 
 
 @inline
@@ -226,8 +226,8 @@ def update(
         first = max(gate - last_tap, track.live_from)
         last = min(end - model.first_tap, track.live_to)
         if first <= last:
-            for block in range(first >> 4, (last >> 4) + 1):
-                d = block * LANES
+            for group in range(first >> 4, (last >> 4) + 1):
+                d = group * LANES
                 opened = min(d - gate + last_tap + LANES, taps + LANES)
                 closed = max(d - end + last_tap + LANES, 0) + closing
                 floor = load(belief.depth_prior, d) * _TINY
@@ -239,11 +239,11 @@ def update(
                     value = load(joint, place) * factor + floor
                     store(joint, place, value)
                     mass = mass + value
-                set_block(belief, block, mass)
+                set_group(belief, group, mass)
                 if with_weights:
-                    _weigh_block(belief, tracker, block)
+                    _weigh_group(belief, tracker, group)
         gate, end = gate - model.bins, end - model.bins
-    sum_blocks(belief)
+    sum_groups(belief)
     if not _SMALLEST_SUM < state.surface < _LARGEST_SUM:
         _rescale(belief, tracker)
     if track.cycles % _CYCLES_PER_PRUNING == 0:

@@ -24,7 +24,7 @@ from lidarctl.inference.posterior.peak import (
     wrap,
 )
 from lidarctl.inference.random_numbers import uniform
-from lidarctl.inference.rules import FIXED, FREE_RUNNING, FUNCTION, SEARCH, UNIFORM, Policy
+from lidarctl.inference.rules import FIXED, FREE_RUNNING, FUNCTION, SEARCH, UNIFORM, PolicySettings
 from lidarctl.inference.simd import LANES, load, store
 from lidarctl.model.arrays import Floats
 from lidarctl.model.jit import inline, inner
@@ -56,21 +56,21 @@ def search(model: Model, belief: Belief, tracker: Tracker, earliest: int, dead_b
     """The first depth to watch that gives the highest score for the time that its cycle takes.
 
     `earliest` is the first that needs no waiting. The response is the chance of still being armed,
-    an exponential, so running sums give all scores. Blocks are searched first, then bins.
+    an exponential, so running sums give all scores. Groups are searched first, then bins.
     """
     bins, weighted, work = model.bins, tracker.weighted, belief.work
     state, track, depths = belief.state[0], tracker.state[0], len(belief.depth_prior)
-    blocks, sums = depths // LANES, len(weighted) - depths
+    groups, sums = depths // LANES, len(weighted) - depths
     ambient, survival = track.loss, track.survival
     cycle_bins = min(1 / ambient, bins) + dead_bins * min(state.ambient * bins, 1.0)
-    lanes, half_block = simd.lane_numbers(0.0), ((survival * survival) ** 2) ** 2
+    lanes, half_group = simd.lane_numbers(0.0), ((survival * survival) ** 2) ** 2
     fresh = 1 - simd.first(simd.exp(simd.splat(-ambient * bins)))
     # With U the decayed sum up to the period's end, that over a whole period ahead of i is
     # (1 − r^n)·U[i] + r^(n − i)·U[0].
     ahead, carried = 0.0, simd.exp((lanes - LANES) * (ambient * LANES))
     for start in range(sums - LANES, -1, -LANES):
         simd.keep_rolled()
-        reach = simd.decayed_sum_ahead(load(weighted, depths + start), half_block * half_block)
+        reach = simd.decayed_sum_ahead(load(weighted, depths + start), half_group * half_group)
         reach = reach + carried * ahead
         store(work, start, reach)
         ahead = simd.first(reach)
@@ -84,21 +84,26 @@ def search(model: Model, belief: Belief, tracker: Tracker, earliest: int, dead_b
         rate = _per_time(reach, place + (LANES - 1 - earliest), bins, cycle_bins)
         store(work, sums + start, simd.minimum(rate, (bins - place) * 1e30))  # Never the padding.
     best = largest_of(work, sums, 2 * sums) - sums
-    ahead = work[wrap(best + 2, blocks)] * half_block
-    for i in range(2, -1, -1):  # The best block and its neighbours, from the far end.
-        d = wrap(best - 1 + i, blocks) * LANES
+    ahead = work[wrap(best + 2, groups)] * half_group
+    for i in range(2, -1, -1):  # The best group and its neighbours, from the far end.
+        d = wrap(best - 1 + i, groups) * LANES
         carried = simd.exp(simd.minimum(lanes - min(bins - d, LANES), 0.0) * ambient)
         reach = simd.decayed_sum_ahead(load(weighted, d), survival) * fresh + carried * ahead
         rate = _per_time(reach, lanes + (d - earliest), bins, cycle_bins)
         store(work, i * LANES, simd.minimum(rate, (bins - d - lanes) * 1e30))
         ahead = simd.first(reach)
     choice = largest_of(work, 0, 3 * LANES)
-    return wrap(best - 1 + choice // LANES, blocks) * LANES + choice % LANES
+    return wrap(best - 1 + choice // LANES, groups) * LANES + choice % LANES
 
 
 @inline
 def next_gate(
-    model: Model, policy: Policy, belief: Belief, tracker: Tracker, ready: int, dead_bins: int
+    model: Model,
+    policy: PolicySettings,
+    belief: Belief,
+    tracker: Tracker,
+    ready: int,
+    dead_bins: int,
 ) -> int:
     """The bin at which the next cycle opens, on a rig whose detector recovers at bin `ready`."""
     state, track = belief.state[0], tracker.state[0]
@@ -110,32 +115,32 @@ def next_gate(
         return ready
     if policy.gating == UNIFORM:
         return spread_evenly(track.cycles, model.bins)
-    if policy.gating == SEARCH and state.ambient > 0 and uniform(tracker.stream) > _EXPLORE_SHARE:
+    if policy.gating == SEARCH and state.ambient > 0 and uniform(tracker.rng) > _EXPLORE_SHARE:
         earliest = wrap(ready + policy.lead_bins, model.bins)
         target = search(model, belief, tracker, earliest, dead_bins)
     else:
-        target = draw_depth(belief, tracker.stream, track.drawn_block)
-        track.drawn_block = target >> 4
+        target = draw_depth(belief, tracker.rng, track.drawn_group)
+        track.drawn_group = target >> 4
     return wrap(target - policy.lead_bins, model.bins)
 
 
 @inline
-def looks_done(model: Model, policy: Policy, belief: Belief) -> bool:
+def looks_done(model: Model, policy: PolicySettings, belief: Belief) -> bool:
     """A quick test on the running posterior. `is_done` then decides on the result itself."""
     state, depths = belief.state[0], len(belief.depth_prior)
     everything = state.surface + state.no_return
-    block = largest_of(belief.mass, depths, len(belief.mass))
+    group = largest_of(belief.mass, depths, len(belief.mass))
     doubt = policy.stop_below or model.doubt
     if policy.stop_on_entropy and policy.stop_below:
         # Entropy is at least −log2 of the largest probability.
-        if max(belief.mass[block], state.no_return) < everything * 2.0**-policy.stop_below:
+        if max(belief.mass[group], state.no_return) < everything * 2.0**-policy.stop_below:
             return False
         return entropy_bits(model, belief) < policy.stop_below
     needed = (1 - doubt) * everything
     if state.no_return >= needed:
         return True
-    if belief.mass[block] * (math.ceil(2 * half_window(model) / LANES) + 1) < needed:
+    if belief.mass[group] * (math.ceil(2 * half_window(model) / LANES) + 1) < needed:
         return False
-    start = (block - depths) * LANES
+    start = (group - depths) * LANES
     centre = centre_of_peak(model, belief, largest_of(belief.mass, start, start + LANES))
     return mass_near(model, belief, centre) >= 1 - doubt

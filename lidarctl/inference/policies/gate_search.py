@@ -34,26 +34,26 @@ def gate_scores(probability: Array, spectra: Array) -> Floats:
 
 
 @inline
-def draw_depth(belief: Belief, stream: Array, last_block: int) -> int:
-    """A Thompson draw from the posterior: first a block, then a bin in the block."""
+def draw_depth(belief: Belief, rng: Array, last_group: int) -> int:
+    """A Thompson draw from the posterior: first a group, then a bin in the group."""
     state, running = belief.state[0], belief.running
-    for_block, for_lane = two_uniforms(stream)
-    target, block = for_block * np.float32(state.surface), last_block
-    # Mostly it is the last block again. As a branch, the processor can run ahead on that guess.
-    if not (block > 0 and running[np.uintp(block - 1)] < target <= running[np.uintp(block)]):
-        block = 0
+    for_group, for_lane = two_uniforms(rng)
+    target, group = for_group * np.float32(state.surface), last_group
+    # Mostly it is the last group again. As a branch, the processor can run ahead on that guess.
+    if not (group > 0 and running[np.uintp(group - 1)] < target <= running[np.uintp(group)]):
+        group = 0
         for start in range(0, len(running), LANES):
             simd.keep_rolled()
-            block += simd.first_at_least(load(running, start), target)
-    sums = simd.running_sum(load(belief.mass, block * LANES))
+            group += simd.first_at_least(load(running, start), target)
+    sums = simd.running_sum(load(belief.mass, group * LANES))
     lane = simd.first_at_least(sums, simd.last_everywhere(sums) * for_lane)
-    return int(block * LANES + lane)
+    return int(group * LANES + lane)
 
 
 @kernel
-def draw_from_posterior(belief: Belief, stream: Array) -> int:
+def draw_from_posterior(belief: Belief, rng: Array) -> int:
     """`draw_depth`, for callers outside kernels."""
-    return draw_depth(belief, stream, 0)
+    return draw_depth(belief, rng, 0)
 
 
 @kernel

@@ -7,7 +7,7 @@ import numpy as np
 
 from lidarctl.inference.counting.time_tags import Gate
 from lidarctl.inference.model import Model
-from lidarctl.inference.rules import Policy
+from lidarctl.inference.rules import PolicySettings
 from lidarctl.model.arrays import Floats
 from lidarctl.model.timing import Timing
 
@@ -51,7 +51,7 @@ class Assumptions:
         """The least divider that keeps the photons down to this rate, if the delayer has it."""
         enough = (d for d in range(1, 1000) if filled / self.cycle_s(filled, d) <= most_hz)
         divider = next(enough, 1)
-        # GateTable that outlast the dead time are all armed, however wrongly that was declared.
+        # Gates spaced beyond the dead time are all armed, even if that was declared a little low.
         safe = math.ceil(self.dead_s / self.period_s + 1.01)
         affordable_s = _SAFE_DIVIDER_COST * self.cycle_s(filled, divider)
         if divider < safe and self.cycle_s(filled, safe) < affordable_s:
@@ -62,7 +62,7 @@ class Assumptions:
 class GateTable:
     """The delay for a gate in each bin, whether the delayer reaches it, and what it sees."""
 
-    def __init__(self, model: Model, policy: Policy, assumptions: Assumptions) -> None:
+    def __init__(self, model: Model, policy: PolicySettings, assumptions: Assumptions) -> None:
         self.assumptions, self._model, width_s = assumptions, model, model.bin_width_s
         self.lead_bins = policy.lead_bins + math.ceil(assumptions.ringing_s / width_s)
         self.delays_ps = [assumptions.delay_ps(g * width_s) for g in range(model.bins)]

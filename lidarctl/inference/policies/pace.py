@@ -1,4 +1,4 @@
-"""How fast the rig is. Sources report what they see, and `folded` alone makes estimates of it."""
+"""How fast the rig is. Sources report what they see, and only `updated_pace` estimates it."""
 
 from dataclasses import dataclass, replace
 
@@ -52,7 +52,7 @@ _MEMORY = {"measurement_s": 4, "gate_change_s": 4, "planning_s": 4, "restart_s":
 """The fields that are noisy, and over how many reports each is averaged."""
 
 
-def folded(pace: Pace, report: Report) -> Pace:
+def updated_pace(pace: Pace, report: Report) -> Pace:
     """The estimate after one more report."""
     seen = {k: v for k, v in vars(report).items() if v is not None and k != "afresh"}
     for name in seen.keys() & _MEMORY if not report.afresh else ():

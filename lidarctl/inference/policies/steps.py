@@ -18,12 +18,7 @@ from lidarctl.inference.policies.gates import GateTable
 from lidarctl.inference.policies.pace import Pace
 from lidarctl.inference.posterior.belief import SIGNAL
 from lidarctl.inference.posterior.evidence import poisson_nats
-from lidarctl.inference.rules import (
-    FIXED,
-    FREE_RUNNING,
-    SEARCH,
-    UNIFORM,
-)
+from lidarctl.inference.rules import FIXED, FREE_RUNNING, SEARCH, UNIFORM
 from lidarctl.inference.simd import LANES
 from lidarctl.model.arrays import Array
 

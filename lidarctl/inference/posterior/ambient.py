@@ -10,13 +10,13 @@ from lidarctl.inference.counting.counts import ARMED, DETECTIONS
 from lidarctl.inference.model import Model
 from lidarctl.inference.posterior.belief import MASS, Belief
 from lidarctl.inference.posterior.likelihood import rebuild
-from lidarctl.inference.posterior.masking import STRAY, is_masked, unmask
+from lidarctl.inference.posterior.masking import EXCESS_OUTSIDE, is_masked, unmask
 from lidarctl.inference.posterior.peak import largest_of, share_under_pulse, sum_under_pulse, wrap
 from lidarctl.model.jit import inner
 
 _SETTLED_SIGMAS = 0.15  # A change of the level by less of its own error is not worth a rebuild.
-_STRAY_SIGMAS = 2.5  # Low, since masking a quiet stretch by mistake costs only a few photons.
-_STRAY_ROUNDS = 3  # A strong return hides a weaker one until it has been masked.
+_EXCESS_SIGMAS = 2.5  # Low, since masking a quiet stretch by mistake costs only a few photons.
+_EXCESS_ROUNDS = 3  # A strong return hides a weaker one until it has been masked.
 _SPILL_BINS = 2  # A strong return spills this far past the taps.
 _CONTRADICTION_CHI2 = 6
 """Clouds move. Counts that differ this much from the prior's level halve that level's weight."""
@@ -37,11 +37,11 @@ def _totals(belief: Belief) -> tuple[float, float]:
 
 
 @inner
-def _mask_stray_light(model: Model, belief: Belief) -> None:
+def _mask_excess_outside(model: Model, belief: Belief) -> None:
     """Mask the stretches outside the range window that hold more than ambient light."""
-    unmask(belief, STRAY)
+    unmask(belief, EXCESS_OUTSIDE)
     length = len(model.taps)
-    for _ in range(_STRAY_ROUNDS):
+    for _ in range(_EXCESS_ROUNDS):
         all_photons, all_armed = _totals(belief)
         for start in range(0, model.bins, length // 2 + 1):
             photons = armed = 0
@@ -50,10 +50,10 @@ def _mask_stray_light(model: Model, belief: Belief) -> None:
                     photons += belief.counts[DETECTIONS, t]
                     armed += belief.counts[ARMED, t]
             expected = armed * all_photons / max(all_armed, 1.0)
-            if photons > expected + _STRAY_SIGMAS * math.sqrt(expected) + 1:
-                belief.state[0].masked |= STRAY
+            if photons > expected + _EXCESS_SIGMAS * math.sqrt(expected) + 1:
+                belief.state[0].masked |= EXCESS_OUTSIDE
                 for t in range(start, min(start + length, model.bins)):
-                    belief.mask[t] |= STRAY * (model.allowed[t] == 0)
+                    belief.mask[t] |= EXCESS_OUTSIDE * (model.allowed[t] == 0)
 
 
 @inner
@@ -91,7 +91,7 @@ def fit_ambient(model: Model, belief: Belief, rounds: int, from_scratch: bool) -
     """
     state, depths = belief.state[0], len(belief.depth_prior)
     if model.allowed_bins < model.bins:
-        _mask_stray_light(model, belief)
+        _mask_excess_outside(model, belief)
     totals, first = _totals(belief), from_scratch or state.ambient == 0
     if first:
         state.bright = False

@@ -28,7 +28,7 @@ _STATE = np.dtype(
 
 
 class Belief(NamedTuple):
-    """The posterior is not normalised. Its depths are padded to whole blocks of `LANES`."""
+    """The posterior is not normalised. Its depths are padded to whole groups of `LANES` bins."""
 
     state: Array
     """One record."""
@@ -45,11 +45,11 @@ class Belief(NamedTuple):
     no_signal_photon: Floats
     """`[level, tap]`: the chance that one return puts no photon in that bin of the pulse."""
     joint: Floats32
-    """The posterior over depth and signal level: `[block, level, lane]`, flattened."""
+    """The posterior over depth and signal level: `[group, level, lane]`, flattened."""
     mass: Floats32
-    """The posterior over depth: `joint` summed over levels, followed by its sum in each block."""
+    """The posterior over depth: `joint` summed over levels, followed by its sum in each group."""
     running: Floats32
-    """The running sum of the blocks' masses."""
+    """The running sum of the groups' masses."""
     work: Floats32
     fine: Floats
     """These two are scratch space."""

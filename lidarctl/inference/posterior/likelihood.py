@@ -37,13 +37,13 @@ def _tabulate(model: Model, belief: Belief, log_gains: int) -> None:
 
 
 @inline
-def set_block(belief: Belief, block: int, mass: Any) -> None:
-    store(belief.mass, block * LANES, mass)
-    belief.mass[np.uintp(len(belief.depth_prior) + block)] = simd.total(mass)
+def set_group(belief: Belief, group: int, mass: Any) -> None:
+    store(belief.mass, group * LANES, mass)
+    belief.mass[np.uintp(len(belief.depth_prior) + group)] = simd.total(mass)
 
 
 @inline
-def sum_blocks(belief: Belief) -> None:
+def sum_groups(belief: Belief) -> None:
     depths, so_far = len(belief.depth_prior), simd.splat(0.0)
     for start in range(0, len(belief.running), LANES):
         simd.keep_rolled()
@@ -118,7 +118,7 @@ def rebuild(model: Model, belief: Belief) -> None:
         belief.levels[MASS, k] = simd.total(at_level)
     for d in range(0, depths, LANES):
         simd.keep_rolled()
-        set_block(belief, d // LANES, load(belief.mass, d))
-    sum_blocks(belief)
+        set_group(belief, d // LANES, load(belief.mass, d))
+    sum_groups(belief)
     odds = state.no_return_prior / (1 - state.no_return_prior)
     state.no_return = odds * math.exp(min(-float(top), _MOST_NATS))

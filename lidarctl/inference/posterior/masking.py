@@ -11,10 +11,10 @@ from lidarctl.inference.posterior.belief import Belief
 from lidarctl.inference.posterior.peak import wrap
 from lidarctl.model.jit import inline, inner
 
-OUTSIDE_WINDOW, OTHER_SURFACE, STRAY = 1, 2, 4
+OUTSIDE_WINDOW, OTHER_SURFACE, EXCESS_OUTSIDE = 1, 2, 4
 """Why a bin is masked: a surface just outside the range window, the pixel's other surface, or
 more light than ambient farther outside the window."""
-ANY_REASON = OUTSIDE_WINDOW | OTHER_SURFACE | STRAY
+ANY_REASON = OUTSIDE_WINDOW | OTHER_SURFACE | EXCESS_OUTSIDE
 _PRIOR_LEFT = 1e-6  # Not 0, or a narrow window could be left with no hypothesis.
 _SKIRT_SIGMAS = 0.2  # How much wider the mask is, for each factor of e in the signal.
 
@@ -45,9 +45,9 @@ def look_for(belief: Belief, sought: int) -> None:
     state.sought, state.no_return_prior = sought, expected.no_return
     for d in range(len(prior)):
         prior[d] = belief.prior.depths[sought, d]
-    if state.masked & ~STRAY:
+    if state.masked & ~EXCESS_OUTSIDE:
         for d in range(len(belief.mask)):
-            if belief.mask[d] & ~STRAY:
+            if belief.mask[d] & ~EXCESS_OUTSIDE:
                 prior[d] *= _PRIOR_LEFT
 
 

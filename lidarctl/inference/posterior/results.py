@@ -4,6 +4,9 @@ import numpy as np
 
 from lidarctl.model.arrays import Array
 
+LIKELY, FOUND = 0.5, 0.9
+"""The probabilities above which a result counts as likely, and as settled for its neighbours."""
+
 PIXEL = np.dtype(
     [
         ("depth_m", "<f8"),

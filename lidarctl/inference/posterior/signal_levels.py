@@ -7,14 +7,7 @@ pulse. It begins at the weakest signal that the exposure cap could reveal.
 import math
 
 from lidarctl.inference.model import Model, sharpness_of
-from lidarctl.inference.posterior.belief import (
-    FLAT_CUT,
-    MASS,
-    MAX_LEVELS,
-    SIGNAL,
-    WEIGHT,
-    Belief,
-)
+from lidarctl.inference.posterior.belief import FLAT_CUT, MASS, MAX_LEVELS, SIGNAL, WEIGHT, Belief
 from lidarctl.model.jit import inner
 
 _STRONGEST_USUAL = 1.0

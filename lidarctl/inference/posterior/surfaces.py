@@ -31,11 +31,11 @@ from lidarctl.inference.posterior.peak import (
     sum_under_pulse,
 )
 from lidarctl.inference.posterior.prior import FIRST, SECOND
+from lidarctl.inference.posterior.results import FOUND, LIKELY
 from lidarctl.inference.posterior.signal_levels import SATURATING, believed_signal
 from lidarctl.model.arrays import Array
 from lidarctl.model.jit import inner, kernel
 
-_LIKELY, _FOUND = 0.5, 0.9  # Probabilities.
 _AMBIENT_ROUNDS, _FIT_ROUNDS = 4, 40
 _MOST_OUTSIDE = 2  # Surfaces just outside the range window: one before it, and one behind.
 _PILE_UP_SIGNAL = 0.5  # Photons a pulse. Below it, the two fits hardly depend on each other.
@@ -112,7 +112,7 @@ def _find(model: Model, belief: Belief, sought: int) -> Surface:
         if (
             attempt == _MOST_OUTSIDE
             or not outside
-            or share_under_pulse(model, belief, peak) < _LIKELY
+            or share_under_pulse(model, belief, peak) < LIKELY
         ):
             break
         mask_return(model, belief, position, signal, OUTSIDE_WINDOW)
@@ -152,14 +152,14 @@ def finish_pixel(model: Model, belief: Belief, results: Array, index: int) -> No
     first = _find(model, belief, FIRST)
     result.second_depth_m, result.second_confidence = math.nan, 0.0
     result.second_signal_per_pulse = 0.0
-    if model.surfaces == 2 and photons and first.absent < _LIKELY:
+    if model.surfaces == 2 and photons and first.absent < LIKELY:
         mask_return(model, belief, first.position, first.signal, OTHER_SURFACE)
         second = _find(model, belief, SECOND)
-        if second.confidence > _LIKELY:  # So far it has competed with the first for one posterior.
+        if second.confidence > LIKELY:  # So far it has competed with the first for one posterior.
             unmask(belief, OTHER_SURFACE)
             mask_return(model, belief, second.position, second.signal, OTHER_SURFACE)
             first = _find(model, belief, FIRST)
-        swap = second.confidence > _FOUND and _is_stronger(model, belief, second, first)
+        swap = second.confidence > FOUND and _is_stronger(model, belief, second, first)
         unsettled = 1 - max(second.confidence, second.absent) >= model.doubt
         sought = SECOND if 1 - first.confidence < model.doubt and (unsettled or swap) else FIRST
         if sought != state.sought:
@@ -172,7 +172,7 @@ def finish_pixel(model: Model, belief: Belief, results: Array, index: int) -> No
         if 1 - second.absent >= model.doubt:
             result.second_depth_m, result.second_confidence = second.depth_m, second.confidence
             result.second_signal_per_pulse = second.signal
-            if second.confidence > _FOUND and second.signal > first.signal:  # Equal within error.
+            if second.confidence > FOUND and second.signal > first.signal:  # Equal within error.
                 mean = (first.signal + second.signal) / 2
                 result.signal_per_pulse, result.second_signal_per_pulse = mean, mean
     else:

@@ -8,7 +8,8 @@ import math
 
 from lidarctl.inference.model import Model
 from lidarctl.inference.posterior.prior import FIRST, Prior
-from lidarctl.inference.priors.surroundings import FOUND, LIKELY, Surroundings, neighbour, order_at
+from lidarctl.inference.posterior.results import FOUND, LIKELY
+from lidarctl.inference.priors.surroundings import Surroundings, neighbour, order_at
 from lidarctl.model.arrays import Floats
 from lidarctl.model.jit import inner
 

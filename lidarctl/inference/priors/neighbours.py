@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lidarctl.inference.model import Model
+from lidarctl.inference.posterior.results import LIKELY
 from lidarctl.inference.priors.density import ROOT_TWO_PI
 from lidarctl.inference.priors.surroundings import (
-    LIKELY,
     Surroundings,
     heading,
     neighbour,

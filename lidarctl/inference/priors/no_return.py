@@ -2,15 +2,9 @@
 
 from lidarctl.inference.model import Model
 from lidarctl.inference.posterior.prior import FIRST, SECOND, Prior
+from lidarctl.inference.posterior.results import FOUND, LIKELY
 from lidarctl.inference.priors.density import add_gaussian
-from lidarctl.inference.priors.surroundings import (
-    FOUND,
-    LIKELY,
-    Surroundings,
-    neighbour,
-    order_at,
-    position_of,
-)
+from lidarctl.inference.priors.surroundings import Surroundings, neighbour, order_at, position_of
 from lidarctl.model.arrays import Floats
 from lidarctl.model.jit import inner
 

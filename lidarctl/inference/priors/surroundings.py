@@ -8,8 +8,6 @@ from lidarctl.model.jit import inline
 
 END_OF_SCAN = 2**31 - 1
 """As an order: later than every first visit. A second visit has it, and so sees every pixel."""
-FOUND, LIKELY = 0.9, 0.5
-"""The probabilities above which a neighbour's result counts as certain, and as likely."""
 SURFACE_SHARE = 0.75
 """Of the prior that is kept for the unexpected, the part for a surface. No return has the rest."""
 

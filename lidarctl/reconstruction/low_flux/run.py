@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from lidarctl.inference.counting.counts import ARMED, DETECTIONS, GATES
-from lidarctl.inference.posterior.results import unscanned
+from lidarctl.inference.posterior.results import LIKELY, unscanned
 from lidarctl.inference.priors.depth_map import DepthMap
 from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Array, Counts, Floats
@@ -18,7 +18,6 @@ from lidarctl.reconstruction.low_flux.second_surface import both_surfaces, secon
 from lidarctl.reconstruction.low_flux.sky import priors_with_sky
 from lidarctl.reconstruction.range_window import Crop, crop_for
 from lidarctl.reconstruction.saturation import cap_confidence, casts_shadow
-from lidarctl.storage.runs.accuracy import LIKELY
 from lidarctl.storage.runs.contents import Header
 
 LEVELS = "low_flux/levels"

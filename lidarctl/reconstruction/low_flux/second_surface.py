@@ -11,11 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from lidarctl.inference.posterior.results import LIKELY
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.reconstruction.binning import Histograms, pixel_of_entries
 from lidarctl.reconstruction.low_flux.estimator import FEWEST_POOLED, LowFluxModel
 from lidarctl.reconstruction.low_flux.sky import priors_with_sky
-from lidarctl.storage.runs.accuracy import LIKELY, SURE
+from lidarctl.storage.runs.accuracy import SURE
 
 _LEAST_NO_SECOND = 0.5  # The prior that a pixel has none, whatever the picture suggests.
 _FAINTEST_SHARE = 0.01  # Of the first's photons. Afterpulses and a pulse's tail reach as much.

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from lidarctl.inference.posterior.results import LIKELY
 from lidarctl.model.arrays import Array
 from lidarctl.model.errors import InputError
 from lidarctl.model.geometry import AXES, checked_axes
 from lidarctl.storage.config_file import to_toml
 from lidarctl.storage.files import PathLike, replacing, require_new, writing
-from lidarctl.storage.runs.accuracy import LIKELY
 from lidarctl.storage.runs.description import knows_angles
 from lidarctl.storage.runs.stored import StoredRun
 from lidarctl.storage.scales import robust_limits

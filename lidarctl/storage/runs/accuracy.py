@@ -4,7 +4,7 @@ import numpy as np
 
 from lidarctl.model.arrays import Array, Floats
 
-LIKELY, SURE = 0.5, 0.99  # The probabilities from which a result is reported, and called sure.
+SURE = 0.99  # The probability from which a result is called sure.
 WRONG_BEYOND_M = 0.045  # Three default bins of 100 ps, as is the default tolerance of a confidence.
 
 

@@ -1,8 +1,9 @@
 """A run in a few labelled lines, for the command line, the window and notebooks."""
 
+from lidarctl.inference.posterior.results import LIKELY
 from lidarctl.model.durations import duration
 from lidarctl.model.geometry import WHOLE_FRAME
-from lidarctl.storage.runs.accuracy import LIKELY, SURE
+from lidarctl.storage.runs.accuracy import SURE
 from lidarctl.storage.runs.contents import RecordingSource
 from lidarctl.storage.runs.stored import StoredRun
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from lidarctl.inference.counting.counts import ARMED, COUNT_NAMES, DETECTIONS, GATES
-from lidarctl.inference.posterior.results import MAP_NAMES
+from lidarctl.inference.posterior.results import LIKELY, MAP_NAMES
 from lidarctl.model.arrays import Array, Counts, Floats
 from lidarctl.model.config import Config
 from lidarctl.model.errors import InputError
@@ -16,7 +16,7 @@ from lidarctl.model.geometry import Grid
 from lidarctl.model.timing import Timing
 from lidarctl.storage.config_file import input_files
 from lidarctl.storage.runs import hdf5, journal
-from lidarctl.storage.runs.accuracy import LIKELY, SURE, depth_errors
+from lidarctl.storage.runs.accuracy import SURE, depth_errors
 from lidarctl.storage.runs.contents import Account, Header, Labels, notice
 
 

@@ -9,6 +9,7 @@ from lidarctl.inference.coarse import CoarseLikelihood
 from lidarctl.inference.model import Model
 from lidarctl.inference.open_pixels import CLOSED, Pool
 from lidarctl.inference.posterior.evidence import poisson_nats
+from lidarctl.inference.posterior.results import FOUND, LIKELY
 from lidarctl.inference.priors.pixel_prior import NEIGHBOURS_PRIOR
 from lidarctl.inference.rules import Rules
 from lidarctl.model.arrays import Array, Floats, Floats32
@@ -28,6 +29,7 @@ _NEEDED_NATS = 5.8
 """With neighbours to help, to reach `_USUAL_STOP`."""
 _USUAL_STOP = 0.005
 _ESCALATION = 0.35
+_DIM_UP_TO, _BRIGHT_FROM = 3, 25  # Ambient photons a period. Gates are scored for each class.
 BANDS = 10
 
 
@@ -135,10 +137,10 @@ def _ask_neighbours(
             elif other.order >= 0:
                 weight_of_all += weight
                 ambient += weight * other.ambient_per_ns
-                if other.confidence > 0.5:
+                if other.confidence > LIKELY:
                     half_width = (_SPREAD_M + _SPREAD_M_PER_PIXEL * distance) * per_m
                     _add_triangle(near, (other.depth_m * per_m + zero) % cells, half_width, weight)
-                    if other.second_confidence > 0.5:
+                    if other.second_confidence > LIKELY:
                         centre = (other.second_depth_m * per_m + zero) % cells
                         _add_triangle(near, centre, half_width, weight)
                     total += weight
@@ -180,15 +182,15 @@ def _is_lone_sky(rules: Rules, pixels: Array, pool: Pool, row: int, column: int)
     ):
         return False
     own = pool.results[slot]
-    seeks_second = own.confidence > 0.9 and math.isfinite(own.second_depth_m)
+    seeks_second = own.confidence > FOUND and math.isfinite(own.second_depth_m)
     if (own.second_confidence if seeks_second else own.confidence) > 0.7:
         return False
     for r in range(max(row - 1, 0), min(row + 2, pixels.shape[0])):
         for c in range(max(column - 1, 0), min(column + 2, pixels.shape[1])):
             other = pixels[r, c]
-            decided = max(other.confidence, other.no_return) > 0.9
+            decided = max(other.confidence, other.no_return) > FOUND
             if seeks_second:
-                decided = math.isnan(other.second_depth_m) or other.second_confidence > 0.9
+                decided = math.isnan(other.second_depth_m) or other.second_confidence > FOUND
             if other.order >= 0 and decided:
                 return False
     return True
@@ -259,7 +261,7 @@ def _weigh_pixel(
     ambient = prospects.ambient[slot] = (
         coarse.ambient[slot] if lit else nearby.ambient or usual.ambient
     )
-    kind = (ambient * model.bins > 3) + (ambient * model.bins > 25)
+    kind = (ambient * model.bins > _DIM_UP_TO) + (ambient * model.bins > _BRIGHT_FROM)
     share = (
         1e-4 if slot != usual.sky_slot and _is_lone_sky(rules, pixels, pool, row, column) else 1.0
     )

@@ -30,6 +30,7 @@ from lidarctl.inference.policies.sweeps.strokes import (
     plan_under_gate,
     route,
 )
+from lidarctl.inference.posterior.results import FOUND
 from lidarctl.inference.rules import FIXED, FREE_RUNNING, SEARCH, UNIFORM
 from lidarctl.model.arrays import Floats, Floats32
 
@@ -39,6 +40,7 @@ _BLOCK_OVERHEADS = 24
 """A block is at most this many times as long as what it costs to start one."""
 _AWAITED_SHARE = 0.35
 _FOUND_SHARE = 0.45
+_STEEPER = 1.1  # Candidate gates are scored as if ambient light were this much brighter.
 _RASTER_PASSES = 8
 _HELD_TURNS = 4
 
@@ -98,7 +100,7 @@ class Sweeping(ABC):
     def _weigh(self) -> None:
         open_pixels, model, assumptions = self._open, self._model, self._gates.assumptions
         recent = open_pixels.pixels[max(open_pixels.rows[0] - 8, 0) : self._rows[1], ::3]
-        sure = recent["confidence"] > 0.9
+        sure = recent["confidence"] > FOUND
         signals = recent["signal_per_pulse"][sure]
         lit = open_pixels.coarse.ambient[open_pixels.coarse.ambient > 0]
         filled = min(self._pace.filled, 0.999)
@@ -209,7 +211,7 @@ class AdaptiveStrokes(Sweeping):
         totals, cell_bins = prospects.totals.astype(np.float64), prospects.cell_bins
         ambient = prospects.total_ambient / np.maximum(totals.sum(axis=1), 1e-30)
         behind = np.arange(totals.shape[1]) * cell_bins
-        sight = np.exp(-np.outer(1.1 * ambient + 1e-5, behind)) * (behind <= self._seen_bins)
+        sight = np.exp(-np.outer(_STEEPER * ambient + 1e-5, behind)) * (behind <= self._seen_bins)
         scores = gate_scores(totals, response_spectrum(sight))
         scores -= scores.max() * ~gates.reachable[(behind - gates.lead_bins) % self._model.bins] / 2
         ring = np.concatenate([scores[-1:], scores, scores[:1]])

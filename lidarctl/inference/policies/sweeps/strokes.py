@@ -74,12 +74,7 @@ def _before(prospects: Prospects, slot: int, position: float) -> float:
 
 @inner
 def _weigh_options(
-    mechanics: Mechanics,
-    terms: Terms,
-    pool: Pool,
-    prospects: Prospects,
-    sheet: Sheet,
-    slot: int,
+    mechanics: Mechanics, terms: Terms, pool: Pool, prospects: Prospects, sheet: Sheet, slot: int
 ) -> None:
     """Depths are taken in bands, each seen √2 times less often than the one before."""
     loss, bands = prospects.ambient[slot] if terms.lead_bins else 0.0, prospects.bands
