@@ -8,7 +8,7 @@ import numpy as np
 from calibration.optical_setup import OpticalSetup
 from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, StepSkipped, rounded
 from calibration.photon_statistics import gaps_s, widened
-from lidarctl.acquisition.bench.checks import hold_off_doubts
+from lidarctl.acquisition.bench.checks import hold_off_warnings
 from lidarctl.model.arrays import Floats
 from lidarctl.model.devices import TimeTags
 
@@ -46,7 +46,7 @@ def measure_dead_time(setup: OpticalSetup) -> Outcome:
         )
     hold_off_s = setup.instruments.detector.hold_off_s
     declared_ns = max(hold_off_s * 1e9, setup.config.tcspc.dead_time_ns)
-    warnings = hold_off_doubts(setup.config, min(hold_off_s, dead_ns / 1e9))
+    warnings = hold_off_warnings(setup.config, min(hold_off_s, dead_ns / 1e9))
     if abs(dead_ns / declared_ns - 1) > 0.2:  # Then a setting is probably wrong.
         warnings.append(
             f"The settings imply {declared_ns:g} ns. Check the SPAD and detector.hold_off_ns."

@@ -12,9 +12,9 @@ from lidarctl.acquisition.bench.checks import (
     assume,
     check_frame_reach,
     check_sync_rate,
-    hold_off_doubts,
+    hold_off_warnings,
     out_of_reach,
-    rate_doubts,
+    rate_warnings,
     uncalibrated,
 )
 from lidarctl.acquisition.bench.instruments import ROLES, Instruments
@@ -132,13 +132,13 @@ class InstrumentRig(Rig):
         if self.simulated and config.rig.speed:
             self.setup.slowdown = 1 / config.rig.speed
         self._steps = StepSource(self.setup, self._angles_deg)
-        for doubt in itertools.chain(
-            hold_off_doubts(config, instruments.detector.hold_off_s),
+        for warning in itertools.chain(
+            hold_off_warnings(config, instruments.detector.hold_off_s),
             out_of_reach(config, self.timing, assumptions),
-            rate_doubts(config, sync_hz),
+            rate_warnings(config, sync_hz),
             *(instruments.device(role).warnings() for role in ROLES if role != "tcspc"),
         ):
-            control.notify(doubt)
+            control.notify(warning)
         if assumed := uncalibrated(config, calibration, assumptions.dead_s):
             control.notify(
                 f"Not calibrated, so assuming {', '.join(assumed)}. Run lidarctl calibrate.",
@@ -237,7 +237,7 @@ class InstrumentRig(Rig):
         model, _, policy = task.rules
         slack_s = _SWEEP_SLACK * policy.exposure_s
         open_pixels = OpenPixels(task, pixels, slots_for(model, pixels.shape), slack_s)
-        open_pixels.allow_leftovers(settled(self.config.acquisition.leftover_below))
+        open_pixels.allow_nearly_sure(settled(self.config.acquisition.leftover_below))
         photons_hz, free = self._steps.measurer.photons_hz or 0.0, policy.gating == FREE_RUNNING
         source = SweepSource(self.setup, self.mechanics, photons_hz, free)
         planner = (AdaptiveStrokes if policy.stop_below else Raster)(

@@ -121,8 +121,8 @@ class Stare(Lifecycle):
         except PixelAbandoned:
             self._close_rig()
             return self._set_up(self._target)
-        for doubt in configured.doubts:
-            self._control.notify(doubt)
+        for warning in configured.doubts:
+            self._control.notify(warning)
         self._warm_up(rig, self._method.uniform_rules())
         return rig
 

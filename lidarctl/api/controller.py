@@ -16,7 +16,7 @@ from lidarctl.api.pinned import Pinned
 from lidarctl.api.resuming import config_to_resume, describe, differences
 from lidarctl.api.run import Run
 from lidarctl.inference.policies.custom import GatingFunction
-from lidarctl.inference.priors.depth_map import depth_map_doubts
+from lidarctl.inference.priors.depth_map import depth_map_warnings
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator
 from lidarctl.model.errors import Cancelled, InputError
@@ -202,9 +202,9 @@ class ScanController(Lifecycle):
                 "The bins are too wide for inference.tolerance_mm, so confidence is for "
                 f"±{rig.timing.bin_m * 500:.3g} mm, half a bin. Lower tcspc.bin_ps."
             )
-        of_map = depth_map_doubts(header.inputs, header.config.prior, header.timing)
-        for doubt in rig.doubts + of_map:
-            self._control.notify(doubt)
+        of_map = depth_map_warnings(header.inputs, header.config.prior, header.timing)
+        for warning in rig.doubts + of_map:
+            self._control.notify(warning)
         self._warm_up(rig, self._method.uniform_rules())
         writer.begin_scanning(rig.identities())
         if rig.config.acquisition.keep_raw:

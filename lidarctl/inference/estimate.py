@@ -16,7 +16,7 @@ from lidarctl.inference.simd import LANES, load
 from lidarctl.model.arrays import Array, Counts, Floats
 from lidarctl.model.jit import inner, kernel
 
-__all__ = ["coates", "finish_pixel"]
+__all__ = ["coates", "estimate", "estimate_into", "finish_pixel"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Estimate:
     def posterior(self) -> Floats:
         """Likewise. Of a pixel's two surfaces, it is that of the one that is still in doubt."""
         state, mass = self.belief.state[0], self.belief.mass[: len(self.belief.mask)]
-        return np.asarray(mass.astype(np.float64) / (state["surface"] + state["no_return"]))
+        return np.asarray(mass.astype(np.float64) / (state["surface"] + state["no_return_mass"]))
 
 
 def estimate(model: Model, counts: Array, prior: Prior) -> Estimate:
@@ -68,4 +68,4 @@ def start_belief(model: Model, counts: Counts, prior: Prior, belief: Belief) -> 
         set_group(belief, d // LANES, load(belief.depth_prior, d))
     sum_groups(belief)
     state = belief.state[0]
-    state.no_return, state.ambient = state.no_return_prior / (1 - state.no_return_prior), 0.0
+    state.no_return_mass, state.ambient = state.no_return_prior / (1 - state.no_return_prior), 0.0

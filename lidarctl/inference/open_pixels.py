@@ -102,10 +102,10 @@ class OpenPixels:
         """How often a posterior has been worked out."""
         return int(self.pool.tally[_ESTIMATED])
 
-    def allow_leftovers(self, doubt: float) -> None:
+    def allow_nearly_sure(self, doubt: float) -> None:
         """Let a pixel that would need another stroke keep this much doubt, if others kept less.
 
-        The mean doubt of the pixels that stop by rule stays within the rule.
+        The settings call it a leftover. The mean doubt of those that stop stays within the rule.
         """
         policy = self.rules.policy
         if doubt > policy.stop_below > 0 and not policy.stop_on_entropy:
@@ -215,7 +215,7 @@ def _finish_if_done(rules: Rules, work: _Work, row: int, column: int) -> bool:
     sure = policy.stop_below > 0 and is_done(policy, pool.results, slot)
     if not (sure or pool.exposure_s[slot] >= policy.exposure_s - pool.slack_s):
         note_evidence(model, belief, coarse, slot)
-        if not _is_good_leftover(rules, work, slot):
+        if not _may_end_nearly_sure(rules, work, slot):
             return False
     doubt = 1 - pool.results[slot].confidence
     if doubt < pool.leftover_rule.stop_below:
@@ -230,7 +230,7 @@ def _finish_if_done(rules: Rules, work: _Work, row: int, column: int) -> bool:
 
 
 @inner
-def _is_good_leftover(rules: Rules, work: _Work, slot: int) -> bool:
+def _may_end_nearly_sure(rules: Rules, work: _Work, slot: int) -> bool:
     """Whether a pixel that is nearly sure may finish on the doubt that others have spared."""
     model, pool, coarse = rules.model, work.pool, work.coarse
     result, strict, lenient = pool.results[slot], rules.policy.stop_below, pool.leftover_rule

@@ -11,7 +11,7 @@ from lidarctl.model.errors import DeviceError
 from lidarctl.model.timing import Timing
 from lidarctl.storage.calibration_file import Calibration
 
-_HOLD_OFF_DOUBT_S = 2e-9  # How far the true hold-off may be from the one that is set.
+_HOLD_OFF_TOLERANCE_S = 2e-9  # How far the true hold-off may be from the one that is set.
 _HARMLESS_EARLY_S = 3e-9  # A gate that opens this much too early loses little, even in sunlight.
 _LEAST_TOLERANCE_MM = 15
 _HOLD_OFF_MARGIN_NS = 10  # Over the TCSPC's dead time, in the hold-off that is advised.
@@ -35,7 +35,9 @@ def assume(
         gate_width_s=instruments.detector.gate_width_s,
         ringing_s=known("ringing_ps", config.detector.ringing_ps) / 1e12,
         dead_s=dead_s,
-        unseen_s=shortfall_s + _HOLD_OFF_DOUBT_S if shortfall_s > _HOLD_OFF_DOUBT_S else 0.0,
+        unseen_s=shortfall_s + _HOLD_OFF_TOLERANCE_S
+        if shortfall_s > _HOLD_OFF_TOLERANCE_S
+        else 0.0,
         rearms_inside=config.detector.rearm == "at-once",
         max_delay_ps=instruments.delayer.max_delay_ps,
         most_divider=instruments.delayer.most_divider,
@@ -82,7 +84,7 @@ def out_of_reach(config: Config, timing: Timing, assumptions: Assumptions) -> li
     ]
 
 
-def rate_doubts(config: Config, sync_hz: float) -> list[str]:
+def rate_warnings(config: Config, sync_hz: float) -> list[str]:
     """Many periods away, a small error in the laser's rate is a large one in range."""
     far_m = config.inference.range_m[1] if config.inference.range_m else 0.0
     error_mm = 1e3 * far_m * abs(sync_hz / 1e6 / config.laser.rate_mhz - 1)
@@ -94,7 +96,7 @@ def rate_doubts(config: Config, sync_hz: float) -> list[str]:
     ]
 
 
-def hold_off_doubts(config: Config, hold_off_s: float) -> list[str]:
+def hold_off_warnings(config: Config, hold_off_s: float) -> list[str]:
     """A warning if the SPAD can fire while the TCSPC is still blind."""
     if round(hold_off_s * 1e9, 3) >= config.tcspc.dead_time_ns:
         return []

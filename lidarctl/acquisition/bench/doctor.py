@@ -15,9 +15,9 @@ from lidarctl.acquisition.bench.checks import (
     assume,
     check_frame_reach,
     check_sync_rate,
-    hold_off_doubts,
+    hold_off_warnings,
     out_of_reach,
-    rate_doubts,
+    rate_warnings,
 )
 from lidarctl.acquisition.bench.instruments import ROLES, Instruments
 from lidarctl.acquisition.bench.marker_wire import check_marker_wire, sends_markers
@@ -161,16 +161,16 @@ class _Examination:
         if not self._instruments.is_open("detector"):
             return None
         hold_off_s, dead_ns = self._instruments.detector.hold_off_s, self._config.tcspc.dead_time_ns
-        for doubt in hold_off_doubts(self._config, hold_off_s):
-            return "warning", doubt
+        for warning in hold_off_warnings(self._config, hold_off_s):
+            return "warning", warning
         return "ok", f"{hold_off_s * 1e9:g} ns covers the TCSPC's dead time of {dead_ns:g} ns"
 
     def _sync_rate(self) -> tuple[Status, str]:
         sync_hz = self._instruments.tcspc.rates().sync_hz
         check_sync_rate(self._config, sync_hz)
         self._sync_is_right = True
-        for doubt in rate_doubts(self._config, sync_hz):
-            return "warning", doubt
+        for warning in rate_warnings(self._config, sync_hz):
+            return "warning", warning
         error_ppm = (sync_hz / 1e6 / self._config.laser.rate_mhz - 1) * 1e6
         return "ok", f"{sync_hz / 1e6:.7g} MHz, {error_ppm:+z.0f} ppm from laser.rate_mhz"
 

@@ -15,7 +15,7 @@ from lidarctl.model.sweeps import Waveform
 _POLL_S = 1e-3
 _TRIES = 4  # Each allows as long for the card's start as the last one took.
 _TEST_MARKS = np.array([10, 30, 60, 100, 150, 210])  # Uneven, so that no other source fits them.
-_SLACK_S, _CLOCK_DOUBT = 2e-6, 3e-4  # A marker's jitter, and the card's relative clock error.
+_SLACK_S, _CLOCK_TOLERANCE = 2e-6, 3e-4  # A marker's jitter, and the card's relative clock error.
 
 
 def sends_markers(config: Config) -> bool:
@@ -70,8 +70,8 @@ def marker_fault(
     if len(marker_pulse) == len(marks):
         sent_s = np.diff(marks) * sweeper.limits.sample_s
         seen_s = np.diff(marker_pulse) * config.timing().period_s
-        doubt = _CLOCK_DOUBT + config.laser.rate_tolerance_ppm / 1e6
-        if (np.abs(seen_s - sent_s) <= _SLACK_S + doubt * sent_s).all():
+        tolerance = _CLOCK_TOLERANCE + config.laser.rate_tolerance_ppm / 1e6
+        if (np.abs(seen_s - sent_s) <= _SLACK_S + tolerance * sent_s).all():
             return None
     return (
         f"{len(marks)} markers were sent, and the {len(marker_pulse)} that arrived do not match "

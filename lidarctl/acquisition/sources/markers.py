@@ -11,7 +11,7 @@ from lidarctl.model.arrays import Floats, Ints
 _PATTERN = np.array([1, 3, 8, 12])
 """No two gaps are equal, and no three marks fit a regular train."""
 _FOUND_BY = 3  # Of those four, so that one may be lost.
-_JITTER_S, _CLOCK_DOUBT = 2e-6, 4e-4
+_JITTER_S, _CLOCK_TOLERANCE = 2e-6, 4e-4
 """How far a marker may be off: by itself, and as a share of the time since the last good one."""
 
 
@@ -41,7 +41,7 @@ class Markers:
         return self._origin is not None
 
     def _slack(self, mark: float) -> float:
-        return _JITTER_S / self._period_s + _CLOCK_DOUBT * (mark - self._trusted)
+        return _JITTER_S / self._period_s + _CLOCK_TOLERANCE * (mark - self._trusted)
 
     def last_pulse(self, stroke: int) -> float:
         """By which the stroke's end has been marked, if it ever will be."""

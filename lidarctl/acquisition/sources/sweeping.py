@@ -26,7 +26,7 @@ from lidarctl.model.streams import Overrun
 from lidarctl.model.sweeps import Waveform
 
 _LONGEST_BLOCK_S, _LONGEST_DARK_BLOCK_S, _DARK_PER_PULSE = 0.12, 0.08, 0.002
-"""A pause waits for the block, and with fewer photons a pulse than this for a held read too."""
+"""A pause waits for the block. In the dark it also waits for the FIFO, so blocks are shorter."""
 _SHORTEST_POLL_S, _LONGEST_POLL_S = 0.2e-3, 5e-3
 _FLUSH_AFTER_S, _GIVE_UP_S = 0.015, 0.5  # How late a stroke's markers are, by then.
 _BACKLOG_ALLOWANCE = 3  # Markers count as late only beyond this many times the reading's backlog.

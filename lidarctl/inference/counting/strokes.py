@@ -12,8 +12,8 @@ from lidarctl.model.arrays import Array, Ints
 from lidarctl.model.jit import inline, inner, kernel
 
 _VOTERS, _AGREEING = 64, 0.8  # Photons that vote on the divider's phase; the majority needed.
-_CHANGE_NATS = 5.0  # The evidence for two rates over one at which a pixel's end is cut off.
-_MOST_TRIMS = 8
+_CHANGE_NATS = 5.0  # A pixel's end is cut off where two rates are e⁵ times likelier than one.
+_MOST_TRIMS = 8  # Bounds the time that one pixel can take.
 
 
 @kernel

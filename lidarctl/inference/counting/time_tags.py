@@ -20,9 +20,9 @@ from lidarctl.model.photons import Histogram, TimeTags, first_live_pulse
 from lidarctl.model.timing import Timing
 
 _JITTER_S = 100e-12  # A dead time ends this much earlier or later than the time stamps suggest.
-_EDGE_S = 500e-12  # The doubt about where a gate's edges are.
-_BLIND_DOUBT_S = 100e-6  # The error of the blind start that was taken off a histogram's length.
-_RATE_DOUBT = 1e-3  # How much slower than declared the laser may be.
+_EDGE_S = 500e-12  # How far a gate's edges may be from where they are assumed.
+_BLIND_SIGMA_S = 100e-6  # The error of the blind start that was taken off a histogram's length.
+_RATE_TOLERANCE = 1e-3  # How much slower than declared the laser may be.
 
 
 @dataclass(frozen=True)
@@ -192,14 +192,14 @@ def count_block(
                 int(data.pulse[0]) if len(data.pulse) else None, timing.period_s
             )
         skipped = int(np.searchsorted(data.pulse, first))
-        span = Span(first, int(pulses * (1 - _RATE_DOUBT)), 0)
+        span = Span(first, int(pulses * (1 - _RATE_TOLERANCE)), 0)
         count_span(arming, data.pulse[skipped:], data.code[skipped:], span, scratch)
         return counts
     width_s, photons = timing.bin_width_s, binned(data, timing)
     rearm_bin, edge_bins = arming.gate_bin if arming.waits else None, round(_EDGE_S / width_s)
     armed = armed_by_balance(photons, pulses, dead_s / width_s, rearm_bin, edge_bins)
     if arming.waits:
-        armed -= lost_pulses(photons, armed, arming.usable, _BLIND_DOUBT_S / timing.period_s)
+        armed -= lost_pulses(photons, armed, arming.usable, _BLIND_SIGMA_S / timing.period_s)
     counts[DETECTIONS], counts[ARMED] = photons, np.maximum(np.rint(armed), photons)
     if gate is None:
         counts[GATES] = np.roll(photons, round(dead_s / width_s))

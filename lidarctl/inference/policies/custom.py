@@ -53,7 +53,7 @@ def ask_for_gate(
         *place,
         timing.bin_ranges_m(),
         mass / mass.sum(),
-        float(state["no_return"] / (state["surface"] + state["no_return"])),
+        float(state["no_return_mass"] / (state["surface"] + state["no_return_mass"])),
         belief.counts[DETECTIONS].copy(),
         belief.counts[ARMED].copy(),
         belief.counts[GATES].copy(),

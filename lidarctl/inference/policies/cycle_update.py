@@ -195,7 +195,7 @@ def _rescale(belief: Belief, tracker: Tracker) -> None:
             simd.keep_rolled()
             # Adding and removing a little turns what would be denormal into zero.
             store(values, place, load(values, place) * scale + _TINY - _TINY)
-    state.no_return = min(state.no_return * scale, _LARGEST_ODDS)
+    state.no_return_mass = min(state.no_return_mass * scale, _LARGEST_ODDS)
     sum_groups(belief)
 
 

@@ -128,16 +128,16 @@ def next_gate(
 def looks_done(model: Model, policy: PolicySettings, belief: Belief) -> bool:
     """A quick test on the running posterior. `is_done` then decides on the result itself."""
     state, depths = belief.state[0], len(belief.depth_prior)
-    everything = state.surface + state.no_return
+    everything = state.surface + state.no_return_mass
     group = largest_of(belief.mass, depths, len(belief.mass))
     doubt = policy.stop_below or model.doubt
     if policy.stop_on_entropy and policy.stop_below:
         # Entropy is at least −log2 of the largest probability.
-        if max(belief.mass[group], state.no_return) < everything * 2.0**-policy.stop_below:
+        if max(belief.mass[group], state.no_return_mass) < everything * 2.0**-policy.stop_below:
             return False
         return entropy_bits(model, belief) < policy.stop_below
     needed = (1 - doubt) * everything
-    if state.no_return >= needed:
+    if state.no_return_mass >= needed:
         return True
     if belief.mass[group] * (math.ceil(2 * half_window(model) / LANES) + 1) < needed:
         return False

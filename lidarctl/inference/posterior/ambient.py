@@ -104,7 +104,7 @@ def fit_ambient(model: Model, belief: Belief, rounds: int, from_scratch: bool) -
         else:
             peak = largest_of(belief.mass, 0, depths)
             probability = share_under_pulse(model, belief, peak)
-            at_top = belief.levels[MASS, state.levels - 1] / (state.surface + state.no_return)
+            at_top = belief.levels[MASS, state.levels - 1] / (state.surface + state.no_return_mass)
             brighter = from_scratch and not state.bright and at_top > _BRIGHT_SHARE
         ambient, error = _level_beside(model, belief, totals, peak, probability)
         if attempt and not brighter and abs(ambient / state.ambient - 1) < _SETTLED_SIGMAS * error:

@@ -17,7 +17,7 @@ _STATE = np.dtype(
     [
         ("ambient", "f8"),  # Photons a bin; 0 until there is an estimate.
         ("no_return_prior", "f8"),  # Of the surface that is sought.
-        ("no_return", "f8"),  # Its posterior, on the scale of `joint`.
+        ("no_return_mass", "f8"),  # Its posterior, on the scale of `joint`.
         ("surface", "f8"),  # The sum of `joint`.
         ("levels", "i8"),  # How many signal levels are in use.
         ("bright", "i8"),  # Whether the levels go up to those of a retroreflector.

@@ -58,6 +58,7 @@ def rebuild(model: Model, belief: Belief) -> None:
     """Compute the posterior afresh from the counts, the prior and `state.ambient`."""
     state, work, joint, taps = belief.state[0], belief.work, belief.joint, len(model.taps)
     depths = len(belief.depth_prior)
+    # Offsets in `work`, which holds the detections, the misses, the taps and the log gains.
     misses = depths + taps
     shares = 2 * misses
     log_gains = shares + taps
@@ -121,4 +122,4 @@ def rebuild(model: Model, belief: Belief) -> None:
         set_group(belief, d // LANES, load(belief.mass, d))
     sum_groups(belief)
     odds = state.no_return_prior / (1 - state.no_return_prior)
-    state.no_return = odds * math.exp(min(-float(top), _MOST_NATS))
+    state.no_return_mass = odds * math.exp(min(-float(top), _MOST_NATS))

@@ -48,7 +48,7 @@ def mass_near(model: Model, belief: Belief, position: float) -> float:
     for d in range(math.floor(low), math.ceil(high)):
         simd.keep_rolled()
         mass += belief.mass[wrap(d, model.bins)] * (min(high, d + 1) - max(low, d))
-    return min(mass / float(state.surface + state.no_return), 1.0)
+    return min(mass / float(state.surface + state.no_return_mass), 1.0)
 
 
 @inner
@@ -64,7 +64,7 @@ def sum_under_pulse(model: Model, values: Floats32, peak: int) -> float:
 @inline
 def share_under_pulse(model: Model, belief: Belief, peak: int) -> float:
     """Probability of a surface within a pulse width of a bin, whatever the tolerance."""
-    everything = float(belief.state[0].surface + belief.state[0].no_return)
+    everything = float(belief.state[0].surface + belief.state[0].no_return_mass)
     return min(sum_under_pulse(model, belief.mass, peak) / everything, 1.0)
 
 
@@ -109,8 +109,8 @@ def best_bin(model: Model, belief: Belief) -> int:
 def entropy_bits(model: Model, belief: Belief) -> float:
     """Over the bins and the no-return hypothesis."""
     state = belief.state[0]
-    scale = 1 / float(state.surface + state.no_return)
-    share = max(scale * state.no_return, 1e-30)
+    scale = 1 / float(state.surface + state.no_return_mass)
+    share = max(scale * state.no_return_mass, 1e-30)
     sums = simd.splat(0.0)
     for d in range(0, len(belief.depth_prior), LANES):
         shares = simd.maximum(load(belief.mass, d) * scale, 1e-30)

@@ -124,7 +124,7 @@ def _find(model: Model, belief: Belief, sought: int) -> Surface:
         signal,
         error,
         mass_near(model, belief, position),
-        state.no_return / (state.surface + state.no_return),
+        state.no_return_mass / (state.surface + state.no_return_mass),
         entropy_bits(model, belief),
     )
 

@@ -30,7 +30,7 @@ def _as_meant(inputs: Mapping[str, Array], settings: PriorSettings) -> PriorSett
     return settings
 
 
-def depth_map_doubts(
+def depth_map_warnings(
     inputs: Mapping[str, Array], settings: PriorSettings, timing: Timing
 ) -> list[str]:
     """Warnings about a prior that cannot be what its user meant."""

@@ -84,8 +84,8 @@ def seen(model, ambient, signal, depth, gates, rng):
 
 
 def probabilities(belief):
-    masses = np.append(belief.mass[: belief.counts.shape[1]], belief.state["no_return"])
-    return masses / (belief.state["surface"] + belief.state["no_return"])
+    masses = np.append(belief.mass[: belief.counts.shape[1]], belief.state["no_return_mass"])
+    return masses / (belief.state["surface"] + belief.state["no_return_mass"])
 
 
 def with_prior(belief, ratios):

@@ -66,5 +66,5 @@ def test_in_low_flux_a_scan_has_the_same_posterior(rates, signal):
     model = LowFluxModel(RecordedTiming(BINS, 1e-10, 0, 1e-8), Pulse.gaussian(2e-10), 3, 0.1)
     model.levels = np.array([odds, weights])[:, weights > 1e-30]
     posterior = model.prior_and_posterior(sparse.csr_array(photons[None]), None)[1]
-    expected = belief.mass[:BINS] / (state["surface"] + state["no_return"])
+    expected = belief.mass[:BINS] / (state["surface"] + state["no_return_mass"])
     assert posterior == pytest.approx(expected, rel=0.01, abs=1e-6)
