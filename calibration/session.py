@@ -94,9 +94,9 @@ class Session:
         try:
             outcome = STEPS[name].procedure(setup)
         finally:
-            self.safe_state = self.owner.rest()
-            for problem in self.safe_state.problems:
+            for problem in setup.instruments.make_safe():
                 setup.control.notify(by_hand(problem))
+            self.safe_state = setup.instruments.safe_state
         summary = [f"{label}: {text}" for label, text in outcome.lines.items()]
         record = {"measured": now(), "summary": summary, **outcome.details}
         if outcome.warnings:

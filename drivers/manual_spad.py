@@ -38,6 +38,7 @@ class ManualSpad(DeclaredSpad):
         if self._declared not in (None, self._mode):
             log.warning("Switch the SPAD back to %s, as detector.mode declares.", self._declared)
             self._declared = None
+        self._mode = self._declared  # Until it is opened again, anybody may switch it.
 
     def recover(self) -> None:
         """There is no connection that could have failed."""

@@ -249,7 +249,8 @@ class Lifecycle(ABC):
         return borrow_rig(self._owner, config, replace(context, gating=gating))
 
     def _warm_up(self, rig: Rig, rules: Rules) -> None:
-        with self._owner.away():  # Compiling can take a minute, and `park` must not wait for it.
+        """Compiling can take a minute, and `park` must not wait for it."""
+        with self._owner.away(may_block=False):
             rig.warm_up(rules)
         self._owner.raise_if_parked()
 

@@ -116,6 +116,7 @@ class Stare(Lifecycle):
         rig.require_policy()
         self._rig, self._method = rig, header_of(rig, {}).method()
         rig.aim(target.angles_deg)
+        self._control.raise_if_stopping()
         try:
             rig.open(self._control)
         except PixelAbandoned:

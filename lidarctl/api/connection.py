@@ -155,7 +155,7 @@ class Connection:
         self._release.detach()
         for controller in list(self._controllers):
             controller.stop()  # Also those that have not begun.
-        return _warn_if_unsafe(self._owner.close())
+        return _warn_if_unsafe(self._owner.close(for_good=True))
 
 
 def _warn_if_unsafe(state: SafeState) -> SafeState:

@@ -63,7 +63,7 @@ class World:
         self.show(scene, config.grid())
 
     def show(self, scene: Scene, grid: Grid) -> None:
-        """Fill the frame of this grid with a scene, and take away any target."""
+        """Fill the frame of this grid with a scene, and take away any target or cover."""
         if scene.transients is not None:
             raise InputError(
                 "scene.source: recorded transients are replayed by the ideal rig alone. "
@@ -71,6 +71,7 @@ class World:
             )
         with self.changing():
             self.scene, self._grid, self.target_m = scene, grid, None
+            self.laser_blocked = self.detector_covered = False
             self.view = self._bare_view = view_of(scene, grid)
 
     @property

@@ -45,6 +45,7 @@ class WizardLauncher:
         if self._waiting and station.connection.idle and kernels_ready(station.config):
             config, ambient_only = self._waiting
             self._end()  # In case the wizard cannot be made.
+            station.connection.forget_hand_settings()
             wizard = CalibrationWizard(
                 config, station.folder, self._window, ambient_only, station.connection.owner
             )

@@ -196,6 +196,8 @@ class _Examination:
     def _count_rate(self) -> tuple[Status, str]:
         instruments = self._instruments
         if instruments.is_open("delayer"):
+            if instruments.delayer.most_divider > 1:  # A sweep may have left it set.
+                instruments.delayer.set_divider(1)
             instruments.delayer.set_output(True)  # Then the SPAD counts in either mode.
         instruments.clock.sleep(_METER_LAG_S)
         rate_hz = instruments.tcspc.rates().photons_hz

@@ -7,6 +7,7 @@ thread drives the devices, and a borrower stops driving whenever it calls code t
 
 import contextlib
 import itertools
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -19,7 +20,7 @@ from lidarctl.model.devices import Operator, Request
 from lidarctl.model.errors import Cancelled, DeviceError, RunError, StateError
 
 _POLL_S = 0.1  # On Windows, Ctrl+C cannot interrupt an endless wait.
-_STUCK_S = 2.0
+_STUCK_S = 10.0
 """A listener or operator that has not returned by then may be waiting for `close` itself."""
 
 
@@ -53,7 +54,7 @@ class InstrumentOwner:
         self._operator: Operator = nobody
         self._driver: threading.Thread | None = None
         self._away_since_s: dict[threading.Thread, float] = {}
-        self._parked_meanwhile = self._close_on_return = False
+        self._parked_meanwhile = self._close_on_return = self._closed_for_good = False
 
     # For anybody.
 
@@ -69,25 +70,33 @@ class InstrumentOwner:
     def park(self, config: Config | None = None) -> SafeState:
         """Stop any borrower, turn the gate off and park the mirrors.
 
-        Devices that are not open are opened for a moment: those of `config`, if it holds none.
+        Devices that are not open are opened for a moment. If it holds none of the kind of rig that
+        `config` names, it makes those first.
         """
         if stop := self._stop_borrower:
             stop()
         if not (self.instruments or (config and not stop)):
             return self._released_state
         with self.driving():
-            borrowed, was_open = self._stop_borrower is not None, self.is_open
-            self._parked_meanwhile = borrowed
-            instruments = self.instruments or (self.instruments_for(config) if config else None)
-            state = instruments.park() if instruments else self._released_state
-            return state if was_open or borrowed or not instruments else self.rest(disconnect=True)
+            self._parked_meanwhile = borrowed = self._stop_borrower is not None
+            if (
+                config
+                and not borrowed
+                and not (self.instruments and config.rig.kind == self.rig_kind)
+            ):
+                self.instruments_for(config)
+            if not self.instruments:
+                return self._released_state
+            stays_open, state = borrowed or self.is_open, self.instruments.park()
+            return state if stays_open else self.rest(disconnect=True)
 
-    def close(self) -> SafeState:
+    def close(self, for_good: bool = False) -> SafeState:
         """Stop any borrower, park, and release the instruments.
 
         This waits until the borrower has ended, unless it cannot end before this returns, as when a
         listener calls it. Then the rig is made safe now, and released as the borrower ends.
         """
+        self._closed_for_good |= for_good
         while True:  # A listener may have begun another scan as the last one ended.
             with self._changed:
                 if not (borrower := self._stop_borrower):
@@ -121,6 +130,8 @@ class InstrumentOwner:
     def lend(self, operator: Operator, stop: Callable[[], object]) -> None:
         """`operator` gets the devices' requests. `stop` asks the borrower to end, and returns."""
         with self._changed:
+            if self._closed_for_good:
+                raise StateError("The connection is closed. Connect again.")
             if self._stop_borrower:
                 raise StateError("The instruments are busy. Stop what is running on them first.")
             self._stop_borrower, self._operator, self._parked_meanwhile = stop, operator, False
@@ -149,12 +160,12 @@ class InstrumentOwner:
                 self._end_driving()
 
     @contextlib.contextmanager
-    def away(self) -> Iterator[None]:
-        """Round a call that may block or take long. Afterwards, call `raise_if_parked`."""
+    def away(self, may_block: bool = True) -> Iterator[None]:
+        """Round a call that may block, or only takes long. Afterwards, call `raise_if_parked`."""
         this = threading.current_thread()
         with self._changed:
             drove, nested = self._driver is this, this in self._away_since_s
-            self._away_since_s.setdefault(this, time.monotonic())
+            self._away_since_s.setdefault(this, time.monotonic() if may_block else math.inf)
             self._end_driving()
         try:
             yield
@@ -201,7 +212,7 @@ class InstrumentOwner:
         if not (instruments := self.instruments):
             return SafeState()
         earlier, problems = instruments.safe_state, instruments.make_safe()
-        if disconnect or problems:
+        if disconnect or problems or self._close_on_return:
             problems += instruments.close_devices()
         if not instruments.safe_state.parked:  # A device that could not be reached may still be on.
             problems = [*earlier.problems, *problems]

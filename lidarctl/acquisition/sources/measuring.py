@@ -73,6 +73,7 @@ class Measurer:
             aimed_s = clock.now_s()
             operation.set_gate(step.delay_ps)  # While the mirrors settle.
             gate_s = clock.now_s() - aimed_s
+            control.raise_if_stopping()  # The gate must not come on again after a park.
             operation.set_mode(step.mode)
             with operation.addressing("scanner"):
                 operation.instruments.scanner.wait_settled()

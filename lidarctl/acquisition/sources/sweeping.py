@@ -149,6 +149,7 @@ class SweepSource(Source):
         loading_s = clock.now_s() - began_s
         if afresh:
             yield from self._collect(None, control)
+            control.raise_if_stopping()  # The gate must not come on again after a park.
             self._restart_stream(block, length_s if timed else None)
         began_s = self._play(length_s)
         if self._waveforms > 1:  # The first also commits the card's tasks.

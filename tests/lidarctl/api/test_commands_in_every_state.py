@@ -10,6 +10,8 @@ import pytest
 
 import lidarctl
 from lidarctl import PixelView, Progress, State, StateChanged, StateError
+from lidarctl.acquisition.bench.owner import InstrumentOwner, nobody
+from sim_devices import emulated
 from tests.calibration.benches import as_real, is_at_rest, watch_instruments
 
 SIZE = (2, 6)
@@ -193,3 +195,52 @@ def test_a_stare_holds_still_on_a_real_rig_that_is_set_to_sweep(monkeypatch):
         assert connection.stare(2.0, -1.0).confidence > 0.99
     np.testing.assert_allclose(seen_deg, np.tile([2.0, -1.0], (len(seen_deg), 1)), atol=0.05)
     assert len(seen_deg) > 1
+
+
+def test_a_park_while_a_stare_makes_new_instruments_keeps_their_gate_off(monkeypatch):
+    connection, build = lidarctl.connect(rig="emulated", size=2), emulated.build_instruments
+
+    def build_and_park(*arguments):
+        instruments = build(*arguments)
+        instruments.delayer.set_output = pytest.fail
+        connection.park()
+        return instruments
+
+    monkeypatch.setattr(emulated, "build_instruments", build_and_park)
+    with connection, pytest.raises(lidarctl.Cancelled):
+        connection.stare(settings={"detector.hold_off_ns": 120})
+
+
+def test_a_calibration_that_is_about_to_begin_is_refused_after_close(tmp_path, monkeypatch):
+    built = watch_instruments(monkeypatch)
+    connection = lidarctl.connect(rig="emulated", size=2)
+    monkeypatch.setattr("calibration.api.require_new", lambda *_: connection.close())
+    with pytest.raises(StateError, match="closed"):
+        connection.calibrate(steps=["dark"], out=tmp_path / "c.toml")
+    assert not built[0].world.connected
+
+
+def test_a_release_that_fails_after_a_listener_closed_is_told(tmp_path, monkeypatch):
+    built = watch_instruments(monkeypatch)
+    connection = lidarctl.connect(rig="emulated", size=2)
+    close = built[0].scanner.close
+
+    def stuck():
+        close()
+        raise lidarctl.DeviceError("It is stuck.")
+
+    monkeypatch.setattr(built[0].scanner, "close", stuck)
+    scan = connection.controller(out=tmp_path / "a.h5")
+    scan.subscribe(lambda event: isinstance(event, Progress) and connection.close())
+    scan.run()
+    assert scan.safe_state.problems == ("Could not release the scanner: It is stuck.",)
+
+
+def test_parking_reaches_the_rig_that_is_named_and_not_one_that_is_held(monkeypatch):
+    built, owner = watch_instruments(monkeypatch), InstrumentOwner()
+    config = lidarctl.configure(rig="emulated", size=2)
+    with owner.borrowed(nobody):
+        owner.instruments_for(config).open()
+    assert owner.park(as_real(monkeypatch, config)).parked
+    assert (owner.rig_kind, len(built)) == ("real", 2)
+    assert not any(instruments.world.connected for instruments in built)

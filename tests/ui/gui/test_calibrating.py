@@ -58,3 +58,6 @@ def test_finished_steps_are_not_dropped_unasked(sit_down, tmp_path, answer):
     operator.wait(lambda: not operator.station.calibration)
     saved = [list(Calibration.load(path).steps) for path in tmp_path.glob("*.toml")]
     assert saved == [["dark"]] * (answer == "Save")
+    operator.enter("scan.rows", "2")
+    operator.enter("scan.columns", "2")
+    assert (operator.scan().confidence > 0.9).all()  # The detector is no longer covered.

@@ -159,7 +159,8 @@ def test_the_instruments_stay_open_from_scan_to_scan_and_through_a_stare(sit_dow
     operator = sit_down(size=(2, 2), rig="emulated")
     assert operator.scan().status == "finished"
     [instruments], closed = built, []
-    monkeypatch.setattr(instruments, "close_device", closed.append)
+    for device in (instruments.tcspc, instruments.delayer, instruments.scanner):
+        monkeypatch.setattr(device, "close", lambda device=device: closed.append(device))
     operator.choose("stare")
     operator.wait(lambda: operator.station.activity.view)
     assert operator.scan().status == "finished"
@@ -207,3 +208,12 @@ def test_damaged_preferences_fall_back(tmp_path):
     (tmp_path / "gui.ini").write_text("[General]\ntheme=pink\nlayout=3\nfolder=/gone/away\n")
     loaded = Preferences(tmp_path / "gui.ini")
     assert (loaded.theme, loaded.folder, loaded.layout.data()) == ("dark", "", b"")
+
+
+def test_a_spad_that_is_set_by_hand_is_asked_about_for_each_scan(sit_down, monkeypatch):
+    built = watch_instruments(monkeypatch)
+    mode = {"detector.mode": "gated"}
+    operator = sit_down(size=(1, 2), rig="emulated", gating="free-running", settings=mode)
+    for _ in range(2):
+        assert (operator.scan().confidence > 0.9).all()
+        built[0].world.mode = "gated"

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from PyQt6.QtCore import QObject
 
+from drivers.manual_spad import ManualSpad
 from lidarctl.acquisition.bench.doctor import Check, check_computer, check_instruments
 from lidarctl.acquisition.bench.instruments import Instruments, SafeState
 from lidarctl.acquisition.bench.owner import InstrumentOwner
@@ -134,6 +135,11 @@ class WindowConnection:
 
         self.disconnect()
         self._submit("Testing", examine, show)
+
+    def forget_hand_settings(self) -> None:
+        """Before a run, while idle: a SPAD that is set by hand may have been switched meanwhile."""
+        if (instruments := self.owner.instruments) and isinstance(instruments.detector, ManualSpad):
+            instruments.close_device("detector")  # The run opens it again. That takes no time.
 
     def update(self, config: Config, in_use: bool) -> None:
         """Read the rate meters now and then, and let go if the settings name other instruments."""

@@ -292,6 +292,7 @@ class Station(QObject):
         if state is State.IDLE:
             if self.connection.idle and kernels_ready(activity.config):
                 self.messages.parked = ""
+                self.connection.forget_hand_settings()
                 lifecycle.start()
         elif state is State.STOPPING:
             self.messages.answer(False)

@@ -168,6 +168,7 @@ class SessionRunner(QObject):
 
     @contextlib.contextmanager
     def _borrowed(self, session: Session) -> Iterator[None]:
+        earlier = session.safe_state
         with session.borrowed(self._control):
             try:
                 yield
@@ -176,8 +177,9 @@ class SessionRunner(QObject):
                     self._post_notices(session.close(disconnect=True))  # The next try opens anew.
                 raise
             finally:
-                state = session.safe_state
-                self._worker.post(lambda: self.safe_state_reported.emit(state))
+                # An old safe state must not clear a new hazard.
+                if (state := session.safe_state) is not earlier:
+                    self._worker.post(lambda: self.safe_state_reported.emit(state))
 
     def _update_hazard(self, state: SafeState) -> None:
         if state.problems or state.parked:
