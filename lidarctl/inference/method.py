@@ -85,9 +85,8 @@ class Method:
         neighbours prior learns that by itself.
         """
         model, taken = self.model, pixels["order"]
-        if priors.kind == NEIGHBOURS_PRIOR or not (
-            self.policy.stop_below and model.no_return_prior
-        ):
+        may_stop_on_noise = self.policy.stop_below and model.no_return_prior
+        if priors.kind == NEIGHBOURS_PRIOR or not may_stop_on_noise:
             return model, END_OF_SCAN
         begun = max((stage for stage in _STAGES if stage <= order), default=0)
         recent = pixels["confidence"][(taken >= begun // 4) & (taken < begun)]

@@ -8,6 +8,7 @@ import numpy as np
 from lidarctl.inference.simd import aligned_zeros, padded
 from lidarctl.model.arrays import Floats, Floats32
 from lidarctl.model.config import Config, settled
+from lidarctl.model.config.model import STOP_BELOW
 from lidarctl.model.errors import InputError
 from lidarctl.model.jit import inline
 from lidarctl.model.pulse import Pulse
@@ -16,7 +17,6 @@ from lidarctl.model.timing import Timing
 SUBSTEPS = 8
 """Positions tried within each bin by the sub-bin fit."""
 
-_USUAL_DOUBT = 0.005  # Where the stopping rule names none.
 _PULSE_CUT_OFF = 1e-3  # The share of the pulse that may lie outside the taps, on either side.
 _LEAST_SIGMA_BINS = 0.4  # A narrower pulse is still spread this far by binning and its place.
 _MOST_NEGLIGIBLE = 1e-4
@@ -123,7 +123,7 @@ def build_model(
         allowed=allowed,
         allowed_bins=int(allowed.sum()),
         surfaces=config.inference.surfaces,
-        doubt=(config.acquisition.stop_rule == "confidence" and stop_below) or _USUAL_DOUBT,
+        doubt=(config.acquisition.stop_rule == "confidence" and stop_below) or STOP_BELOW,
     )
 
 

@@ -1,5 +1,6 @@
 """Runs the compiled loop in short slices, on all cores where pixels are independent."""
 
+import contextlib
 import dataclasses
 import os
 from collections import deque
@@ -51,9 +52,8 @@ class IdealRig(Rig):
         self._scene, config = load_scene(config, context)
         super().__init__(config, context)
         config, timing = self.config, self.timing
-        if settled(config.acquisition.exposure_us) > (
-            most_us := MOST_COUNT * timing.period_s * 1e6
-        ):
+        most_us = MOST_COUNT * timing.period_s * 1e6
+        if settled(config.acquisition.exposure_us) > most_us:
             raise InputError(
                 "acquisition.exposure_us: a pixel's counts would overflow. At this laser rate, "
                 f"give at most {int(most_us)}."
@@ -121,11 +121,9 @@ class IdealRig(Rig):
         pending: deque[tuple[Future[None], deque[PixelsDone]]] = deque()
 
         def work(start: int, done: deque[PixelsDone]) -> None:
-            try:
+            with contextlib.suppress(Cancelled):
                 for batch in take(start, starts.step):
                     done.append(batch)  # One by one, so that a stop keeps what has finished.
-            except Cancelled:
-                pass
 
         def collect_oldest() -> Iterator[PixelsDone]:
             while not wait([pending[0][0]], _PATIENCE_S).done:

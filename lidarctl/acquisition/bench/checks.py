@@ -44,10 +44,10 @@ def assume(
     )
 
 
-def check_frame_reach(config: Config, instruments: Instruments) -> None:
-    """Raise `InputError` if the mirrors cannot reach a corner of the frame."""
+def check_frame_reach(config: Config, instruments: Instruments, beyond_deg: float = 0.0) -> None:
+    """Raise `InputError` if the mirrors cannot reach the frame's corners, or so far beside."""
     x_deg, y_deg = config.grid().angles_deg()
-    for x, y in itertools.product(x_deg[[0, -1]], y_deg[[0, -1]]):
+    for x, y in itertools.product((x_deg[0] - beyond_deg, x_deg[-1] + beyond_deg), y_deg[[0, -1]]):
         instruments.scanner.check_reach(float(x), float(y))
 
 

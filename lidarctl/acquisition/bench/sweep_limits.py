@@ -1,7 +1,6 @@
 """Whether a rig can sweep, and how fast."""
 
-import itertools
-
+from lidarctl.acquisition.bench.checks import check_frame_reach
 from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.inference.policies.sweeps.mechanics import Mechanics, mechanics_for
 from lidarctl.model.config import Config
@@ -24,12 +23,10 @@ def sweep_mechanics(
     grid, lag_us = config.grid(), calibration.mirror_lag_us if calibration else None
     doubt_s = LAG_DOUBT_S if lag_us is None else _CALIBRATED_LAG_DOUBT_S
     lag_s = (config.scanner.lag_us if lag_us is None else lag_us) / 1e6
-    mechanics, (x_deg, y_deg) = mechanics_for(limits, grid, lag_s, doubt_s), grid.angles_deg()
+    mechanics = mechanics_for(limits, grid, lag_s, doubt_s)
     while True:  # Turns take the beam outside the frame, and less far at a lower speed.
-        ends_deg = x_deg[0] - mechanics.overshoot_deg, x_deg[-1] + mechanics.overshoot_deg
         try:
-            for x, y in itertools.product(ends_deg, y_deg[[0, -1]]):
-                instruments.scanner.check_reach(float(x), float(y))
+            check_frame_reach(config, instruments, mechanics.overshoot_deg)
         except InputError as error:
             if mechanics.shortest_dwell_s > _SLOWEST_S:
                 raise InputError(f"A sweep needs room to turn beside the frame. {error}") from error

@@ -13,6 +13,7 @@ from lidarctl.inference.posterior.results import FOUND, LIKELY
 from lidarctl.inference.priors.pixel_prior import NEIGHBOURS_PRIOR
 from lidarctl.inference.rules import Rules
 from lidarctl.model.arrays import Array, Floats, Floats32
+from lidarctl.model.config.model import STOP_BELOW
 from lidarctl.model.jit import inner, kernel
 
 # These shape only where light goes, never a depth or its confidence. They were fitted by a search
@@ -26,8 +27,7 @@ _ANYWHERE_WEIGHT = 0.22
 _KNOWN_WEIGHT = 0.53
 _SCOUT_WEIGHT, _FOLLOWER_WEIGHT = 3.2, 0.21
 _NEEDED_NATS = 5.8
-"""With neighbours to help, to reach `_USUAL_STOP`."""
-_USUAL_STOP = 0.005
+"""With neighbours to help, to reach `STOP_BELOW`."""
 _ESCALATION = 0.35
 _DIM_UP_TO, _BRIGHT_FROM = 3, 25  # Ambient photons a period. Gates are scored for each class.
 BANDS = 10
@@ -221,7 +221,7 @@ def _strength(
     nats = _nats_per_pass(usual, signal, ambient)
     needed = _NEEDED_NATS if rules.priors.kind == NEIGHBOURS_PRIOR else 2 * _NEEDED_NATS
     if rules.policy.stop_below < 0.1:
-        needed *= math.log(rules.policy.stop_below / 4) / math.log(_USUAL_STOP / 4)
+        needed *= math.log(rules.policy.stop_below / 4) / math.log(STOP_BELOW / 4)
     # A pixel that has had light and is still in doubt is weaker than was thought.
     spent = nats * max(passes, 0.02 * exposure_s * per_s)
     return per_s * nats / (needed + _ESCALATION * spent)
