@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from lidarctl.acquisition.bench.sweep_limits import LAG_DOUBT_S
+from lidarctl.acquisition.bench.checks import LAG_ERROR_S
 from lidarctl.acquisition.costs import STEP_S
 from lidarctl.inference.coarse import USUAL_SIGNAL
 from lidarctl.inference.policies.sweeps.mechanics import mechanics_for
@@ -126,7 +126,7 @@ class Forecast:
             most_samples=0,
         )
         lag_s = measured("mirror_lag_us", scanner.lag_us) / 1e6
-        mechanics = mechanics_for(limits, config.grid(), lag_s, LAG_DOUBT_S)
+        mechanics = mechanics_for(limits, config.grid(), lag_s, LAG_ERROR_S)
         self.shortest_dwell_ms = mechanics.shortest_dwell_s * 1e3
         self.turn_per_pixel_ms = mechanics.turn_s * 1e3 / config.grid().columns
 

@@ -15,11 +15,11 @@ from lidarctl.acquisition.bench.checks import (
     hold_off_warnings,
     out_of_reach,
     rate_warnings,
+    sweep_mechanics,
     uncalibrated,
 )
 from lidarctl.acquisition.bench.instruments import ROLES, Instruments
 from lidarctl.acquisition.bench.operation import METER_S, Ledger, Operation
-from lidarctl.acquisition.bench.sweep_limits import sweep_mechanics
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.events import PixelsDone
 from lidarctl.acquisition.loop import Loop

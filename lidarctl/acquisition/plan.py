@@ -8,7 +8,6 @@ from lidarctl.acquisition.control import Control
 from lidarctl.inference.counting.counts import MOST_COUNT
 from lidarctl.inference.findings import findings
 from lidarctl.inference.method import Method
-from lidarctl.inference.paths import full_path
 from lidarctl.inference.posterior.results import FOUND, LIKELY
 from lidarctl.inference.priors.pixel_prior import NEIGHBOURS_PRIOR
 from lidarctl.inference.rules import PolicySettings, Rules, Task
@@ -41,8 +40,7 @@ def remaining_tasks(run: StoredRun, method: Method, control: Control) -> Iterato
             "prior.first_pass_pixels."
         )
     priors = method.priors(pixels)
-    path = full_path(run.grid.shape, run.config.scan.order == "serpentine")
-    places, order = still_open(path)
+    places, order = still_open(method.path(pixels.size))
     while len(places):
         staged, end = method.stage(priors, pixels, order)
         yield Task(Rules(staged, priors, policy), places[: end - order], order)

@@ -138,9 +138,11 @@ class Rig(ABC):
         return None
 
 
-def create_rig(config: Config, operator: Operator = nobody) -> Rig:
-    """The rig that a configuration names, with its calibration; not yet open."""
-    return rig_in_context(config, RigContext(calibration_of(config), operator))
+def create_rig(config: Config, context: RigContext | None = None) -> Rig:
+    """The rig that a configuration names, not yet open; by default with its calibration."""
+    context = context or RigContext(calibration_of(config))
+    rig: Rig = load_backend("rig", config.rig.kind)(config, context)
+    return rig
 
 
 def calibration_of(config: Config) -> Calibration | None:
@@ -148,15 +150,10 @@ def calibration_of(config: Config) -> Calibration | None:
     return Calibration.load(path) if path else None
 
 
-def rig_in_context(config: Config, context: RigContext) -> Rig:
-    rig: Rig = load_backend("rig", config.rig.kind)(config, context)
-    return rig
-
-
 def borrow_rig(owner: InstrumentOwner, config: Config, context: RigContext) -> Rig:
     """A rig on the owner's instruments. If their settings differ, it gets new ones."""
     context = dataclasses.replace(context, instruments=owner.fitting(config), operator=owner.ask)
-    rig = rig_in_context(config, context)
+    rig = create_rig(config, context)
     owner.adopt(rig.instruments, rig.config)
     return rig
 

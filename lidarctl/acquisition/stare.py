@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -25,23 +25,26 @@ HandGate = float | Literal["free-running"] | None
 
 
 @dataclass(frozen=True)
-class _Target:
-    place: tuple[int, int]
+class Target:
+    """Where a stare looks, and where its gate is."""
+
+    place: tuple[int, int] = (0, 0)
     angles_deg: tuple[float, float] | None = None
+    """Optical angles, x to the right and y up. They replace `place`; views say row 0, column 0."""
     gate: HandGate = None
+    """Hold the gate open from a range in metres, or run freely. None is the policy's choice."""
 
 
 class Stare(Lifecycle):
     """Sends `PixelView`s of one pixel, under a uniform prior, until stopped. Saves nothing.
 
-    The mirrors hold still, also on a rig that is set to sweep. `aim`, `point` and `set_gate` may
-    come from any thread. Each begins the counts afresh, or raises `InputError`.
+    The mirrors hold still, also on a rig that is set to sweep.
     """
 
     def __init__(
         self,
         config: Config,
-        place: tuple[int, int] = (0, 0),
+        target: Target,
         *,
         operator: Operator = nobody,
         owner: InstrumentOwner | None = None,
@@ -50,7 +53,7 @@ class Stare(Lifecycle):
     ) -> None:
         super().__init__(owner, operator)
         self._config, self._once = config.updated({"acquisition.motion": "step"}), once
-        self._context, self._target = RigContext(gating=gating), _Target(place)
+        self._context, self._target = RigContext(gating=gating), target
         self._view: PixelView | None = None
         self._configured: Rig | None = None
         """The rig as the settings have it. A gate that is held by hand makes another from it."""
@@ -64,26 +67,11 @@ class Stare(Lifecycle):
             raise Cancelled("Stopped before the pixel was done.")
         return self._view
 
-    def aim(self, row: int, column: int) -> None:
-        """Look at a pixel of the frame, which may be the same one."""
-        self._retarget(place=(row, column), angles_deg=None)
-
-    def point(self, x_deg: float, y_deg: float) -> None:
-        """Look along optical angles, x to the right and y up. Views say row 0, column 0."""
-        self._retarget(place=(0, 0), angles_deg=(x_deg, y_deg))
-
-    def set_gate(self, gate: HandGate) -> None:
-        """Hold the gate open from a range in metres, or run freely. None is the policy's choice."""
-        if not (gate in (None, "free-running") or math.isfinite(float(gate or 0))):
-            raise InputError(f"A gate cannot open at {gate}. Give a range in metres.")
-        self._retarget(gate=gate)
-
-    def _retarget(self, **changes: Any) -> None:
-        with self._lock:
-            target = replace(self._target, **changes)
-            if self._configured:
-                _check(self._configured, target)
-            self._target = target
+    def aim(self, target: Target) -> None:
+        """From any thread: begin the counts afresh on this target, or raise `InputError`."""
+        if self._configured:
+            _check(self._configured, target)
+        self._target = target
         if self._state is not State.IDLE:
             self._control.abandon_pixel()
 
@@ -100,7 +88,7 @@ class Stare(Lifecycle):
         self._context = replace(context, stored=rig.inputs())
         self._set_up(self._target)
 
-    def _set_up(self, target: _Target) -> Rig:
+    def _set_up(self, target: Target) -> Rig:
         """An open rig, with the target's gate and direction."""
         rig = configured = self._configured
         assert rig and configured
@@ -138,18 +126,21 @@ class Stare(Lifecycle):
             if not self._once:
                 policy = policy._replace(exposure_s=_RESTART_AFTER_S, stop_below=0.0)
             rules, pixels = method.uniform_rules(), unscanned(rig.config.grid().shape)
-            task = Task(rules._replace(policy=policy), np.array([target.place], np.int64))
+            place = (0, 0) if target.angles_deg else target.place
+            task = Task(rules._replace(policy=policy), np.array([place], np.int64))
             try:
                 *_, done = rig.acquire(task, pixels, self._control)
             except PixelAbandoned:
                 continue
             if self._once:
-                self._view = method.view(pixels, *target.place, done.counts[0])
+                self._view = method.view(pixels, *place, done.counts[0])
                 return
 
 
-def _check(rig: Rig, target: _Target) -> None:
+def _check(rig: Rig, target: Target) -> None:
     rows, columns = rig.config.grid().shape
+    if not (target.gate in (None, "free-running") or math.isfinite(float(target.gate or 0))):
+        raise InputError(f"A gate cannot open at {target.gate}. Give a range in metres.")
     if target.angles_deg:
         rig.check_direction(*target.angles_deg)
     elif not (0 <= target.place[0] < rows and 0 <= target.place[1] < columns):

@@ -9,7 +9,7 @@ from typing import Any, Self, overload
 from lidarctl.acquisition.bench.instruments import Instruments, SafeState, by_hand
 from lidarctl.acquisition.bench.owner import InstrumentOwner, nobody
 from lidarctl.acquisition.events import Notice
-from lidarctl.acquisition.stare import HandGate, Stare
+from lidarctl.acquisition.stare import HandGate, Stare, Target
 from lidarctl.api.controller import ScanController
 from lidarctl.api.display import warn_of
 from lidarctl.api.run import Run
@@ -125,11 +125,12 @@ class Connection:
         """
         function = gating if callable(gating) else None
         config = configure(self.config, gating="function" if callable(gating) else gating, **flags)
-        owner = self._open_owner()
-        stare = Stare(config, operator=self._operator, owner=owner, gating=function, once=True)
         last_x_deg, last_y_deg = self._pointed_deg
-        stare.point(last_x_deg if x_deg is None else x_deg, last_y_deg if y_deg is None else y_deg)
-        stare.set_gate(gate)
+        angles_deg = last_x_deg if x_deg is None else x_deg, last_y_deg if y_deg is None else y_deg
+        target, owner = Target(angles_deg=angles_deg, gate=gate), self._open_owner()
+        stare = Stare(
+            config, target, operator=self._operator, owner=owner, gating=function, once=True
+        )
         stare.subscribe(warn_of)
         return stare.run()
 

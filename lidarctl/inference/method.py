@@ -4,12 +4,12 @@ So a resumed scan, and the inspection of a saved pixel, see what the original sc
 """
 
 import dataclasses
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
 from lidarctl.inference.model import Model, build_model
-from lidarctl.inference.paths import sparse_path
 from lidarctl.inference.posterior.results import FOUND
 from lidarctl.inference.priors.depth_map import DepthMap
 from lidarctl.inference.priors.pixel_prior import (
@@ -49,9 +49,18 @@ class Method:
         if "prior/depth" in inputs:
             self._map = DepthMap(inputs, config.prior, config.grid())
             if self._map.needs_first_pass:
-                serpentine = config.scan.order == "serpentine"
-                count = self._map.first_pass_pixels
-                self.first_pass = sparse_path(config.grid().shape, count, serpentine)
+                self.first_pass = self.path(self._map.first_pass_pixels)
+
+    def path(self, count: int) -> Ints:
+        """About `count` pixels on an even lattice, in scanning order: `[i, row | column]`."""
+        height, width = self._config.grid().shape
+        rows = int(np.clip(round(math.sqrt(count * height / width)), 1, height))
+        columns = int(np.clip(round(count / rows), 1, width))
+        axes = ((np.arange(n) + 0.5) * side / n for n, side in ((rows, height), (columns, width)))
+        path = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).astype(np.int64)
+        if self._config.scan.order == "serpentine":
+            path[1::2] = path[1::2, ::-1].copy()
+        return path.reshape(-1, 2)
 
     def uniform_priors(self) -> Priors:
         return build_priors(self._config.updated({"prior.kind": "uniform"}), self.model)

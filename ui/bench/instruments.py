@@ -13,7 +13,7 @@ from unittest import mock
 import numpy as np
 
 from lidarctl.acquisition.instrument_rig import InstrumentRig
-from lidarctl.acquisition.rig import RigContext, rig_in_context
+from lidarctl.acquisition.rig import RigContext, create_rig
 from lidarctl.api.controller import ScanController
 from lidarctl.model.clock import Clock, VirtualClock, WallClock
 from lidarctl.model.config import Config
@@ -36,7 +36,7 @@ class _RigTrial(Trial):
     def __init__(self, bench: Benchmark, config: Config, clock: Clock | None = None) -> None:
         scene, config = load_scene(config, RigContext())
         instruments = build_instruments(config.resolved(), scene, configured_pulse(config), clock)
-        rig = rig_in_context(config, RigContext(instruments=instruments))
+        rig = create_rig(config, RigContext(instruments=instruments))
         assert isinstance(rig, InstrumentRig)
         self.rig = rig
         super().__init__(ScanController(rig, bench.folder / "rig.h5", overwrite=True).run())

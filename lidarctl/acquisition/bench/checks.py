@@ -6,14 +6,17 @@ import numpy as np
 
 from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.inference.policies.gates import Assumptions
+from lidarctl.inference.policies.sweeps.mechanics import Mechanics, mechanics_for
 from lidarctl.model.config import Config
-from lidarctl.model.errors import DeviceError
+from lidarctl.model.errors import DeviceError, InputError
 from lidarctl.model.timing import Timing
 from lidarctl.storage.calibration_file import Calibration
 
 _HOLD_OFF_TOLERANCE_S = 2e-9  # How far the true hold-off may be from the one that is set.
 _HARMLESS_EARLY_S = 3e-9  # A gate that opens this much too early loses little, even in sunlight.
 _LEAST_TOLERANCE_MM = 15
+LAG_ERROR_S, _CALIBRATED_LAG_ERROR_S = 10e-6, 5e-6  # The error of the mirrors' lag.
+_SLOWER, _SLOWEST_S = 1.3, 0.01  # Until turns fit, the shortest dwell grows so, up to this.
 _HOLD_OFF_MARGIN_NS = 10  # Over the TCSPC's dead time, in the hold-off that is advised.
 
 
@@ -49,6 +52,32 @@ def check_frame_reach(config: Config, instruments: Instruments, beyond_deg: floa
     x_deg, y_deg = config.grid().angles_deg()
     for x, y in itertools.product((x_deg[0] - beyond_deg, x_deg[-1] + beyond_deg), y_deg[[0, -1]]):
         instruments.scanner.check_reach(float(x), float(y))
+
+
+def sweep_mechanics(
+    config: Config, calibration: Calibration | None, instruments: Instruments
+) -> Mechanics:
+    """Moves nothing. Raises `InputError` with the reason if the rig can only step."""
+    try:
+        limits = instruments.scanner.sweeper().limits
+        instruments.tcspc.check_streams()
+    except InputError as error:
+        raise InputError(f"This rig cannot sweep. {error} Or use --motion step.") from error
+    grid, lag_us = config.grid(), calibration.mirror_lag_us if calibration else None
+    error_s = LAG_ERROR_S if lag_us is None else _CALIBRATED_LAG_ERROR_S
+    lag_s = (config.scanner.lag_us if lag_us is None else lag_us) / 1e6
+    mechanics = mechanics_for(limits, grid, lag_s, error_s)
+    while True:  # Turns take the beam outside the frame, and less far at a lower speed.
+        try:
+            check_frame_reach(config, instruments, mechanics.overshoot_deg)
+        except InputError as error:
+            if mechanics.shortest_dwell_s > _SLOWEST_S:
+                raise InputError(f"A sweep needs room to turn beside the frame. {error}") from error
+            dwell_s = _SLOWER * mechanics.shortest_dwell_s
+            speed = mechanics.column_deg / dwell_s
+            mechanics = mechanics._replace(shortest_dwell_s=dwell_s, speed=speed)
+        else:
+            return mechanics
 
 
 def check_sync_rate(config: Config, sync_hz: float) -> None:

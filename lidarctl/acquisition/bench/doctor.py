@@ -18,10 +18,10 @@ from lidarctl.acquisition.bench.checks import (
     hold_off_warnings,
     out_of_reach,
     rate_warnings,
+    sweep_mechanics,
 )
 from lidarctl.acquisition.bench.instruments import ROLES, Instruments
 from lidarctl.acquisition.bench.marker_wire import check_marker_wire, sends_markers
-from lidarctl.acquisition.bench.sweep_limits import sweep_mechanics
 from lidarctl.model import jit
 from lidarctl.model.config import Config
 from lidarctl.model.errors import DeviceError, InputError

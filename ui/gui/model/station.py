@@ -180,11 +180,11 @@ class Station(QObject):
         speed = (_ALIGNING_SPEEDS if aim.aligning else self.stare_speeds).get(settings.rig.kind)
         pace = {"rig.speed": speed, "acquisition.motion": "step"}
         config = with_framing(settings, self.picture).updated(pace)
-        stare = Stare(config, aim.place, operator=self.messages.ask, owner=self.connection.owner)
-        stare.set_gate(aim.gate)  # Now, or the operator would switch the SPAD's mode twice.
+        first = replace(aim, angles_deg=None)  # Typed angles follow, so that they can be refused.
+        stare = Stare(config, first, operator=self.messages.ask, owner=self.connection.owner)
         self._begin(Activity(stare, config, self.messages))
         self._staring_with = settings
-        self.aiming.begin(aim)
+        self.aiming.wanted, self.aiming.sent = aim, first
         self.inspection.clear()
 
     def choose_pixel(self, place: Place) -> None:
@@ -319,7 +319,7 @@ class Station(QObject):
                     self._staring_with = draft.config
                     self.stare()
                     self.messages.tell("The stare has begun again, with the new settings.")
-            elif heard and not self.aiming.settled:
+            elif heard and self.aiming.wanted != self.aiming.sent:
                 self.aiming.pass_on(stare)
                 self.messages.withdraw("refusal")
         except InputError as error:

@@ -39,11 +39,11 @@ class Mechanics(NamedTuple):
         return self.column_deg / 2 + speed * self.lag_s + speed**2 / (2 * self.acceleration)
 
 
-def mechanics_for(limits: SweepLimits, grid: Grid, lag_s: float, lag_doubt_s: float) -> Mechanics:
+def mechanics_for(limits: SweepLimits, grid: Grid, lag_s: float, lag_error_s: float) -> Mechanics:
     (x_deg, y_deg), (top, left, bottom, right) = grid.angles_deg(), grid.region
     column_deg = grid.fov_x_deg * (right - left) / grid.columns
     speed, acceleration = _MARGIN * limits.speed_deg_per_s, _MARGIN * limits.acceleration_deg_per_s2
-    dwell_s = max(column_deg / speed, 2 * limits.sample_s, 4 * lag_doubt_s)
+    dwell_s = max(column_deg / speed, 2 * limits.sample_s, 4 * lag_error_s)
     return Mechanics(
         sample_s=limits.sample_s,
         speed=speed,
