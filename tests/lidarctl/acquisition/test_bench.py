@@ -48,7 +48,8 @@ def test_waiting_for_a_device_is_bounded_and_delays_no_other(monkeypatch):
     rig.faults.inject("delayer-unplugged", times=None)
     began_s = rig.clock.now_s()
     assert len(rig.make_safe()) == 1
-    assert parked_s[0] - began_s < 0.5 < 3 <= rig.clock.now_s() - began_s < 3.75
+    assert parked_s[0] == began_s
+    assert 3 <= rig.clock.now_s() - began_s < 3.75
     assert rig.safe_state.confirmed == ("tcspc", "scanner")
 
 

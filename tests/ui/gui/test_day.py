@@ -53,7 +53,7 @@ def test_a_day_at_the_bench(sit_down, pick, preferences, tmp_path):
         operator.enter("acquisition.gating", gating)
         runs.append(operator.scan())
     expected_ms = float(summary.time.text.removeprefix("About ").removesuffix(" ms"))
-    assert 0.5 < expected_ms / 1e3 / runs[1].account.rig_time_s < 2
+    assert 0.65 < expected_ms / 1e3 / runs[1].account.rig_time_s < 1.25
     assert all(run.config.prior.kind == "neighbours" and run.header.calibration for run in runs)
 
     operator.choose("Compare")
