@@ -12,7 +12,7 @@ from lidarctl.acquisition.bench.checks import assume
 from lidarctl.acquisition.bench.instruments import Instruments
 from lidarctl.acquisition.bench.operation import Operation
 from lidarctl.acquisition.control import Control
-from lidarctl.acquisition.sources.measuring import Measurement, Measurer, Step
+from lidarctl.acquisition.sources.measuring import Exposure, Measurement, Measurer
 from lidarctl.inference.counting.checks import GATE_OFFSET_SLACK_S, gate_error_s
 from lidarctl.inference.counting.counts import GATES
 from lidarctl.inference.counting.time_tags import Gate, count_block
@@ -137,7 +137,7 @@ class OpticalSetup:
         """One measurement, shortened if need be to fit the TCSPC's buffer."""
         self.control.checkpoint()
         angles_deg, length_ms = angles_deg or self.centre_deg, min(length_ms, _LONGEST_MS)
-        request = Step(angles_deg, self._wanted_mode, delay_ps, length_ms, exact)
+        request = Exposure(angles_deg, self._wanted_mode, delay_ps, length_ms, exact)
         block = self.measurer.take(request, self.control)
         self.mode, self.has_time_tags = self._wanted_mode, isinstance(block.data, TimeTags)
         return block

@@ -21,7 +21,7 @@ _SHORT_HISTOGRAMS, _LONG_HISTOGRAM_MS = 8, 20  # The measurements that time it.
 
 
 @dataclasses.dataclass(frozen=True)
-class Step:
+class Exposure:
     """Where to look, through which gate, and for how long."""
 
     angles_deg: tuple[float, float]
@@ -47,54 +47,58 @@ class Measurer:
         self.photons_hz: float | None = None
         self.blind_s: float | None = None
         """The mean blind start of histograms, which have no time stamps to show each one's."""
-        self._last: Step | None = None
+        self._last: Exposure | None = None
         self._in_ambient_light = self._has_overrun = False
 
-    def longest_ms(self, step: Step | None = None) -> int:
+    def longest_ms(self, exposure: Exposure | None = None) -> int:
         """The longest that cannot overrun the buffer, even if the light doubles.
 
         Once it has overrun, the light at a new place or gate is taken to be at its worst.
         """
         rate_hz, last = self._most_hz, self._last
-        moved = step and last and dataclasses.astuple(step)[:3] != dataclasses.astuple(last)[:3]
+        moved = (
+            exposure and last and dataclasses.astuple(exposure)[:3] != dataclasses.astuple(last)[:3]
+        )
         if self.photons_hz is not None and not (self._has_overrun and moved):
             rate_hz = min(2 * self.photons_hz + 1, rate_hz)
         buffer_records = self._operation.instruments.tcspc.buffer_records
         return int(min(max(_OF_BUFFER * 1e3 * buffer_records / rate_hz, 1), 1e9))
 
-    def take(self, step: Step, control: Control) -> Measurement:
+    def take(self, exposure: Exposure, control: Control) -> Measurement:
         """It may be shorter than asked, so as to fit the buffer."""
         operation = self._operation
         clock, ledger = operation.instruments.clock, operation.ledger
 
         def attempt() -> Measurement:
             began_s = clock.now_s()
-            operation.aim(step.angles_deg)
+            operation.aim(exposure.angles_deg)
             aimed_s = clock.now_s()
-            operation.set_gate(step.delay_ps)  # While the mirrors settle.
+            operation.set_gate(exposure.delay_ps)  # While the mirrors settle.
             gate_s = clock.now_s() - aimed_s
             control.raise_if_stopping()  # The gate must not come on again after a park.
-            operation.set_mode(step.mode)
+            operation.set_mode(exposure.mode)
             with operation.addressing("scanner"):
                 operation.instruments.scanner.wait_settled()
             ledger.gate_s += gate_s
             ledger.travel_s += clock.now_s() - began_s - gate_s
             try:
-                data = self._measure(step, control)
+                data = self._measure(exposure, control)
             except TransientDeviceError as error:
                 self.photons_hz = None
                 self._has_overrun |= isinstance(error, Overrun)
                 raise
             ledger.light_s += data.elapsed_s
-            return Measurement(data, None if step.delay_ps is None else operation.applied_delay_ps)
+            return Measurement(
+                data, None if exposure.delay_ps is None else operation.applied_delay_ps
+            )
 
         return operation.retrying(attempt, control)
 
-    def _measure(self, step: Step, control: Control) -> TimeTags | Histogram:
+    def _measure(self, exposure: Exposure, control: Control) -> TimeTags | Histogram:
         tcspc, pace = self._operation.instruments.tcspc, self._operation.pace
         clock = self._operation.instruments.clock
-        length_ms, began_s = min(step.length_ms, self.longest_ms(step)), clock.now_s()
-        data = (tcspc.measure if step.exact else tcspc.sample)(length_ms, control.stopping)
+        length_ms, began_s = min(exposure.length_ms, self.longest_ms(exposure)), clock.now_s()
+        data = (tcspc.measure if exposure.exact else tcspc.sample)(length_ms, control.stopping)
         overhead_s = clock.now_s() - began_s - data.elapsed_s
         # A long block's overhead is mostly read-out, which a shorter one would not save.
         photons = photons_in(data)
@@ -113,7 +117,7 @@ class Measurer:
                 self.blind_s = self.time_blind_start(control)
             data = dataclasses.replace(data, elapsed_s=data.elapsed_s - self.blind_s)
         self.photons_hz, self._in_ambient_light = photons / data.elapsed_s, sees_ambient(data)
-        self._last = step
+        self._last = exposure
         return data
 
     def time_blind_start(self, control: Control) -> float:

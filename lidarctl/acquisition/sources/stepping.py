@@ -6,7 +6,7 @@ import numpy as np
 
 from lidarctl.acquisition import costs
 from lidarctl.acquisition.control import Control
-from lidarctl.acquisition.sources.measuring import Measurement, Measurer, Step
+from lidarctl.acquisition.sources.measuring import Exposure, Measurement, Measurer
 from lidarctl.acquisition.sources.source import Setup, Source
 from lidarctl.inference.counting.checks import drop_blind_gates, gate_error_s
 from lidarctl.inference.counting.counts import Counted
@@ -58,7 +58,7 @@ class StepSource(Source):
         mode: DetectorMode = "free-running" if delay_ps is None else "gated"
         angles_deg, length_ms = self._angles_deg((row, column)), round(dwell_s * 1e3)
         taken = self.measurer.take(
-            Step(angles_deg, mode, delay_ps, length_ms, block.exact), control
+            Exposure(angles_deg, mode, delay_ps, length_ms, block.exact), control
         )
         # Histograms are never held, and take long to read.
         most_s = _LONGEST_STEP_S if isinstance(taken.data, TimeTags) else 2 * _LONGEST_STEP_S
