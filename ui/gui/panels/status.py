@@ -76,7 +76,7 @@ class StatusBar(QStatusBar):
         if station.calibration:
             return "Calibrating"
         if not activity:
-            if station.connection.doing:
+            if station.connection.doing and not station.messages.hazard:
                 return f"{station.connection.doing}…"
             parked = station.messages.parked == station.config.rig.kind
             ready = "Ready, with the mirrors parked" if parked else "Ready"
