@@ -93,7 +93,7 @@ class InstrumentRig(Rig):
         open_pixels.admit()
         open_pixels.look(0, 0)
         open_pixels.add(Counted.nothing(place, bins))
-        draw_from_posterior(open_pixels.belief, rng)
+        draw_from_posterior(open_pixels.belief, rng, np.zeros(1, np.int64))
         none = Records.joined([])
         count_block(TimeTags(none.pulse, none.code, 1e-12, 1e-3), self.timing, 1e-7, None, rng)
         if self.mechanics:

@@ -42,10 +42,6 @@ class RigContext:
     doubts: list[str] = field(default_factory=list, init=False)
     """Guesses made about files while the rig was built, to be told once it runs."""
 
-    def stored_group(self, name: str) -> dict[str, Array]:
-        prefix = f"{name}/"
-        return {k.removeprefix(prefix): v for k, v in self.stored.items() if k.startswith(prefix)}
-
 
 class Rig(ABC):
     """Turns tasks into finished pixels. Creating one touches no hardware."""

@@ -105,11 +105,7 @@ class Stare(Lifecycle):
         self._rig, self._method = rig, header_of(rig, {}).method()
         rig.aim(target.angles_deg)
         self._control.raise_if_stopping()
-        try:
-            rig.open(self._control)
-        except PixelAbandoned:
-            self._close_rig()
-            return self._set_up(self._target)
+        rig.open(self._control)
         for warning in configured.doubts:
             self._control.notify(warning)
         self._warm_up(rig, self._method.uniform_rules())
@@ -119,8 +115,6 @@ class Stare(Lifecycle):
         while True:
             target = self._target
             rig, method = self._set_up(target), self._method
-            if target is not self._target:
-                continue
             seed = (method.policy.seed + next(self._owner.stare_numbers)) % 2**63
             policy = method.policy._replace(seed=seed)
             if not self._once:

@@ -8,11 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from lidarctl.inference.counting.counts import ARMED, DETECTIONS
-from lidarctl.inference.estimate import estimate
+from lidarctl.inference.estimate import estimate, estimate_into
 from lidarctl.inference.findings import findings
 from lidarctl.inference.method import Method
+from lidarctl.inference.posterior.belief import new_belief
 from lidarctl.inference.posterior.results import unscanned
-from lidarctl.inference.priors.pixel_prior import Priors, enter_result, prior_of
+from lidarctl.inference.priors.pixel_prior import Priors, enter_result, prior_of, set_prior
 from lidarctl.inference.priors.surroundings import Surroundings
 from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Array, Counts, Floats, Ints
@@ -127,6 +128,7 @@ def estimate_counted(
     """
     method, pixels = _method_for(header), unscanned(earlier.shape)
     model, counts = method.model, functools.lru_cache(1)(counts)
+    belief, results = new_belief(model), unscanned((1,))  # `estimate` would allocate each time.
     left, order = earlier["visits"] > 0, 0
 
     def visit(places: Ints, priors: Priors) -> None:
@@ -137,9 +139,10 @@ def estimate_counted(
                 floor, no_return = header.inputs[_SHARES][row, column].tolist()
                 priors = priors._replace(floor=floor)
                 model = model._replace(no_return_prior=no_return)
-            result = estimate(model, counts(row)[column], prior_of(model, priors, around)).result
-            result["cycles"] = before["cycles"]
-            enter_result(model, priors, around, result, float(before["exposure_s"]))
+            set_prior(model, priors, around, belief.prior)
+            estimate_into(model, counts(row)[column], belief.prior, belief, results, 0)
+            results["cycles"] = before["cycles"]
+            enter_result(model, priors, around, results[0], float(before["exposure_s"]))
             left[row, column], order = False, order + 1
 
     visit(method.first_pass[left[tuple(method.first_pass.T)]], method.uniform_priors())

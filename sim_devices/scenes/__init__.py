@@ -22,7 +22,7 @@ __all__: list[str] = []
 def load_scene(config: Config, context: RigContext) -> tuple[Scene, Config]:
     """The configured scene, and the configuration with a scene file's size filled in."""
     source = config.scene.source
-    if stored := context.stored_group("scene"):
+    if stored := {k.split("/")[1]: v for k, v in context.stored.items() if k.startswith("scene/")}:
         return Scene.of(**stored), config
     if context.scene is not None:
         scene = scene_of(context.scene, "scene", config)

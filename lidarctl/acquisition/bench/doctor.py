@@ -34,7 +34,6 @@ _WINDOW_PACKAGES = ("PyQt6", "pyqtgraph")
 _LOW_DISK_BYTES = 1e9
 _METER_LAG_S = 0.25  # Until the rate meter has counted wholly with the gate on.
 _SLOW_GATE_MS, _SLOW_MEASUREMENT_MS = 10, 50  # Several times what sound instruments need.
-_USB_RECORDS_HZ = 5e6
 _WORKING_TEMPERATURE_C, _TEMPERATURE_SLACK_C = 55, 5
 
 
@@ -207,7 +206,7 @@ class _Examination:
                 "its cable to the TCSPC."
             )
         found = f"{rate_hz:,.0f} photons a second"
-        if rate_hz > _USB_RECORDS_HZ and self._config.tcspc.mode == "t3":
+        if rate_hz > instruments.tcspc.link_hz and self._config.tcspc.mode == "t3":
             found += "; more than USB carries, so blocks will be short"
         return "ok", found
 

@@ -38,7 +38,6 @@ _STATE = np.dtype(
         ("last_live", "i8"),
         ("live_from", "i8"),  # Nor are the depths outside live_from to live_to.
         ("live_to", "i8"),
-        ("drawn_group", "i8"),  # Where the last Thompson draw fell.
         ("loss", "f8"),  # The rate a bin at which a gate is taken to be lost to other light.
         ("survival", "f8"),  # e^−loss.
     ]
@@ -52,6 +51,8 @@ class Tracker(NamedTuple):
     """One record."""
     rng: Array
     """Random state."""
+    drawn_group: Ints
+    """One number: where the last Thompson draw fell."""
     armed_steps: Ints
     """Differences from bin to bin of the armed counts that are not yet in the belief."""
     factors: Floats32
@@ -67,6 +68,7 @@ def new_tracker(model: Model) -> Tracker:
     return Tracker(
         state=np.zeros(1, _STATE),
         rng=np.zeros(1, np.uint64),
+        drawn_group=np.zeros(1, np.int64),
         armed_steps=np.zeros(model.bins + 1, np.int64),
         factors=aligned_zeros(MAX_LEVELS * 3 * (len(model.taps) + 2 * LANES)),
         detectability=aligned_zeros(MAX_LEVELS),
@@ -174,7 +176,7 @@ def _weigh_group(belief: Belief, tracker: Tracker, group: int) -> None:
     tracker.weighted[np.uintp(len(belief.depth_prior) + group)] = simd.total(weighted)
 
 
-@inner
+@inline
 def _find_live_depths(model: Model, belief: Belief, tracker: Tracker) -> None:
     """Leave out either end of the period as far as it holds a negligible share."""
     state, track, first, last = belief.state[0], tracker.state[0], 0, 0

@@ -119,8 +119,7 @@ def next_gate(
         earliest = wrap(ready + policy.lead_bins, model.bins)
         target = search(model, belief, tracker, earliest, dead_bins)
     else:
-        target = draw_depth(belief, tracker.rng, track.drawn_group)
-        track.drawn_group = target >> 4
+        target = draw_depth(belief, tracker.rng, tracker.drawn_group)
     return wrap(target - policy.lead_bins, model.bins)
 
 

@@ -13,7 +13,7 @@ from lidarctl.inference import simd
 from lidarctl.inference.posterior.belief import Belief
 from lidarctl.inference.random_numbers import two_uniforms
 from lidarctl.inference.simd import LANES, load
-from lidarctl.model.arrays import Array, Floats
+from lidarctl.model.arrays import Array, Floats, Ints
 from lidarctl.model.jit import inline, kernel
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -34,26 +34,27 @@ def gate_scores(probability: Array, spectra: Array) -> Floats:
 
 
 @inline
-def draw_depth(belief: Belief, rng: Array, last_group: int) -> int:
+def draw_depth(belief: Belief, rng: Array, last_group: Ints) -> int:
     """A Thompson draw from the posterior: first a group, then a bin in the group."""
     state, running = belief.state[0], belief.running
     for_group, for_lane = two_uniforms(rng)
-    target, group = for_group * np.float32(state.surface), last_group
+    target, group = for_group * np.float32(state.surface), last_group[0]
     # Mostly it is the last group again. As a branch, the processor can run ahead on that guess.
     if not (group > 0 and running[np.uintp(group - 1)] < target <= running[np.uintp(group)]):
         group = 0
         for start in range(0, len(running), LANES):
             simd.keep_rolled()
             group += simd.first_at_least(load(running, start), target)
+        last_group[0] = group
     sums = simd.running_sum(load(belief.mass, group * LANES))
     lane = simd.first_at_least(sums, simd.last_everywhere(sums) * for_lane)
     return int(group * LANES + lane)
 
 
 @kernel
-def draw_from_posterior(belief: Belief, rng: Array) -> int:
+def draw_from_posterior(belief: Belief, rng: Array, last_group: Ints) -> int:
     """`draw_depth`, for callers outside kernels."""
-    return draw_depth(belief, rng, 0)
+    return draw_depth(belief, rng, last_group)
 
 
 @kernel

@@ -118,7 +118,8 @@ class Stepping:
     def _thompson(self, length_ms: int) -> int:
         """The gate before a drawn depth, unless the present one sees it better for its time."""
         belief, gates, pace = self._open.belief, self._gates, self._pace
-        depth = draw_from_posterior(belief, np.array([self._draws.integers(2**63)], np.uint64))
+        rng = np.array([self._draws.integers(2**63)], np.uint64)
+        depth = draw_from_posterior(belief, rng, np.zeros(1, np.int64))
         wanted_ps = gates.before(depth)
         if self._delay_ps is None:
             return wanted_ps

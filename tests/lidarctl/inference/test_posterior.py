@@ -206,7 +206,8 @@ def test_thompson_draws_follow_the_posterior():
     model, belief, tracker = begin(PULSES["gaussian"], 0.016)
     tracked(model, belief, tracker, np.array([(60, 69, 1), (10, 40, 1), (30, 40, 1)]))
     draws = np.bincount(
-        [draw_from_posterior(belief, tracker.rng) for _ in range(4000)], minlength=BINS
+        [draw_from_posterior(belief, tracker.rng, tracker.drawn_group) for _ in range(4000)],
+        minlength=BINS,
     )
     expected = np.cumsum(belief.mass[:BINS]) / belief.state["surface"]
     assert len(draws) == BINS
