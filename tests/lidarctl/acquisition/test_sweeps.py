@@ -169,7 +169,7 @@ def test_a_named_stopping_rule_holds_for_every_pixel(sweep):
     assert pixel.range_m[pixel.posterior.argmax()] == pytest.approx(run.depth_m[4, 30], abs=0.02)
 
 
-def test_sky_is_vouched_for_and_not_ground_to_the_cap(sweep):
+def test_sky_beside_sky_ends_long_before_the_cap(sweep):
     run = sweep(
         {"acquisition.stop_below": 0.005},
         scene=np.full((16, 48), np.nan),

@@ -1,3 +1,4 @@
+import pyqtgraph
 import pytest
 from PyQt6.QtCore import QEvent, QPointF, Qt
 from PyQt6.QtGui import QMouseEvent
@@ -93,7 +94,7 @@ class Operator:
         self.qtbot.mouseClick(self.window.map.plot.viewport(), LEFT, pos=point)
 
     def move(self, widget, point, buttons=Qt.MouseButton.NoButton):
-        self.qtbot.wait(15)  # pyqtgraph drops moves that come faster than 100 a second.
+        pyqtgraph.setConfigOption("mouseRateLimit", 0)  # Or it drops moves that come too fast.
         places = QPointF(point), QPointF(widget.mapToGlobal(point))
         keys = Qt.KeyboardModifier.NoModifier
         event = QMouseEvent(QEvent.Type.MouseMove, *places, Qt.MouseButton.NoButton, buttons, keys)

@@ -178,7 +178,7 @@ def _places(stretches: list[_Stretch], size: int, pitch: int) -> tuple[Ints, int
         )
     if paused:
         notices.append(
-            "The scan pauses inside a frame that no markers vouch for. If lines or a frame ended "
+            "The scan pauses inside a frame that no markers confirm. If lines or a frame ended "
             "there unmarked, the rows after it are misplaced."
         )
     return np.concatenate(places), int(frames), notices
