@@ -26,6 +26,7 @@ from sim_devices.emulators.returns import (
 SPAD_READY, AFTERPULSE, TCSPC_READY, LAST_STAMP, OVERFLOWS = range(5)
 
 _NEVER = 1e300
+_ONE = np.uintp(1)  # Unsigned indices spare numba its test for wrapping.
 _NUDGE_PS = 1e3  # The beam is placed this much later, to be clear of a border just crossed.
 _OVERFLOW_PULSES, _SPECIAL, _CHANNEL_1 = 65_536, 0xF0000000, 1 << 28  # The T3 record format.
 _NORMALS = np.array([statistics.NormalDist().inv_cdf((i + 0.5) / 1024) for i in range(1024)])
@@ -102,14 +103,35 @@ def _phase_of(shape: ReturnShape, share: float) -> float:
 
 
 @inline
-def _next_return(shape: ReturnShape, photons: float, after: float, stream: Array) -> float:
-    """Draw a surface's next photon, at `photons` a pulse. Times are in periods since its peak."""
-    before, pulse = shape.before, np.floor(after)
-    place = (after - pulse) * (len(before) - 1)
-    step = min(int(place), len(before) - 2)
-    level = before[step] + (place - step) * (before[step + 1] - before[step])
-    turns = level + exponential(stream) / photons
-    return float(pulse + np.floor(turns) + _phase_of(shape, turns - np.floor(turns)))
+def _pulses_before(shape: ReturnShape, periods: float) -> float:
+    """How many pulses' light has come from a surface, so many periods after its peak."""
+    before, pulse = shape.before, np.floor(periods)
+    place = (periods - pulse) * (len(before) - 1)
+    step = np.uintp(min(int(place), len(before) - 2))
+    return float(pulse + before[step] + (place - step) * (before[step + _ONE] - before[step]))
+
+
+@inline
+def _first_return(
+    shape: ReturnShape,
+    photons: float,
+    peak: float,
+    span: tuple[float, float],
+    wait: float,
+    stream: Array,
+) -> tuple[float, float]:
+    """When a surface's first photon comes in a span of periods, or else that span's end.
+
+    `wait` is an exponential draw: the expected photons that pass before one comes. Light has no
+    memory, so what is left of it serves the next span, and is returned too.
+    """
+    begin = _pulses_before(shape, span[0] - peak)
+    expected = photons * (_pulses_before(shape, span[1] - peak) - begin)
+    if expected < wait:
+        return span[1], wait - expected
+    pulses = begin + wait / photons
+    first = peak + np.floor(pulses) + _phase_of(shape, pulses - np.floor(pulses))
+    return min(max(first, span[0]), span[1]), exponential(stream)
 
 
 @inner
@@ -263,37 +285,40 @@ def _detect_in_cell(
     second_peak = (cell[SECOND_DELAY] + light.time_zero_ps) / period_ps
     reflection = light.reflection_per_pulse * gain
     reflection_peak = (light.reflection_ps + light.time_zero_ps) / period_ps
-    reflected_ps = -_NEVER if reflection > 0 else _NEVER
     ready_ps, afterpulse_ps = state[SPAD_READY], state[AFTERPULSE]
     armed_ps = max(_armed_from(gate, at_once, max(ready_ps, begin_ps - 1e9)), begin_ps)
-    # Light has no memory: an arrival that is passed over is drawn again from where the SPAD arms.
-    steady_ps, return_ps = -_NEVER if steady_per_ps > 0 else _NEVER, -_NEVER
-    while count >= 0:
-        if steady_ps < armed_ps:
-            steady_ps = armed_ps + exponential(stream) / steady_per_ps
-        if return_ps < armed_ps:
-            armed, first = armed_ps / period_ps, 1e200
-            if signal > 0:
-                first = peak + _next_return(shape, signal, armed - peak, stream)
-            if second > 0:
-                other = second_peak + _next_return(shape, second, armed - second_peak, stream)
-                first = min(first, other)
-            if tail > 0:
-                decay = cell[TAIL_DECAY] / period_ps
-                first = min(first, peak + _next_in_tail(shape, tail, decay, armed - peak, stream))
-            return_ps = max(first * period_ps, armed_ps)
-        if reflected_ps < armed_ps:
-            after = armed_ps / period_ps - reflection_peak
-            later = _next_return(light.reflection_shape, reflection, after, stream)
-            reflected_ps = max((reflection_peak + later) * period_ps, armed_ps)
+    mean_wait_ps = 1 / max(steady_per_ps, 1e-100)
+    wait, second_wait = exponential(stream), exponential(stream)
+    reflection_wait = exponential(stream)
+    while count >= 0 and armed_ps < end_ps:
+        # Each kind of light in turn may bring the next photon forward.
         if afterpulse_ps < armed_ps:
             afterpulse_ps = _NEVER
-        time_ps = min(steady_ps, return_ps, reflected_ps, afterpulse_ps)
+        time_ps = min(armed_ps + exponential(stream) * mean_wait_ps, afterpulse_ps, end_ps)
+        armed, first = armed_ps / period_ps, time_ps / period_ps
+        latest = first
+        if reflection > 0:
+            first, reflection_wait = _first_return(
+                light.reflection_shape,
+                reflection,
+                reflection_peak,
+                (armed, first),
+                reflection_wait,
+                stream,
+            )
+        if signal > 0:
+            first, wait = _first_return(shape, signal, peak, (armed, first), wait, stream)
+        if second > 0:
+            first, second_wait = _first_return(
+                shape, second, second_peak, (armed, first), second_wait, stream
+            )
+        if tail > 0:
+            decay = cell[TAIL_DECAY] / period_ps
+            first = min(first, peak + _next_in_tail(shape, tail, decay, armed - peak, stream))
+        if first < latest:
+            time_ps = max(first * period_ps, armed_ps)
         if time_ps >= end_ps:
             break
-        steady_ps = -_NEVER if steady_ps == time_ps else steady_ps
-        return_ps = -_NEVER if return_ps == time_ps else return_ps
-        reflected_ps = -_NEVER if reflected_ps == time_ps else reflected_ps
         afterpulse_ps = _NEVER if afterpulse_ps == time_ps else afterpulse_ps
 
         if gate.every_ps:

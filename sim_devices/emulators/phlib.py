@@ -113,7 +113,7 @@ class Functions:
         _require(name == "Initialize" or index == self._initialised, -22)
         world, slow = self._world, name in ("StartMeas", "StopMeas")
         latency_ms = world.truth.start_stop_ms / 2 if slow else world.settings.usb_call_ms
-        world.clock.sleep(latency_ms / 1e3)
+        self.unit.take_time(latency_ms / 1e3)
         if self._faults.strikes("tcspc-unplugged"):
             self._unplugged = True
             self.unit.stop()
@@ -228,8 +228,7 @@ class Functions:
         _put_int(rate_hz, self._rates_hz[channel])
 
     def GetFlags(self, flags: int) -> None:
-        self.unit.catch_up()
-        _put_int(flags, 0x0002 * self.unit.overrun | 0x0100 * self.system_error)
+        _put_int(flags, 0x0002 * self.unit.has_overrun() | 0x0100 * self.system_error)
 
     def GetWarnings(self, warnings: int) -> None:
         (sync_hz, photons_hz), channel = self._rates_hz, self.unit.channel

@@ -1,6 +1,7 @@
 """A PicoHarp 300's state, FIFO and meters. Where the facts run out, it takes the harsher case."""
 
 import math
+import time
 
 import numpy as np
 
@@ -32,7 +33,8 @@ class PicoHarpUnit:
         self._depth = world.settings.fifo_records
         self._fifo = np.zeros(2 * self._depth, np.uint32)
         self.histogram = np.zeros(65_536, np.uint32)
-        self._ahead_s = 0.0
+        self._late_s = 0.0
+        """On the wall clock: how much later than a real one the last read returned."""
         self._outages_s: list[tuple[float, float]] = []
         world.before_change = self.catch_up
         self.initialise(histograms=True)
@@ -55,6 +57,7 @@ class PicoHarpUnit:
             now_s = self._clock.now_s()
             self._end_s = self._records_end_s = now_s + duration_s
             self._overrun_s, self.overrun, self._world.measuring = math.inf, False, True
+            self._late_s = 0.0
             settings, self._sent = self._world.settings, 0
             blind_s = settings.blind_start_us / 1e6 * self._blind_draws.uniform(0.7, 1)
             self._photons.start(self.channel, now_s, blind_s)
@@ -88,10 +91,12 @@ class PicoHarpUnit:
 
     def catch_up(self) -> None:
         """Record every photon up to now."""
+        self._record_until(self._clock.now_s())
+
+    def _record_until(self, now_s: float) -> None:
         with self._world.lock:
             if not self._world.measuring or self.overrun:
                 return
-            now_s = self._clock.now_s()
             until_s = min(now_s, self._end_s, self._records_end_s)
             if self.channel.histograms:
                 if self._photons.make(until_s, self.histogram):
@@ -110,28 +115,41 @@ class PicoHarpUnit:
         """Transfer records, taking the time that the USB link needs."""
         settings, clock = self._world.settings, self._clock
         if settings.short_reads == "early":
-            count = self._pop(out)
+            count = self._pop(out, clock.now_s())
             clock.sleep(count / settings.usb_records_per_s)
             return count
-        count, step_s, deadline_s = 0, 0.0, clock.now_s() + _WATCHDOG_S
-        rate = settings.usb_records_per_s
-        while count < len(out) and (left_s := deadline_s - clock.now_s()) > 1e-9:
+        count, step_s, rate = 0, 0.0, settings.usb_records_per_s
+        at_s, computing_s = clock.now_s() - self._late_s, time.thread_time()
+        deadline_s = at_s + _WATCHDOG_S
+        while count < len(out) and (left_s := deadline_s - at_s) > 1e-9:
             # As long as the link needs, but ever longer while it waits for photons.
             step_s = max((len(out) - count) / rate, 1.25 * step_s, _SHORTEST_STEP_S)
-            step_s = min(step_s, _LONGEST_STEP_S, left_s)
-            clock.sleep((due_s := clock.now_s() + step_s - self._ahead_s) - clock.now_s())
-            count += (moved := self._pop(out[count:][: math.ceil(rate * step_s)]))
-            # On the wall clock, making photons and oversleeping are the emulator's own delays.
-            self._ahead_s = min(max(clock.now_s() - due_s, 0.0), _LONGEST_STEP_S)
+            step_s = min(step_s, max(_LONGEST_STEP_S, clock.now_s() - at_s), left_s)
+            # A transfer goes on while its thread waits for a processor, so it keeps its own time.
+            clock.sleep((at_s := at_s + step_s) - clock.now_s())
+            count += (moved := self._pop(out[count:][: math.ceil(rate * step_s)], at_s))
             step_s *= not moved
+        own_s = time.thread_time() - computing_s + min(self._late_s, _LONGEST_STEP_S)
+        self._late_s = min(max(clock.now_s() - at_s, 0.0), own_s)
         return count
 
-    def _pop(self, out: Counts) -> int:
+    def take_time(self, duration_s: float) -> None:
+        """For a call over USB, less the time by which the emulator's own computing is late."""
+        made_up_s = min(self._late_s, duration_s)
+        self._late_s -= made_up_s
+        self._clock.sleep(duration_s - made_up_s)
+
+    def has_overrun(self) -> bool:
         with self._world.lock:
-            self.catch_up()
+            self._record_until(self._clock.now_s() - self._late_s)
+            return self.overrun
+
+    def _pop(self, out: Counts, at_s: float) -> int:
+        with self._world.lock:
+            self._record_until(at_s)
             count = self._tail - self._head
             held_back_s = _HELD_BACK_CALLS * self._world.settings.usb_call_ms / 1e3
-            if self._clock.now_s() < self._end_s + held_back_s:
+            if at_s < self._end_s + held_back_s:
                 count -= (self._sent + count) % _USB_PACKET_RECORDS
             count = min(max(count, 0), len(out))
             self._sent += count
