@@ -29,7 +29,7 @@ class FifoStream(PhotonStream):
         self._read_records = self._taken_records = self._until_pulse = 0
         self._closing, self._end_pulse = False, fifo.pulses_in(duration_ms)
         fifo.start(duration_ms, marked=True)
-        self.began_s = fifo.began_s
+        self.began_s, self._begun_by_s = fifo.began_s, fifo.clock.now_s()
         self._usual_switch_s = sys.getswitchinterval()
         sys.setswitchinterval(min(self._usual_switch_s, _SWITCH_INTERVAL_S))
         self._reader: ClockedThread | None = ClockedThread(
@@ -38,7 +38,7 @@ class FifoStream(PhotonStream):
 
     def _keep_reading(self) -> None:
         fifo, period_s, count = self._fifo, self._fifo.period_s, PACKET_RECORDS
-        least_lag_s, last_pulse = math.inf, None
+        least_lag_s, last_pulse = self._begun_by_s, None
         while not (self._closing or fifo.drained):
             read = fifo.read(count)
             fifo.unit.check_fifo()  # Before anybody sees the records.
@@ -53,11 +53,14 @@ class FifoStream(PhotonStream):
                 raise TransientDeviceError("The computer does not keep up. Close other programs.")
             # The two clocks drift apart, so the least lag seen is slowly forgotten.
             lag_s = fifo.clock.now_s() - read.until_pulse * period_s
-            if last_pulse is not None:
+            if last_pulse is None:
+                if fifo.kept_from_pulse is not None:  # Pulses do not count from the start.
+                    least_lag_s = math.inf
+            else:
                 span_s = max(read.until_pulse - last_pulse, 1) * period_s
                 least_lag_s = min(least_lag_s + span_s * CLOCK_DRIFT, lag_s)
                 self.backlog_s = lag_s - least_lag_s
-                wanted_s = max(_SHORTEST_READ_S, self.backlog_s / 2)
+                wanted_s = max(_SHORTEST_READ_S, self.backlog_s)
                 count = whole_packets(min(len(read.words) / span_s * wanted_s, 4 * count), -1)
                 left = self._end_pulse - read.until_pulse
                 to_come = fewest_to_come(len(read.words), span_s / period_s, left)
