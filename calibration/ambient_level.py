@@ -57,8 +57,7 @@ def _within_the_bench(setup: OpticalSetup) -> Array:
     timing, zero_ps, reach_m = setup.timing, setup.calibration.time_zero_ps, NEAR_M
     if zero_ps is None:
         zero_ps, reach_m = setup.config.rig.time_zero_ps, NEAR_M + _CABLES_M
-    ranges_m = Timing(timing.bins, timing.bin_width_s, zero_ps / 1e12).bin_ranges_m()
-    return np.asarray(np.minimum(ranges_m, timing.range_m - ranges_m) < reach_m)
+    return Timing(timing.bins, timing.bin_width_s, zero_ps / 1e12).bins_within(reach_m)
 
 
 class AmbientMap:

@@ -27,7 +27,7 @@ from lidarctl.acquisition.events import PixelsDone
 from lidarctl.acquisition.loop import Loop
 from lidarctl.acquisition.rig import Rig, RigContext
 from lidarctl.acquisition.sources.lag_check import LagCheck
-from lidarctl.acquisition.sources.looks import Looking
+from lidarctl.acquisition.sources.looks import SurveySteps
 from lidarctl.acquisition.sources.markers import signature
 from lidarctl.acquisition.sources.raw import RawRecorder
 from lidarctl.acquisition.sources.source import Setup
@@ -85,6 +85,7 @@ class InstrumentRig(Rig):
             raise InputError('acquisition.keep_raw needs time tags. Set tcspc.mode = "t3".')
         check_frame_reach(self.config, instruments)
         acquisition, self.mechanics = self.config.acquisition, None
+        """As declared, or None for a scan that steps. Once open, `LagCheck` has those in use."""
         if acquisition.motion == "sweep" and acquisition.gating != "function":
             self.mechanics = sweep_mechanics(self.config, self.calibration, instruments)
 
@@ -94,7 +95,6 @@ class InstrumentRig(Rig):
         open_pixels = OpenPixels(Task(searching, place), unscanned((1, 1)), 1)
         open_pixels.admit()
         open_pixels.look(0, 0)
-        assert not open_pixels.light_changes
         open_pixels.add(Counted.nothing(place, bins))
         draw_from_posterior(open_pixels.belief, rng, np.zeros(1, np.int64))
         none = Records.joined([])
@@ -165,9 +165,8 @@ class InstrumentRig(Rig):
                 sweep_mechanics, self.config, self.calibration, self.instruments
             )
             self._lag = LagCheck(mechanics_for, self.setup.timing, len(self._x_deg))
-            self.mechanics = self._lag.mechanics
             self.setup.operation.retrying(self._prepare_to_sweep, control)
-            if asked_us < (least_us := self.mechanics.shortest_dwell_s * 1e6):
+            if asked_us < (least_us := self._lag.mechanics.shortest_dwell_s * 1e6):
                 control.notify(
                     f"The mirrors need at least {least_us:.0f} µs a pixel, so each gets that much."
                 )
@@ -198,8 +197,8 @@ class InstrumentRig(Rig):
             counts = steps.count(taken, control)
             filled = min(photons_in(taken.data) / max(counts[GATES].sum(), 1), 1.0)
             operation.report(Report(filled=filled, afresh=True))
-            looking = Looking(setup, steps, (1, 1))
-            if looking.armed_counts_seem_wrong(taken, counts, self.timing.time_zero_s, control):
+            survey = SurveySteps(setup, steps, (1, 1))
+            if survey.armed_counts_seem_wrong(taken, counts, self.timing.time_zero_s, control):
                 control.notify(
                     "Ambient light does not come out flat along the gate, so depths may be sure "
                     "yet wrong. Check detector.hold_off_ns and detector.rearm, and calibrate."
@@ -207,7 +206,7 @@ class InstrumentRig(Rig):
 
     def with_background(self, header: Header, control: Control) -> Header:
         shape = (1, 1) if self._staring else self.config.grid().shape
-        header = Looking(self.setup, self._steps, shape).with_background(header, control)
+        header = SurveySteps(self.setup, self._steps, shape).with_background(header, control)
         self.timing, self.setup.operation.ledger = header.timing, Ledger()
         return header
 

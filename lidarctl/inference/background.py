@@ -30,11 +30,11 @@ class Background:
     """True where stray light hides any surface. Neither counts nor depths there are used."""
     drift_s: float = 0.0
     """How much later time zero was found to be than in the calibration."""
-    layered: bool = False
+    keeps_stronger: bool = False
     """Whether pixels may hold two surfaces although one is asked for, which is the stronger."""
     varying: bool = False
     """Whether ambient light was seen to change."""
-    roughness: float = 0.0
+    ripple_variance: float = 0.0
     """The least relative variance, in a pulse's width, that e and g leave unexplained."""
 
     @classmethod

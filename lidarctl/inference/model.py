@@ -67,9 +67,9 @@ class Model(NamedTuple):
     stray: Floats
     sensitivity: Floats
     set_aside: Array
-    layered: bool
+    keeps_stronger: bool
     varying: bool
-    roughness: float
+    ripple_variance: float
     """These six are as in `Background`."""
     uneven: bool
     """Whether there is a background, which each pixel's counts may show to be uneven besides."""
@@ -147,14 +147,14 @@ def build_model(
         allowed=allowed,
         allowed_bins=int(allowed.sum()),
         windowed=windowed,
-        surfaces=2 if known.layered else config.inference.surfaces,
+        surfaces=2 if known.keeps_stronger else config.inference.surfaces,
         doubt=(config.acquisition.stop_rule == "confidence" and stop_below) or STOP_BELOW,
         stray=np.array(known.stray, np.float64),
         sensitivity=np.array(known.sensitivity, np.float64),
         set_aside=np.array(known.set_aside, bool),
-        layered=known.layered,
+        keeps_stronger=known.keeps_stronger,
         varying=known.varying,
-        roughness=known.roughness,
+        ripple_variance=known.ripple_variance,
         uneven=background is not None,
     )
 

@@ -28,7 +28,7 @@ _LEAST_CHANGES, _CHANGING_SHARE = 5, 0.05  # Of the visits.
 _LEAST_OWN_EVIDENCE = 4.0
 """How many times likelier than on average a leftover pixel's own counts must make its depth."""
 _MOST_OF_SPARE_DOUBT = 0.1  # That one leftover pixel may use.
-_ORDER, _FINISHED, _ESTIMATED, _VISITS, _CHANGES = range(5)
+_ORDER, _FINISHED, _ESTIMATED, _VISITS, _CHANGES, _VARYING = range(6)
 
 
 class Pool(NamedTuple):
@@ -48,7 +48,7 @@ class Pool(NamedTuple):
     """`[i, row | column | slot]`."""
     tally: Ints
     """The next order in the scan, the length of `finished`, and the estimates made so far. Then
-    the visits after a pixel's first, and those of them in which the light had changed."""
+    the visits after a pixel's first, those in which the light had changed, and 1 if many."""
     slack_s: float
     """A pixel this near its cap has reached it."""
     leftover_rule: PolicySettings
@@ -84,7 +84,7 @@ class OpenPixels:
             queued=np.zeros(capacity, bool),
             queue=np.zeros((capacity + 1, 2), np.int64),
             finished=np.zeros((capacity, 3), np.int64),
-            tally=np.array([task.order(0), 0, 0, 0, 0], np.int64),
+            tally=np.array([task.order(0), 0, 0, 0, 0, 0], np.int64),
             slack_s=slack_s,
             leftover_rule=task.rules.policy,
             spare_doubt=np.zeros(1),
@@ -108,7 +108,7 @@ class OpenPixels:
     @property
     def light_changes(self) -> bool:
         """Whether it often has, between two visits to a pixel."""
-        return _light_changes(self.pool.tally)
+        return bool(self.pool.tally[_VARYING])
 
     def allow_nearly_sure(self, doubt: float) -> None:
         """Let a pixel that would need another stroke keep this much doubt, if others kept less.
@@ -167,14 +167,9 @@ class OpenPixels:
         slots = finished[:, 2]
         self._free.extend(slots.tolist())
         results = pool.results[slots]
-        if self.rules.model.layered:  # The weaker surface was not asked for.
+        if self.rules.model.keeps_stronger:  # The weaker surface was not asked for.
             results[list(SECOND_MAP_NAMES)] = unscanned(())[list(SECOND_MAP_NAMES)]
         return finished[:, :2].copy(), results, pool.counts[slots]
-
-
-@kernel
-def _light_changes(tally: Ints) -> bool:
-    return bool(tally[_CHANGES] >= max(_LEAST_CHANGES, _CHANGING_SHARE * tally[_VISITS]))
 
 
 @kernel
@@ -203,11 +198,13 @@ def _add(
         if exposure_s[i] > 0:
             again = pool.exposure_s[slot] > 0
             pool.exposure_s[slot] += exposure_s[i]
-            varying = rules.model.varying or _light_changes(pool.tally)
+            varying = rules.model.varying or pool.tally[_VARYING] > 0
             scratch = work.belief.windows
             changed = add_visit(rules.model, pool.counts[slot], counts[i], varying, scratch)
             pool.tally[_VISITS] += again
             pool.tally[_CHANGES] += changed
+            many = max(_LEAST_CHANGES, _CHANGING_SHARE * pool.tally[_VISITS])
+            pool.tally[_VARYING] = pool.tally[_CHANGES] >= many
             tail = _enqueue(pool, tail, places[i, 0], places[i, 1])
     helps_neighbours = rules.priors.kind == NEIGHBOURS_PRIOR and rules.policy.stop_below > 0
     (rows, columns), row, column = pool.slots.shape, -1, -1

@@ -17,7 +17,7 @@ _PEAK_SIGMAS, _LEAST_CONTRAST = 5.0, 0.13  # By which a peak must stand above it
 _LEAST_HUMP, _FAINTEST_HUMP = 0.12, 0.01  # Of all the light there, and in photons a pulse.
 _VALLEY_SIGMAS = 6  # Of the pulse: how far from a peak its valleys may be.
 _LEAST_HIDDEN = 0.003  # Photons a pulse. A weaker peak of stray light hides nothing.
-_MOST_SHADE = 0.5  # Stray photons between a gate's opening and a surface that can still be seen.
+_MOST_STRAY = 0.5  # Stray photons between a gate's opening and a surface that can still be seen.
 _DECAYS_S = 0.25e-9 * 2 ** np.arange(0, 6.5, 0.5)  # That are tried for a tail.
 _COMPONENT_CHI2 = 16.0  # What each exponential must gain.
 _TAIL_MARGIN = 1.05  # Too high a background makes no false surface, and too low a one does.
@@ -64,7 +64,7 @@ def ambient_levels(model: Model, counts: Array) -> Floats:
     return np.asarray(levels)
 
 
-class Excess:
+class ExcessLight:
     """Of several looks together: their light beyond the ambient and the model's stray light."""
 
     def __init__(self, model: Model, counts: Array) -> None:
@@ -113,7 +113,7 @@ class Excess:
         ]
 
 
-def is_everywhere(peak: NarrowPeak, directions: list[Excess]) -> bool:
+def is_everywhere(peak: NarrowPeak, directions: list[ExcessLight]) -> bool:
     """Whether no direction has much less of it than the others."""
     own = [each.peak_at(peak.bin) for each in directions]
     usual = np.median([each.per_pulse for each in own])
@@ -153,10 +153,10 @@ def peaks_of(model: Model, stray: Floats) -> list[NarrowPeak]:
     return [NarrowPeak(place, float(standing[place]), 0.0) for place in places]
 
 
-def in_shade(stray: Floats, lead_bins: int) -> Array:
+def beyond_any_gate(stray: Floats, lead_bins: int) -> Array:
     """The depths that no gate reaches, as it must open so long before them."""
     before = np.cumsum(np.concatenate([stray[len(stray) - lead_bins :], stray]))
-    return np.asarray(before[lead_bins:] - before[: len(stray)] > _MOST_SHADE)
+    return np.asarray(before[lead_bins:] - before[: len(stray)] > _MOST_STRAY)
 
 
 def fit_tail(model: Model, counts: Array, clear: Array, start: int) -> Floats:
@@ -198,7 +198,7 @@ def shifted(stray: Floats, bins: float) -> Floats:
 
 def find_drift(model: Model, counts: Array, calibrated: Floats) -> Drift | None:
     """How much later the highest peak of calibrated stray light comes. None if it is not there."""
-    seen, steps = Excess(model, counts), round(_DRIFT_REACH_S / model.bin_width_s) + 1
+    seen, steps = ExcessLight(model, counts), round(_DRIFT_REACH_S / model.bin_width_s) + 1
     reach = steps + len(model.taps) // 2
     near = (int(calibrated.argmax()) + np.arange(-reach, reach + 1)) % model.bins
     photons, passes, ambient = seen.photons[near], seen.passes[near], seen.ambient_photons[near]

@@ -14,7 +14,7 @@ from lidarctl.inference.method import Method
 from lidarctl.inference.posterior.results import unscanned
 from lidarctl.inference.priors.pixel_prior import prior_of
 from lidarctl.inference.priors.surroundings import Surroundings
-from lidarctl.inference.stray_light import Excess, NarrowPeak, under_pulse
+from lidarctl.inference.stray_light import ExcessLight, NarrowPeak, under_pulse
 from lidarctl.model.arrays import Array, Floats
 
 NEAR_M = 0.5
@@ -26,7 +26,9 @@ _SURE = 0.99
 _SPILL_BINS = 3
 _FRONT_SIGMAS = 2.5  # In the dark, even a millionth of a reflection would pass for a surface.
 _DARK = 0.1  # Ambient photons a period. In less, tails and afterpulses are what is uneven.
-_LEAST_ROUGHNESS = 0.02**2  # Less is left to each pixel, as weak returns in the looks give as much.
+_LEAST_RIPPLE_VARIANCE = (
+    0.02**2
+)  # Less is left to each pixel, as weak returns in the looks give as much.
 _HUMP_S, _LONGEST_TAIL_S = 3e-9, 10e-9
 _CALIBRATE = "Run lidarctl calibrate."
 
@@ -65,7 +67,7 @@ class Survey:
             self._allow_for_ripple(beside.reshape(-1, *beside.shape[2:]))
         seconds = [result["second_confidence"] > _SURE for result in seen]
         if self._model.surfaces == 1 and any(seconds):
-            self.background = replace(self.background, layered=True)
+            self.background = replace(self.background, keeps_stronger=True)
             self._tell(
                 f"{sum(seconds)} of {len(seconds)} directions show a second surface, as behind a "
                 "net or a pane. Each pixel keeps the stronger, which takes longer. Ask for both "
@@ -115,8 +117,8 @@ class Survey:
         ranges_m = self._range_m(np.arange(model.bins, dtype=np.float64) + 0.5, known.drift_s)
         near = np.abs(ranges_m) <= NEAR_M + model.bin_m
         near &= ~under_pulse(model, stray_light.peaks_of(model, known.stray))
-        directions = [Excess(model, counts) for counts in looks.counts]
-        pooled = Excess(model, looks.all)
+        directions = [ExcessLight(model, counts) for counts in looks.counts]
+        pooled = ExcessLight(model, looks.all)
         common = [p for p in pooled.peaks(near) if stray_light.is_everywhere(p, directions)]
         common.sort(key=lambda peak: abs(ranges_m[peak.bin]))
         own = [each.peaks() for each in directions]
@@ -142,7 +144,7 @@ class Survey:
     def _with_stray(
         self,
         known: Background,
-        pooled: Excess,
+        pooled: ExcessLight,
         found: list[NarrowPeak],
         surfaces: list[NarrowPeak],
         clear: Array,
@@ -156,7 +158,7 @@ class Survey:
         counted = under_pulse(model, found) | (since * model.bin_width_s < _MEASURED_S)
         counted_stray = np.maximum(pooled.excess, 0.0) * counted * bool(found)
         if not any(self._range_m(peak.bin) > 0 for peak in surfaces):
-            aside |= stray_light.in_shade(stray + counted_stray, self._looks.lead_bins)
+            aside |= stray_light.beyond_any_gate(stray + counted_stray, self._looks.lead_bins)
         if last:
             start = last.bin + int(np.roll(aside, -last.bin).argmin())
             clear = clear & ~aside & ~under_pulse(model, surfaces)
@@ -196,9 +198,12 @@ class Survey:
         misses = (beside[:, ARMED] - beside[:, DETECTIONS]) * (levels + model.stray)
         counts = beside.sum(axis=0)
         counts[ARMED] = counts[DETECTIONS] + (misses / (level + model.stray)).sum(axis=0)
-        found = float(self._estimate(self.background, counts).belief.state["roughness"][0])
-        if found > max(_LEAST_ROUGHNESS, self.background.roughness) and level * model.bins > _DARK:
-            self.background = replace(self.background, roughness=found)
+        found = float(self._estimate(self.background, counts).belief.state["ripple_variance"][0])
+        if (
+            found > max(_LEAST_RIPPLE_VARIANCE, self.background.ripple_variance)
+            and level * model.bins > _DARK
+        ):
+            self.background = replace(self.background, ripple_variance=found)
             self._tell(
                 "The bins are not equally sensitive. The scan allows for that, but may miss weak "
                 f"returns. {_CALIBRATE}",
@@ -215,11 +220,11 @@ class Survey:
         # Of a tail that was fitted, only the start can be the detector's.
         since_s = (np.arange(model.bins) - stray.argmax()) % model.bins * model.bin_width_s
         model = model._replace(stray=stray * (self._calibrated | (since_s < _LONGEST_TAIL_S)))
-        excess = np.array([Excess(model, own).wide_excess(width) for own in beside])
+        excess = np.array([ExcessLight(model, own).wide_excess(width) for own in beside])
         if not (usual := np.median(excess, axis=0)).any():
             return False
         # It begins more sharply than that width, so it is added as all directions show it.
-        seen = Excess(self._model._replace(stray=stray), beside.reshape(-1, *beside.shape[2:]))
+        seen = ExcessLight(self._model._replace(stray=stray), beside.reshape(-1, *beside.shape[2:]))
         more = np.maximum(seen.smooth, seen.wide_excess(width)) * (usual > 0)
         self.background = replace(self.background, stray=stray + more)
         range_m = self._range_m(int(usual.argmax()) + 0.5) % (model.bins * model.bin_m)

@@ -5,7 +5,7 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from lidarctl.model.arrays import Floats
+from lidarctl.model.arrays import Array, Floats
 
 METRES_PER_SECOND = 299_792_458.0 / 2
 """Range for each second of round trip: half the speed of light."""
@@ -63,6 +63,11 @@ class Timing:
 
     def position(self, depth_m: Value) -> Value:
         return (depth_m / self.bin_m + self.time_zero_s / self.bin_width_s) % self.bins
+
+    def bins_within(self, range_m: float) -> Array:
+        """True for the bins that lie within this range of range 0, before it or behind it."""
+        ranges_m = self.bin_ranges_m() % self.range_m
+        return np.asarray(np.minimum(ranges_m, self.range_m - ranges_m) <= range_m)
 
     def bin_ranges_m(self) -> Floats:
         """The range of each bin's centre. With a time zero it wraps, so sort before plotting."""

@@ -57,8 +57,8 @@ def _look(
 
     pulse = calibration.pulse.pulse() if calibration and calibration.pulse else None
     model = build_model(config, timing, pulse or configured_pulse(config))
-    seen, ranges_m = stray_light.Excess(model, counts), timing.bin_ranges_m()
-    near = seen.peaks(np.minimum(ranges_m, timing.range_m - ranges_m) <= NEAR_M)
+    seen = stray_light.ExcessLight(model, counts)
+    near = seen.peaks(timing.bins_within(NEAR_M))
     if not near:
         return None
     in_peak = stray_light.under_pulse(model, near)

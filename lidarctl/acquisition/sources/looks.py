@@ -16,9 +16,9 @@ from lidarctl.inference.counting.counts import ARMED, DETECTIONS
 from lidarctl.inference.counting.histograms import armed_by_balance, binned
 from lidarctl.inference.counting.time_tags import count_block
 from lidarctl.inference.method import Method
-from lidarctl.inference.policies.gates import GateTable
+from lidarctl.inference.policies.gates import SEEN_NATS, GateTable
 from lidarctl.inference.rules import FREE_RUNNING
-from lidarctl.inference.stray_light import Excess, ambient_levels
+from lidarctl.inference.stray_light import ExcessLight, ambient_levels
 from lidarctl.inference.survey import NEAR_M, Looks, Survey
 from lidarctl.model.arrays import Counts
 from lidarctl.model.photons import LONGEST_BLIND_START_S, TimeTags
@@ -27,7 +27,7 @@ from lidarctl.storage.runs.contents import Header
 _PLACES = (0.1, 0.1), (0.3, 0.9), (0.5, 0.5), (0.7, 0.1), (0.9, 0.9)  # Shares: down, and across.
 _SMALL_FRAME = 30  # Pixels. It gets three directions.
 _GATED_S, _FREE_S = 2e-3, 8e-3
-_SEEN_NATS, _MOST_GATES = 2.0, 6  # A gate sees little behind so many ambient photons.
+_MOST_GATES = 6
 _MOST_TAKES, _SAME_WIDTH = 3, 1.2  # A gate that has proved this much wider is another.
 _CHANGE_SIGMAS, _LEAST_CHANGE = 5.0, 0.01
 _RIPPLE, _FLICKER_RIPPLE = 0.008, 0.03
@@ -35,7 +35,7 @@ _RIPPLE, _FLICKER_RIPPLE = 0.008, 0.03
 next. A gate's sensitivity ripples. In flicker, bright moments also fill its front."""
 
 
-class Looking:
+class SurveySteps:
     def __init__(self, setup: Setup, steps: StepSource, shape: tuple[int, int]) -> None:
         """`shape` is the frame's. The beam stays inside it."""
         self._setup, self._steps = setup, steps
@@ -80,7 +80,7 @@ class Looking:
             return replace(header, timing=timing, inputs=header.inputs | background.inputs())
 
         known, calibration = Background.flat(header.timing.bins), header.calibration
-        known = replace(known, roughness=_RIPPLE**2)
+        known = replace(known, ripple_variance=_RIPPLE**2)
         if calibration and calibration.sensitivity:
             known = replace(known, sensitivity=np.array(calibration.sensitivity))
         if not header.config.inference.stray_light:
@@ -89,7 +89,7 @@ class Looking:
             known = replace(known, stray=np.array(calibrated))
         looks = self._take(header_for(known).method(), control)
         if self._light_varies():
-            known = replace(known, varying=True, roughness=_FLICKER_RIPPLE**2)
+            known = replace(known, varying=True, ripple_variance=_FLICKER_RIPPLE**2)
             self._setup.told_of_changing_light = True
             control.notify(
                 "The ambient light varies within milliseconds, as a lamp's flicker does. The scan "
@@ -124,11 +124,11 @@ class Looking:
         counts = np.zeros((len(self._places), 1 + _MOST_GATES, 3, model.bins), np.uint32)
         for place, own in zip(self._places, counts, strict=True):
             own[0] = self._look(place, gates.before(centre - reach), _GATED_S, control)
-            peaks = Excess(bare, own[:1]).peaks(near)
+            peaks = ExcessLight(bare, own[:1]).peaks(near)
             behind = max(peaks, key=lambda peak: peak.per_pulse).bin if peaks else centre
             behind += math.ceil(2 * model.sigma_bins)
             ambient = float(ambient_levels(model, own[:1])[0])
-            seen_bins = min(_SEEN_NATS / ambient, max(gates.seen.sum(), 1))
+            seen_bins = min(SEEN_NATS / ambient, max(gates.seen.sum(), 1))
             count = min(math.ceil(model.bins / seen_bins), _MOST_GATES)
             for i in range(count):
                 delay_ps = gates.delays_ps[(behind + i * model.bins // count) % model.bins]

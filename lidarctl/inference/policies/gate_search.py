@@ -17,7 +17,7 @@ from lidarctl.model.arrays import Array, Floats, Ints
 from lidarctl.model.jit import inline, kernel
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
-_MOST_SHADE = 6.0  # Photons. More would only cost precision.
+_MOST_STRAY = 6.0  # Photons. More would only cost precision.
 
 
 def response_spectrum(response: Floats) -> Array:
@@ -34,7 +34,7 @@ def gate_scores(probability: Array, spectra: Array) -> Floats:
     return np.fft.irfft(products.sum(axis=-2), probability.shape[-1])
 
 
-class Shade:
+class StrayLoss:
     """Stray light ends some of the cycles that would have reached a return behind it.
 
     Their share is e^−(G[depth] − G[gate]), where G is the running sum of the stray light. G is a
@@ -42,7 +42,7 @@ class Shade:
     """
 
     def __init__(self, stray: Floats) -> None:
-        self._stray = stray * (_MOST_SHADE / max(stray.sum(), _MOST_SHADE))
+        self._stray = stray * (_MOST_STRAY / max(stray.sum(), _MOST_STRAY))
         rise = np.arange(len(stray)) * self._stray.mean()
         self._fading = np.exp(-rise)
         self._periodic = np.exp(self._stray.cumsum() - self._stray - rise)

@@ -7,12 +7,14 @@ import numpy as np
 
 from lidarctl.inference.counting.time_tags import Gate
 from lidarctl.inference.model import Model
-from lidarctl.inference.policies.gate_search import Shade
+from lidarctl.inference.policies.gate_search import StrayLoss
 from lidarctl.inference.rules import PolicySettings
 from lidarctl.model.arrays import Floats
 from lidarctl.model.timing import Timing
 
 _SPARE_PERIODS = 0.1  # A dead time that ends this near a gate's opening is taken to miss it.
+SEEN_NATS = 2.0
+"""A gate sees little behind so many ambient photons."""
 _SAFE_DIVIDER_COST = 1.05  # In time, which a divider that outlasts the dead time is worth.
 
 
@@ -68,7 +70,7 @@ class GateTable:
     def __init__(self, model: Model, policy: PolicySettings, assumptions: Assumptions) -> None:
         self.assumptions, self._model, width_s = assumptions, model, model.bin_width_s
         self.lead_bins = policy.lead_bins + math.ceil(assumptions.ringing_s / width_s)
-        self.shade = Shade(model.stray)
+        self.stray_loss = StrayLoss(model.stray)
         self.delays_ps = [assumptions.delay_ps(g * width_s) for g in range(model.bins)]
         self.reachable = np.array([self.bin_of(d) == g for g, d in enumerate(self.delays_ps)])
         usable = assumptions.gate(self.delays_ps[0]).usable(Timing(model.bins, width_s))

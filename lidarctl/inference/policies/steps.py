@@ -53,7 +53,7 @@ class Stepping:
         self._draws = np.random.default_rng([self._policy.seed, *self._places[:1].ravel()])
         self._share = functools.lru_cache(2048)(self._settled_share)
         self._spectrum = functools.lru_cache(2048)(
-            lambda *at: gates.shade.spectrum(self._share(*at))
+            lambda *at: gates.stray_loss.spectrum(self._share(*at))
         )
 
     def choose(self, pace: Pace, delay_ps: int | None) -> Block:
@@ -122,7 +122,7 @@ class Stepping:
             return wanted_ps
         watched = gates.watched(float(belief.state["ambient"][0]))
         here, there = (
-            (watched * gates.shade.passing(gate))[(depth - gate) % len(watched)]
+            (watched * gates.stray_loss.passing(gate))[(depth - gate) % len(watched)]
             for gate in map(gates.bin_of, (self._delay_ps, wanted_ps))
         )
         block_s = length_ms / 1e3 + pace.step_s
@@ -153,12 +153,12 @@ class Stepping:
         if delay_ps is not None:  # Mostly, nothing can beat the shortest block with no move.
             gate, shortest_s = gates.bin_of(delay_ps), 1e-3 + pace.step_s
             shares = np.array([self._share(ambient_step, step) for step in steps[0]])
-            shares *= gates.shade.passing(gate)
+            shares *= gates.stray_loss.passing(gate)
             gain = np.vdot(np.concatenate([joint[:, gate:], joint[:, :gate]], axis=1), shares)
             if gain / shortest_s >= joint.sum() / (shortest_s + min(pace.gate_change_s, 1e-3)):
                 return delay_ps, 1
         spectra = np.array([[self._spectrum(ambient_step, step) for step in row] for row in steps])
-        gains = gates.shade.scores(joint, spectra)
+        gains = gates.stray_loss.scores(joint, spectra)
         block_s = lengths_ms / 1e3 + pace.step_s
         rates = gains * gates.reachable / (block_s + pace.gate_change_s)[:, None]
         length, best = np.unravel_index(rates.argmax(), rates.shape)

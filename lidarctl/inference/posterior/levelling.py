@@ -7,7 +7,7 @@ have the same level. Those counts are the ones that are stored.
 
 import math
 
-from lidarctl.inference.counting.counts import ARMED, DETECTIONS
+from lidarctl.inference.counting.counts import ARMED, DETECTIONS, total_of
 from lidarctl.inference.model import Model
 from lidarctl.inference.posterior.unevenness import ambient_of
 from lidarctl.model.arrays import Counts, Floats
@@ -28,7 +28,7 @@ def add_visit(model: Model, counts: Counts, visit: Counts, varying: bool, scratc
     """
     before = after = common = 1.0
     changed = False
-    if model.uneven:
+    if model.uneven and total_of(counts, DETECTIONS) >= _FEWEST_PHOTONS:
         earlier_photons, earlier_passes = ambient_of(model, counts, scratch)
         if earlier_photons >= _FEWEST_PHOTONS:
             photons, passes = ambient_of(model, visit, scratch)

@@ -38,10 +38,12 @@ def choose_levels(model: Model, belief: Belief) -> None:
     nats = _DETECTABLE_NATS / model.passes
     weakest = math.sqrt(2 * state.ambient * nats / sharpness) + nats / 2
     faint = _FAINT * min(weakest, _HIGHEST_WEAKEST)
-    ripple = state.ambient / sharpness * math.sqrt(2 * _DETECTABLE_NATS * state.roughness)
+    ripple = state.ambient / sharpness * math.sqrt(2 * _DETECTABLE_NATS * state.ripple_variance)
     weakest = math.hypot(weakest, ripple)
-    if model.layered and state.sought == SECOND:  # Only one that may be the stronger matters.
-        weakest = max(weakest, state.rival / _LEVEL_RATIO)
+    if (
+        model.keeps_stronger and state.sought == SECOND
+    ):  # Only one that may be the stronger matters.
+        weakest = max(weakest, state.first_signal / _LEVEL_RATIO)
     weakest = min(weakest, _HIGHEST_WEAKEST)
     hinted = expected.signal * state.ambient**expected.power
     state.bright |= hinted > _STRONGEST_USUAL

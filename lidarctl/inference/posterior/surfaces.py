@@ -153,7 +153,7 @@ def finish_pixel(model: Model, belief: Belief, results: Array, index: int) -> No
     if model.uneven:
         weigh_background(model, belief)
     first = _find(model, belief, FIRST)
-    state.rival = first.signal
+    state.first_signal = first.signal
     result.second_depth_m, result.second_confidence = math.nan, 0.0
     result.second_signal_per_pulse = 0.0
     if model.surfaces == 2 and photons and first.absent < LIKELY:

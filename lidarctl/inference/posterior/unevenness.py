@@ -25,8 +25,8 @@ _PHOTONS, _PASSES, _STRAY, _KEPT = range(4)
 _FLANK, _LEVEL_ROUNDS = 4, 5  # The first is in windows.
 _FEWEST_EXPECTED = 4.0  # Photons, for χ² to hold.
 _WIDE_SIGMAS, _ROUGH_SIGMAS, _CERTAIN_SIGMAS, _PEAK_SIGMAS = 3.5, 1.5, 4.0, 4.0
-_MOST_ROUGHNESS = 0.08**2  # More than this is the slope of a hump, which the flanks allow for.
-_ROUGHNESS_MARGIN = 2.0  # A false peak stands on the highest of the ripples.
+_MOST_VARIANCE = 0.08**2  # More than this is the slope of a hump, which the flanks allow for.
+_VARIANCE_MARGIN = 2.0  # A false peak stands on the highest of the ripples.
 _STEP_ERROR, _HUMP_ERROR = 0.25, 0.15
 """The flanks' level is off by these shares of their difference, and of its excess."""
 _FAINT_TAIL = 0.05  # Of the pulse's peak.
@@ -35,17 +35,17 @@ _NEGLIGIBLE = 3e-3  # Of the ambient level.
 
 @inner
 def weigh_background(model: Model, belief: Belief) -> None:
-    """Set `extra`, `weight`, the roughness and a first level, from the counts alone."""
+    """Set `extra`, `weight`, `ripple_variance` and a first level, from the counts alone."""
     windows = belief.windows
     width, count = _fill_windows(model, belief.counts, windows)
     level = _level(windows, count)
     belief.state[0].first_level = level
     wide, rough, error = _variances(windows, count, level)
-    # Roughness excuses a pixel from ruling out weak returns, so for that it must be certain.
-    certain = min(_ROUGHNESS_MARGIN * (rough - _CERTAIN_SIGMAS * error), _MOST_ROUGHNESS)
-    belief.state[0].roughness = max(certain, model.roughness)
-    rough = min(_ROUGHNESS_MARGIN * rough, _MOST_ROUGHNESS) * (rough > _ROUGH_SIGMAS * error)
-    rough = max(rough, model.roughness)
+    # A ripple excuses a pixel from ruling out weak returns, so for that it must be certain.
+    certain = min(_VARIANCE_MARGIN * (rough - _CERTAIN_SIGMAS * error), _MOST_VARIANCE)
+    belief.state[0].ripple_variance = max(certain, model.ripple_variance)
+    rough = min(_VARIANCE_MARGIN * rough, _MOST_VARIANCE) * (rough > _ROUGH_SIGMAS * error)
+    rough = max(rough, model.ripple_variance)
     for i in range(count):
         local, variance = level, rough
         if wide:

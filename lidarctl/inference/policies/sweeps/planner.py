@@ -9,7 +9,7 @@ from lidarctl.inference.coarse import USUAL_SIGNAL
 from lidarctl.inference.model import Model
 from lidarctl.inference.open_pixels import CLOSED, OpenPixels
 from lidarctl.inference.policies.blocks import Block, Stroke
-from lidarctl.inference.policies.gate_search import Shade, spread_evenly
+from lidarctl.inference.policies.gate_search import StrayLoss, spread_evenly
 from lidarctl.inference.policies.gates import GateTable
 from lidarctl.inference.policies.pace import Pace
 from lidarctl.inference.policies.sweeps.expected_gain import (
@@ -73,7 +73,7 @@ class Sweeping(ABC):
         behind = (cells - model.zero_bins - model.near_m / model.bin_m + 2) % model.bins
         allowed = allowed * (1.5 - behind / model.bins)
         self._allowed = allowed / allowed.sum()
-        self._shade = Shade(np.add.reduceat(model.stray, cells))
+        self._stray_loss = StrayLoss(np.add.reduceat(model.stray, cells))
         self._free = policy.gating == FREE_RUNNING
         self._seen_bins = float(np.flatnonzero(gates.seen > 0.5).max(initial=0) - gates.lead_bins)
         self._divider, self._length_s = 1, 0.0
@@ -191,7 +191,7 @@ class AdaptiveStrokes(Sweeping):
         if delay_ps is None:
             return Sight(0.0, 0.0, float(bins), 0.0, 0.0, 0.0)
         gate, lead = gates.bin_of(delay_ps), min(gates.lead_bins, bins - 1)
-        nats = -np.log(gates.shade.passing(gate)[lead : lead + max(int(self._seen_bins), 1)])
+        nats = -np.log(gates.stray_loss.passing(gate)[lead : lead + max(int(self._seen_bins), 1)])
         return Sight(
             first_bin=float((gate + lead) % bins),
             lead_bins=max(float(lead), 1e-3),
@@ -211,8 +211,8 @@ class AdaptiveStrokes(Sweeping):
         behind = np.arange(totals.shape[1]) * cell_bins
         sight = np.exp(-np.outer(_STEEPER * ambient + 1e-5, behind)) * (behind <= self._seen_bins)
         lead = round(gates.lead_bins / cell_bins)
-        spectra = self._shade.spectrum(np.roll(sight, lead, axis=1))
-        scores = np.roll(self._shade.scores(totals, spectra), lead)
+        spectra = self._stray_loss.spectrum(np.roll(sight, lead, axis=1))
+        scores = np.roll(self._stray_loss.scores(totals, spectra), lead)
         scores -= scores.max() * ~gates.reachable[(behind - gates.lead_bins) % self._model.bins] / 2
         ring = np.concatenate([scores[-1:], scores, scores[:1]])
         peaks = np.flatnonzero((scores >= ring[:-2]) & (scores >= ring[2:]))

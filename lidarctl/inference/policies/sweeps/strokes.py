@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lidarctl.inference.open_pixels import CLOSED, Pool
+from lidarctl.inference.policies.gates import SEEN_NATS
 from lidarctl.inference.policies.sweeps.expected_gain import BANDS, Prospects
 from lidarctl.inference.policies.sweeps.mechanics import Mechanics, quickest_s
 from lidarctl.model.arrays import Floats, Floats32, Ints
@@ -25,7 +26,6 @@ _LEFTOVER_TURNS, _LEFTOVER_LIGHT = 0.52, 0.65
 _TURN_SHARE = 0.73
 """Of a reversal at top speed. Most turns are at less."""
 _BAND_NATS = math.log(2) / 2
-_SEEN_NATS = 2.0  # Ambient photons, behind which a gate sees little.
 ROW, START, END, GAIN, TIME = range(5)
 _FREE_GAIN, _GAIN, _DWELL = range(3)
 
@@ -102,7 +102,7 @@ def _weigh_options(
     per_s = prospects.strength[slot] * math.exp(-min(nats, 30.0))
     left_s = max(terms.cap_s - pool.exposure_s[slot], mechanics.shortest_dwell_s)
     # In strong light a gate sees a small part of the period. The cap must last for all the parts.
-    parts = max(loss * prospects.bins / _SEEN_NATS, 1.0)
+    parts = max(loss * prospects.bins / SEEN_NATS, 1.0)
     most_s = min(left_s, terms.longest_s, max(terms.cap_s / parts, mechanics.shortest_dwell_s))
     fastest = min(
         max(round(2 * math.log2(mechanics.shortest_dwell_s * per_s)), _LOWEST + BANDS), 20
