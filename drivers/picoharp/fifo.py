@@ -167,9 +167,7 @@ class Fifo:
         words = self.unit.read_records(count)
         now_s = clock.now_s()
         held = now_s - began_s > WATCHDOG_S / 2
-        # A read that began after the end, and was held unfilled, has taken all that there was.
-        took_all = held and len(words) < count and began_s > self._due_s + _TRAILING_S
-        if len(words) >= (PACKET_RECORDS if held else 1) and not took_all:
+        if len(words) >= (PACKET_RECORDS if held else 1):
             self._empty_reads = 0
         elif now_s > self._due_s + held * _TRAILING_S and self._has_ended():
             self._empty_reads += 1

@@ -37,6 +37,7 @@ _TRUSTED_WIDTH_S = 4e-9  # After its ringing, a gate is taken to be open this lo
 _HOLD_OFF_SLACK_S = 1.5e-9
 _STRAYS, _STRAY_SHARE = 5, 2e-4  # Fewer photons outside the gate may be electrical noise.
 _FIRST_PHOTONS, _FRONT_S = 600, 1.5e-9  # Of so many ambient photons, some come this early.
+_FRONT_PHOTONS = 9  # If so many are expected there, one gate in 8,000 has none.
 _GUARD_STEP_S, _LONGEST_GUARD_S = 2e-3, 10e-3
 _LIGHT_GONE = 1e-2  # A look that has less than this share of the earlier photons.
 _DARK_SCENE_S = 1.0  # Once a look has shown that the scene has dark parts, the next is this late.
@@ -108,7 +109,7 @@ class Checker:
             self._tallies = Tallies(self._tallies.timing)
         moved, self._trigger = self._trigger != (delay_ps, divider), (delay_ps, divider)
         if gate and moved and light.ambient and isinstance(data, TimeTags):
-            self._check_beginning(data, gate, control)
+            self._check_beginning(data, light, gate, control)
         self._check_light(data, places, delay_ps)
         if gate and self._has_strays(light):
             if self._gate_seen:
@@ -135,13 +136,17 @@ class Checker:
         self._tell_once("guard", f"{message} {_CALIBRATE}", control)
         return True
 
-    def _check_beginning(self, tags: TimeTags, gate: Gate, control: Control) -> None:
+    def _check_beginning(self, tags: TimeTags, whole: Light, gate: Gate, control: Control) -> None:
         """After a move, the first photons may show the old gate, or that there was none."""
         timing, first = self._tallies.timing, slice(_FIRST_PHOTONS)
         head = dataclasses.replace(tags, pulse=tags.pulse[first], code=tags.code[first])
         light = Tallies(timing).add(head, gate, self._setup.assumptions.dead_s)
-        front = light.phases[: round(_FRONT_S / timing.bin_width_s)]
-        elsewhere = light.ambient and not front.any() and self._gate_seen
+        front = max(round(_FRONT_S / timing.bin_width_s), 1)
+        stretches = np.add.reduceat(light.phases, np.arange(0, timing.bins, front))
+        # In dim light, returns take most photons. They fill only a few of the stretches.
+        later = _FIRST_PHOTONS * whole.phases[:front].sum() / len(tags.pulse)
+        missed = not stretches[0] and max(later, np.quantile(stretches, 0.75) / 2) > _FRONT_PHOTONS
+        elsewhere = light.ambient and missed and self._gate_seen
         blank = tags.began_pulse is not None and head.pulse[0] > head.pulse[-1] - head.pulse[0]
         if len(head.pulse) == _FIRST_PHOTONS and (elsewhere or blank) and self.doubt_guard(control):
             raise Retake("The gate was not yet in place. Check the delayer.")

@@ -92,7 +92,9 @@ class LagCheck:
         trip = [Stroke(seen.row, first, 1, dwell_s), Stroke(seen.row, last, -1, dwell_s)]
         return Block(_ROUND_TRIPS * trip, seen.delay_ps, seen.divider)
 
-    def corrects(self, passes: list[tuple[int, TimeTags]], control: Control) -> bool:
+    def corrects(
+        self, passes: list[tuple[int, TimeTags]], control: Control, steady_light: bool = True
+    ) -> bool:
         """Given each pass's direction and photons. True if the lag has changed."""
         seen, self._sighting, self._under_way = self._sighting, None, False
         assert seen
@@ -132,9 +134,12 @@ class LagCheck:
                 self._sighting = replace(seen, widely=True, passes=())
                 return False
             self._checks_left = 0
+            cause = f"The mirrors do not trail by the {self.lag_s * 1e6:.0f} µs assumed"
+            if not steady_light:  # The passes then differ whatever the lag.
+                cause = "The light varies too much to check the mirrors' lag"
             control.notify(
-                f"The mirrors do not trail by the {self.lag_s * 1e6:.0f} µs assumed, so edges and "
-                f"slopes may be in the wrong columns, at full confidence. {_ADVICE}"
+                f"{cause}, so edges and slopes may be in the wrong columns, at full confidence. "
+                f"{_ADVICE}"
             )
         self._some_counted |= not self.due
         return False

@@ -7,6 +7,7 @@ _RECOVERY, _AFTER_OVERRUN = 1.12, 0.6
 """Factors on the estimate: after a block that left no backlog, and after an overrun."""
 _MEMORY_S = 0.04  # A shorter observation moves the estimate only part of the way.
 _BLOCK_S = 0.15  # The longest, with its turns.
+_BACKLOG_SHARE = 0.4  # Of the buffer. The rest is for stalls.
 _STALL_S = 0.015  # For so long a busy PC may read nothing.
 _LEAST_ROOM = 0.3  # Of the buffer: what a block may fill, however little a stall then has.
 _UNTRIED_LOSS = 0.8  # Until a block has been read, the link may carry this much less.
@@ -34,11 +35,11 @@ class Link:
         return photons_hz <= _SLACK * self._bearable_hz(_BLOCK_S)
 
     def _bearable_hz(self, span_s: float) -> float:
-        """What is read in that time, and what the buffer has room for besides."""
+        """What is read in that time, and what brings the backlog to its allowed share."""
         if not self.tried or not self._last or math.isinf(self._rated_hz):
             return self._read_hz
-        free = self._room(self._read_hz) - self._last[1] * self._read_hz
-        return min(self._read_hz + max(free, 0.0) / span_s, self._rated_hz)
+        free = _BACKLOG_SHARE * self._buffer_records - self._last[1] * self._read_hz
+        return min(max(self._read_hz + free / span_s, self._read_hz / 2), self._rated_hz)
 
     def is_full(self, backlog_s: float) -> bool:
         """Whether the buffer has no room left for two stalls, so that it had better be emptied."""
@@ -62,7 +63,7 @@ class Link:
         self._last, self.tried, span_s = (now_s, backlog_s), True, now_s - then_s
         if backlog_s < _BEHIND_S:
             self._set(self._read_hz * _RECOVERY)
-        elif span_s > 0:
+        elif span_s > 0 and math.isfinite(self._read_hz):
             growth = min((backlog_s - earlier_s) / span_s, 0.5)
             seen_hz = max(photons_hz, self._read_hz / 2) * (1 - growth)
             self._set(self._read_hz + (seen_hz - self._read_hz) * span_s / (span_s + _MEMORY_S))

@@ -249,7 +249,8 @@ class SweepSource(Source):
             self.retakes.end_block(control, excused=self._began_late)
             if awaited.checks_lag:
                 spend(self._clock, costs.LAG_FIT_S)
-                if self._lag.corrects(self._lag_passes, control):
+                steady = not self._setup.told_of_changing_light
+                if self._lag.corrects(self._lag_passes, control, steady):
                     raise Recount
 
     def _count(self, awaited: AwaitedStroke, control: Control) -> Counted | None:

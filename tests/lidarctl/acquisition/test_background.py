@@ -41,7 +41,9 @@ def test_a_reflection_is_set_aside_with_its_tail(emulated, per_pulse, range_m):
     run = emulated(bench, scene=scene_m)
     assert wrong_and_sure(run)[0].sum() <= 2
     assert "set aside with its tail" in said(run)
-    assert Background.of(run.header.inputs).stray.sum() == pytest.approx(per_pulse, rel=0.25)
+    # The tail of the weakest is too faint for the survey to see.
+    stray = Background.of(run.header.inputs).stray.sum()
+    assert stray == pytest.approx(per_pulse, rel=0.25, abs=0.02)
     assert np.median(run.ambient_per_ns) == pytest.approx(0.16, rel=0.04)
     pixel = lidarctl.open_run(run.path).pixel(2, 8)
     assert pixel.range_m[pixel.posterior.argmax()] == pytest.approx(0.9, abs=0.03)

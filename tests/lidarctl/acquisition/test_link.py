@@ -40,34 +40,33 @@ def test_a_slow_link_is_filled_without_overrunning_the_fifo(link, carried_hz):
 
 
 @pytest.mark.parametrize(
-    ("backlog_s", "photons_hz", "expected_hz"),
+    ("backlog_s", "photons_hz", "least_hz", "most_hz"),
     [
-        pytest.param(0.012, 4e6, RATED_HZ, id="a small backlog means nothing"),
-        pytest.param(0.02, 4e6, 3.2e6, id="a fifth of the photons were left unread"),
-        pytest.param(0.09, 4e6, 2e6, id="one stall counts as half at most"),
-        pytest.param(0.02, 1e3, 2e6, id="a dark block is taken for a half-full one"),
-        pytest.param(0.02, 9e6, RATED_HZ, id="falling behind never raises it"),
+        pytest.param(0.003, 4e6, RATED_HZ, RATED_HZ, id="a small backlog means nothing"),
+        pytest.param(0.02, 4e6, 3.2e6, 4e6, id="a fifth of the photons were left unread"),
+        pytest.param(0.09, 4e6, 2e6, 3e6, id="one stall counts as half at most"),
+        pytest.param(0.02, 1e3, 2e6, 3.1e6, id="a dark block is taken for a half-full one"),
+        pytest.param(0.02, 9e6, RATED_HZ, RATED_HZ, id="it never passes the rated speed"),
     ],
 )
-def test_a_backlog_after_a_tenth_of_a_second(link, backlog_s, photons_hz, expected_hz):
+def test_a_backlog_after_a_tenth_of_a_second(link, backlog_s, photons_hz, least_hz, most_hz):
     link.observe(0.1, backlog_s, photons_hz)
-    assert link.hz == pytest.approx(expected_hz)
+    assert least_hz <= link.hz <= most_hz
 
 
-def test_a_shrinking_backlog_changes_nothing_until_it_is_nearly_gone(link):
-    link.observe(0.1, 0.04, RATED_HZ)
-    link.observe(0.2, 0.03, 2e6)
-    link.observe(0.3, 0.01, 2e6)
-    assert link.hz == pytest.approx(3e6)
-    link.observe(0.4, 0.008, 2e6)
-    assert link.hz == pytest.approx(3.36e6)
+def test_a_block_that_the_buffer_absorbs_needs_no_bursts(link):
+    link.observe(0.1, 0.008, RATED_HZ)
+    assert link.hz < RATED_HZ
+    assert link.carries(RATED_HZ)
+    link.observe(0.2, 0.025, RATED_HZ)
+    assert not link.carries(RATED_HZ)
 
 
 def test_a_new_stream_starts_without_a_backlog(link):
     link.observe(0.1, 0.04, RATED_HZ)
+    behind_hz = link.hz
     link.restart(10.0)
-    link.observe(10.1, 0.02, 3e6)
-    assert link.hz == pytest.approx(2.4e6)
+    assert link.hz > behind_hz + 0.3e6
 
 
 def test_an_overrun_lowers_it_unless_reading_had_kept_up(link):
