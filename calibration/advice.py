@@ -11,6 +11,7 @@ from calibration.optical_setup import OpticalSetup
 from calibration.outcome import Outcome, Plot, Series, StepSkipped, rounded
 from lidarctl.model.arrays import Floats
 from lidarctl.model.config import Config
+from lidarctl.model.config.model import STOP_WRONG_SHARE
 from lidarctl.model.durations import duration
 from lidarctl.model.errors import InputError
 from lidarctl.storage.calibration_reflection import Reflection, reflection_in
@@ -120,6 +121,7 @@ def _settings(config: Config, forecast: Forecast, as_is: _Comparison) -> dict[st
         "prior.kind": config.prior.kind,
         "acquisition.stop_rule": "confidence",
         "acquisition.stop_below": forecast.stop_below,
+        **({"acquisition.stop_wrong_share": STOP_WRONG_SHARE} if as_is.best == "sweep" else {}),
         "acquisition.exposure_us": int(rounded(cap_us, 1)),
         "acquisition.block_ms": as_is.block_ms[as_is.best] if free else "auto",
     }

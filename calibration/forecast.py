@@ -14,7 +14,7 @@ import numpy as np
 from calibration.photon_statistics import armed_behind_reflection
 from lidarctl.acquisition.bench.checks import LAG_ERROR_S, gate_guard_s
 from lidarctl.acquisition.costs import STEP_S
-from lidarctl.inference.coarse import USUAL_SIGNAL
+from lidarctl.inference.frame.levels import USUAL_SIGNAL
 from lidarctl.inference.policies.sweeps.mechanics import mechanics_for
 from lidarctl.model.config import Config, settled
 from lidarctl.model.config.model import HOLD_OFF_NS, STOP_BELOW
@@ -39,9 +39,10 @@ _NEIGHBOUR_NATS = 1.0  # Extra evidence, to confirm the depth that the neighbour
 _EDGE_SHARE = 0.06  # The share of pixels whose neighbours mislead them.
 _RASTER_NATS, _RASTER_PHOTONS = 7.7, 4.0  # Spare evidence and signal photons, for 1 % wrong pixels.
 _LINK_USED = 0.7  # By a free-running sweep, whose bursts are each read before the next begins.
-_SWEEP_EXPOSURES = 1.8  # A sweep lights a pixel for one pass plus this many sufficient exposures.
-_SWEEP_BATCHING = 0.14  # Restarts add this share of the geometric mean of theirs and the lit time.
-_SWEEP_WITHOUT_PRIOR = 3.7  # The factor on the evidence that a sweep needs without neighbours.
+_SWEEP_EXPOSURES = 0.95  # A sweep lights a pixel for one pass plus this many sufficient exposures.
+_SWEEP_BLOCK_MS = 75.0  # Of light and turns, between two restarts.
+_SWEEP_SHORT_BLOCKS = 14  # However small the frame, its rounds need about so many more restarts.
+_SWEEP_WITHOUT_PRIOR = 7.0  # The factor on the evidence that a sweep needs without neighbours.
 _GATES_A_PHOTON = 0.092  # Pile-up shortens a gate's reach: extra gates per ambient photon a period.
 
 
@@ -72,8 +73,9 @@ def expected_s(config: Config, calibration: Calibration | None) -> float | None:
     else:
         fixed_ms = forecast.fixed_step_ms(exposure_ms, gated)
         stopping_ms = (forecast.gated() if gated else forecast.free_running()).pixel_ms
-    pixel_ms = min(fixed_ms, stopping_ms) if acquisition.stop_below else fixed_ms
-    return (pixel_ms * math.prod(config.grid().shape) + acquisition.second_pass_ms) / 1e3
+    stops = acquisition.stop_below or (config.sweeps and acquisition.stop_wrong_share)
+    frame_s = (min(fixed_ms, stopping_ms) if stops else fixed_ms) * forecast.pixels / 1e3
+    return min(frame_s, acquisition.time_s or math.inf) + acquisition.second_pass_ms / 1e3
 
 
 def signal_seen(calibration: Calibration | None) -> tuple[float, str] | None:
@@ -135,6 +137,7 @@ class Forecast:
         lag_s = measured("mirror_lag_us", scanner.lag_us) / 1e6
         mechanics = mechanics_for(limits, config.grid(), lag_s, LAG_ERROR_S)
         self.shortest_dwell_ms = mechanics.shortest_dwell_s * 1e3
+        self.pixels = math.prod(config.grid().shape)
         self.turn_per_pixel_ms = mechanics.turn_s * 1e3 / config.grid().columns
 
     def in_light(self, ambient_per_ns: float, signal_per_pulse: float) -> Self:
@@ -171,7 +174,7 @@ class Forecast:
         return PixelTime(self.mirror_move_ms + pixel_ms, staying.block_ms)
 
     def sweeping_ms(self, gated: bool = True) -> float:
-        """Sweeping with a stopping rule, where strokes go back to the uncertain pixels."""
+        """Sweeping with a stopping rule, in rounds that go back to the uncertain pixels."""
         nats = self._stopping_nats + _NEIGHBOUR_NATS
         nats *= 1 if self.has_prior else _SWEEP_WITHOUT_PRIOR
         light_ms = self._free_exposure_ms(nats) * max(self._free_hz / self.link_hz, 1)
@@ -181,7 +184,8 @@ class Forecast:
         pass_ms = self.shortest_dwell_ms + self.turn_per_pixel_ms
         gates = 1 + gated * _GATES_A_PHOTON * self.ambient_per_ns * self.period_ns
         lit_ms = gates * (pass_ms + _SWEEP_EXPOSURES * light_ms)
-        return lit_ms + _SWEEP_BATCHING * math.sqrt(restart_ms * lit_ms)
+        fixed_ms = _SWEEP_SHORT_BLOCKS * restart_ms / self.pixels
+        return lit_ms * (1 + restart_ms / _SWEEP_BLOCK_MS) + fixed_ms
 
     @property
     def raster_exposure_ms(self) -> float:

@@ -3,6 +3,7 @@
 from .acquisition.bench.instruments import SafeState as SafeState
 from .acquisition.events import FrameDone as FrameDone
 from .acquisition.events import Notice as Notice
+from .acquisition.events import PictureUpdated as PictureUpdated
 from .acquisition.events import PixelsDone as PixelsDone
 from .acquisition.events import Progress as Progress
 from .acquisition.events import State as State

@@ -37,8 +37,9 @@ class EmulatedRig(InstrumentRig):
         if isinstance(context.instruments, EmulatedInstruments):
             context.instruments.world.show(self._scene, config.resolved().grid())
         pulse = _pulse(config, context.stored)
+        seeded = config.updated({"scan.seed": (config.scan.seed + context.sitting) % 2**63})
         instruments = context.instruments or build_instruments(
-            config.resolved(), self._scene, pulse
+            seeded.resolved(), self._scene, pulse
         )
         super().__init__(config, dataclasses.replace(context, instruments=instruments))
         self.doubts = context.doubts

@@ -44,7 +44,10 @@ class Notice:
 
 @dataclass(frozen=True, eq=False)
 class PixelsDone:
-    """Finished pixels. A second pass sends a pixel again, with all its counts."""
+    """Finished pixels. A second pass sends a pixel again, with all its counts.
+
+    In a sweep they come at the end, as no pixel is final before.
+    """
 
     places: Ints
     """`[i, row | column]`."""
@@ -58,13 +61,29 @@ class PixelsDone:
     """Rows for the run's `blocks` table, when raw records are kept."""
 
 
+@dataclass(frozen=True, eq=False)
+class PictureUpdated:
+    """A sweep's picture as it stands after a round. Depths are good to about a bin."""
+
+    first_row: int
+    results: Array
+    """`[row, column]` from there on: records as in `PixelsDone`, without error bars or entropy."""
+    rig_time_s: float
+    """Of the whole run so far."""
+
+
 @dataclass(frozen=True)
 class Progress:
     pixels_done: int
+    """In a sweep, those that have had any light."""
     pixels_total: int
     fraction: float
     """Of the whole run, a second pass included."""
     remaining_s: float | None
+    expected_wrong_share: float | None = None
+    """Of the pixels that have a result, by the scan's own confidence."""
+    ruled_out_per_pulse: float | None = None
+    """While a sweep shows pixels with no return: a fainter return than this is not ruled out."""
 
 
 @dataclass(frozen=True)
@@ -77,4 +96,6 @@ class FrameDone:
     path: Path
 
 
-Event: TypeAlias = StateChanged | Notice | PixelsDone | Progress | PixelView | FrameDone
+Event: TypeAlias = (
+    StateChanged | Notice | PixelsDone | PictureUpdated | Progress | PixelView | FrameDone
+)

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -24,8 +24,9 @@ from lidarctl.acquisition.bench.instruments import ROLES, Instruments
 from lidarctl.acquisition.bench.operation import METER_S, Ledger, Operation
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.events import PixelsDone
-from lidarctl.acquisition.loop import Loop
+from lidarctl.acquisition.loop import StepLoop
 from lidarctl.acquisition.rig import Rig, RigContext
+from lidarctl.acquisition.rounds import SweepLoop
 from lidarctl.acquisition.sources.lag_check import LagCheck
 from lidarctl.acquisition.sources.looks import SurveySteps
 from lidarctl.acquisition.sources.markers import signature
@@ -40,16 +41,19 @@ from lidarctl.inference.counting.counts import ARMED, GATES, MOST_COUNT, Counted
 from lidarctl.inference.counting.strokes import count_stroke
 from lidarctl.inference.counting.tallies import Tallies
 from lidarctl.inference.counting.time_tags import arming_for, count_block, new_scratch
-from lidarctl.inference.open_pixels import OpenPixels
+from lidarctl.inference.frame.band import Band
+from lidarctl.inference.model import Model
+from lidarctl.inference.open_pixel import OpenPixel
+from lidarctl.inference.policies.blocks import Stroke
 from lidarctl.inference.policies.custom import ask_for_gate
 from lidarctl.inference.policies.gate_search import draw_from_posterior
 from lidarctl.inference.policies.gates import GateTable
 from lidarctl.inference.policies.pace import Pace, Report
 from lidarctl.inference.policies.steps import Stepping
-from lidarctl.inference.policies.sweeps.planner import AdaptiveStrokes, slots_for
-from lidarctl.inference.policies.sweeps.raster import Raster
+from lidarctl.inference.policies.sweeps.rehearsal import rehearse
+from lidarctl.inference.policies.sweeps.sweeping import Sweeping
 from lidarctl.inference.posterior.results import unscanned
-from lidarctl.inference.rules import FREE_RUNNING, SEARCH, Rules, Task
+from lidarctl.inference.rules import FREE_RUNNING, SEARCH, PolicySettings, Rules, Task
 from lidarctl.model.arrays import Array
 from lidarctl.model.config import Config, settled
 from lidarctl.model.devices import Operator, TimeTags
@@ -59,8 +63,6 @@ from lidarctl.model.timing import Timing
 from lidarctl.storage.runs.contents import Header
 
 _FEWEST_GATE_BINS = 3
-_STEP_SLACK_S = 0.55e-3  # Measurements last whole milliseconds.
-_SWEEP_SLACK = 0.01  # Of the cap. A stroke's dwells are never exactly as planned.
 
 
 class InstrumentRig(Rig):
@@ -84,19 +86,18 @@ class InstrumentRig(Rig):
         if self.config.acquisition.keep_raw and self.config.tcspc.mode != "t3":
             raise InputError('acquisition.keep_raw needs time tags. Set tcspc.mode = "t3".')
         check_frame_reach(self.config, instruments)
-        acquisition, self.mechanics = self.config.acquisition, None
+        self.mechanics = None
         """As declared, or None for a scan that steps. Once open, `LagCheck` has those in use."""
-        if acquisition.motion == "sweep" and acquisition.gating != "function":
+        if self.config.sweeps:
             self.mechanics = sweep_mechanics(self.config, self.calibration, instruments)
 
     def warm_up(self, rules: Rules) -> None:
         searching = rules._replace(policy=rules.policy._replace(gating=SEARCH, stop_below=0.01))
         place, rng, bins = np.zeros((1, 2), np.int64), np.zeros(1, np.uint64), rules.model.bins
-        open_pixels = OpenPixels(Task(searching, place), unscanned((1, 1)), 1)
-        open_pixels.admit()
-        open_pixels.look(0, 0)
-        open_pixels.add(Counted.nothing(place, bins))
-        draw_from_posterior(open_pixels.belief, rng, np.zeros(1, np.int64))
+        pixel = OpenPixel(Task(searching, place), unscanned((1, 1)))
+        pixel.open_next()
+        pixel.add(Counted(place, np.full(1, np.inf), np.zeros((1, 3, bins), np.uint32)))
+        draw_from_posterior(pixel.belief, rng, np.zeros(1, np.int64))
         none = Records.joined([])
         tags, gate = TimeTags(none.pulse, none.code, 1e-12, 1e-3), self.setup.assumptions.gate(0)
         count_block(tags, self.timing, 1e-7, None, rng)
@@ -104,10 +105,10 @@ class InstrumentRig(Rig):
         gate = dataclasses.replace(gate, rearms_inside=False)
         drop_blind_gates(np.zeros((1, 3, bins), np.uint32), self.timing, gate, ambient=True)
         if self.mechanics:
-            gates = GateTable(rules.model, rules.policy, self.setup.assumptions)
-            block = AdaptiveStrokes(open_pixels, gates, self.mechanics).choose(Pace(), None)
-            assert block
-            waveform_for(self.mechanics, block.strokes, (0.0, 0.0), signature(0))
+            stroke = Stroke(0, 0, 1, np.full(1, self.mechanics.shortest_dwell_s))
+            waveform_for(self.mechanics, [stroke], (0.0, 0.0), signature(0))
+            gates = GateTable(rules.model, searching.policy, self.setup.assumptions)
+            rehearse(self.config, self.timing, searching, gates, self.mechanics)
             arming, scratch = arming_for(self.timing, 1e-12, 1e-7, None), new_scratch(bins, rng)
             counts = np.zeros((0, 3, bins), np.uint32)
             count_stroke(arming, none.pulse, none.code, none.pulse, scratch, counts)
@@ -237,59 +238,55 @@ class InstrumentRig(Rig):
         return raw.close() if raw else []
 
     def acquire(self, task: Task, pixels: Array, control: Control) -> Iterator[PixelsDone]:
-        task = self._within_counters(task, control)
+        earlier = 0 if task.earlier_counts is None else int(task.earlier_counts[ARMED:].max())
+        policy = self.within_counters(task.rules.policy, control, earlier)
+        policy = policy._replace(exposure_s=_whole_ms_s(policy.exposure_s))
+        task = dataclasses.replace(task, rules=task.rules._replace(policy=policy))
         self._steps.checker.expects_light = not self._staring
-        if self.mechanics and task.earlier_counts is None:
-            return self._sweep(task, pixels, control)
-        task = _with_exposure(task, _whole_ms_s(task.rules.policy.exposure_s))
-        open_pixels = OpenPixels(task, pixels, 1, _STEP_SLACK_S)
+        pixel = OpenPixel(task, pixels)
 
         def stepping() -> Stepping:
-            policy = Stepping(open_pixels, self._gate_table(task), self.config.acquisition.block_ms)
+            gates = self._gate_table(task.rules.model, policy)
+            steps = Stepping(pixel, gates, self.config.acquisition.block_ms)
             if self.gating:
-                policy.own_gate = partial(
-                    ask_for_gate, self.gating, open_pixels.belief, self.timing
-                )
-            return policy
+                steps.own_gate = partial(ask_for_gate, self.gating, pixel.belief, self.timing)
+            return steps
 
-        return Loop(self.setup, open_pixels, self.timing, control).run(stepping, self._steps)
+        return StepLoop(self.setup, pixel, self.timing, control).run(stepping, self._steps)
 
-    def _sweep(self, task: Task, pixels: Array, control: Control) -> Iterator[PixelsDone]:
-        model, _, policy = task.rules
-        slack_s = _SWEEP_SLACK * policy.exposure_s
-        open_pixels = OpenPixels(task, pixels, slots_for(model, pixels.shape), slack_s)
-        open_pixels.allow_nearly_sure(settled(self.config.acquisition.leftover_below))
-        source = SweepSource(
+    def sweep_loop(self, policy: PolicySettings, control: Control) -> SweepLoop:
+        self._steps.checker.expects_light = True
+        self._sweeps = SweepSource(
             self.setup,
             self._steps.checker,
             self._lag,
             photons_hz=self._steps.measurer.photons_hz or 0.0,
             free=policy.gating == FREE_RUNNING,
         )
-        planner = AdaptiveStrokes if policy.stop_below else Raster
-        yield from Loop(self.setup, open_pixels, self.timing, control).run(
-            lambda: planner(open_pixels, self._gate_table(task), self._lag.mechanics), source
-        )
-        source.retakes.tell(control)
+        return SweepLoop(self.setup, self._sweeps, control)
 
-    def _gate_table(self, task: Task) -> GateTable:
+    def policy_maker(
+        self, kind: type[Sweeping], band: Band, policy: PolicySettings
+    ) -> Callable[[], Sweeping]:
+        return lambda: kind(band, policy, self._gate_table(band.model, policy), self._lag.mechanics)
+
+    def end_sweep(self, control: Control) -> None:
+        self._sweeps.retakes.tell(control)
+
+    def _gate_table(self, model: Model, policy: PolicySettings) -> GateTable:
         if self._gates is None or self._gates.assumptions is not self.setup.assumptions:
-            self._gates = GateTable(task.rules.model, task.rules.policy, self.setup.assumptions)
+            self._gates = GateTable(model, policy, self.setup.assumptions)
         return self._gates
 
-    def _within_counters(self, task: Task, control: Control) -> Task:
+    def within_counters(
+        self, policy: PolicySettings, control: Control, earlier: int = 0
+    ) -> PolicySettings:
         """A bin is armed at most once a pulse, so a bound on the exposure bounds every count."""
-        earlier = 0 if task.earlier_counts is None else int(task.earlier_counts[ARMED:].max())
         most_s = max((0.99 * MOST_COUNT - earlier) * self.timing.period_s - 1.0, 1e-3)
-        if task.rules.policy.exposure_s <= most_s:
-            return task
+        if policy.exposure_s <= most_s:
+            return policy
         control.notify(f"A pixel's counters are full after {most_s:.3g} s, so it ends there.")
-        return _with_exposure(task, most_s)
-
-
-def _with_exposure(task: Task, exposure_s: float) -> Task:
-    policy = task.rules.policy._replace(exposure_s=exposure_s)
-    return dataclasses.replace(task, rules=task.rules._replace(policy=policy))
+        return policy._replace(exposure_s=most_s)
 
 
 def _whole_ms_s(exposure_s: float) -> float:

@@ -1,15 +1,16 @@
 """The tasks that remain of a run: a sparse first pass, the image, going back, a second pass."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
 from lidarctl.acquisition.control import Control
 from lidarctl.inference.counting.counts import MOST_COUNT
+from lidarctl.inference.detection_limit import CountsOf
 from lidarctl.inference.findings import findings
 from lidarctl.inference.method import Method
 from lidarctl.inference.posterior.results import FOUND, LIKELY
-from lidarctl.inference.priors.pixel_prior import NEIGHBOURS_PRIOR
+from lidarctl.inference.priors.pixel_prior import NEIGHBOURS_PRIOR, Priors
 from lidarctl.inference.rules import PolicySettings, Rules, Task
 from lidarctl.model.arrays import Array, Counts, Floats, Ints
 from lidarctl.model.config import settled
@@ -26,7 +27,34 @@ _RANKED_SHARE, _LEAST_RANKED = 50, 8  # One pixel in so many is revisited before
 
 
 def remaining_tasks(run: StoredRun, method: Method, control: Control) -> Iterator[Task]:
-    """Each task must be done, and saved in the run, before the next is asked for."""
+    """Each task must be done, and saved in the run, before the next is asked for.
+
+    Of a swept run, whose image is taken first, only the second pass remains.
+    """
+    pixels, swept = run.table, run.config.sweeps
+
+    def counts_of(row: int, column: int) -> Counts:
+        counts: Counts = run.counts(row, slice(column, column + 1))[0]
+        return counts
+
+    priors = None if swept else (yield from _image(run, method, control, counts_of))
+    for row, column, again in _second_pass(pixels, run, method.policy):
+        priors = priors or method.priors(pixels)
+        place, counts = np.array([[row, column]]), counts_of(row, column)
+        staged, _ = method.stage(priors, pixels, int(pixels["order"][row, column]))
+        yield Task(Rules(staged, priors, again), place, 0, counts, second_pass=True)
+
+    told = {notice["message"] for notice in run.account.notices}
+    pooled = swept and run.config.prior.kind == "neighbours"
+    for message, kind in findings(method, pixels, counts_of, pooled):
+        if message not in told:
+            control.notify(message, kind)
+
+
+def _image(
+    run: StoredRun, method: Method, control: Control, counts_of: CountsOf
+) -> Generator[Task, None, Priors]:
+    """Returns the priors that its pixels have taught."""
     pixels, model, policy = run.table, method.model, method.policy
 
     def still_open(path: Ints) -> tuple[Ints, int]:
@@ -46,26 +74,13 @@ def remaining_tasks(run: StoredRun, method: Method, control: Control) -> Iterato
         yield Task(Rules(staged, priors, policy), places[: end - order], order)
         places, order = places[end - order :], end
 
-    def counts_of(row: int, column: int) -> Counts:
-        counts: Counts = run.counts(row, slice(column, column + 1))[0]
-        return counts
-
     if priors.kind == NEIGHBOURS_PRIOR and not run.account.second_pass_s:
         for row, column in _beside_new_surfaces(pixels, model.surfaces):
             left_s = policy.exposure_s - pixels["exposure_s"][row, column]
             if left_s > policy.exposure_s * _LEAST_OF_CAP:
                 again, place = policy._replace(exposure_s=left_s), np.array([[row, column]])
                 yield Task(Rules(model, priors, again), place, 0, counts_of(row, column))
-
-    for row, column, again in _second_pass(pixels, run, policy):
-        place, counts = np.array([[row, column]]), counts_of(row, column)
-        staged, _ = method.stage(priors, pixels, int(pixels["order"][row, column]))
-        yield Task(Rules(staged, priors, again), place, 0, counts, second_pass=True)
-
-    told = {notice["message"] for notice in run.account.notices}
-    for message, kind in findings(method, pixels, counts_of):
-        if message not in told:
-            control.notify(message, kind)
+    return priors
 
 
 def _around(image: Array) -> Array:

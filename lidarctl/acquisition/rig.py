@@ -41,6 +41,8 @@ class RigContext:
     """The researcher's own policy, where `acquisition.gating` is "function"."""
     scene: Mapping[str, Array] | None = None
     """A script's images, to be simulated instead of `scene.source`."""
+    sitting: int = 0
+    """When resuming: a number that differs each time, for a simulation to draw new photons by."""
     doubts: list[str] = field(default_factory=list, init=False)
     """Guesses made about files while the rig was built, to be told once it runs."""
 

@@ -20,6 +20,7 @@ from lidarctl.model.devices import Operator
 from lidarctl.model.errors import Cancelled, InputError
 
 _RESTART_AFTER_S = 60.0  # Of exposure, long before a pixel's counts could overflow.
+_STILL = {"acquisition.motion": "step", "acquisition.time_s": None}
 
 HandGate = float | Literal["free-running"] | None
 
@@ -52,7 +53,7 @@ class Stare(Lifecycle):
         once: bool = False,
     ) -> None:
         super().__init__(owner, operator)
-        self._config, self._once = config.updated({"acquisition.motion": "step"}), once
+        self._config, self._once = config.updated(_STILL), once
         self._context, self._target = RigContext(gating=gating), target
         self._view: PixelView | None = None
         self._configured: Rig | None = None

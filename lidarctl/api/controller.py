@@ -6,15 +6,17 @@ from pathlib import Path
 from typing import Any
 
 from lidarctl.acquisition.bench.owner import InstrumentOwner, nobody
-from lidarctl.acquisition.events import Event, FrameDone, Notice, State
+from lidarctl.acquisition.events import Event, FrameDone, Notice, PixelsDone, State
 from lidarctl.acquisition.lifecycle import Lifecycle
 from lidarctl.acquisition.rig import Rig, RigContext, calibration_of, header_of
 from lidarctl.api.display import ProgressBar, in_notebook, warn_of
-from lidarctl.api.frames import config_after, frame_paths, fresh_run_path, take_frame
+from lidarctl.api.frames import fresh_run_path, take_frame
 from lidarctl.api.given import Images, as_arrays
 from lidarctl.api.pinned import Pinned
 from lidarctl.api.resuming import config_to_resume, describe, differences
 from lidarctl.api.run import Run
+from lidarctl.api.series import Series, frame_paths
+from lidarctl.api.sweeps import require_time_can_be_kept
 from lidarctl.inference.policies.custom import GatingFunction
 from lidarctl.inference.priors.depth_map import depth_map_warnings
 from lidarctl.model.config import Config
@@ -27,6 +29,7 @@ from lidarctl.storage.flags import configure
 from lidarctl.storage.prior_file import depth_map_of
 from lidarctl.storage.runs.contents import Header, Labels
 from lidarctl.storage.runs.hdf5 import read_run
+from lidarctl.storage.runs.journal import journal_path
 from lidarctl.storage.runs.leftovers import tidy_folder
 from lidarctl.storage.runs.limits import check_fits
 from lidarctl.storage.runs.names import require_new_run
@@ -44,6 +47,8 @@ class ScanController(Lifecycle):
         operator: Called when a person must do something at the bench; returns once it is done.
         overwrite: Replace a run that is there.
         repeat: Frames to take, each with the last as its prior, into name-001.h5 and so on.
+        independent: Give each of those frames the first one's prior instead.
+        interval_s: Begin them this far apart, by the clock. By default each follows at once.
         gating: A policy of your own, in place of `acquisition.gating`.
         scene: A depth map in metres, in place of `scene.source`.
         prior: A depth map in metres, in place of `prior.file`.
@@ -66,10 +71,13 @@ class ScanController(Lifecycle):
         inputs: Iterable[PathLike | None] = (),
         labels: Labels | None = None,
         connection: InstrumentOwner | None = None,
+        independent: bool = False,
+        interval_s: float | None = None,
     ) -> None:
         super().__init__(connection, operator)
         first = fresh_run_path() if out is None else Path(out)
-        self._places = [Pinned(path) for path in frame_paths(first, repeat)]
+        self._series = Series(first, repeat, independent, interval_s)
+        self._places = [Pinned(path) for path in self._series.paths]
         self._place, self._whole = self._places[0], list[Pinned]()
         self.result: Run | None = None
         """The frame being taken, so far, from when the rig is open."""
@@ -83,6 +91,7 @@ class ScanController(Lifecycle):
         self._labels, self._named, self._overwrite = labels, out is not None, overwrite
         self._changes: tuple[Config | None, Mapping[str, Any]] | None = None
         """When resuming: the configuration and the settings to go on with."""
+        self._more_s: float | None = None
         self._writer: RunWriter[Run] | None = None
 
     @classmethod
@@ -95,6 +104,7 @@ class ScanController(Lifecycle):
         settings: Mapping[str, Any] | None = None,
         gating: GatingFunction | None = None,
         connection: InstrumentOwner | None = None,
+        time_s: float | None = None,
     ) -> "ScanController":
         """A controller that completes a run, with the run's own settings, scene and calibration.
 
@@ -102,6 +112,7 @@ class ScanController(Lifecycle):
         """
         controller = cls(None, path, operator=operator, gating=gating, connection=connection)
         controller._changes = None if config is None else configure(config), settings or {}
+        controller._more_s = time_s
         return controller
 
     @property
@@ -154,6 +165,7 @@ class ScanController(Lifecycle):
             return
         source = self._source
         config = source.config if isinstance(source, Rig) else source
+        require_time_can_be_kept(config, config.acquisition.time_s)
         check_fits(config, self._place.absolute)
         for place in self._places if self._named else ():
             require_new_run(place.absolute, self._overwrite, [*self.inputs, *input_files(config)])
@@ -163,23 +175,38 @@ class ScanController(Lifecycle):
         else:
             context = replace(self._context, calibration=calibration_of(config))
             rig = self._borrow_rig(config, context)
+        rig.doubts.extend(self._series.left_over())
+        self._begin(rig, self._first_header(rig), self._place)
+
+    def _first_header(self, rig: Rig) -> Header:
         depth_map = None
         if self._prior is not None:
-            depth_map = depth_map_of(self._prior, "prior", config.prior, rig.doubts.append)
-        self._begin(rig, header_of(rig, depth_map), self._place)
+            depth_map = depth_map_of(self._prior, "prior", rig.config.prior, rig.doubts.append)
+        return header_of(rig, depth_map)
 
     def _prepare_to_resume(self, lab: Config | None, settings: Mapping[str, Any]) -> None:
-        header, *_ = read_run(self._place.absolute)  # The writer reads the journal, under its lock.
+        # The writer reads the journal, under its lock.
+        header, account, *_ = read_run(self._place.absolute)
         if header.config.rig.kind == "recording":
             raise InputError(f"{self.path} was reconstructed from a file: nothing to resume.")
         if self._context.gating:
             settings = {**settings, "acquisition.gating": "function"}
         config = config_to_resume(header.config, lab, settings)
+        require_time_can_be_kept(config, self._more_s)
         check_fits(config)
-        context = replace(self._context, calibration=header.calibration, stored=header.inputs)
+        # A simulation must not count the photons of the earlier sitting again.
+        journal = journal_path(self._place.absolute)
+        sitting = round(account.rig_time_s * 1e9) + (
+            journal.stat().st_size if journal.exists() else 0
+        )
+        context = replace(
+            self._context, calibration=header.calibration, stored=header.inputs, sitting=sitting
+        )
         self._begin(self._borrow_rig(config, context), header, self._place)
         if changed := differences(header.config, config):
             self._control.notify(f"Resumed with {describe(changed)}.", "info")
+        if self._more_s is not None:
+            self._control.notify(f"Resumed to sweep in rounds for {self._more_s:g} s more.", "info")
 
     def _begin(self, rig: Rig, header: Header, place: Pinned) -> None:
         rig.require_policy()
@@ -215,7 +242,8 @@ class ScanController(Lifecycle):
         elif (surveyed := rig.with_background(header, self._control)) is not header:
             self._method = surveyed.method()
             writer.replace_header(surveyed)
-        writer.begin_scanning(rig.identities())
+        writer.begin_scanning(rig.identities(), self._series.label(len(self._whole) + 1))
+        self._series.note_beginning()
         if rig.config.acquisition.keep_raw:
             rig.keep_raw(place.absolute)
         self._place, self.result = place, writer.run
@@ -225,7 +253,9 @@ class ScanController(Lifecycle):
             if number:
                 self._begin_next_frame(place)
             assert self._rig and self._writer
-            for event in take_frame(self._rig, self._method, self._writer, self._control):
+            for event in take_frame(
+                self._rig, self._method, self._writer, self._control, self._more_s
+            ):
                 self._emit(event)
 
     def _begin_next_frame(self, place: Pinned) -> None:
@@ -234,9 +264,14 @@ class ScanController(Lifecycle):
         self._close_rig()
         self._save(State.FINISHED)
         self._control.checkpoint()
+        self._series.wait_for(len(self._whole) + 1, self._control)
         context = replace(self._context, calibration=last.calibration, stored=last.inputs())
-        rig = self._borrow_rig(config_after(last.config, self._place.absolute), context)
-        self._begin(rig, header_of(rig), place)
+        rig = self._borrow_rig(
+            self._series.config_after(last.config, self._place.absolute), context
+        )
+        self._begin(
+            rig, (self._first_header if self._series.independent else header_of)(rig), place
+        )
 
     def _save(self, outcome: State) -> None:
         writer, self._writer = self._writer, None
@@ -245,7 +280,11 @@ class ScanController(Lifecycle):
         if self.error:
             writer.note("error", str(self.error) or repr(self.error))
         was_finished = writer.run.status == State.FINISHED.value
-        writer.close(State.FINISHED.value if was_finished else outcome.value)
+        try:  # Only now that the rig is safe does a sweep that was cut short get its results.
+            for finished in writer.finish_strokes():
+                self._emit(PixelsDone(finished.places, finished.results, finished.counts, 0.0))
+        finally:
+            writer.close(State.FINISHED.value if was_finished else outcome.value)
         if self.result is not writer.run:
             return
         writer.run.place = self._place

@@ -26,6 +26,18 @@ def warn_of(event: Event) -> None:
         warnings.warn(event.message, LidarWarning, stacklevel=outermost + 1)
 
 
+def progress_text(progress: Progress) -> str:
+    parts = [f"{progress.pixels_done:,} of {progress.pixels_total:,} pixels"]
+    if progress.expected_wrong_share is not None:
+        parts.append(f"{progress.expected_wrong_share:.1%} expected wrong")
+    if progress.remaining_s:
+        parts.append(f"{duration(max(round(progress.remaining_s), 1))} left")
+    if limit := progress.ruled_out_per_pulse:
+        below = f" below {limit:.2g} a pulse" if limit < 1 else ""
+        parts.append(f"faint returns{below} not ruled out")
+    return ", ".join(parts)
+
+
 def in_notebook() -> bool:
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return hasattr(shell, "kernel")
@@ -54,9 +66,7 @@ class ProgressBar:
             self._drawn_s, progress = time.monotonic(), self._progress
             text = self._state
             if progress.pixels_total:
-                text += f": {progress.pixels_done:,} of {progress.pixels_total:,} pixels"
-            if left_s := round(progress.remaining_s or 0):
-                text += f", {duration(left_s)} left"
+                text += f": {progress_text(progress)}"
             text += self._frame
             bar = f'<progress value="{progress.fraction:.3f}" max="1"></progress> {text}'
             draw({"text/plain": text, "text/html": bar}, raw=True)

@@ -110,7 +110,9 @@ class Run(StoredRun):
             from lidarctl.reconstruction.estimation import view  # Slow to import.
 
             return view(self.header, self.table, row, column, counts)
-        return self.header.method().view(self.table, row, column, counts)
+        codes = self.coded_priors(row)
+        coded = codes[column] if codes is not None and codes[column].any() else None
+        return self.header.method().view(self.table, row, column, counts, coded)
 
 
 def open_run(path: PathLike) -> Run:

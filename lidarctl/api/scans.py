@@ -24,6 +24,8 @@ def controller_for(
     operator: Operator = nobody,
     repeat: int | None = None,
     inputs: tuple[PathLike, ...] = (),
+    independent: bool = False,
+    interval_s: float | None = None,
     **flags: Any,
 ) -> ScanController:
     """The controller that `scan` runs."""
@@ -35,6 +37,8 @@ def controller_for(
         overwrite=overwrite,
         repeat=1 if repeat is None else repeat,
         connection=connection,
+        independent=independent,
+        interval_s=interval_s,
         inputs=inputs if isinstance(config, Config) else (config, *inputs),
         **given,
     )
@@ -67,7 +71,8 @@ def scan(
         operator: Called when a person must do something at the bench; returns once it is done.
         repeat: Take this many frames, each with the last as its prior, and return a list of them.
         **flags: Those of `configure`. Here `scene` and `prior` may also be depth maps in metres,
-            and `gating` a function that takes a `LivePixel`.
+            and `gating` a function that takes a `LivePixel`. `independent` and `interval_s` are
+            as for `ScanController`.
     """
     controller = controller_for(
         config, out=out, overwrite=overwrite, operator=operator, repeat=repeat, **flags
@@ -82,8 +87,9 @@ def resume(
     config: Config | PathLike | None = None,
     settings: Mapping[str, Any] | None = None,
     gating: GatingFunction | None = None,
+    time_s: float | None = None,
 ) -> Run:
-    """Complete a run that was stopped, failed or was killed.
+    """Complete a run that was stopped, failed or was killed, or sharpen a swept one.
 
     Args:
         path: The run file.
@@ -92,9 +98,10 @@ def resume(
             retries. Any other key that is neither at its default nor as in the run is refused.
         settings: Such changes by key, as in `{"delayer.port": "COM5"}`.
         gating: The function again, if the run was taken with one.
+        time_s: Sweep for this much more rig time, even if the run is finished.
     """
     return ScanController.resuming(
-        path, operator=operator, config=config, settings=settings, gating=gating
+        path, operator=operator, config=config, settings=settings, gating=gating, time_s=time_s
     ).run()
 
 

@@ -10,8 +10,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from lidarctl.inference.background import Background
+from lidarctl.inference.frame.band import Band
+from lidarctl.inference.frame.sums import Sums
 from lidarctl.inference.model import Model, build_model
+from lidarctl.inference.posterior.prior import Prior
 from lidarctl.inference.posterior.results import FOUND
+from lidarctl.inference.priors.coded import decoded
 from lidarctl.inference.priors.depth_map import DepthMap
 from lidarctl.inference.priors.pixel_prior import (
     NEIGHBOURS_PRIOR,
@@ -44,7 +48,7 @@ class Method:
         self._config, self._timing = config, timing.within(config.inference.range_m)
         self.model = build_model(config, timing, pulse, ambient_per_ns, Background.of(inputs))
         self.policy = build_policy(config, self.model, pulse)
-        self._map = None
+        self._map: DepthMap | None = None
         self.first_pass: Ints = np.empty((0, 2), np.int64)
         """The pixels taken with a uniform prior, to fit a depth map to."""
         if "prior/depth" in inputs:
@@ -62,6 +66,10 @@ class Method:
         if self._config.scan.order == "serpentine":
             path[1::2] = path[1::2, ::-1].copy()
         return path.reshape(-1, 2)
+
+    def band(self, sums: Sums) -> Band:
+        """The frame's belief about the rows of these sums."""
+        return Band(self._config, self._timing, sums, self._map)
 
     def uniform_priors(self) -> Priors:
         return build_priors(self._config.updated({"prior.kind": "uniform"}), self.model)
@@ -105,17 +113,26 @@ class Method:
             model = model._replace(no_return_prior=expected)
         return model, min((stage for stage in _STAGES if stage > order), default=END_OF_SCAN)
 
-    def view(self, pixels: Array, row: int, column: int, counts: Counts) -> PixelView:
-        """A stored pixel, with its prior and posterior worked out again."""
+    def view(
+        self, pixels: Array, row: int, column: int, counts: Counts, coded: Array | None = None
+    ) -> PixelView:
+        """A stored pixel, with its posterior worked out again. So is its prior, unless `coded`."""
         pixel = pixels[row, column]
-        order = int(pixel["order"]) if pixel["visits"] == 1 else END_OF_SCAN
-        in_first_pass = order < len(self.first_pass)
-        priors = self.uniform_priors() if in_first_pass else self.priors(pixels, order)
-        model = self.model if in_first_pass else self.stage(priors, pixels, int(pixel["order"]))[0]
-        prior = prior_of(model, priors, Surroundings(pixels, int(row), int(column), order))
+        if coded is None:
+            model, prior = self._model_and_prior(pixels, row, column)
+        else:
+            model, prior = self.model, decoded(self.model, coded)
         exposure_s = float(pixel["exposure_s"])
         view = view_of(
             model, self._timing, counts, prior, place=(row, column), exposure_s=exposure_s
         )
         stored = {name: float(pixel[name]) for name in ESTIMATES}
         return dataclasses.replace(view, **stored)  # type: ignore[arg-type]
+
+    def _model_and_prior(self, pixels: Array, row: int, column: int) -> tuple[Model, Prior]:
+        pixel = pixels[row, column]
+        order = int(pixel["order"]) if pixel["visits"] == 1 else END_OF_SCAN
+        in_first_pass = order < len(self.first_pass)
+        priors = self.uniform_priors() if in_first_pass else self.priors(pixels, order)
+        model = self.model if in_first_pass else self.stage(priors, pixels, int(pixel["order"]))[0]
+        return model, prior_of(model, priors, Surroundings(pixels, int(row), int(column), order))

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from lidarctl.inference.model import Model
 from lidarctl.inference.posterior.results import LIKELY
 from lidarctl.inference.priors.pixel_prior import Priors
@@ -35,6 +37,8 @@ class PolicySettings(NamedTuple):
     """Infinite without a goal for precision."""
     second_doubt: float
     """The doubt about a second surface that a pixel may be left with."""
+    stop_wrong_share: float = 0.0
+    """The share of a swept frame that may be expected wrong; 0 holds each pixel to its rule."""
 
 
 class Rules(NamedTuple):
@@ -79,6 +83,7 @@ def build_policy(config: Config, model: Model, pulse: Pulse) -> PolicySettings:
         seed=config.scan.seed,
         stop_sigma_m=(acquisition.stop_sigma_mm or math.inf) / 1e3,
         second_doubt=model.doubt,
+        stop_wrong_share=float(config.resolved().acquisition.stop_wrong_share or 0),
     )
 
 
@@ -95,3 +100,16 @@ def is_done(policy: PolicySettings, results: Array, index: int) -> bool:
     if policy.stop_on_entropy:
         return bool(result.entropy_bits < policy.stop_below)
     return bool(1 - max(result.confidence, result.no_return) < policy.stop_below)
+
+
+@kernel
+def _mark_done(policy: PolicySettings, results: Array, done: Array) -> None:
+    for index in range(len(results)):
+        done[index] = is_done(policy, results, index)
+
+
+def are_done(policy: PolicySettings, results: Array) -> Array:
+    """`is_done` for a whole table."""
+    done = np.zeros(results.shape, bool)
+    _mark_done(policy, results.ravel(), done.ravel())
+    return done

@@ -189,6 +189,7 @@ minimum = _operation(
 nearest_whole = _operation(
     vector, 1, lambda builder, a: _call(builder, "llvm.nearbyint.v16f32", _FLOATS, a)
 )
+sqrt = _operation(vector, 1, lambda builder, a: _call(builder, "llvm.sqrt.v16f32", _FLOATS, a))
 _binary_exponent = _operation(vector, 1, _exponent)  # Leaves a mantissa from √½ to √2.
 _two_to_the = _operation(vector, 1, _power_of_two)
 

@@ -98,6 +98,11 @@ class ClockedThread:
         if isinstance(self._clock, VirtualClock):
             self._clock.hand_over()
 
+    def abandon(self) -> None:
+        """Its outcome is not wanted. Only on a virtual clock, whose turns it takes, must it end."""
+        if isinstance(self._clock, VirtualClock):
+            self.join()
+
     def join(self) -> None:
         wait_s = 1e-4  # Short waits overshoot the end less; long ones switch threads less often.
         while isinstance(self._clock, VirtualClock) and not self.done:

@@ -30,6 +30,8 @@ from lidarctl.storage.runs.contents import Header
 from lidarctl.storage.runs.hdf5 import RUN_FORMAT
 
 _SHARES = "spatial/shares"
+CODED_PRIORS = "frame/priors"
+"""Among a run's inputs: `[row, column, surface, code]`, if its pixels had one belief."""
 # The cap sets the weakest signal considered. Recordings are often fainter than a scan would accept,
 # and below its weakest level, noise is taken for a surface too readily.
 _CAP_OVER_EXPOSURE = 16
@@ -95,7 +97,7 @@ def with_learnt_sky(header: Header, counts: CountsOfRow) -> Header:
     uniform = header.config.prior.kind == "uniform" and not header.config.acquisition.gating
     if not uniform or rows * columns < FEWEST_POOLED or not least:
         return header
-    method = _method_for(header)
+    method = method_for(header)
     model, priors = method.model._replace(no_return_prior=0.5, surfaces=1), method.uniform_priors()
     prior = prior_of(model, priors, Surroundings(unscanned((1, 1)), 0, 0, 0))
     shape = BackgroundShape.of(header.inputs, header.timing.bins)
@@ -115,16 +117,17 @@ def view_counted(header: Header, pixels: Array, row: int, column: int, counts: C
         floor, no_return = header.inputs[_SHARES][row, column].tolist()
         own = header.config.updated({"prior.floor": floor, "inference.no_return_prior": no_return})
         header = dataclasses.replace(header, config=own)
-    method, shape = _method_for(header), BackgroundShape.of(header.inputs, header.timing.bins)
+    method, shape = method_for(header), BackgroundShape.of(header.inputs, header.timing.bins)
     method.model = _with_own_stray(method.model, shape, counts)
-    return method.view(pixels, row, column, counts)
+    coded = header.inputs[CODED_PRIORS][row, column] if CODED_PRIORS in header.inputs else None
+    return method.view(pixels, row, column, counts, coded)
 
 
 def _with_own_stray(model: Model, shape: BackgroundShape, counts: Counts) -> Model:
     return model._replace(stray=model.stray * stray_scale(shape, counts))
 
 
-def _method_for(header: Header) -> Method:
+def method_for(header: Header) -> Method:
     """A recording has no policy or exposure cap, so those that `Method` needs are stood in for."""
     assert header.source
     if header.config.acquisition.exposure_us is None:
@@ -158,7 +161,7 @@ def estimate_counted(
 
     Returns the pixels, and notices.
     """
-    method, pixels = _method_for(header), unscanned(earlier.shape)
+    method, pixels = method_for(header), unscanned(earlier.shape)
     model, counts = method.model, functools.lru_cache(1)(counts)
     belief, results = new_belief(model), unscanned((1,))  # `estimate` would allocate each time.
     left, order = earlier["visits"] > 0, 0

@@ -11,6 +11,7 @@ from lidarctl.reconstruction.counted import (
     with_spatial_prior,
 )
 from lidarctl.reconstruction.low_flux.run import LEVELS, estimate_low_flux, view_low_flux
+from lidarctl.reconstruction.pooled import estimate_pooled, has_one_belief
 from lidarctl.reconstruction.range_window import crop_for, with_usable_window
 from lidarctl.reconstruction.spatial.surface_fit import spatial_priors
 from lidarctl.storage.runs.contents import Header
@@ -27,6 +28,8 @@ def estimate_run(header: Header, binned: BinnedRecording) -> tuple[Header, Array
     background = crop.background_of(header)
     if not background.is_open[crop.searched.start : crop.searched.stop].any():
         raise InputError("The detector was closed throughout the range window. Check --range-m.")
+    if binned.counts and has_one_belief(header):
+        return estimate_pooled(header, binned.counts, binned.pixels)
     if header.source.prior == "spatial":
         photons = crop.of(binned.photons())
         priors = spatial_priors(photons, binned.pixels.shape, crop.timing, header.pulse, background)

@@ -35,6 +35,8 @@ def configure(
     range_m: tuple[float, float] | None = None,
     surfaces: int | None = None,
     stop_sigma_mm: float | None = None,
+    time_s: float | None = None,
+    max_exposure_us: float | None = None,
     settings: Mapping[str, Any] | None = None,
 ) -> Config:
     """The defaults or a file, changed as by the flags of `lidarctl scan`.
@@ -56,6 +58,8 @@ def configure(
         range_m: The nearest and farthest true range at which to look.
         surfaces: How many to find in a pixel, 1 or 2.
         stop_sigma_mm: Also stay on a pixel until its depth is this precise.
+        time_s: For a sweep: take the best frame in this rig time.
+        max_exposure_us: A cap on each pixel's light, which changes nothing else.
         settings: Any other keys, as in `{"scene.signal_per_pulse": 0.1}`.
     """
     priors: list[Any] = list(prior) if isinstance(prior, list | tuple) else [prior]
@@ -86,6 +90,8 @@ def configure(
         "acquisition.stop_below": stop_below,
         "acquisition.motion": motion,
         "acquisition.stop_sigma_mm": stop_sigma_mm,
+        "acquisition.time_s": time_s,
+        "acquisition.max_exposure_us": max_exposure_us,
         "inference.estimator": estimator,
         "inference.range_m": range_m,
         "inference.surfaces": surfaces,

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lidarctl.inference.priors.depth_map import EARLIER, FROM_PHOTO, METRES_PER_UNIT, sample
+from lidarctl.inference.priors.depth_map import EARLIER, FROM_PHOTO, METRES_PER_UNIT, SKY, sample
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.config.prior import PriorSettings
 from lidarctl.model.errors import InputError
@@ -106,7 +106,8 @@ def _from_run(run: StoredRun, settings: PriorSettings, grid: Grid) -> dict[str, 
         sigma_m = np.hypot(sigma_m, _OFFSET_PIXELS * np.hypot(_slope(depth_m), _slope(depth_m.T).T))
     down, across = old.place(*grid.angles_deg()) if knows_angles(run) else grid.fractions()
     depth_m, sigma_m = (sample(image, old.region, down, across) for image in (depth_m, sigma_m))
-    return {"prior/depth": depth_m, "prior/sigma": sigma_m, EARLIER: np.ones(1)}
+    sky = sample(run.no_return >= _TRUSTED, old.region, down, across) == 1
+    return {"prior/depth": depth_m, "prior/sigma": sigma_m, SKY: sky, EARLIER: np.ones(1)}
 
 
 def _slope(depth_m: Floats) -> Floats:

@@ -1,8 +1,7 @@
-"""Rig time on the emulated instruments: sweeping, the usual raster and stepping."""
+"""Rig time on the emulated instruments: sweeping and stepping, and where it goes."""
 
 import contextlib
 import dataclasses
-import math
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -13,7 +12,9 @@ from unittest import mock
 import numpy as np
 
 from lidarctl.acquisition.instrument_rig import InstrumentRig
+from lidarctl.acquisition.loop import StepLoop
 from lidarctl.acquisition.rig import RigContext, create_rig
+from lidarctl.acquisition.rounds import SweepLoop
 from lidarctl.api.controller import ScanController
 from lidarctl.model.clock import Clock, VirtualClock, WallClock
 from lidarctl.model.config import Config
@@ -25,8 +26,6 @@ from sim_devices.scenes import load_scene
 from ui.bench.trial import FREE_RUNNING_BASELINE, SIGNAL, Benchmark, Row, Trial, Value, at_half_size
 
 _STRIP_ROWS = slice(44, 68)
-_MOST_WRONG_PERCENT = 1.0
-_SHORTEST_RASTER_US, _LONGEST_RASTER_US = 50, 30_000
 _SWEEP = {"acquisition.motion": "sweep"}
 _OTHER_CARDS = {
     "a card that takes rewrites": {"emulator.card_rewrite": "taken"},
@@ -70,31 +69,6 @@ def _time_budget(group: str, name: str, trials: list[_RigTrial]) -> Row:
     return Row(group, name, values)
 
 
-def _raster(bench: Benchmark, config: Config, signal: float) -> tuple[str, _RigTrial]:
-    """The free-running raster at the shortest dwell, to within a tenth, that leaves 1 % wrong.
-
-    The first guess and the steps of the search are chosen to need few scans.
-    """
-    raster = config.updated(_SWEEP | {"acquisition.gating": "free-running"})
-    dwell_us, too_short_us = 170 * (0.15 / signal) ** 1.8, 0.0
-    best_us, best = math.inf, None
-    while best is None or best_us > 1.1 * too_short_us:
-        trial = _RigTrial(bench, raster.updated({"acquisition.exposure_us": dwell_us}))
-        excess = trial.wrong().mean / _MOST_WRONG_PERCENT
-        if excess <= 1 or dwell_us >= _LONGEST_RASTER_US:
-            best_us, best = dwell_us, trial
-            if excess > 1 or dwell_us < _SHORTEST_RASTER_US:
-                break
-        else:
-            too_short_us = dwell_us
-        if best:  # Bisect, but not so far that one more bisection could not end the search.
-            dwell_us = max(math.sqrt(too_short_us * best_us), best_us / 1.19)
-        else:
-            growth = 1.099 if excess < 2 else 1.4 if excess < 8 else 3
-            dwell_us = min(dwell_us * growth, _LONGEST_RASTER_US)
-    return f"the usual raster, {best_us:.0f} µs", best
-
-
 def motions(bench: Benchmark) -> Iterator[Row]:
     def over_seeds(config: Config, count: int) -> list[_RigTrial]:
         seeds = range(bench.seed, bench.seed + (1 if bench.quick else count))
@@ -113,24 +87,7 @@ def motions(bench: Benchmark) -> Iterator[Row]:
                 yield _time_budget(group, f"sweeping, {name}", over_seeds(sweep.updated(card), 5))
         free = sweep.updated(FREE_RUNNING_BASELINE)
         yield _time_budget(group, "sweeping, free-running", [_RigTrial(bench, free)])
-        name, raster = _raster(bench, config, signal)
-        yield _time_budget(group, name, [raster])
         yield _time_budget(group, "stepping", [_RigTrial(bench, config)])
-
-
-def frame(bench: Benchmark) -> Iterator[Row]:
-    side = 16 if bench.quick else 128
-    config = configure(rig="emulated", scene=bench.room, size=(side, side), seed=bench.seed)
-    if bench.room:  # One depth a pixel, as in the strip, or a sweep would cross several in each.
-        depth_m = config.grid().resample(load_scene(config, RigContext())[0].depth_m)
-        config = config.updated({"scene.source": str(bench.saved("frame", depth_m=depth_m))})
-    where = f"A frame of {side} × {side} of the {'room' if bench.room else 'office'}"
-    trials = [("sweeping", _RigTrial(bench, config.updated(_SWEEP)))]
-    if bench.room:  # The office has dark parts, for which no one dwell will do.
-        trials += [_raster(bench, config, 0.15), ("stepping", _RigTrial(bench, config))]
-    for name, trial in trials:
-        time_s = Value(trial.run.account.rig_time_s, "s")
-        yield Row(where, name, {"rig time": time_s, "wrong": trial.wrong()})
 
 
 @contextlib.contextmanager
@@ -166,20 +123,20 @@ def _emulators_timed() -> Iterator[list[float]]:
 
 def computing(bench: Benchmark) -> Iterator[Row]:
     """What the emulated rig charges for computing, beside what it takes here on all threads."""
-    strip, acquire = _strip(bench, bench.room), InstrumentRig.acquire
+    strip = _strip(bench, bench.room)
     computing_s: list[float] = []
 
-    def timed(*arguments: Any) -> Any:
+    def timed(run: Callable[..., Any], *arguments: Any) -> Any:
         began_s = time.process_time()
         with _emulators_timed() as emulating_s:
-            yield from acquire(*arguments)
+            yield from run(*arguments)
         computing_s.append(time.process_time() - began_s - sum(emulating_s))
 
-    for motion in ("sweep", "step"):
+    for motion, loop in (("sweep", SweepLoop), ("step", StepLoop)):
         config = strip.updated({"acquisition.motion": motion})
         _RigTrial(bench, config.updated({"scan.rows": 2, "scan.columns": 16}))  # Loads the kernels.
         computing_s.clear()
-        with mock.patch.object(InstrumentRig, "acquire", timed):
+        with mock.patch.object(loop, "run", lambda *given, run=loop.run: timed(run, *given)):
             trial = _RigTrial(bench, config)
         clock, scale = trial.rig.instruments.clock, 1e6 / trial.truth_m.size
         assert isinstance(clock, VirtualClock)
@@ -187,7 +144,7 @@ def computing(bench: Benchmark) -> Iterator[Row]:
             "measured": Value(scale * sum(computing_s), "µs"),
             "charged": Value(scale * clock.computing_s, "µs"),
         }
-        yield Row("Computing for each pixel, on one core", motion, values)
+        yield Row("Computing for each pixel, on all threads", motion, values)
 
 
 def wall_clock(bench: Benchmark) -> Iterator[Row]:

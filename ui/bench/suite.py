@@ -12,7 +12,7 @@ from typing import Any
 
 from lidarctl.model.config.messages import did_you_mean
 from lidarctl.model.errors import InputError
-from ui.bench import accuracy, instruments, outdoors, speed
+from ui.bench import accuracy, frames, instruments, outdoors, speed
 from ui.bench.studies import draw_studies
 from ui.bench.trial import Benchmark, Row
 
@@ -21,7 +21,8 @@ _PARTS: dict[str, list[Callable[[Benchmark], Iterator[Row]]]] = {
     "random": [accuracy.random_scene, accuracy.confidence],
     "priors": [accuracy.priors, accuracy.thin_objects, accuracy.built_in_scenes],
     "emulated": [accuracy.emulated],
-    "motions": [instruments.motions, instruments.frame],
+    "motions": [instruments.motions],
+    "frames": [frames.frames],
     "clock": [instruments.computing, instruments.wall_clock],
     "speed": [speed.loop, speed.commands, speed.decoder],
     "gui": [speed.gui],
@@ -38,6 +39,7 @@ def run_suite(
         raise InputError(f"--only {part}: choose from {', '.join(_PARTS)}.{hint}")
     parts = parts or [part for part in _PARTS if not (bench.quick and part == "gui")]
     rows: list[Row] = []
+    bench = dataclasses.replace(bench, out=out)
     out.mkdir(parents=True, exist_ok=True)
     for part, measurements in _PARTS.items():
         if part in parts or (part == "priors" and "plots" in parts):

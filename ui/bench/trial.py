@@ -11,7 +11,7 @@ from lidarctl.api.run import Run
 from lidarctl.api.scans import scan
 from lidarctl.model.arrays import Array
 from lidarctl.storage.files import as_image, read_arrays
-from lidarctl.storage.runs.accuracy import is_wrong
+from lidarctl.storage.runs.accuracy import wrong_pixels
 
 SIGNAL, AMBIENT = "scene.signal_per_pulse", "scene.ambient_per_ns"
 FREE_RUNNING_BASELINE: dict[str, Any] = {
@@ -62,15 +62,16 @@ class Trial:
         assert run.truth_depth_m is not None
         self.run = run
         self.truth_m = run.truth_depth_m
-        self.is_wrong = is_wrong(run.depth_m, self.truth_m)
+        self.is_wrong = wrong_pixels(run.table, self.truth_m)
 
     def wrong(self, among: Array | None = None) -> Value:
-        """The share of wrong depths `among` these pixels; by default all that have a surface."""
-        return Value.percent(self.is_wrong[np.isfinite(self.truth_m) if among is None else among])
+        """The share that is wrong, `among` these pixels or all."""
+        return Value.percent(self.is_wrong if among is None else self.is_wrong[among])
 
     def precision(self) -> Value:
         """The RMS error of the depths that are not wrong."""
-        squares = Value.of((self.run.depth_m - self.truth_m)[~self.is_wrong] ** 2, "", 1e6)
+        right = ~self.is_wrong & np.isfinite(self.truth_m)
+        squares = Value.of((self.run.depth_m - self.truth_m)[right] ** 2, "", 1e6)
         return Value(math.sqrt(squares.mean), "mm", squares.error / (2 * math.sqrt(squares.mean)))
 
     def exposure(self, among: Array | None = None) -> Value:
@@ -94,6 +95,8 @@ class Benchmark:
     room: Path | None = None
     prediction: Path | None = None
     lit_room: Path | None = None
+    out: Path | None = None
+    """The report's folder, for plots."""
 
     def size(self, full: int, quick: int) -> tuple[int, int]:
         return (quick, quick) if self.quick else (full, full)

@@ -15,7 +15,7 @@ def bench(
         list[str] | None,
         Option(
             metavar="PART",
-            help="scenes, random, priors, emulated, motions, clock, speed, gui or plots; "
+            help="scenes, random, priors, emulated, motions, frames, clock, speed, gui or plots; "
             "repeatable.",
         ),
     ] = None,

@@ -18,20 +18,27 @@ def resume(
         list[str] | None,
         Option("--set", metavar="SECTION.KEY=VALUE", help="Change one of those; repeatable."),
     ] = None,
+    time_s: Annotated[
+        float | None, options.number("Sweep for this much more rig time, even if it is finished.")
+    ] = None,
     yes: options.Unattended = False,
     as_json: options.AsJson = False,
 ) -> None:
-    """Complete a run, with its own settings, scene and calibration."""
+    """Complete a run, or sharpen a swept one, with its own settings, scene and calibration."""
     from lidarctl.api.controller import ScanController
     from lidarctl.api.run import open_run
     from lidarctl.storage.config_file import parse_assignments
+    from lidarctl.storage.runs.hdf5 import read_stamp
     from lidarctl.storage.runs.leftovers import tidy_folder
     from ui.cli.running import operator_for, run_and_report
     from ui.cli.summary import report
 
-    if (earlier := open_run(run)).status == "finished":
+    if time_s is None and read_stamp(run)[2] == "finished":
+        earlier = open_run(run)
         tidy_folder(run.parent)  # It may have been killed in its last moment.
-        options.say(f"{run} is complete already.")
+        options.say(
+            f"{run} is complete already." + " --time-s N sharpens it." * earlier.config.sweeps
+        )
         report(earlier, as_json)
         return
     controller = ScanController.resuming(
@@ -39,5 +46,6 @@ def resume(
         operator=operator_for(yes),
         config=config,
         settings=parse_assignments(assignments or []),
+        time_s=time_s,
     )
     run_and_report(controller, as_json, replace_picture=True)

@@ -12,12 +12,13 @@ from rich.console import Console
 
 from lidarctl.acquisition.events import Event, FrameDone, Notice, Progress, State, StateChanged
 from lidarctl.api.controller import ScanController
+from lidarctl.api.display import progress_text
+from lidarctl.api.run import Run
 from lidarctl.model.devices import Operator
-from lidarctl.model.durations import duration
 from lidarctl.storage.shell import command_line
 from ui.cli import options
 from ui.cli.console import closing_as_interrupt
-from ui.cli.summary import report
+from ui.cli.summary import report, save_picture_of
 
 # SIGHUP is a closed terminal, SIGBREAK is Ctrl+Break on Windows.
 _STOP_SIGNALS = [
@@ -70,24 +71,28 @@ def run_and_report(controller: ScanController, as_json: bool, replace_picture: b
     )
     task = bar.add_task("", total=None, detail="")
     series: list[Path] = []
+    frames = 1
     shown: set[str] = set()  # Each frame of a series repeats the warnings of the first.
 
     def say(text: str) -> None:
         console.print(text, markup=False, emoji=False, soft_wrap=True)
 
     def show(event: Event) -> None:
+        nonlocal frames
         if isinstance(event, Notice) and (event.kind == "fault" or event.message not in shown):
             shown.add(event.message)
             say(f"{event.kind.capitalize()}: {event.message}")
         elif isinstance(event, FrameDone):
             series.append(event.path)
+            frames = event.frames
+            first_files = [*controller.inputs, *Run.open(series[0]).files()]
+            if event.number < event.frames:  # Now, in case the series is killed.
+                save_picture_of(Run.open(event.path), replace_picture, kept=first_files)
             say(f"Frame {event.number} of {event.frames}: {event.path}")
         elif isinstance(event, StateChanged):
             bar.update(task, description=_PHASES.get(event.state, ""))
         elif isinstance(event, Progress):
-            left = f", {duration(round(event.remaining_s))} left" if event.remaining_s else ""
-            detail = f"{event.pixels_done:,} of {event.pixels_total:,} pixels{left}"
-            bar.update(task, total=1.0, completed=event.fraction, detail=detail)
+            bar.update(task, total=1.0, completed=event.fraction, detail=progress_text(event))
 
     def interrupt() -> None:
         if controller.state is State.PREPARING:  # It may be waiting at a prompt, or compiling.
@@ -104,7 +109,9 @@ def run_and_report(controller: ScanController, as_json: bool, replace_picture: b
             resume = command_line("lidarctl", "resume", controller.path)
             options.say(f"Finished pixels are saved. Continue with: {resume}")
         raise
-    report(run, as_json, replace_picture, controller.inputs, series)
+    # A series that was stopped between two frames has the last one's picture already.
+    again = 0 < len(series) < frames and series[-1] == run.path
+    report(run, as_json, replace_picture or again, controller.inputs, series)
     if controller.state is State.STOPPED:
         advice = f" Continue with: {command_line('lidarctl', 'resume', run.path)}"
         options.say("Stopped." if run.status == "finished" else f"Stopped.{advice}")

@@ -32,6 +32,10 @@ _SETTING_FLAGS = {
     "exposure_us": Annotated[
         float | None, number("Each pixel's exposure; with --stop-below, the cap.")
     ],
+    "max_exposure_us": Annotated[
+        float | None, number("Cap each pixel's light, and change nothing else.")
+    ],
+    "time_s": Annotated[float | None, number("Sweeps: the best frame in this rig time.")],
     "stop_below": Annotated[
         float | None, number("Move on once 1 - confidence is below this.", "EPS")
     ],
@@ -61,6 +65,12 @@ def scan(
     repeat: Annotated[
         int, Option(metavar="N", help="Take N frames, RUN-001.h5 and on; each guides the next.")
     ] = 1,
+    independent: Annotated[
+        bool, Option("--independent", help="With --repeat: no frame guides the next.")
+    ] = False,
+    interval_s: Annotated[
+        float | None, number("With --repeat: begin frames this far apart.")
+    ] = None,
     overwrite: options.Overwrite = False,
     yes: options.Unattended = False,
     as_json: options.AsJson = False,
@@ -69,7 +79,8 @@ def scan(
     """Scan, and save the run with a picture beside it.
 
     With no flags: search gating, the neighbours prior, and stopping below 0.005. A named --gating
-    means a uniform prior and a fixed exposure unless you say otherwise.
+    means a uniform prior and a fixed exposure unless you say otherwise. A sweep ends when it
+    expects under 0.8 % of the frame to be wrong.
     """
     flags["range_m"] = options.parse_range_m(flags["range_m"])
     chosen = options.config_from(config, assignments, seed=seed, **flags)
@@ -78,6 +89,13 @@ def scan(
     from ui.cli.running import operator_for, run_and_report
 
     controller = ScanController(
-        chosen, out, operator=operator_for(yes), overwrite=overwrite, repeat=repeat, inputs=[config]
+        chosen,
+        out,
+        operator=operator_for(yes),
+        overwrite=overwrite,
+        repeat=repeat,
+        inputs=[config],
+        independent=independent,
+        interval_s=interval_s,
     )
     run_and_report(controller, as_json, replace_picture=overwrite)

@@ -9,6 +9,15 @@ from lidarctl.storage.runs.side_files import path_for_picture
 from ui.cli import options
 
 
+def save_picture_of(run: Run, replace: bool, kept: Sequence[Path]) -> Path:
+    """Beside the run. It replaces none of the files to be `kept`."""
+    from lidarctl.storage.figures import save_picture  # Slow to import.
+
+    picture = path_for_picture(run, replace, [*kept, *run.files()])
+    save_picture(run, picture)
+    return picture
+
+
 def report(
     run: Run,
     as_json: bool,
@@ -18,20 +27,14 @@ def report(
 ) -> None:
     """Print the summary. Unless `replace_picture` is None, save the picture first.
 
-    No picture replaces one of `inputs`. `frames` are the whole runs of a series: each gets one.
+    No picture replaces one of `inputs`. `frames` are the whole runs of a series.
     """
     summary, lines = run.summary(), describe(run)
     if run.header.source:  # A scan has printed its notices as they came.
         lines |= {f"Notice {n}": message for n, message in enumerate(summary["notices"], 1)}
     lines["Saved"] = str(run.path)
     if replace_picture is not None:
-        from lidarctl.storage.figures import save_picture
-
-        for path in [*(path for path in frames if path != run.path), run.path]:
-            frame = run if path == run.path else Run.open(path)
-            kept = [*inputs, *run.files(), *frame.files()]
-            picture = path_for_picture(frame, replace_picture, kept)
-            save_picture(frame, picture)
+        picture = save_picture_of(run, replace_picture, inputs)
         summary["picture"] = str(picture)
         lines["Saved"] += f" and {picture}"
     if frames:

@@ -14,6 +14,8 @@ from lidarctl.inference.policies.gates import Assumptions
 from lidarctl.model.arrays import Array
 from lidarctl.model.timing import Timing
 
+_LONGEST_SLOWDOWN_S = 0.5
+
 
 @dataclass
 class Setup:
@@ -30,19 +32,31 @@ class Setup:
     slowdown: float = 0.0
     """For simulations: wall seconds to wait for each second of exposure."""
 
+    def slowed_by_s(self, exposure_s: float) -> float:
+        """How long a simulation is to wait after a block."""
+        return min(exposure_s * self.slowdown, _LONGEST_SLOWDOWN_S)
+
+    def tell_of_changing_light(self, control: Control) -> None:
+        if not self.told_of_changing_light:
+            self.told_of_changing_light = True
+            control.notify(
+                "The ambient light varies from one visit of a pixel to the next. The scan allows "
+                "for that, but weak returns take longer, or may be missed."
+            )
+
     def gate(self, delay_ps: int | None, divider: int = 1) -> Gate | None:
         """None when free-running."""
         return None if delay_ps is None else self.assumptions.gate(delay_ps, divider)
 
 
 class Recount(Exception):
-    """The counts of every pixel that has not been handed on have proved wrong."""
+    """The counts of every pixel that is not yet finished have proved wrong."""
 
 
 class Source(ABC):
     @property
     def in_doubt(self) -> bool:
-        """Whether a check is under way that may end in `Recount`. No pixel is handed on then."""
+        """Whether a check is under way that may end in `Recount`."""
         return False
 
     @abstractmethod

@@ -35,7 +35,7 @@ class Counted:
 
 
 @inline
-def total_of(counts: Ints, kind: int) -> int:
+def total_of(counts: Array, kind: int) -> int:
     """The sum over all bins of `DETECTIONS`, `ARMED` or `GATES`, inside a kernel."""
     total = 0
     for t in range(counts.shape[1]):

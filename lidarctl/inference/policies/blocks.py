@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from lidarctl.inference.policies.pace import Pace
 from lidarctl.model.arrays import Floats, Ints
 
 
@@ -45,11 +44,3 @@ class Block:
     """Otherwise a source may cut the time a little short, where that is quicker."""
     ahead: tuple[int, int] | None = None
     """The pixel that will most likely be next, to which the mirrors may set off at once."""
-
-
-class BlockPolicy(Protocol):
-    planned_pixels: int
-    """How many pixels the last choice weighed. A virtual clock is charged for them."""
-
-    def choose(self, pace: Pace, delay_ps: int | None) -> Block | None:
-        """The next block, given the delay that is set now. None is to wait for counts."""

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lidarctl.inference.open_pixels import OpenPixels
+from lidarctl.inference.open_pixel import OpenPixel
 from lidarctl.inference.policies.blocks import Block, Stroke
 from lidarctl.inference.policies.gate_search import draw_from_posterior, spread_evenly
 from lidarctl.inference.policies.gates import GateTable
@@ -35,17 +35,16 @@ _LEAST_NEEDED_S = 1e-4
 class Stepping:
     """One pixel at a time, in the order of a path. Gates are delays in ps; None is free-running."""
 
-    planned_pixels = 0
     own_gate: Callable[..., int | None] | None = None
     """A researcher's own policy: `ask_for_gate`, with its positional arguments given."""
     _pace: Pace
     _delay_ps: int | None
 
-    def __init__(self, open_pixels: OpenPixels, gates: GateTable, block_ms: int | None) -> None:
+    def __init__(self, pixel: OpenPixel, gates: GateTable, block_ms: int | None) -> None:
         """`block_ms` overrides every length."""
         self._block_ms = block_ms
-        self._open, self._places, self._gates = open_pixels, open_pixels.task.places, gates
-        self._model, self._policy = open_pixels.rules.model, open_pixels.rules.policy
+        self._open, self._places, self._gates = pixel, pixel.task.places, gates
+        self._model, self._policy = pixel.rules.model, pixel.rules.policy
         self._begun = self._blocks = self._length_ms = 0
         self._typical_exposure_s, self._first_block = 0.0, True
         self._at_once = 0.0
@@ -58,9 +57,9 @@ class Stepping:
 
     def choose(self, pace: Pace, delay_ps: int | None) -> Block:
         self._pace, self._delay_ps = pace, delay_ps
-        if self._begun < self._open.admitted:
+        if self._begun < self._open.begun:
             self._begin_pixel()
-        exposed_s = float(self._open.pool.exposure_s[0])
+        exposed_s = self._open.exposure_s
         left_ms = max(round((self._policy.exposure_s - exposed_s) * 1e3), 1)
         longest_ms = min(max(int(pace.longest_s * 1e3), 1), left_ms)
         self._blocks += 1
@@ -78,12 +77,11 @@ class Stepping:
     def _begin_pixel(self) -> None:
         if self._blocks:
             self._at_once += (self._first_block - self._at_once) / _AT_ONCE_MEMORY
-            exposure_s = self._open.pixels["exposure_s"][self._open.place]
+            exposure_s = self._open.pixels["exposure_s"][tuple(self._places[self._begun - 1])]
             needed_s = max(exposure_s - _OVERSHOOT * self._length_ms / 1e3, _LEAST_NEEDED_S)
             typical_s = self._typical_exposure_s or needed_s
             self._typical_exposure_s = typical_s + (needed_s - typical_s) / _EXPOSURE_MEMORY
-        self._begun = self._open.admitted
-        self._open.look(*self._places[self._begun - 1].tolist())
+        self._begun = self._open.begun
 
     def _gate_and_length(self, exposed_s: float, longest_ms: int) -> tuple[int | None, int]:
         policy, pace, delays_ps = self._policy, self._pace, self._gates.delays_ps
@@ -102,7 +100,7 @@ class Stepping:
             place, lead_bins = self._open.place, self._gates.lead_bins
             gate = self.own_gate(place=place, exposure_s=exposed_s, lead_bins=lead_bins)
             return None if gate is None else delays_ps[gate], length_ms if exposed_s else 1
-        found = exposed_s and self._open.pool.results["confidence"][0] > _SETTLED
+        found = exposed_s and self._open.result["confidence"][0] > _SETTLED
         if not policy.stop_below and found:
             return self._thompson(longest_ms), longest_ms
         if self._open.belief.state["ambient"][0] == 0:  # A short look: the return may be strong.

@@ -12,6 +12,7 @@ from lidarctl.inference.posterior.belief import MASS, Belief
 from lidarctl.inference.posterior.likelihood import rebuild
 from lidarctl.inference.posterior.masking import EXCESS_OUTSIDE, unmask
 from lidarctl.inference.posterior.peak import largest_of, share_under_pulse, sum_under_pulse, wrap
+from lidarctl.inference.posterior.results import LIKELY
 from lidarctl.model.jit import inline, inner
 
 _SETTLED_SIGMAS = 0.15  # A change of the level by less of its own error is not worth a rebuild.
@@ -119,7 +120,9 @@ def fit_ambient(model: Model, belief: Belief, rounds: int, from_scratch: bool) -
             peak = largest_of(belief.mass, 0, depths)
             probability = share_under_pulse(model, belief, peak)
             at_top = belief.levels[MASS, state.levels - 1] / (state.surface + state.no_return_mass)
-            brighter = from_scratch and not state.bright and at_top > _BRIGHT_SHARE
+            # The frame's levels are far apart, and only a surface at the top one can be above it.
+            least = LIKELY if belief.prior.surfaces[state.sought].levels[0] else _BRIGHT_SHARE
+            brighter = from_scratch and not state.bright and at_top > least
         ambient, error = _level_beside(model, belief, totals, peak, probability)
         if attempt and not brighter and abs(ambient / state.ambient - 1) < _SETTLED_SIGMAS * error:
             break

@@ -14,6 +14,8 @@ from lidarctl.model.arrays import Counts, Floats
 from lidarctl.model.jit import inline, inner
 
 _LEVELLED_SIGMAS, _CHANGE_SIGMAS = 3.5, 4.0  # For a change to be allowed for, and to be clear.
+_SUSPECT_SIGMAS = 2.5
+_LEAST_CHANGES, _CHANGING_SHARE = 5, 0.05  # Of the visits.
 _LEAST_CHANGE = 0.04  # Ripples of the sensitivity make two gates differ by less.
 _FEWEST_PHOTONS = 30
 _LEAST_AMBIENT = 0.5  # Photons a period. In less light, every gate sees all bins nearly alike.
@@ -28,7 +30,7 @@ def add_visit(model: Model, counts: Counts, visit: Counts, varying: bool, scratc
     """
     before = after = common = 1.0
     changed = False
-    if model.uneven and total_of(counts, DETECTIONS) >= _FEWEST_PHOTONS:
+    if model.uneven and _may_differ(model, counts, visit, varying):
         earlier_photons, earlier_passes = ambient_of(model, counts, scratch)
         if earlier_photons >= _FEWEST_PHOTONS:
             photons, passes = ambient_of(model, visit, scratch)
@@ -47,6 +49,21 @@ def add_visit(model: Model, counts: Counts, visit: Counts, varying: bool, scratc
         for t in range(model.bins):
             counts[kind, t] += visit[kind, t]
     return changed
+
+
+@inline
+def _may_differ(model: Model, counts: Counts, visit: Counts, varying: bool) -> bool:
+    """By all photons, a return's included, which is far quicker to tell."""
+    earlier, photons = total_of(counts, DETECTIONS), total_of(visit, DETECTIONS)
+    if min(earlier, photons) < _FEWEST_PHOTONS or varying:
+        return min(earlier, photons) >= _FEWEST_PHOTONS
+    ratio = photons * total_of(counts, ARMED) / (earlier * (total_of(visit, ARMED) + 1.0))
+    return math.log(ratio) ** 2 > _SUSPECT_SIGMAS**2 * (1 / photons + 1 / earlier)
+
+
+def is_often(changes: int, revisits: int) -> bool:
+    """Whether the light has changed between so many visits that it is taken to vary."""
+    return changes >= max(_LEAST_CHANGES, _CHANGING_SHARE * revisits)
 
 
 @inline

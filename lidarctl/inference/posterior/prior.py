@@ -11,6 +11,8 @@ from lidarctl.model.jit import inline
 
 FIRST, SECOND = range(2)
 """A pixel may hold two surfaces, such as a net and the wall behind it."""
+FRAME_LEVELS = 4
+"""How many signal levels the frame's belief has."""
 
 _SURFACE = np.dtype(
     [
@@ -19,6 +21,8 @@ _SURFACE = np.dtype(
         ("power", "f8"),
         ("flat", "f8"),  # The share of the depth prior that is spread evenly.
         ("sky_support", "f8"),  # From 0 to 1: how clearly the neighbours lack this surface.
+        ("levels", "f8", FRAME_LEVELS),  # The signals of the frame's belief; 0 if there is none.
+        ("weights", "f8", FRAME_LEVELS),  # Their probabilities.
     ]
 )
 _AMBIENT = np.dtype(

@@ -8,8 +8,8 @@ import math
 
 from lidarctl.inference.model import Model, sharpness_of
 from lidarctl.inference.posterior.belief import FLAT_CUT, MASS, MAX_LEVELS, SIGNAL, WEIGHT, Belief
-from lidarctl.inference.posterior.prior import SECOND
-from lidarctl.model.jit import inner
+from lidarctl.inference.posterior.prior import FRAME_LEVELS, SECOND
+from lidarctl.model.jit import inner, kernel
 
 _STRONGEST_USUAL = 1.0
 """The top level, until a return looks stronger. Pile-up pulls only those far forward."""
@@ -29,16 +29,35 @@ _FAINT_KEPT = 0.02
 """Among sky pixels, the share that faint surfaces keep of their flat prior."""
 
 
+@kernel
+def weakest_signals(model: Model, ambient: float, ripple_variance: float) -> tuple[float, float]:
+    """That the exposure cap could reveal, and that stands above the ripples."""
+    sharpness, nats = sharpness_of(model), _DETECTABLE_NATS / model.passes
+    by_ripple = ambient / sharpness * math.sqrt(2 * _DETECTABLE_NATS * ripple_variance)
+    return math.sqrt(2 * ambient * nats / sharpness) + nats / 2, by_ripple
+
+
+@inner
+def _take_frames_levels(belief: Belief) -> None:
+    expected, levels, total = belief.prior.surfaces[belief.state[0].sought], belief.levels, 0.0
+    for k in range(FRAME_LEVELS):
+        total += expected.weights[k]
+    for k in range(FRAME_LEVELS):
+        levels[SIGNAL, k], levels[WEIGHT, k] = expected.levels[k], expected.weights[k] / total
+        levels[FLAT_CUT, k] = 0.0
+    belief.state[0].levels = FRAME_LEVELS
+
+
 @inner
 def choose_levels(model: Model, belief: Belief) -> None:
     """Set the levels and their prior for the present ambient level."""
     state, levels = belief.state[0], belief.levels
     expected = belief.prior.surfaces[state.sought]
-    sharpness = sharpness_of(model)
-    nats = _DETECTABLE_NATS / model.passes
-    weakest = math.sqrt(2 * state.ambient * nats / sharpness) + nats / 2
+    if expected.levels[0] > 0 and not state.bright:
+        _take_frames_levels(belief)
+        return
+    weakest, ripple = weakest_signals(model, state.ambient, state.ripple_variance)
     faint = _FAINT * min(weakest, _HIGHEST_WEAKEST)
-    ripple = state.ambient / sharpness * math.sqrt(2 * _DETECTABLE_NATS * state.ripple_variance)
     weakest = math.hypot(weakest, ripple)
     if (
         model.keeps_stronger and state.sought == SECOND

@@ -43,6 +43,7 @@ _PILE_UP_SIGNAL = 0.5  # Photons a pulse. Below it, the two fits hardly depend o
 _UNRESOLVED_LOG_SPREAD = 0.5  # Of the signal: the counts say only that it saturates.
 _EXTRAPOLATED = 0.9  # Of the fits' correlation. All of it could overshoot.
 _SETTLED_CHANGE = 2e-3  # Of the signal, from one round to the next.
+_SUGGESTED = 0.1  # With less confidence than this, a prior alone gives no depth.
 _LEAST_PRIOR = 0.01  # Keeps the prior odds of two depths finite.
 _PULL_SIGMAS = 0.45  # How far pile-up pulls a saturating return forward for each factor of e.
 
@@ -181,9 +182,13 @@ def finish_pixel(model: Model, belief: Belief, results: Array, index: int) -> No
                 result.signal_per_pulse, result.second_signal_per_pulse = mean, mean
     else:
         result.no_return, result.signal_per_pulse = first.absent, first.signal
-    result.depth_m = first.depth_m if photons else math.nan
-    result.depth_sigma_m = first.sigma_m if photons else math.nan
-    result.confidence = first.confidence if photons else 0.0
+    # In the frame's belief, a pixel without light shows what its neighbours suggest.
+    known = photons > 0 or (
+        belief.prior.surfaces[FIRST].levels[0] > 0 and first.confidence > _SUGGESTED
+    )
+    result.depth_m = first.depth_m if known else math.nan
+    result.depth_sigma_m = first.sigma_m if known else math.nan
+    result.confidence = first.confidence if known else 0.0
     result.entropy_bits = first.entropy_bits
     result.ambient_per_ns = state.ambient / (model.bin_width_s * 1e9)
     result.cycles = total_of(belief.counts, GATES)

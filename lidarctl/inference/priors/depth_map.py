@@ -18,6 +18,8 @@ _OUTLIER_MEDIANS, _REWEIGHTINGS = 3.5, 20  # A point this far off the line count
 FEWEST_FIT_PIXELS = 8
 EARLIER = "prior/earlier_run"
 """Among a run's inputs, marks a map of measured ranges that is on the scan's pixels already."""
+SKY = "prior/sky"
+"""With that: true where the earlier run found no return."""
 FROM_PHOTO = "prior/from_photo"
 """Marks a network's map, which is along the camera's axis, and relative unless the unit is set."""
 
@@ -65,6 +67,7 @@ class DepthMap:
         self._values = sample(inputs["prior/depth"], covers, *grid.fractions())
         sigma = inputs.get("prior/sigma")
         self._sigma = None if sigma is None else sample(sigma, covers, *grid.fractions())
+        self.sky = np.asarray(inputs.get(SKY, np.zeros(grid.shape)), bool)
         self._z_per_range = grid.rays()[1][..., 2] if settings.along == "axis" else 1.0
         self._metric = settings.unit in METRES_PER_UNIT
         self.needs_first_pass = not self._metric or sigma is None

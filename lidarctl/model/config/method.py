@@ -34,6 +34,22 @@ class AcquisitionSettings(Section):
         description="Move on once doubt is below this; 0 never does. "
         "auto: 0.005 if gating and exposure_us are auto too, else 0.",
     )
+    stop_wrong_share: float | None = Field(
+        None,
+        ge=0,
+        le=0.5,
+        description="Sweeps: end once this share of the frame is expected to be wrong, instead of "
+        "holding each pixel to stop_below; 0 does that. auto: 0.008 if stop_below is auto too.",
+    )
+    time_s: float | None = Field(
+        None,
+        ge=0.01,
+        le=1e6,
+        description="Sweeps: take the best frame in this rig time. auto: off.",
+    )
+    max_exposure_us: float | None = Field(
+        None, ge=0.1, le=1e8, description="A cap on each pixel's light, and nothing else."
+    )
     stop_rule: Literal["confidence", "entropy"] = Field(
         "confidence", description="Doubt is 1 − confidence, or the entropy in bits."
     )
@@ -41,8 +57,8 @@ class AcquisitionSettings(Section):
         None,
         ge=0,
         le=0.5,
-        description="Sweeps: do not come back for a pixel whose own photons leave less doubt than "
-        "this. auto: 0.08 if stop_below is auto too, else 0.",
+        description="From earlier versions. Above 0 it makes stop_wrong_share's auto 0.008, and 0 "
+        "makes it 0.",
     )
     stop_sigma_mm: float | None = Field(
         None, gt=0, le=1e5, description="Also stay until the depth is this precise. auto: off."

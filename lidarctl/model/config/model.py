@@ -34,10 +34,11 @@ _EARLIER_BENCH = {
 MIN_BINS, MAX_BINS = 16, 65_536
 _DEFAULT_SIDE_PIXELS = 128
 STOP_BELOW = 0.005  # The doubt at which a pixel is done. Less costs exposure, more costs errors.
-_LEFTOVER_BELOW = 0.08  # Up to this doubt a sweep may spare itself a return: see docs/motion.md.
+STOP_WRONG_SHARE = 0.008  # At which a sweep ends. The true share then stays under 1 %.
 # The fixed exposure, and the cap under a stopping rule. Sweeps have a lower cap than steps, because
 # sky costs a share of the cap, beside surfaces that take next to nothing.
-_EXPOSURES_US = {"ideal": (100, 2000), "step": (20_000, 300_000), "sweep": (2000, 100_000)}
+SWEEP_CAP_US = 100_000
+_EXPOSURES_US = {"ideal": (100, 2000), "step": (20_000, 300_000), "sweep": (2000, SWEEP_CAP_US)}
 HOLD_OFF_NS = {"ideal": 81, "emulated": 100}  # The paper's, and one above the TCSPC's dead time.
 
 Value = TypeVar("Value")
@@ -154,13 +155,20 @@ class Config(Section):
     def resolved(self) -> "Config":
         """A copy with the size, policy, exposure and dead time that "auto" stands for."""
         acquisition, kind = self.acquisition, self.rig.kind
-        stop_below = acquisition.stop_below
+        stop_below, timed = acquisition.stop_below, acquisition.time_s is not None
         if stop_below is None:
             untouched = acquisition.gating is None and acquisition.exposure_us is None
-            stop_below = STOP_BELOW if untouched or acquisition.stop_sigma_mm else 0.0
+            stop_below = (
+                STOP_BELOW if (untouched and not timed) or acquisition.stop_sigma_mm else 0.0
+            )
         motion = "ideal" if kind == "ideal" else acquisition.motion
         fixed_us, cap_us = _EXPOSURES_US[motion]
-        has_leftovers = motion == "sweep" and acquisition.stop_below is None
+        whole_frame = acquisition.stop_below is None
+        if acquisition.leftover_below is not None:
+            whole_frame = acquisition.leftover_below > 0
+        whole_frame &= motion == "sweep" and stop_below > 0
+        capped = stop_below or timed or (motion == "sweep" and acquisition.stop_wrong_share)
+        most_us = acquisition.max_exposure_us
         grid = self.grid()
         automatic = {
             "scan.rows": grid.rows,
@@ -168,8 +176,8 @@ class Config(Section):
             "scan.fov_y_deg": grid.fov_y_deg,
             "acquisition.gating": "search",
             "acquisition.stop_below": stop_below,
-            "acquisition.leftover_below": _LEFTOVER_BELOW if has_leftovers else 0.0,
-            "acquisition.exposure_us": cap_us if stop_below else fixed_us,
+            "acquisition.stop_wrong_share": STOP_WRONG_SHARE if whole_frame else 0.0,
+            "acquisition.exposure_us": most_us or cap_us if capped else fixed_us,
             "prior.kind": "uniform" if acquisition.gating else "neighbours",
             "inference.refinement": (
                 "likelihood" if self.inference.estimator == "map" else "gaussian"
@@ -180,7 +188,22 @@ class Config(Section):
             automatic["detector.hold_off_ns"] = HOLD_OFF_NS[kind]
             automatic["detector.gate_width_ns"] = 1e3 / self.laser.rate_mhz - closed_ns
         changes = {key: value for key, value in automatic.items() if self.value(key) is None}
+        if most_us and most_us < (acquisition.exposure_us or (most_us if capped else fixed_us)):
+            changes["acquisition.exposure_us"] = most_us
         return self.updated(changes)
+
+    @property
+    def sweeps(self) -> bool:
+        """Whether the mirrors glide. The ideal rig has none, and a gating function steps."""
+        moves = self.rig.kind != "ideal" and self.acquisition.gating != "function"
+        return moves and self.acquisition.motion == "sweep"
+
+    @property
+    def sweeps_in_rounds(self) -> bool:
+        """Once resolved: whether a sweep adapts its light. Otherwise it is a raster."""
+        acquisition = self.acquisition
+        rules = acquisition.stop_below, acquisition.stop_wrong_share, acquisition.time_s
+        return self.sweeps and any(rules)
 
     def value(self, key: str) -> Any:
         """The value of a dotted `key`, such as "scan.rows"."""

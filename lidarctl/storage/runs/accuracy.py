@@ -1,4 +1,4 @@
-"""When a depth counts as found, sure or wrong; and errors against a simulated scene's truth."""
+"""When a pixel counts as sure or wrong; and errors against a simulated scene's truth."""
 
 import numpy as np
 
@@ -9,18 +9,31 @@ WRONG_BEYOND_M = 0.045  # Three default bins of 100 ps, as is the default tolera
 
 
 def is_wrong(depth_m: Floats, truth_m: Floats) -> Array:
-    """Off by more than 45 mm, or NaN in either."""
+    """Of depths alone: off by more than 45 mm, or NaN in either."""
     return ~(np.abs(depth_m - truth_m) <= WRONG_BEYOND_M)
 
 
-def depth_errors(depth_m: Floats, truth_m: Floats) -> dict[str, float | None]:
-    """Over the pixels that have a surface: the share wrong, and the RMS error of the others."""
-    surface = np.isfinite(truth_m)
-    errors_m = (depth_m - truth_m)[surface]
-    right_m = errors_m[~is_wrong(depth_m, truth_m)[surface]]
-    known_m = errors_m[np.isfinite(errors_m)]
+def reports_surface(pixels: Array) -> Array:
+    return np.asarray(pixels["confidence"] > pixels["no_return"])
+
+
+def wrong_pixels(pixels: Array, truth_m: Floats) -> Array:
+    """Those that report a surface that is off or is not there, and those that miss one."""
+    surface = reports_surface(pixels)
+    return np.where(np.isfinite(truth_m), ~surface | is_wrong(pixels["depth_m"], truth_m), surface)
+
+
+def doubt_of(pixels: Array) -> Floats:
+    """The chance that a pixel is wrong, by its own confidence."""
+    return np.asarray(1 - np.maximum(pixels["confidence"], pixels["no_return"]))
+
+
+def depth_errors(pixels: Array, truth_m: Floats) -> dict[str, float | None]:
+    """The share of all pixels that is wrong, and the RMS error of the surfaces that are right."""
+    wrong, errors_m = wrong_pixels(pixels, truth_m), pixels["depth_m"] - truth_m
+    right_m, known_m = errors_m[~wrong & np.isfinite(truth_m)], errors_m[np.isfinite(errors_m)]
     return {
-        "wrong_share": 1 - right_m.size / errors_m.size if errors_m.size else None,
+        "wrong_share": float(wrong.mean()) if wrong.size else None,
         "precision_m": float(np.sqrt(np.mean(right_m**2))) if right_m.size else None,
         "median_error_m": float(np.median(known_m)) if known_m.size else None,
     }

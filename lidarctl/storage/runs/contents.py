@@ -29,8 +29,8 @@ BLOCK = np.dtype(
 BLOCK_FILE_NUMBER = (BLOCK.names or ()).index("file_number")
 
 
-def now() -> str:
-    return datetime.now().astimezone().isoformat(timespec="seconds")
+def now(timespec: str = "seconds") -> str:
+    return datetime.now().astimezone().isoformat(timespec=timespec)
 
 
 def notice(kind: str, message: str) -> dict[str, str]:
@@ -146,6 +146,10 @@ class Account:
     labels: Labels = field(default_factory=Labels)
     raw_files: dict[str, int] = field(default_factory=dict)
     """The `file_number` of each file of raw records, by the GUID in its header."""
+    began: str = ""
+    """When its first light was taken, to the millisecond."""
+    series: dict[str, Any] = field(default_factory=dict)
+    """In a repeated scan: the series' `name` and `id`, its `frames`, and this `frame`."""
 
     def apply(self, changes: dict[str, Any]) -> None:
         for name, value in changes.items():

@@ -24,6 +24,10 @@ def describe(run: StoredRun) -> dict[str, str]:
     acquisition, pixels = config.acquisition, summary["pixels"]
     exposure = duration((acquisition.exposure_us or 0) / 1e6)
     stopping = f"stop below {acquisition.stop_below:g}, cap" if acquisition.stop_below else "fixed"
+    if config.sweeps and acquisition.stop_wrong_share:
+        stopping = f"stop at {acquisition.stop_wrong_share:.1%} expected wrong, cap"
+    if acquisition.time_s:
+        stopping = f"{acquisition.time_s:g} s, {stopping.replace('fixed', 'cap')}"
     prior = f"{config.prior.kind} prior"
     if config.prior.file:
         kind = "prior" if config.prior.kind == "uniform" else f"{prior} and"
@@ -46,6 +50,12 @@ def describe(run: StoredRun) -> dict[str, str]:
             f"{duration(summary['rig_time_s'])} on the rig, "
             f"{duration(summary['acquire_s'])} by the clock"
         )
+        lines["Expected"] = f"{summary['expected_wrong_share']:.2%} of the pixels wrong"
+        if unlit := int((run.exposure_s[run.scanned] == 0).sum()):
+            lines["Expected"] += f"; {unlit:,} had no light, and show what their neighbours suggest"
+    if series := run.account.series:
+        lines["Series"] = "frame {frame} of {frames} of {name}".format(**series)
+        lines["Series"] += f", begun {run.account.began}"
     if run.table.size <= _MOST_LISTED:
         for label, prefix in (("Depth", ""), ("Second", "second_")):
             pairs = run.table[[f"{prefix}depth_m", f"{prefix}confidence"]].ravel().tolist()
@@ -53,7 +63,9 @@ def describe(run: StoredRun) -> dict[str, str]:
                 lines[label] = "; ".join(f"{m:.4f} m, confidence {sure:.3f}" for m, sure in pairs)
     errors = summary.get("errors", {})
     if errors.get("wrong_share") is not None:
-        lines["Errors"] = f"{errors['wrong_share']:.2%} of surface pixels off by over 45 mm"
+        lines["Errors"] = (
+            f"{errors['wrong_share']:.2%} of the pixels wrong (off by over 45 mm, missed or false)"
+        )
         if errors["precision_m"] is not None:
             lines["Errors"] += f", the rest {errors['precision_m'] * 1e3:.1f} mm RMS"
     if summary["faults"]:
@@ -112,7 +124,7 @@ def _field(run: StoredRun) -> str:
 def _goals(run: StoredRun) -> dict[str, str]:
     """The settings that are off by default, and what came of them."""
     acquisition, inference, lines = run.config.acquisition, run.config.inference, {}
-    if acquisition.motion == "sweep" and not run.header.source:
+    if run.config.sweeps and not run.header.source:
         lines["Motion"] = "sweep: the mirrors glide along each row"
     if inference.range_m:
         lines["Range"] = "only surfaces from {:g} to {:g} m".format(*inference.range_m)

@@ -4,7 +4,7 @@ import json
 import math
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, fields, replace
 from importlib.metadata import version
@@ -16,6 +16,7 @@ import numpy as np
 
 from lidarctl.inference.counting.counts import COUNT_NAMES
 from lidarctl.inference.posterior.results import MAP_NAMES, SECOND_MAP_NAMES, unscanned
+from lidarctl.inference.priors.coded import CODES_BEFORE_CELLS
 from lidarctl.model.arrays import Array, Counts
 from lidarctl.model.config.model import MAX_BINS, Config
 from lidarctl.model.config.scan import MAX_SIDE_PIXELS
@@ -36,7 +37,8 @@ from lidarctl.storage.runs.contents import (
 from lidarctl.storage.runs.cubes import EvenlyArmed, RowOfCounts, write_counts
 from lidarctl.storage.runs.lock import RunLock
 
-RUN_FORMAT, FORMAT_VERSION = "lidarctl run", 2
+RUN_FORMAT, FORMAT_VERSION = "lidarctl run", 3
+PRIOR_CODES = "prior_codes"
 _RUN_DIGITS = 16  # A token's first digits name the run, and stay when it is resumed.
 _IMAGES = (*MAP_NAMES, "truth_depth_m")
 _TOTALS = ("rig_time_s", "acquire_s", "second_pass_s")
@@ -60,6 +62,7 @@ def write_run(
     row_of_counts: RowOfCounts | EvenlyArmed,
     *,
     earlier_token: str = "",
+    row_of_priors: Callable[[int], Array | None] = lambda row: None,
 ) -> str:
     """Write a whole run and put it in place atomically. Returns the token for its journal."""
     timing, token = header.timing, new_token(earlier_token)
@@ -88,6 +91,8 @@ def write_run(
         _set_labels(file, account.labels)
         notices = [json.dumps(notice) for notice in account.notices]
         file.create_dataset("notices", data=np.array(notices, dtype=h5py.string_dtype()))
+        if account.began:
+            file.attrs.update(began=account.began, series=json.dumps(account.series))
         if account.raw_files:
             file.attrs["raw_files"] = json.dumps(account.raw_files)
         if account.blocks:
@@ -103,8 +108,17 @@ def write_run(
         for name, array in header.inputs.items():
             inputs.create_dataset(name, data=array, compression=1 if array.size > 999 else None)
         write_counts(file, (*pixels.shape, timing.bins), row_of_counts)
+        _write_priors(file, len(pixels), row_of_priors)
         _attach_scales(file, header)
     return token
+
+
+def _write_priors(file: Any, rows: int, row_of_priors: Callable[[int], Array | None]) -> None:
+    for row in range(rows):
+        if (codes := row_of_priors(row)) is not None:
+            shape, chunks = (rows, *codes.shape), (1, *codes.shape)
+            dataset = file.require_dataset(PRIOR_CODES, shape, "u1", chunks=chunks, compression=1)
+            dataset[row] = codes
 
 
 def _set_labels(file: Any, labels: Labels) -> None:
@@ -209,7 +223,7 @@ def _check_sizes(path: Path, file: Any, config: Config) -> None:
     read_whole = {
         name: math.prod(item.shape or ()) * item.dtype.itemsize
         for name, item in _datasets(file).items()
-        if name not in COUNT_NAMES
+        if name not in (*COUNT_NAMES, PRIOR_CODES)
     }
     if sum(read_whole.values()) > MAX_ARRAY_BYTES:
         name = max(read_whole, key=read_whole.__getitem__)
@@ -264,6 +278,8 @@ def read_run(path: Path) -> tuple[Header, Account, Array, str]:
             devices=json.loads(attributes["devices"]),
             notices=[json.loads(text) for text in file["notices"][()]],
             labels=_labels_of(file),
+            began=attributes.get("began", ""),
+            series=json.loads(attributes.get("series", "{}")),
             raw_files=json.loads(attributes.get("raw_files", "{}")),
         )
         account.apply({name: float(attributes[name]) for name in _TOTALS})
@@ -280,6 +296,17 @@ def read_counts(path: Path, token: str, row: int, columns: slice) -> Counts:
     """`[column, kind, bin]` of part of a row."""
     with opened(path, token) as file:
         return np.stack([file[name][row, columns] for name in COUNT_NAMES], axis=1)
+
+
+def read_priors(path: Path, token: str, row: int) -> Array | None:
+    """`[column, surface, code]` of a row. None if the run has none that fit its counts."""
+    with opened(path, token) as file:
+        if (codes := file.get(PRIOR_CODES)) is None or codes.ndim != 4:
+            return None
+        *image, bins = file["detections"].shape
+        fits = list(codes.shape[:2]) == image and codes.shape[2] in (1, 2)
+        fits &= 0 < codes.shape[3] - CODES_BEFORE_CELLS <= bins
+        return np.asarray(codes[row], np.uint8) if fits else None
 
 
 def read_detections(path: Path, token: str, row: int) -> Array:

@@ -1,7 +1,8 @@
 """The append-only file that holds a run's pixels until they are in its HDF5 file.
 
 After a first line of magic, version and the token of its HDF5 file come entries:
-`length (u32), CRC-32 (u32), payload`. A payload is a line of JSON, then the arrays it announces.
+`length (u32), CRC-32 (u32), payload`. A payload is a line of JSON, then the arrays it announces:
+finished pixels, or from version 3 on the visits of a sweep's strokes, which add to their pixels.
 Reading stops at the first entry that is cut short or fails its check.
 """
 
@@ -12,27 +13,29 @@ import re
 import struct
 import threading
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
+from lidarctl.inference.counting.visits import Visits
 from lidarctl.inference.posterior.results import PIXEL, unscanned
 from lidarctl.model.arrays import Array, Counts, Ints
 from lidarctl.storage.files import write_at
 
 _PREFIX = struct.Struct("<II")
 _SYNC_INTERVAL_S = 0.5  # The most that a power cut loses. Shorter would keep the disk busy.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FLOATS_1 = (
     "depth_m", "confidence", "entropy_bits", "signal_per_pulse", "ambient_per_ns", "exposure_s",
     "depth_sigma_m", "no_return",
 )  # fmt: skip
 _INTEGERS_1 = ("cycles", "<i8"), ("order", "<i4"), ("visits", "<i4")
-_RECORDS = {1: np.dtype([*((name, "<f8") for name in _FLOATS_1), *_INTEGERS_1]), 2: PIXEL}
+_RECORDS = {1: np.dtype([*((name, "<f8") for name in _FLOATS_1), *_INTEGERS_1]), 2: PIXEL, 3: PIXEL}
 """A pixel's result in each version."""
+_VISIT = np.dtype([("row", "<u2"), ("column", "<u2"), ("end", "<u4"), ("exposure_s", "<f8")])
 
 
 def journal_path(run_path: Path) -> Path:
@@ -54,7 +57,7 @@ def _read_version(stream: IO[bytes], token: str) -> int:
 
 @dataclass(frozen=True, eq=False)
 class JournalEntry:
-    """What one `append` wrote: changes to the run's account, and any finished pixels."""
+    """What one `append` wrote: changes to the run's account, and any finished pixels or visits."""
 
     changes: dict[str, Any]
     places: Ints
@@ -62,12 +65,20 @@ class JournalEntry:
     planes: list[tuple[int, int]]
     """Where the detections, armed counts and gates begin in the file, and their item sizes."""
     end: int
+    priors: Array | None = None
+    """`[i, surface, code]`, for the pixels of a sweep."""
+    visits: Visits | None = None
+    start: int = 0
+    """Of the payload in the file."""
 
 
 def _parse(payload: bytes, start: int, bins: int, version: int = FORMAT_VERSION) -> JournalEntry:
     at = payload.index(b"\n") + 1
     head = json.loads(payload[:at])
-    count = head["pixels"]
+    count, end = head["pixels"], start + len(payload)
+    if "visits" in head:
+        visits, none = _parse_visits(payload, at, head), np.zeros((0, 2), np.int64)
+        return JournalEntry(head["changes"], none, unscanned((0,)), [], end, None, visits, start)
     places = np.frombuffer(payload, "<i8", 2 * count, at).reshape(count, 2)
     results = np.frombuffer(payload, _RECORDS[version], count, at + places.nbytes)
     at += places.nbytes + results.nbytes
@@ -78,7 +89,18 @@ def _parse(payload: bytes, start: int, bins: int, version: int = FORMAT_VERSION)
     for size in head["item_sizes"]:
         planes.append((start + at, size))
         at += count * bins * size
-    return JournalEntry(head["changes"], places, results, planes, start + len(payload))
+    priors = None
+    if "priors" in head:
+        priors = np.frombuffer(payload, np.uint8, offset=at).reshape(count, *head["priors"])
+    return JournalEntry(head["changes"], places, results, planes, end, priors)
+
+
+def _parse_visits(payload: bytes, at: int, head: dict[str, Any]) -> Visits:
+    table = np.frombuffer(payload, _VISIT, head["visits"], at)
+    places = np.stack([table["row"], table["column"]], axis=1).astype(np.int64)
+    packed = np.frombuffer(payload, np.uint8, offset=at + table.nbytes)
+    ends = np.minimum(table["end"], len(packed)).astype(np.int64)
+    return Visits(places, table["exposure_s"].astype(np.float64), ends, packed, head["varying"])
 
 
 def token_of(path: Path) -> str | None:
@@ -91,10 +113,11 @@ def token_of(path: Path) -> str | None:
 
 
 def holds_pixels(path: Path) -> bool:
-    """Whether a file is a journal with a finished pixel. This needs no run file."""
+    """Whether a file is a journal with a pixel or a stroke. This needs no run file."""
     payloads = _payloads(path, token) if (token := token_of(path)) else ()
     with contextlib.suppress(FileNotFoundError):  # Its scan has ended just now.
-        return any(json.loads(data[: data.index(b"\n")])["pixels"] for data, *_ in payloads)
+        heads = (json.loads(data[: data.index(b"\n")]) for data, *_ in payloads)
+        return any(head["pixels"] or "visits" in head for head in heads)
     return False
 
 
@@ -138,6 +161,16 @@ def read_counts(
     return counts
 
 
+def read_visits(path: Path, token: str, spans: Sequence[tuple[int, int]]) -> Iterator[Visits]:
+    """Of the entries with these starts and ends. Raises `FileNotFoundError` likewise."""
+    with path.open("rb") as stream:
+        _read_version(stream, token)
+        for start, end in spans:
+            stream.seek(start)
+            if visits := _parse(stream.read(end - start), start, 0).visits:
+                yield visits
+
+
 class JournalWriter:
     """Hands each entry to the system at once, which survives a kill.
 
@@ -178,21 +211,33 @@ class JournalWriter:
         self._end = end  # Only once all is written.
 
     def append(self, changes: dict[str, Any], *finished: Array) -> JournalEntry:
-        """Write changes to the account, and any `finished` pixels' places, results and counts."""
+        """Write changes to the account, and any `finished` pixels' places, results and counts.
+
+        The pixels of a sweep also have their coded priors.
+        """
+        head: dict[str, Any] = {"changes": changes, "pixels": 0, "item_sizes": []}
+        if not finished:
+            return self._append(head, [])
+        places, results, counts, *priors = finished
+        planes = [
+            plane.astype(np.min_scalar_type(plane.max()).newbyteorder("<"))
+            for plane in counts.transpose(1, 0, 2)
+        ]
+        head |= {"pixels": len(places), "item_sizes": [plane.itemsize for plane in planes]}
+        head |= {"priors": priors[0].shape[1:]} if priors else {}
+        return self._append(head, [places.astype("<i8"), results, *planes, *priors])
+
+    def append_visits(self, changes: dict[str, Any], visits: Visits) -> JournalEntry:
+        table = np.zeros(len(visits.places), _VISIT)
+        table["row"], table["column"] = visits.places.T
+        table["end"], table["exposure_s"] = visits.ends, visits.exposure_s
+        head = {"changes": changes, "pixels": 0, "visits": len(table), "varying": visits.varying}
+        return self._append(head, [table, visits.packed])
+
+    def _append(self, head: dict[str, Any], arrays: list[Array]) -> JournalEntry:
         if self._failure:
             failure, self._failure = self._failure, None
             raise failure
-        arrays: list[Array] = []
-        if finished:
-            places, results, counts = finished
-            arrays = [places.astype("<i8"), results]
-            for plane in counts.transpose(1, 0, 2):
-                arrays.append(plane.astype(np.min_scalar_type(plane.max()).newbyteorder("<")))
-        head = {
-            "changes": changes,
-            "pixels": len(arrays[0]) if arrays else 0,
-            "item_sizes": [plane.itemsize for plane in arrays[2:]],
-        }
         line = json.dumps(head).encode() + b"\n"
         payload = b"".join([line, *(np.ascontiguousarray(array).data for array in arrays)])
         start = self._end + _PREFIX.size

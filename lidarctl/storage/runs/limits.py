@@ -10,6 +10,7 @@ from typing import NamedTuple
 import psutil
 
 from lidarctl.inference.counting.counts import COUNT_NAMES
+from lidarctl.inference.frame.band import BAND_BYTES
 from lidarctl.inference.posterior.results import PIXEL
 from lidarctl.model.config import Config
 from lidarctl.model.errors import InputError, LidarError, RunError
@@ -21,10 +22,11 @@ _DISK_BYTES_PER_BIN = 8  # The journal and the HDF5 file, side by side at the en
 _DISK_BYTES_PER_PIXEL = 4 * PIXEL.itemsize  # In those two and the first HDF5 file, and the scene.
 _SPARE_DISK_BYTES = 16 << 20  # For the header and its inputs.
 
-_PROGRAM_BYTES = 1 << 30  # Python, the kernels, and the counts of a sweep's open pixels.
+_PROGRAM_BYTES = 1 << 30  # Python and the kernels.
 _MEMORY_BYTES_PER_PIXEL = 3 * PIXEL.itemsize + 8 * 8
 """The run's results, the rig's, and a copy to sum them up; eight numbers for order and place."""
 _SCENE_BYTES_PER_PIXEL = 3 * 7 * 8  # Seven images: the scene's, resampled, and in the rig's units.
+_BAND_BYTES_PER_BIN, _MOST_PRIOR_BYTES = 52, 1034  # Of a swept pixel.
 _ROWS_OF_COUNTS = MOST_THREADS + 1  # One for each thread that saves, and one that is being swept.
 
 
@@ -53,14 +55,16 @@ def _run_limit(bins: int) -> _Limit:
     )
 
 
-def _memory_limit(bins: int, simulated: bool) -> _Limit:
+def _memory_limit(bins: int, simulated: bool, swept: bool) -> _Limit:
     """All of the memory counts, free or not: the system can move other programs to the disk."""
     total = int(psutil.virtual_memory().total)
     pixel_bytes = _MEMORY_BYTES_PER_PIXEL + simulated * _SCENE_BYTES_PER_PIXEL
 
     def needed(rows: int, columns: int) -> int:
         counts = min(rows + 1, _ROWS_OF_COUNTS) * columns * len(COUNT_NAMES) * bins
-        return _PROGRAM_BYTES + rows * columns * pixel_bytes + 4 * counts
+        band = min(rows * columns * _BAND_BYTES_PER_BIN * bins, BAND_BYTES)
+        priors = rows * columns * min(bins // 2, _MOST_PRIOR_BYTES)
+        return _PROGRAM_BYTES + rows * columns * pixel_bytes + 4 * counts + swept * (band + priors)
 
     return _Limit(
         total,
@@ -102,7 +106,7 @@ def check_fits(config: Config, path: Path | None = None) -> None:
     A side that is still "auto" counts as one pixel, so check again once a scene has settled it.
     """
     shape, bins = (config.scan.rows or 1, config.scan.columns or 1), config.timing().bins
-    limits = [_run_limit(bins), _memory_limit(bins, simulated=config.rig.kind != "real")]
+    limits = [_run_limit(bins), _memory_limit(bins, config.rig.kind != "real", config.sweeps)]
     limits += [_disk_limit(bins, path)] if path else []
 
     def scaled(longer_side: int) -> list[int]:

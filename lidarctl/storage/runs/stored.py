@@ -1,25 +1,34 @@
 """A run as arrays, whether it is finished, partial or still being written."""
 
+import functools
 import os
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from lidarctl.inference.background import Background
 from lidarctl.inference.counting.counts import ARMED, COUNT_NAMES, DETECTIONS, GATES
+from lidarctl.inference.frame.band import Finished, bands_of
+from lidarctl.inference.frame.sums import Sums
+from lidarctl.inference.model import Model
 from lidarctl.inference.posterior.results import LIKELY, MAP_NAMES
-from lidarctl.model.arrays import Array, Counts, Floats
+from lidarctl.model.arrays import Array, Counts, Floats, Ints
 from lidarctl.model.config import Config
 from lidarctl.model.errors import InputError
 from lidarctl.model.geometry import Grid
 from lidarctl.model.timing import Timing
 from lidarctl.storage.config_file import input_files
 from lidarctl.storage.runs import hdf5, journal
-from lidarctl.storage.runs.accuracy import SURE, depth_errors
+from lidarctl.storage.runs.accuracy import SURE, depth_errors, doubt_of
+from lidarctl.storage.runs.bands import finish_band, load_band
 from lidarctl.storage.runs.contents import Account, Header, Labels, notice
 from lidarctl.storage.shell import command_line
+
+VOID_STROKES = "void_strokes"
+"""Among a journal entry's changes: the strokes that no finished pixel includes do not count."""
 
 
 class _Map:
@@ -30,6 +39,15 @@ class _Map:
 
     def __get__(self, run: "StoredRun", owner: type | None = None) -> Floats:
         return run.map(self._name)
+
+
+class _LooseStrokes(NamedTuple):
+    """Those of one row that no finished pixel includes yet."""
+
+    before: Array
+    """The row's results without them."""
+    entries: list[tuple[int, int]]
+    """Where they begin and end in the journal."""
 
 
 class StoredRun:
@@ -60,6 +78,8 @@ class StoredRun:
         self._in_file = pixels["visits"] > 0
         self._planes: list[list[tuple[int, int]]] = []
         self._in_journal = np.full((*pixels.shape, 2), -1, np.int32)  # Entry, and place in it.
+        self._loose: dict[int, _LooseStrokes] = {}
+        self._priors: dict[int, Array] = {}
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> Self:
@@ -70,6 +90,9 @@ class StoredRun:
         try:
             for entry in entries:
                 run.apply_entry(entry)
+            for finished in run.finish_loose_strokes():
+                run.table[tuple(finished.places.T)] = finished.results
+                run._keep_priors(finished.places, finished.priors)
         except FileNotFoundError:
             if run.status != "interrupted":  # Only then does a journal hold its pixels.
                 return run
@@ -96,8 +119,14 @@ class StoredRun:
 
     def apply_entry(self, entry: journal.JournalEntry) -> None:
         """Lay an entry of the journal over what the HDF5 file holds."""
-        self.account.apply(entry.changes)
-        self.journal_bytes = entry.end
+        changes, self.journal_bytes = dict(entry.changes), entry.end
+        while changes.get(VOID_STROKES) and self._loose:
+            row, loose = self._loose.popitem()
+            self.table[row] = loose.before
+        changes.pop(VOID_STROKES, None)
+        self.account.apply(changes)
+        for row in np.unique(entry.visits.places[:, 0]).tolist() if entry.visits else ():
+            self._loosen(row).entries.append((entry.start, entry.end))
         if count := len(entry.places):
             where = tuple(entry.places.T)
             self._planes.append(entry.planes)
@@ -106,11 +135,58 @@ class StoredRun:
             )
             whole = f"V{self.table.itemsize}"  # Far quicker than copying field by field.
             self.table.view(whole)[where] = entry.results.view(whole)
+            if self.config.sweeps:
+                self._keep_priors(entry.places, entry.priors)
+                for row in np.unique(where[0]).tolist():
+                    self._loose.pop(row, None)
+
+    def _loosen(self, row: int) -> _LooseStrokes:
+        if row not in self._loose:
+            self._loose[row] = _LooseStrokes(self.table[row].copy(), [])
+        return self._loose[row]
+
+    def show(self, rows: range, picture: Array) -> None:
+        """Let the maps show a sweep's picture so far. It is never saved."""
+        for row, results in zip(rows, picture, strict=True):
+            if results["visits"].any():
+                self._loosen(row)
+                np.copyto(self.table[row], results, where=results["visits"] > 0)
+
+    def has_loose_strokes(self, rows: range) -> bool:
+        """Whether these rows have had light since their pixels were last finished."""
+        return not self._loose.keys().isdisjoint(rows)
+
+    def finish_loose_strokes(self) -> Iterator[Finished]:
+        """The results that follow from the strokes of a sweep that has been cut short."""
+        method = self.header.method() if self._loose else None
+        for rows in bands_of(method.model, self.table.shape) if method else ():
+            if method and self.has_loose_strokes(rows):
+                band = load_band(method, rows, self.table.shape[1], self.light_of_row)
+                band.settle()
+                yield from finish_band(band, unlit_too=self.config.sweeps_in_rounds)
+                del band  # Or two would be in memory at once.
+
+    def _keep_priors(self, places: Ints, priors: Array | None) -> None:
+        """None says that these pixels have been estimated under another prior since."""
+        for row in np.unique(places[:, 0]).tolist():
+            mine, codes = places[:, 0] == row, self.coded_priors(row)
+            if priors is not None and (codes is None or codes.shape[1:] != priors.shape[1:]):
+                codes = np.zeros((self.table.shape[1], *priors.shape[1:]), np.uint8)
+            if codes is not None:
+                codes[places[mine, 1]] = 0 if priors is None else priors[mine]
+                self._priors[row] = codes
+
+    def coded_priors(self, row: int) -> Array | None:
+        """`[column, surface, code]` of a row with one belief. A pixel without one has zeros."""
+        if row in self._priors or not self._in_file[row].any():
+            return self._priors.get(row)
+        return hdf5.read_priors(self.path, self.token, row)
 
     def forget_journal(self, token: str) -> None:
         """The HDF5 file, which now has this token, holds everything."""
         self._in_file, self.token, self.journal_bytes = self.scanned, token, 0
         self._in_journal[:] = -1
+        self._priors.clear()
 
     @property
     def config(self) -> Config:
@@ -160,6 +236,30 @@ class StoredRun:
 
     def counts(self, row: int, columns: slice = slice(None)) -> Counts:
         """`[column, detections | armed | gates, bin]` of a row, without loading the rest."""
+        if row in self._loose and (lit := self.light_of_row(row)):
+            return lit[0][columns]
+        return self._finished_counts(row, columns)
+
+    def light_of_row(self, row: int) -> tuple[Counts, Floats] | None:
+        """Its counts and exposures, every stroke included. None if it has had no light."""
+        before, entries = self._loose.get(row) or (self.table[row], [])
+        if not entries:
+            lit = before["visits"].any()
+            return (self._finished_counts(row), before["exposure_s"].copy()) if lit else None
+        sums = Sums(self._model, range(row, row + 1), len(before))
+        sums.set_row(row, self._finished_counts(row), before["exposure_s"])
+        try:
+            for visits in journal.read_visits(journal.journal_path(self.path), self.token, entries):
+                sums.add(visits)
+        except FileNotFoundError:  # The writer has ended since, and moved it all to HDF5.
+            sums.counts[0] = hdf5.read_counts(self.path, self.token, row, slice(None))
+        return sums.counts[0], sums.exposure_s[0]
+
+    @functools.cached_property
+    def _model(self) -> Model:
+        return self.header.method().model
+
+    def _finished_counts(self, row: int, columns: slice = slice(None)) -> Counts:
         bins, entries = self.timing.bins, self._in_journal[row, columns].copy()
         counts = np.zeros((len(entries), len(COUNT_NAMES), bins), np.uint32)
         if self._in_file[row, columns].any():
@@ -177,7 +277,7 @@ class StoredRun:
 
     def detections_of_row(self, row: int) -> Array:
         """`[column, bin]`, without reading the other counts."""
-        if (self._in_journal[row] >= 0).any() or not self._in_file[row].any():
+        if (self._in_journal[row] >= 0).any() or row in self._loose or not self._in_file[row].any():
             return self.counts(row)[:, DETECTIONS]
         return hdf5.read_detections(self.path, self.token, row)
 
@@ -241,6 +341,9 @@ class StoredRun:
             "acquire_s": self.account.acquire_s,
             "confident_pixels": int((done["confidence"] >= SURE).sum()),
             "no_return_pixels": int((done["no_return"] > LIKELY).sum()),
+            "expected_wrong_share": float(doubt_of(done).mean()) if len(done) else None,
+            "began": self.account.began or None,
+            "series": self.account.series or None,
             "faults": sum(notice["kind"] == "fault" for notice in self.account.notices),
             "notices": [notice["message"] for notice in self.account.notices],
         }
@@ -265,5 +368,5 @@ class StoredRun:
             # A run stores 0 for what its recording did not say.
             summary |= {k: summary[k] or None for k in ("cycles", "mean_exposure_s", "rig_time_s")}
         if self.truth_depth_m is not None:
-            summary["errors"] = depth_errors(done["depth_m"], self.truth_depth_m[self.scanned])
+            summary["errors"] = depth_errors(done, self.truth_depth_m[self.scanned])
         return summary

@@ -1,20 +1,22 @@
 """Keeps a run safe on the disk while it is taken."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from lidarctl.inference.counting.counts import COUNT_NAMES
+from lidarctl.inference.counting.visits import Visits
+from lidarctl.inference.frame.band import Finished
 from lidarctl.inference.posterior.results import unscanned
 from lidarctl.model.arrays import Array, Counts
 from lidarctl.model.errors import RunError
 from lidarctl.storage.config_file import input_files
 from lidarctl.storage.files import PathLike, writing
 from lidarctl.storage.runs import side_files
-from lidarctl.storage.runs.contents import Account, Header, notice
+from lidarctl.storage.runs.contents import Account, Header, notice, now
 from lidarctl.storage.runs.cubes import RowOfCounts
 from lidarctl.storage.runs.hdf5 import FORMAT_VERSION, new_token, read_stamp, write_run
 from lidarctl.storage.runs.journal import JournalWriter, journal_path
@@ -23,7 +25,7 @@ from lidarctl.storage.runs.limits import check_fits, check_room_to_resume
 from lidarctl.storage.runs.lock import RunLock
 from lidarctl.storage.runs.names import claim_name, is_taken
 from lidarctl.storage.runs.ptu_writer import guid_of
-from lidarctl.storage.runs.stored import StoredRun
+from lidarctl.storage.runs.stored import VOID_STROKES, StoredRun
 from lidarctl.storage.shell import command_line
 
 Kind = TypeVar("Kind", bound=StoredRun)
@@ -116,12 +118,15 @@ class RunWriter(Generic[Kind]):
                 self._write_file()
                 self._open_journal()
 
-    def begin_scanning(self, devices: dict[str, str]) -> None:
+    def begin_scanning(self, devices: dict[str, str], series: dict[str, Any] | None = None) -> None:
         """From here on the run is kept, unless it would replace another and has no pixel."""
         self._began = True
         if self.run.config.acquisition.keep_raw:
             self._raw_number = side_files.free_raw_number(self.run.path)
-        self.record({"devices": devices, "status": "interrupted"})
+        changes: dict[str, Any] = {"devices": devices, "status": "interrupted"}
+        if not (self.run.account.began or self.run.scanned.any()):
+            changes |= {"began": now("milliseconds"), "series": series or {}}
+        self.record(changes)
 
     def record(self, changes: dict[str, Any], *arrays: Array) -> None:
         """Save changes to the account, and any finished pixels' places, results and counts."""
@@ -134,6 +139,25 @@ class RunWriter(Generic[Kind]):
         self.run.account.apply(changes)
         if arrays and len(arrays[0]):
             self._replace_earlier(*arrays)
+
+    def record_strokes(self, changes: dict[str, Any], visits: Visits) -> None:
+        """Save changes to the account, and the counts of a sweep's strokes."""
+        if not self._journal:
+            self._replace_earlier(np.zeros((0, 2), int), unscanned((0,)), np.zeros(0, np.uint32))
+        assert self._journal
+        if "blocks" in changes:
+            changes = changes | self._new_raw_file()
+        with self._writing():
+            self.run.apply_entry(self._journal.append_visits(changes, visits))
+
+    def void_strokes(self) -> None:
+        self.record({VOID_STROKES: True} if self._journal else {})
+
+    def finish_strokes(self) -> Iterator[Finished]:
+        """Save the results of a sweep that has been cut short."""
+        for finished in self.run.finish_loose_strokes():
+            self.record({}, *finished)
+            yield finished
 
     def _replace_earlier(self, places: Array, results: Array, counts: Counts) -> None:
         run = self.run
@@ -182,8 +206,12 @@ class RunWriter(Generic[Kind]):
             if not self._journal:
                 self._remove_raw_file()
                 return
-            self._settle_raw_files()
-            self._journal.close()
+            try:
+                self._settle_raw_files()
+                for _ in self.finish_strokes():
+                    pass
+            finally:
+                self._journal.close()
             if not self._began:
                 self._remove()
                 return
@@ -203,7 +231,9 @@ class RunWriter(Generic[Kind]):
         run, rows = self.run, np.asarray(self.run.scanned.any(axis=1))
         source = row_of_counts or (lambda row: run.counts(row) if rows[row] else None)
         contents = run.header, run.account, run.table, source
-        token = write_run(run.path, *contents, earlier_token=run.token)
+        token = write_run(
+            run.path, *contents, earlier_token=run.token, row_of_priors=run.coded_priors
+        )
         run.forget_journal(token)
 
     def _open_journal(self) -> None:

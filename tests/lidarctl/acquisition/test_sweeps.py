@@ -8,7 +8,7 @@ import pytest
 import lidarctl
 from drivers.picoharp.device import PicoHarp
 from lidarctl.acquisition.rig import create_rig
-from lidarctl.inference.policies.sweeps import planner
+from lidarctl.inference.policies.sweeps import strokes
 from lidarctl.storage.runs.accuracy import is_wrong
 from tests.lidarctl.acquisition import mishap_trials
 from tests.lidarctl.acquisition.sweep_trials import DEPTH_M, TROUBLES, trial
@@ -54,7 +54,7 @@ def test_the_strip_meets_its_targets(sweep, data_file, settings, most_ms):
     strip_m = np.load(data_file("scenes/nyu_depth.npy")).squeeze()[::2, ::2][44:68]
     run = sweep(settings | {"scan.fov_x_deg": 20}, scene=strip_m)
     assert pixel_ms(run) <= most_ms
-    assert 1 - run.confidence.mean() <= 0.005
+    assert run.summary()["expected_wrong_share"] <= 0.008
     assert wrong(run) <= 0.01
 
 
@@ -133,7 +133,7 @@ def test_a_sweep_slows_its_photons_to_what_the_link_carries(sweep, flags):
 
 
 def test_a_plan_that_promises_nothing_still_ends(sweep, monkeypatch):
-    monkeypatch.setattr(planner, "plan_under_gate", lambda *_: (0, 0.0, 1.0))
+    monkeypatch.setattr(strokes, "row_profits", lambda *_: None)
     run = sweep(scene=ROOM_M[:2, :4])
     assert wrong(run) == 0
 

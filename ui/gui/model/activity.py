@@ -3,7 +3,16 @@
 import time
 from collections import deque
 
-from lidarctl.acquisition.events import Event, FrameDone, Notice, PixelsDone, Progress
+import numpy as np
+
+from lidarctl.acquisition.events import (
+    Event,
+    FrameDone,
+    Notice,
+    PictureUpdated,
+    PixelsDone,
+    Progress,
+)
 from lidarctl.acquisition.lifecycle import Lifecycle
 from lidarctl.acquisition.stare import Stare
 from lidarctl.inference.counting.counts import DETECTIONS
@@ -66,11 +75,17 @@ class Activity:
                 self.view, self.newest_place = None, (row, column)
             exposure_s = float(event.results["exposure_s"][-1])
             self.meter.add(int(event.counts[-1, DETECTIONS].sum()), exposure_s)
+        elif isinstance(event, PictureUpdated):
+            rows = event.first_row + np.arange(len(event.results))
+            self.finished_places.append(np.stack([rows, 0 * rows], axis=1))
+            self.batches += 1
         elif isinstance(event, Progress):
             self.progress = event
         elif isinstance(event, PixelView):
             if self.staring:
                 self._meter_stare(event)
+            elif self.config.sweeps:  # No pixel is finished before the end.
+                self.meter.add(int(event.detections.sum()), event.exposure_s)
             self.view, self.newest_place, self._viewed_s = event, None, time.perf_counter()
         elif isinstance(event, FrameDone):
             self.frames_done = event.number

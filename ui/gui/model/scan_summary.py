@@ -15,6 +15,8 @@ def method_in_force(config: Config) -> str:
     acquisition, prior = resolved.acquisition, resolved.prior
     exposure = duration(settled(acquisition.exposure_us) / 1e6)
     goals = [f"doubt {acquisition.stop_below:g}"] if acquisition.stop_below else []
+    if resolved.sweeps and acquisition.stop_wrong_share:
+        goals = [f"{acquisition.stop_wrong_share:.1%} expected wrong"]
     goals += [f"{acquisition.stop_sigma_mm:g} mm"] if acquisition.stop_sigma_mm else []
     parts = [
         *([acquisition.motion] if has_instruments(config) else []),
@@ -22,6 +24,8 @@ def method_in_force(config: Config) -> str:
         f"{prior.kind} prior" + (f" and {prior.file.name}" if prior.file else ""),
         f"stop at {' and '.join(goals)}, or {exposure}" if goals else f"{exposure} every pixel",
     ]
+    if time_s := acquisition.time_s:
+        parts[-1] = f"{parts[-1] if goals else f'up to {exposure} a pixel'}, within {time_s:g} s"
     return ", ".join(parts) + "."
 
 
@@ -31,7 +35,7 @@ def switched_off(config: Config) -> str:
     lost = {
         "prior": config.prior.kind is None and resolved.prior.kind == "uniform",
         "stopping rule": config.acquisition.stop_below is None
-        and not resolved.acquisition.stop_below,
+        and not (resolved.acquisition.stop_below or resolved.acquisition.time_s),
     }
     names = " and ".join(name for name, gone in lost.items() if gone)
     return (

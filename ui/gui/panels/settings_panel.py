@@ -24,6 +24,7 @@ _EVERYDAY = {
     "inference.range_m": "Range",
     "inference.surfaces": "Surfaces",
     "acquisition.motion": "Motion",
+    "acquisition.time_s": "Time",
     "acquisition.gating": "Gating",
     "prior.kind": "Prior",
     "acquisition.exposure_us": "Exposure",
@@ -33,7 +34,10 @@ _EVERYDAY = {
 }
 _TITLES = {"tcspc": "TCSPC"}
 # The sections and keys that a kind of rig ignores. They are hidden, unless searched for.
-_UNUSED = {"ideal": ("emulator", "delayer", "acquisition.motion"), "real": ("emulator", "scene")}
+_UNUSED = {
+    "ideal": ("emulator", "delayer", "acquisition.motion", "acquisition.time_s"),
+    "real": ("emulator", "scene"),
+}
 _MOST_FRAMES = 9999
 
 

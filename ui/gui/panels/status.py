@@ -3,7 +3,7 @@
 from PyQt6.QtWidgets import QLabel, QProgressBar, QStatusBar
 
 from lidarctl.acquisition.events import State
-from lidarctl.model.durations import duration
+from lidarctl.api.display import progress_text
 from ui.gui.model.messages import SIMULATED_KINDS
 from ui.gui.model.station import Station
 from ui.gui.panels.banners import LogPanel
@@ -92,7 +92,4 @@ class StatusBar(QStatusBar):
             doing += f" frame {min(activity.frames_done + 1, activity.frames)} of {activity.frames}"
         if not (progress := activity.progress):
             return doing
-        text = f"{doing}: {progress.pixels_done:,} of {progress.pixels_total:,} pixels"
-        if progress.remaining_s is not None:
-            text += f", {duration(max(round(progress.remaining_s), 1))} left"
-        return text
+        return f"{doing}: {progress_text(progress)}"

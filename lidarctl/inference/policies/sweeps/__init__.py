@@ -1,3 +1,3 @@
-"""The stroke planner: which runs of pixels a sweep lights next, and for how long each."""
+"""Which runs of pixels a sweep lights next, under which gate, and for how long each."""
 
 __all__: list[str] = []
