@@ -116,7 +116,7 @@ class SweepLoop:
                     fitting = max(int(ends_s.searchsorted(pace.longest_s)), 1)
                 if fitting < in_time:
                     self._queue.appendleft(replace(block, strokes=block.strokes[fitting:in_time]))
-                return replace(block, strokes=block.strokes[:fitting])
+                return Block(block.strokes[:fitting], block.delay_ps, self._policy.divider(pace))
         return None
 
     def _note_awaited(self, places: Ints, change: int) -> None:

@@ -13,6 +13,8 @@ from lidarctl.inference.counting.counts import ARMED, DETECTIONS, coates
 from lidarctl.inference.model import Model
 from lidarctl.model.arrays import Array, Floats, Ints
 
+FEW_PASSES = 5
+"""A bin that was armed no more often tells nothing."""
 _PEAK_SIGMAS, _LEAST_CONTRAST = 5.0, 0.13  # By which a peak must stand above its valleys.
 _LEAST_HUMP, _FAINTEST_HUMP = 0.12, 0.01  # Of all the light there, and in photons a pulse.
 _VALLEY_SIGMAS = 6  # Of the pulse: how far from a peak its valleys may be.
@@ -21,6 +23,7 @@ _MOST_STRAY = 0.5  # Stray photons between a gate's opening and a surface that c
 _DECAYS_S = 0.25e-9 * 2 ** np.arange(0, 6.5, 0.5)  # That are tried for a tail.
 _COMPONENT_CHI2 = 16.0  # What each exponential must gain.
 _TAIL_MARGIN = 1.05  # Too high a background makes no false surface, and too low a one does.
+_USUAL_DECAY_S, _TAIL_SIGMAS = 1.4e-9, 2.0
 _DRIFT_REACH_S, _DRIFT_STEPS = 1.5e-9, 4  # Shifts that are tried, and how many in each bin.
 
 
@@ -78,6 +81,11 @@ class ExcessLight:
         self.smooth = _smoothed(excess, model.sigma_bins) / watched
         self._whole, self._variance = seen / watched, seen / watched**2 / math.sqrt(2)
 
+    @property
+    def clear_excess(self) -> Floats:
+        """`smooth`, where it is beyond doubt; else 0."""
+        return np.asarray(self.smooth * (self.smooth > _PEAK_SIGMAS * np.sqrt(self._variance)))
+
     def wide_excess(self, width: int) -> Floats:
         """Photons a bin, over so many bins. It is 0 where that is in doubt, or small."""
         excess, photons, passes = (
@@ -102,7 +110,9 @@ class ExcessLight:
 
     def peaks(self, among: Array | bool = True) -> list[NarrowPeak]:
         """Those that are about as narrow as the pulse, in the bins that `among` marks."""
-        smooth, width = self.smooth, 2 * math.sqrt(math.pi) * self._model.sigma_bins
+        # Behind a return that ends every cycle, smoothing would carry its height on.
+        smooth = self.smooth * (self.passes > FEW_PASSES)
+        width = 2 * math.sqrt(math.pi) * self._model.sigma_bins
         highest = (smooth > np.roll(smooth, 1)) & (smooth >= np.roll(smooth, -1))
         places = np.flatnonzero(among & highest & (smooth > 3 * np.sqrt(self._variance)))
         return [
@@ -175,7 +185,11 @@ def fit_tail(model: Model, counts: Array, clear: Array, start: int) -> Floats:
         chosen, heights = _best_sum(normal, target)
         tail = heights @ shapes[chosen]
         levels = np.maximum(means - by_look[:, chosen] @ heights / totals, levels / 10)
-    return np.asarray(_TAIL_MARGIN * tail)
+    # What the fit cannot rule out. Every pixel shares it, so a frame would add it up to a surface.
+    usual = int(np.abs(_DECAYS_S - _USUAL_DECAY_S).argmin())
+    error = 1 / math.sqrt(normal[usual, usual] + 1)
+    unfitted = max(target[usual] - normal[usual, chosen] @ heights, 0.0) * error**2
+    return np.asarray(_TAIL_MARGIN * tail + (unfitted + _TAIL_SIGMAS * error) * shapes[usual])
 
 
 def _best_sum(normal: Floats, target: Floats) -> tuple[Ints, Floats]:

@@ -11,6 +11,7 @@ from lidarctl.inference.background import Background
 from lidarctl.inference.counting.counts import ARMED, DETECTIONS
 from lidarctl.inference.estimate import Estimate, estimate
 from lidarctl.inference.method import Method
+from lidarctl.inference.model import Model
 from lidarctl.inference.posterior.results import unscanned
 from lidarctl.inference.priors.pixel_prior import prior_of
 from lidarctl.inference.priors.surroundings import Surroundings
@@ -120,6 +121,7 @@ class Survey:
         directions = [ExcessLight(model, counts) for counts in looks.counts]
         pooled = ExcessLight(model, looks.all)
         common = [p for p in pooled.peaks(near) if stray_light.is_everywhere(p, directions)]
+        common += self._shaded_optics(model, pooled, common, ranges_m)
         common.sort(key=lambda peak: abs(ranges_m[peak.bin]))
         own = [each.peaks() for each in directions]
         near &= ~under_pulse(model, common)
@@ -127,9 +129,16 @@ class Survey:
         clear = np.repeat([~under_pulse(model, peaks) for peaks in own], looks.counts.shape[1], 0)
         background = self._with_stray(known, pooled, common, surfaces, clear)
         optics = [
-            p for p in common[:1] if abs(ranges_m[p.bin]) <= _OPTICS_M and not self._calibrated
+            p
+            for p in common[:1]
+            if (abs(ranges_m[p.bin]) <= _OPTICS_M or not p.error) and not self._calibrated
         ]
-        behind = common and any(seen["confidence"] > _SURE for seen in self._seen(background))
+        farthest_m = model.bins * model.bin_m - NEAR_M
+        behind = common and any(
+            seen["confidence"] > _SURE
+            and NEAR_M < seen["depth_m"] % (farthest_m + NEAR_M) < farthest_m
+            for seen in self._seen(background)
+        )
         if common != optics and not behind:
             surfaces += common[len(optics) :]
             range_m = ranges_m[surfaces[-1].bin] % (model.bins * model.bin_m)
@@ -140,6 +149,20 @@ class Survey:
             )
             return self._with_stray(known, pooled, optics, surfaces, clear)
         return background
+
+    def _shaded_optics(
+        self, model: Model, pooled: ExcessLight, common: list[NarrowPeak], ranges_m: Floats
+    ) -> list[NarrowPeak]:
+        """The optics' own light, if a strong return just before range 0 hides its front.
+
+        No gate can then open in time for all of it, so it shows as an edge and not as a peak.
+        """
+        if self._calibrated or not common or ranges_m[[p.bin for p in common]].max() > -_OPTICS_M:
+            return []
+        among = (ranges_m > -_OPTICS_M) & (ranges_m < NEAR_M) & ~under_pulse(model, common)
+        place = int(np.where(among, pooled.clear_excess, 0).argmax())
+        per_pulse = float(pooled.smooth[place] * 2 * math.sqrt(math.pi) * model.sigma_bins)
+        return [NarrowPeak(place, per_pulse, 0.0)] * bool(among[place] * pooled.clear_excess[place])
 
     def _with_stray(
         self,
@@ -157,6 +180,7 @@ class Survey:
         since = (np.arange(model.bins) - (last.bin if last else 0)) % model.bins
         counted = under_pulse(model, found) | (since * model.bin_width_s < _MEASURED_S)
         counted_stray = np.maximum(pooled.excess, 0.0) * counted * bool(found)
+        counted_stray *= pooled.passes / (pooled.passes + stray_light.FEW_PASSES)
         if not any(self._range_m(peak.bin) > 0 for peak in surfaces):
             aside |= stray_light.beyond_any_gate(stray + counted_stray, self._looks.lead_bins)
         if last:

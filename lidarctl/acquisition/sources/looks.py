@@ -124,11 +124,16 @@ class SurveySteps:
         counts = np.zeros((len(self._places), 1 + _MOST_GATES, 3, model.bins), np.uint32)
         for place, own in zip(self._places, counts, strict=True):
             own[0] = self._look(place, gates.before(centre - reach), _GATED_S, control)
+            ambient = float(ambient_levels(model, own[:1])[0])
+            seen_bins = min(SEEN_NATS / ambient, max(gates.seen.sum(), 1))
+            # In glare, one gate does not see through the near range.
+            more = min(int(2 * reach / seen_bins), _MOST_GATES)
+            for i in range(1, more + 1):
+                delay_ps = gates.before(centre - reach + 2 * reach * i // (more + 1))
+                own[0] += self._look(place, delay_ps, _GATED_S, control)
             peaks = ExcessLight(bare, own[:1]).peaks(near)
             behind = max(peaks, key=lambda peak: peak.per_pulse).bin if peaks else centre
             behind += math.ceil(2 * model.sigma_bins)
-            ambient = float(ambient_levels(model, own[:1])[0])
-            seen_bins = min(SEEN_NATS / ambient, max(gates.seen.sum(), 1))
             count = min(math.ceil(model.bins / seen_bins), _MOST_GATES)
             for i in range(count):
                 delay_ps = gates.delays_ps[(behind + i * model.bins // count) % model.bins]

@@ -27,7 +27,6 @@ from lidarctl.model.timing import Timing
 
 BAND_BYTES = 800 << 20
 """What a band's counts and belief may take."""
-_SECOND_ABSENT = 0.5  # The prior of a lone pixel.
 _EARLIER_TRUST = 0.95  # That a pixel is as in an earlier run, before any photon.
 _SETTLING_UPDATES, _MOST_UPDATES = 3, 10  # To learn levels and roughness from counts alone.
 
@@ -58,8 +57,10 @@ class Band:
     ) -> None:
         self.sums, self.model, self.rows = sums, sums.model, sums.rows
         self.cells, self._config, self._timing = cells_of(sums.model), config, timing
-        no_return = (self.model.no_return_prior, _SECOND_ABSENT)[: self.model.surfaces]
-        self.beliefs = [FrameBelief(sums, self.cells, self._coupling(), p) for p in no_return]
+        self.beliefs = [
+            FrameBelief(sums, self.cells, self._coupling(), second)
+            for second in (False, True)[: self.model.surfaces]
+        ]
         """That of the first surface, and of any second."""
         self.unused_map = depth_map
         """A depth map that still has to be fitted to sure pixels."""
@@ -134,11 +135,15 @@ class Band:
         pixels["exposure_s"], pixels["visits"] = self.sums.exposure_s, 1
         pixels["ambient_per_ns"] = first.ambient / (self.model.bin_width_s * 1e9)
         pixels["no_return"] = first.seen["no_return"]
-        asked = self._config.inference.surfaces
-        for belief, prefix in zip(self.beliefs[:asked], ("", "second_"), strict=False):
-            pixels[prefix + "depth_m"] = self._depth_m(belief.seen)
-            pixels[prefix + "confidence"] = belief.seen["confidence"]
-            pixels[prefix + "signal_per_pulse"] = belief.seen["signal"]
+        one, other = first.seen, self.beliefs[-1].seen
+        swap = (other["confidence"] > FOUND) & (other["signal"] > one["signal"])
+        surfaces = np.where(swap, other, one), np.where(swap, one, other)
+        for seen, prefix in zip(
+            surfaces, ("", "second_")[: self._config.inference.surfaces], strict=False
+        ):
+            pixels[prefix + "depth_m"] = self._depth_m(seen)
+            pixels[prefix + "confidence"] = seen["confidence"]
+            pixels[prefix + "signal_per_pulse"] = seen["signal"]
         return pixels
 
     def view(self, row: int, column: int) -> PixelView:

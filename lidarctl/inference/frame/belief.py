@@ -22,6 +22,8 @@ from lidarctl.inference.priors.coded import CODES_BEFORE_CELLS
 from lidarctl.inference.simd import aligned_zeros
 from lidarctl.model.arrays import Array, Floats32
 
+_SECOND_ABSENT, _IN_EMPTY_FRAME = 0.5, 0.8
+"""Probabilities of no return in a lone pixel: of a second surface, and where no first is found."""
 STATES_A_PIXEL = 4.7
 """The memory of a pixel: four states, its passes and rivals, and a planner's gains."""
 
@@ -29,9 +31,9 @@ STATES_A_PIXEL = 4.7
 class FrameBelief:
     """Images are `[row, column]`, from the first row of the sums."""
 
-    def __init__(self, sums: Sums, cells: Cells, coupling: Coupling, no_return: float) -> None:
-        """`no_return` is its probability in a lone pixel."""
-        self._sums, self._cells, self._no_return = sums, cells, no_return
+    def __init__(self, sums: Sums, cells: Cells, coupling: Coupling, second: bool) -> None:
+        self._sums, self._cells, self._second = sums, cells, second
+        self._no_return = _SECOND_ABSENT if second else sums.model.no_return_prior
         self.coupling, self.levels = coupling, Levels(sums.model)
         rows, columns = shape = sums.exposure_s.shape
         usual = sums.model.ambient_hint or USUAL_AMBIENT_PER_NS * sums.model.bin_width_s * 1e9
@@ -94,7 +96,8 @@ class FrameBelief:
         if not self.lit.any():
             return False
         self.coupling.learn(self.seen, self.lit, self._cells.number)
-        empty = bool(np.median(self.seen["no_return"]) > FOUND)
+        # Most frames have no second surface, but a frame with no first is suspect.
+        empty = not self._second and bool(np.median(self.seen["no_return"]) > FOUND)
         ambient = float(np.median(self.ambient))
         moved = self.levels.learn(self._found, self.seen.size, ambient, empty)
         self._stale |= self.lit & moved
@@ -117,8 +120,10 @@ class FrameBelief:
     def _assume(self) -> Assumed:
         cells, coupling, shares = self._cells, self.coupling, self.levels.shares
         lone, end = aligned_zeros(cells.size), FRAME_LEVELS * cells.width
-        surface = (1 - self._no_return) * cells.allowed / cells.allowed.sum()
-        lone[:end], lone[end] = np.outer(shares, surface).ravel(), self._no_return
+        empty = self._no_return > 0 and self.levels.patch_level == 0
+        no_return = max(self._no_return, _IN_EMPTY_FRAME * empty)
+        surface = (1 - no_return) * cells.allowed / cells.allowed.sum()
+        lone[:end], lone[end] = np.outer(shares, surface).ravel(), no_return
         return Assumed(
             along_rows=chain_of(lone, shares, coupling.along_rows),
             along_columns=chain_of(lone, shares, coupling.along_columns),
@@ -127,4 +132,5 @@ class FrameBelief:
             ladder=self.levels.ladder,
             depth_map=self.depth_map,
             columns=self.seen.shape[1],
+            patch_level=self.levels.patch_level,
         )

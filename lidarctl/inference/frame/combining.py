@@ -6,7 +6,7 @@ mean of the two.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,9 +37,8 @@ SEEN = np.dtype(
     ]
 )
 """What a pixel shows. Its favourite is the likeliest surface, or no return if that is likelier."""
-_PATCH_SHARE, _PATCH_LEVEL, _PATCH_POOLING = 0.12, 1, 3.0
-"""A faint patch, as `_allow_for_patch` has it: its prior, its level, and how its pixels add up."""
-_NEXT_LEVEL_SHARE = 0.15  # How far neighbours of the second weakest level see "next to nothing".
+_PATCH_SHARE, _PATCH_POOLING = 0.12, 3.0
+"""A faint patch, as `_allow_for_patch` has it: its prior, and how its pixels add up."""
 _NEGLIGIBLE = 2e-3  # Of the prior.
 POSITION, SIGMA, SURFACE, NO_RETURN = range(4)
 """A depth map's opinion of a pixel: a Gaussian in cells, and the weights of it and of no return."""
@@ -68,6 +67,7 @@ class Assumed(NamedTuple):
     depth_map: Floats32
     """`[pixel, POSITION | SIGMA | SURFACE | NO_RETURN]`; may be empty."""
     columns: int
+    patch_level: int
 
 
 class Shown(NamedTuple):
@@ -145,31 +145,38 @@ def _apply_map(cells: Cells, assumed: Assumed, pixel: int, work: Work, prior: Fl
 
 
 @inline
+def _fading(passes: Floats32, d: int, nats: float) -> Any:
+    return simd.exp(simd.maximum(load(passes, d) * -nats, -20.0))
+
+
+@inline
 def _allow_for_patch(
     cells: Cells, assumed: Assumed, shown: Shown, pixel: int, prior: Floats32
 ) -> None:
-    """Neighbours that see nothing, or next to nothing, say so only of depths that were watched.
+    """Neighbours that see nothing say so only of the depths that were watched.
 
     At the others, a faint patch some pixels wide may have escaped them all. They are lit much as
-    this pixel is, so the patch fades `_PATCH_POOLING` times as fast as its own evidence grows.
+    this pixel is, so the patch fades `_PATCH_POOLING` times as fast as its own evidence grows. A
+    faint surface that they suggest, but that has hardly been watched, counts as seeing nothing.
     """
-    lone, end, empty = assumed.along_rows.prior, FRAME_LEVELS * cells.width, simd.splat(0.0)
-    for d in range(0, cells.width, LANES):
-        empty = empty + load(prior, d) + load(prior, cells.width + d) * _NEXT_LEVEL_SHARE
-    seen, ambient, ladder = shown.seen[pixel], float(shown.ambient[pixel]), assumed.ladder
-    share = _PATCH_SHARE * (simd.total(empty) + prior[end]) * assumed.coupled
-    seen.patch = seen.patch_nats = 0.0
-    if share < _NEGLIGIBLE:
-        return
-    signal = ladder.contrasts[_PATCH_LEVEL] * (ambient + ladder.least_ambient)
-    nats, first = nats_a_pass(cells, ambient, signal), _PATCH_LEVEL * cells.width
-    each = share / (assumed.along_rows.shares[_PATCH_LEVEL] * (1 - lone[end]))
-    for d in range(0, cells.width, LANES):
-        fading = simd.exp(
-            simd.maximum(load(shown.passes[pixel], d) * (-nats * (_PATCH_POOLING - 1)), -20.0)
+    lone, end, ladder = assumed.along_rows.prior, FRAME_LEVELS * cells.width, assumed.ladder
+    seen, ambient, passes = shown.seen[pixel], float(shown.ambient[pixel]), shown.passes[pixel]
+    nothing, nats = simd.splat(prior[end] / LANES), 0.0
+    for k in range(assumed.patch_level + 1 if assumed.coupled else 0):
+        signal = ladder.contrasts[k] * (ambient + ladder.least_ambient)
+        nats = nats_a_pass(cells, ambient, signal)
+        for d in range(0, cells.width, LANES):
+            untested = _fading(passes, d, nats * _PATCH_POOLING)
+            nothing = nothing + load(prior, k * cells.width + d) * untested
+    share = _PATCH_SHARE * simd.total(nothing) * assumed.coupled
+    seen.patch, seen.patch_nats = share * (share > _NEGLIGIBLE), nats * _PATCH_POOLING
+    each = share / (assumed.along_rows.shares[assumed.patch_level] * (1 - lone[end]))
+    for d in range(0, cells.width if seen.patch else 0, LANES):
+        at, unseen = (
+            assumed.patch_level * cells.width + d,
+            _fading(passes, d, seen.patch_nats - nats),
         )
-        store(prior, first + d, load(prior, first + d) + load(lone, first + d) * each * fading)
-    seen.patch, seen.patch_nats = share, nats * _PATCH_POOLING
+        store(prior, at, load(prior, at) + load(lone, at) * each * unseen)
 
 
 @inline
@@ -238,11 +245,17 @@ def _encode(cells: Cells, ladder: Ladder, work: Work, shown: Shown, pixel: int) 
     """The prior in `work.message`."""
     by_cell, by_level, signals = work.far, work.fours, work.near
     surface = _sum_levels(cells, work.message, by_cell, by_level)
+    seen, passes, all_passes = shown.seen[pixel], shown.passes[pixel], 1.0
+    for d in range(cells.number):
+        all_passes += passes[d] * cells.bins
+    # The belief's ambient level includes the return's photons.
+    returned = seen.confidence * seen.signal * passes[seen.cell] / all_passes
+    ambient = shown.ambient[pixel] ** 2 / (shown.ambient[pixel] + returned)
     for k in range(FRAME_LEVELS):
-        signals[k] = ladder.contrasts[k] * (shown.ambient[pixel] + ladder.least_ambient)
+        signals[k] = ladder.contrasts[k] * (ambient + ladder.least_ambient)
     odds = work.message[FRAME_LEVELS * cells.width] / surface
     levels = signals[:FRAME_LEVELS], by_level[:FRAME_LEVELS]
-    encode(by_cell[: cells.number], levels, odds, shown.ambient[pixel], shown.codes[pixel])
+    encode(by_cell[: cells.number], levels, odds, ambient, shown.codes[pixel])
 
 
 @kernel

@@ -14,7 +14,10 @@ USUAL_SIGNAL, USUAL_AMBIENT_PER_NS = 0.15, 0.16
 _RATIO = 3.0  # Between levels at first, and by which the strongest or the weakest moves.
 _DARK_SHARE = 0.03  # Of the usual ambient light. In less, a return says nothing of the ambient.
 _STRONGEST = 4.0  # Photons a pulse. Every stronger return is found at once too.
-_UNSEEN_PIXELS, _LEAST_SHARE, _LEARNING = 5.0, 0.025, 0.6
+_UNSEEN_PIXELS = np.array([0.5, 5.0, 5.0, 5.0])
+"""What each level counts as before any is found. The weakest is the dearest to rule out."""
+_LEAST_SHARE, _LEARNING = 0.025, 0.6
+_SEARCH_MARGIN = 2.0
 _CROWDED, _EMPTY = 0.6, 0.05  # Shares of the surfaces found, at which a level is moved.
 _FEWEST_FOUND, _FOUND_SHARE = 4, 0.01  # Pixels, and their share of the frame.
 
@@ -34,6 +37,8 @@ class Levels:
         contrasts = USUAL_SIGNAL / usual * _RATIO ** (np.arange(FRAME_LEVELS) + 2.0 - FRAME_LEVELS)
         self.ladder = Ladder(contrasts, _DARK_SHARE * usual)
         self.shares = np.full(FRAME_LEVELS, 1 / FRAME_LEVELS)
+        self.patch_level = 1
+        """That of the faint patch which a sky must rule out. In an empty frame it is the weakest."""
 
     def learn(self, found: Floats, pixels: int, ambient: float, seems_empty: bool) -> bool:
         """Returns whether the ladder has moved, so that all likelihoods are out of date.
@@ -50,18 +55,19 @@ class Levels:
         old, brightness = self.ladder.contrasts, ambient + self.ladder.least_ambient
         weakest, strongest = old[0], old[-1]
         few = found.sum() < max(_FEWEST_FOUND, _FOUND_SHARE * pixels)
+        self.patch_level = 0 if few and (seems_empty or not self.patch_level) else 1
         # Neighbours reveal weaker returns than one pixel's cap would, but none below the ripples.
         by_cap, by_ripple = weakest_signals(self._model, ambient, self._model.ripple_variance)
-        if (seems_empty if few else seen[0] > _CROWDED) and (
-            weakest / _RATIO * brightness > max(by_cap / _RATIO, by_ripple)
-        ):
+        # With none found, every depth has to be searched, for which the cap must leave room.
+        least = max(by_cap * (_SEARCH_MARGIN if few else 1 / _RATIO), by_ripple)
+        if (seems_empty if few else seen[0] > _CROWDED) and weakest / _RATIO * brightness > least:
             weakest /= _RATIO
-            strongest /= _RATIO if not few and seen[-2:].sum() < _EMPTY else 1
+            strongest /= _RATIO if few or found[-1] < _EMPTY * found.sum() else 1
         elif not few and seen[-1] > _CROWDED and strongest * _RATIO * brightness < _STRONGEST:
             strongest *= _RATIO
         else:
             return False
         contrasts = np.geomspace(weakest, strongest, FRAME_LEVELS)
-        shares = np.interp(np.log(contrasts), np.log(old), self.shares)
+        shares = np.interp(np.log(contrasts), np.log(old), self.shares, _LEAST_SHARE)
         self.ladder, self.shares = self.ladder._replace(contrasts=contrasts), shares / shares.sum()
         return True

@@ -17,7 +17,7 @@ from lidarctl.model.jit import inline, inner, kernel
 _TOP_NATS, _STEP_NATS, _ZERO = 7.0, 0.1, 255
 _ODDS, _AMBIENT, _SIGNALS, _WEIGHTS = 0, 1, 2, 2 + FRAME_LEVELS
 CODES_BEFORE_CELLS = _WEIGHTS + FRAME_LEVELS
-_AMBIENT_PHOTONS = 1.0  # The pixel's own counts tell its level. This serves one that has none.
+_AMBIENT_PHOTONS = 10.0  # Enough for a pixel with no light, or with none beside its return.
 _LEAST_FLAT = 1e-6
 
 

@@ -10,6 +10,7 @@ import lidarctl
 from lidarctl.api.scans import controller_for
 from lidarctl.inference.frame import band
 from lidarctl.storage.runs.accuracy import doubt_of, reports_surface, wrong_pixels
+from sim_devices import emulated
 from tests.lidarctl.acquisition.test_sweeps import ROOM_M
 
 OUTDOORS_M = np.vstack([np.full((8, 56), np.nan), ROOM_M, ROOM_M[::-1]])
@@ -59,7 +60,7 @@ def test_the_picture_is_whole_early_and_honest_as_it_sharpens(watched):
     middle = len(pictures) * 2 // 3
     left_s = run.account.rig_time_s - pictures[middle].rig_time_s
     assert left_s / 4 < progress[middle].remaining_s < 4 * left_s
-    assert progress[-1].ruled_out_per_pulse < progress[1].ruled_out_per_pulse
+    assert progress[-1].ruled_out_per_pulse < progress[middle].ruled_out_per_pulse
     assert run.summary()["expected_wrong_share"] <= 0.008
     assert max(wrong(run).mean(), reports_surface(run.table[:8]).mean()) <= 0.01
     assert run.exposure_s.all()
@@ -82,7 +83,7 @@ def test_a_stored_pixel_agrees_with_the_map_with_or_without_light(sweep):
         assert view.posterior[near].sum() == pytest.approx(view.confidence, abs=0.06)
 
 
-def test_a_set_time_is_kept_and_more_of_it_sharpens_with_new_photons(sweep):
+def test_a_set_time_is_kept_and_more_of_it_sharpens(sweep):
     run = sweep(time_s=0.4, scene=OUTDOORS_M)
     assert (run.status, run.scanned.all()) == ("finished", True)
     assert run.account.rig_time_s == pytest.approx(0.4, rel=0.1)
@@ -93,6 +94,17 @@ def test_a_set_time_is_kept_and_more_of_it_sharpens_with_new_photons(sweep):
     assert (again.detections >= counts).all()
 
 
+def test_each_sitting_of_an_emulated_run_draws_other_photons(sweep, monkeypatch):
+    seeds, build = [], emulated.build_instruments
+    monkeypatch.setattr(
+        emulated, "build_instruments", lambda *a: seeds.append(a[0].scan.seed) or build(*a)
+    )
+    run = sweep(time_s=0.05, scene=ROOM_M[:1])
+    for _ in range(2):
+        lidarctl.resume(run.path, time_s=0.05)
+    assert len(set(seeds)) == 3
+
+
 def test_time_beyond_certainty_goes_into_precision(sweep):
     short, long = (
         sweep({"scene.signal_per_pulse": 1}, scene=ROOM_M[:2, :8], time_s=s) for s in (0.2, 1)
@@ -101,11 +113,10 @@ def test_time_beyond_certainty_goes_into_precision(sweep):
     assert long.depth_sigma_m.mean() < 0.6 * short.depth_sigma_m.mean()
 
 
-def test_a_raster_can_be_sharpened_and_its_second_sitting_counts_other_photons(sweep):
-    run = sweep(gating="free-running", exposure_us=50, scene=ROOM_M[:1, :16])
+def test_a_raster_can_be_sharpened(sweep):
+    run = sweep(gating="free-running", exposure_us=50, scene=ROOM_M[:1])
     first = run.detections
-    shutil.copy(run.path, copy := run.path.with_name("copy.h5"))
-    more = lidarctl.resume(copy, time_s=0.1)
+    more = lidarctl.resume(run.path, time_s=0.1)
     assert more.exposure_s.min() > 100e-6
     assert more.detections.sum() > 2 * first.sum()
 
@@ -195,15 +206,15 @@ def test_a_pause_costs_no_rig_time_and_no_stroke(watched):
 @pytest.mark.parametrize(
     ("ambient_per_ns", "signal", "depth_m"),
     [
-        (2, 0.6, 4.0),
+        (2, 0.15, 4.0),
         (1, 0.15, ROOM_M[2:6, :28]),
         (0.16, 20, 7.3),
-        (0.16, 50, 7.3),
+        (0.16, 0.006, 4.0),
         (0.6, 0.02, 4.0),
     ],
-    ids=["glare", "edges in glare", "strong", "stronger", "faint"],
+    ids=["glare", "edges in glare", "strong", "faint", "faint in glare"],
 )
-@pytest.mark.filterwarnings("ignore:.*Every direction has a return")
+@pytest.mark.filterwarnings("ignore:.*(Every direction has a return|show a second surface)")
 def test_a_sweep_finds_what_stepping_finds(sweep, ambient_per_ns, signal, depth_m):
     light = {"scene.ambient_per_ns": ambient_per_ns, "scene.signal_per_pulse": signal}
     run = sweep(light | {"scan.fov_x_deg": 5}, scene=np.broadcast_to(depth_m, (4, 28)))

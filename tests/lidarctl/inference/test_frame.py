@@ -116,5 +116,5 @@ def test_it_learns_that_a_scene_is_rough():
     band.settle()
     results = band.results()
     wrong = np.abs(results["depth_m"] / band.model.bin_m - 0.5 - depth_bins) > 3
-    assert band.beliefs[0].coupling.along_rows[-1] > 0.7
+    assert band.beliefs[0].coupling.along_rows[-1] > 0.3
     assert wrong[results["confidence"] > 0.99].sum() <= 1

@@ -89,7 +89,7 @@ class Raster(Sweeping):
             delay_ps = self._gates.delays_ps[even_bins[0]]
         else:
             delay_ps = None if self._free else self._gates.delays_ps[policy.fixed_gate]
-        return Block(strokes, delay_ps, self._divider(pace))
+        return Block(strokes, delay_ps)
 
     def _strokes(self, pace: Pace, due: Array, dwell_s: float) -> list[Stroke]:
         """To and fro over the pixels that are due, from the top, as far as a block reaches."""
@@ -135,10 +135,14 @@ class Raster(Sweeping):
 
     def _posteriors(self, places: Ints) -> Floats:
         """`[pixel, zone]`. Under a uniform prior, the rows before still tell where to look."""
-        belief, where = self.band.beliefs[0], tuple(places.T)
+        belief, where, cells = self.band.beliefs[0], tuple(places.T), self.band.cells
         seen, chances = belief.seen[where], belief.rivals[where] + np.float64(1e-12)
+        # Gates are chosen for returns of the usual strength, which little light rules out.
+        passes = belief.passes.reshape(*belief.lit.shape, -1)[where][:, : cells.number]
+        nats = poisson_nats(belief.ambient[where].mean(), USUAL_SIGNAL * self._model.taps).sum()
+        chances *= np.exp(-np.minimum(nats * passes[:, :: cells.zone_cells], 4.0))
         favourite = seen["confidence"] * (seen["confidence"] > seen["no_return"])
-        chances[np.arange(len(seen)), seen["cell"] // self.band.cells.zone_cells] += favourite
+        chances[np.arange(len(seen)), seen["cell"] // cells.zone_cells] += favourite
         if belief.coupling.is_none and not len(belief.depth_map):
             chances = self._frame_depths * np.where(belief.lit[where][:, None], chances, 1.0)
         return np.asarray(chances / chances.sum(axis=1, keepdims=True))

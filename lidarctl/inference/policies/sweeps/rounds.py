@@ -241,7 +241,7 @@ class Rounds(Sweeping):
         spans = spans._replace(row=rows[spans.row] + self.band.rows.start)
         routed = strokes.route(self._mechanics, spans, dwell_s, self._beam_from(request.pace))
         self._beam, self._blocks = tuple(routed[-1].places[-1].tolist()), self._blocks + 1
-        return Block(routed, None if self._free else gate, self._divider(request.pace))
+        return Block(routed, None if self._free else gate)
 
 
 class SurveyOnly(Rounds):

@@ -30,7 +30,10 @@ class Request(NamedTuple):
 
 
 class Sweeping(ABC):
-    """Gates are delays in ps. Each call of `plan` follows one of `update`."""
+    """Gates are delays in ps. Each call of `plan` follows one of `update`.
+
+    A block's divider is left to be chosen as it is sent.
+    """
 
     waits_for_counts = False
     """Whether a round is of use only once all light before it has been counted."""
@@ -57,7 +60,7 @@ class Sweeping(ABC):
     def plan(self, request: Request) -> list[Block]:
         """Nothing, with no counts awaited, means that the band is done."""
 
-    def _divider(self, pace: Pace) -> int:
+    def divider(self, pace: Pace) -> int:
         """The least that the link can carry, and a larger one while reading has fallen behind."""
         most_hz = pace.link_hz * (_BEHIND_RATE if pace.backlog_s > _BEHIND_S else 1.005)
         return 1 if self._free else self._gates.assumptions.divider_for(pace.filled, most_hz)
@@ -66,7 +69,7 @@ class Sweeping(ABC):
         """How often a gate opens on an armed detector. When free-running, the laser's rate."""
         assumptions = self._gates.assumptions
         filled = 0.0 if self._free else min(pace.filled, 0.999)
-        return 1 / assumptions.cycle_s(filled, self._divider(pace))
+        return 1 / assumptions.cycle_s(filled, self.divider(pace))
 
     def _beam_from(self, pace: Pace) -> tuple[float, float]:
         (x_deg, y_deg), mechanics = pace.beam_deg, self._mechanics
