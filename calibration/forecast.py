@@ -41,7 +41,7 @@ _RASTER_NATS, _RASTER_PHOTONS = 7.7, 4.0  # Spare evidence and signal photons, f
 _LINK_USED = 0.7  # By a free-running sweep, whose bursts are each read before the next begins.
 _SWEEP_EXPOSURES = 0.95  # A sweep lights a pixel for one pass plus this many sufficient exposures.
 _SWEEP_BLOCK_MS = 75.0  # Of light and turns, between two restarts.
-_SWEEP_SHORT_BLOCKS = 14  # However small the frame, its rounds need about so many more restarts.
+_SWEEP_SHORT_BLOCKS = 10  # However small the frame, its rounds need about so many more restarts.
 _SWEEP_WITHOUT_PRIOR = 7.0  # The factor on the evidence that a sweep needs without neighbours.
 _GATES_A_PHOTON = 0.092  # Pile-up shortens a gate's reach: extra gates per ambient photon a period.
 

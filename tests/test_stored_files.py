@@ -81,12 +81,12 @@ def test_a_stored_configuration_keeps_what_was_then_the_default(stored):
 
 
 @VERSION_1
-def test_a_run_says_version_2_before_its_journal_does(stored):
+def test_a_run_says_the_new_version_before_its_journal_does(stored):
     """Or a release that reads only version 1 would skip the journal, and resume over it."""
     before = lidarctl.open_run(stored / "killed.h5").detections
     writer = RunWriter(lidarctl.Run, stored / "killed.h5")
     with h5py.File(stored / "killed.h5") as file:
-        assert file.attrs["format_version"] == 2
+        assert file.attrs["format_version"] == 3
         assert np.array_equal(file["detections"], before)
-    assert (stored / "killed.h5.journal").read_bytes().startswith(b"lidarctl journal 2 ")
+    assert (stored / "killed.h5.journal").read_bytes().startswith(b"lidarctl journal 3 ")
     writer.close("stopped")

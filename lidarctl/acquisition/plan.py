@@ -1,6 +1,7 @@
 """The tasks that remain of a run: a sparse first pass, the image, going back, a second pass."""
 
 from collections.abc import Generator, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -121,11 +122,21 @@ def _second_pass(
             if left_s < min(policy.exposure_s, _LEAST_PULSES * run.timing.period_s):
                 return
             again = policy._replace(
-                exposure_s=min(policy.exposure_s, left_s),
+                exposure_s=min(policy.exposure_s, left_s, _room_s(pixels[row, column], run)),
                 stop_below=min(float(_doubt(pixels[row, column])) / _DOUBT_CUT, _MOST_DOUBT_LEFT),
                 stop_on_entropy=False,
             )
             yield row, column, again
+
+
+def _room_s(pixels: Array, run: StoredRun) -> Any:
+    """Under `acquisition.max_exposure_us`, which a second pass keeps too."""
+    return (run.config.acquisition.max_exposure_us or np.inf) / 1e6 - pixels["exposure_s"]
+
+
+def _least_s(run: StoredRun) -> float:
+    """Of a visit. On instruments it lasts whole milliseconds."""
+    return _LEAST_PULSES * run.timing.period_s if run.config.rig.kind == "ideal" else 1e-3
 
 
 def _doubt(pixels: Array) -> Floats:
@@ -148,7 +159,7 @@ def _most_doubtful(pixels: Array, run: StoredRun) -> Ints:
     doubt = _doubt(pixels)
     cost_s = pixels["exposure_s"] + pixels["exposure_s"].mean()
     after_s = pixels["exposure_s"] + settled(run.config.acquisition.exposure_us) / 1e6
-    fits = after_s < MOST_COUNT * run.timing.period_s
+    fits = (after_s < MOST_COUNT * run.timing.period_s) & (_room_s(pixels, run) >= _least_s(run))
     gain = doubt * (1 + _DISAGREEMENT_WEIGHT * disagreement**2) / cost_s
     gain = np.where(fits & (doubt > _SETTLED_DOUBT), gain, 0)
     count = max(gain.size // _RANKED_SHARE, _LEAST_RANKED)

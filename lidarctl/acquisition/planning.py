@@ -8,7 +8,7 @@ from lidarctl.acquisition import costs
 from lidarctl.inference.counting.visits import Visits
 from lidarctl.inference.detection_limit import weakest_in_sky
 from lidarctl.inference.policies.blocks import Block
-from lidarctl.inference.policies.sweeps.sweeping import Request, Sweeping
+from lidarctl.inference.policies.sweeps.sweeping import RoundRequest, Sweeping
 from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Array
 from lidarctl.model.clock import Clock, ClockedThread, spend
@@ -34,7 +34,12 @@ class Planning:
     """Creating it starts the work. Until it is `done`, nothing else may touch the policy's band."""
 
     def __init__(
-        self, clock: Clock, policy: Sweeping, arrived: list[Visits], request: Request, view: bool
+        self,
+        clock: Clock,
+        policy: Sweeping,
+        arrived: list[Visits],
+        request: RoundRequest,
+        view: bool,
     ) -> None:
         self._clock, self._policy, self._arrived, self._view = clock, policy, arrived, view
         self.request, self.began_s, self.taken_s = request, clock.now_s(), 0.0
@@ -45,9 +50,10 @@ class Planning:
 
     @property
     def done(self) -> bool:
+        done = self._thread.done  # Read first: the error is set before it.
         if self._thread.error:
             raise self._thread.error
-        return self._thread.done
+        return done
 
     def abandon(self) -> None:
         self._abandoned = True

@@ -15,8 +15,7 @@ from lidarctl.acquisition.sources.sweeping import SweepSource
 from lidarctl.inference.counting.counts import Counted
 from lidarctl.inference.counting.visits import Visits
 from lidarctl.inference.policies.blocks import Block
-from lidarctl.inference.policies.pace import Report
-from lidarctl.inference.policies.sweeps.sweeping import Request, Sweeping
+from lidarctl.inference.policies.sweeps.sweeping import RoundRequest, Sweeping
 from lidarctl.inference.posterior.levelling import is_often
 from lidarctl.model.arrays import Ints
 from lidarctl.model.clock import spend
@@ -26,11 +25,12 @@ _GROWTH, _LONGEST_ROUND_S = 0.08, 1.0
 """A round lights for this share of the time so far, since ever less is learnt in a second."""
 _OVERLONG = 1.2  # A block that is longer than the source allows, by this factor, is cut in two.
 _PICTURE_EVERY_S = 0.25  # At first, even if the queue is long.
+_QUEUED_ROUNDS = 1.5  # With a queue of so many planning times, another round can come first.
 _LEAD = 1.15  # Planning begins this many times its last length before the queue would run dry.
 
 
 @dataclass(frozen=True, eq=False)
-class Lit:
+class CountedStrokes:
     """Strokes that have been counted, to be saved."""
 
     visits: Visits
@@ -47,7 +47,7 @@ class SweepLoop:
         self._setup, self._source, self._control = setup, source, control
         self._clock = setup.operation.instruments.clock
         self._saved_s, self._since_s = 0.0, math.nan
-        self._varying = False
+        self._varying = self._begun = False
 
     @property
     def elapsed_s(self) -> float:
@@ -57,7 +57,9 @@ class SweepLoop:
     def _now_s(self) -> float:
         return self._clock.now_s()
 
-    def run(self, make_policy: Callable[[], Sweeping], until_s: float) -> Iterator[Lit | Outlook]:
+    def run(
+        self, make_policy: Callable[[], Sweeping], until_s: float
+    ) -> Iterator[CountedStrokes | Outlook]:
         """Light one band until its policy is content, or `elapsed_s` has reached `until_s`.
 
         The policy is made anew whenever the photons have corrected what the scan assumes.
@@ -67,11 +69,12 @@ class SweepLoop:
         self._policy, self._assumed = make_policy(), self._setup.assumptions
         self._queue, self._counted, self._arrived = deque[Block](), list[Counted](), list[Visits]()
         self._awaited = np.zeros(self._policy.band.sums.exposure_s.shape, int)
+        self._awaited_s = np.zeros(self._awaited.shape)
+        """How many visits are planned or under way for each pixel, and their light."""
         self._planning: Planning | None = None
         self._planning_s, self._dry_at_s, self._nothing_to_plan = 0.0, -math.inf, False
         self._since_s = self._now_s if math.isnan(self._since_s) else self._since_s
         self._began_s, self._shown, self._held_back = self.elapsed_s, False, False
-        self._setup.operation.report(Report(planning_s=costs.BLOCK_S, afresh=True))
         try:
             try:
                 while self._goes_on():
@@ -88,6 +91,8 @@ class SweepLoop:
         except Exception:
             yield from self._save()  # A stop or a fault keeps every stroke that was counted.
             raise
+        finally:  # They hold the band, and two must never be in memory at once.
+            del self._policy, self._make_policy, self._planning
 
     def charge(self, estimated_pixels: int) -> None:
         """For the results of one band, while the next waits. Two threads share them."""
@@ -107,9 +112,10 @@ class SweepLoop:
         while self._queue:
             block, left_s = self._queue.popleft(), self._until_s - self.elapsed_s - pace.restart_s
             ends_s = np.cumsum([stroke.dwell_s.sum() + turn_s for stroke in block.strokes])
-            in_time = int(ends_s.searchsorted(left_s))
+            in_time = max(int(ends_s.searchsorted(left_s)), not self._begun)
+            self._begun = True  # However short the time, a scan lights one stroke.
             for stroke in block.strokes[in_time:]:
-                self._note_awaited(stroke.places, -1)
+                self._note_arrived(stroke.places)
             if in_time:
                 fitting = in_time
                 if ends_s[in_time - 1] > _OVERLONG * pace.longest_s:
@@ -119,13 +125,18 @@ class SweepLoop:
                 return Block(block.strokes[:fitting], block.delay_ps, self._policy.divider(pace))
         return None
 
-    def _note_awaited(self, places: Ints, change: int) -> None:
-        self._awaited[places[:, 0] - self._policy.band.rows.start, places[:, 1]] += change
+    def _in_band(self, places: Ints) -> tuple[Ints, Ints]:
+        return places[:, 0] - self._policy.band.rows.start, places[:, 1]
 
-    def _carry_out(self, block: Block | None) -> Iterator[Lit | Outlook]:
+    def _note_arrived(self, places: Ints) -> None:
+        where = self._in_band(places)
+        self._awaited_s[where] *= 1 - 1 / self._awaited[where]
+        self._awaited[where] -= 1
+
+    def _carry_out(self, block: Block | None) -> Iterator[CountedStrokes | Outlook]:
         lit_s = 0.0
         for counted in self._source.carry_out(block, self._control):
-            self._note_awaited(counted.places, -1)
+            self._note_arrived(counted.places)
             self._nothing_to_plan = False  # A spoilt stroke has to be planned again.
             if counted.exposure_s.any():
                 self._counted.append(counted)
@@ -136,16 +147,18 @@ class SweepLoop:
         if wait_s := self._setup.slowed_by_s(lit_s):
             yield from self._wait_if_asked(wait_s)
 
-    def _save(self) -> Iterator[Lit]:
+    def _save(self) -> Iterator[CountedStrokes]:
         if self._counted:
             visits, self._counted = Visits.of(self._counted, self._varying), []
             self._arrived.append(visits)
             taken_s, self._since_s = self._now_s - self._since_s, self._now_s
             self._saved_s += taken_s
-            yield Lit(visits, taken_s, self._setup.raw.take_rows() if self._setup.raw else [])
+            yield CountedStrokes(
+                visits, taken_s, self._setup.raw.take_rows() if self._setup.raw else []
+            )
             spend(self._clock, costs.SAVING_S + len(visits.places) * costs.SAVED_VISIT_S)
 
-    def _tend(self) -> Iterator[Lit | Outlook]:
+    def _tend(self) -> Iterator[CountedStrokes | Outlook]:
         """Take up a round that has been planned, and begin the next if it is time to."""
         if self._planning and self._planning.done:
             planning, self._planning = self._planning, None
@@ -158,9 +171,11 @@ class SweepLoop:
         self._queue.extend(planning.blocks)
         for block in planning.blocks:
             for stroke in block.strokes:
-                self._note_awaited(stroke.places, 1)
+                where = self._in_band(stroke.places)
+                self._awaited[where] += 1
+                self._awaited_s[where] += stroke.dwell_s
         self._dry_at_s = max(self._dry_at_s, self._now_s) + sum(map(self._block_s, planning.blocks))
-        self._planning_s = planning.taken_s if planning.outlook else self._policy_guess_s()
+        self._planning_s = planning.taken_s if planning.outlook else self._first_planning_s()
         self._nothing_to_plan = not (planning.blocks or planning.request.awaited.any())
         self._held_back = not planning.blocks and planning.request.length_s > 0
         sums = self._policy.band.sums
@@ -171,7 +186,8 @@ class SweepLoop:
             self._shown = True
             yield planning.outlook
 
-    def _policy_guess_s(self) -> float:
+    def _first_planning_s(self) -> float:
+        """A guess, until a round has had counts to work on."""
         return self._awaited.size * (costs.BELIEF_S + costs.GAINS_S)
 
     def _round_is_due(self) -> bool:
@@ -190,18 +206,16 @@ class SweepLoop:
             self._policy, self._assumed = self._make_policy(), self._setup.assumptions
         queued_s = max(self._dry_at_s - self._now_s, 0.0) if self._awaited.any() else 0.0
         grown_s = min(_GROWTH * (self.elapsed_s - self._began_s), _LONGEST_ROUND_S)
-        request = Request(
-            pace=self._setup.operation.pace,
-            awaited=self._awaited > 0,
-            length_s=max(grown_s, _LEAD * self._planning_s, _POLL_S)
-            * (queued_s < 1.5 * self._planning_s + _POLL_S),
-            most_s=self._until_s - self.elapsed_s - max(queued_s, self._planning_s),
-        )
+        length_s = max(grown_s, _LEAD * self._planning_s, _POLL_S)
+        if queued_s > _QUEUED_ROUNDS * self._planning_s + _POLL_S:
+            length_s = 0.0  # This round is only for the picture.
+        most_s = self._until_s - self.elapsed_s - max(queued_s, self._planning_s)
+        request = RoundRequest(self._setup.operation.pace, self._awaited_s.copy(), length_s, most_s)
         arrived, self._arrived = self._arrived, []
         view = self._control.send_views
         self._planning = Planning(self._clock, self._policy, arrived, request, view)
 
-    def _wait_if_asked(self, wait_s: float) -> Iterator[Lit | Outlook]:
+    def _wait_if_asked(self, wait_s: float) -> Iterator[CountedStrokes | Outlook]:
         if self._control.pausing():
             yield from self._carry_out(None)
             yield from self._save()

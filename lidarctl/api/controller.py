@@ -15,7 +15,7 @@ from lidarctl.api.given import Images, as_arrays
 from lidarctl.api.pinned import Pinned
 from lidarctl.api.resuming import config_to_resume, describe, differences
 from lidarctl.api.run import Run
-from lidarctl.api.series import Series, frame_paths
+from lidarctl.api.series import FrameSeries, frame_paths
 from lidarctl.api.sweeps import require_time_can_be_kept
 from lidarctl.inference.policies.custom import GatingFunction
 from lidarctl.inference.priors.depth_map import depth_map_warnings
@@ -76,7 +76,7 @@ class ScanController(Lifecycle):
     ) -> None:
         super().__init__(connection, operator)
         first = fresh_run_path() if out is None else Path(out)
-        self._series = Series(first, repeat, independent, interval_s)
+        self._series = FrameSeries(first, repeat, independent, interval_s)
         self._places = [Pinned(path) for path in self._series.paths]
         self._place, self._whole = self._places[0], list[Pinned]()
         self.result: Run | None = None

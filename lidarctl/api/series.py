@@ -29,7 +29,7 @@ def frame_paths(out: Path, frames: int) -> list[Path]:
     return [side_file(out, f"-{number + 1:0{digits}}.h5") for number in range(int(frames))]
 
 
-class Series:
+class FrameSeries:
     def __init__(self, out: Path, frames: int, independent: bool, interval_s: float | None) -> None:
         if interval_s is not None and not 0 < interval_s <= _LONGEST_INTERVAL_S:
             raise InputError(

@@ -5,19 +5,20 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
+from lidarctl.acquisition import costs
 from lidarctl.acquisition.control import Control
 from lidarctl.acquisition.events import Event, PictureUpdated, PixelsDone, Progress
 from lidarctl.acquisition.instrument_rig import InstrumentRig
 from lidarctl.acquisition.planning import Outlook
-from lidarctl.acquisition.rounds import Lit
+from lidarctl.acquisition.rounds import CountedStrokes
 from lidarctl.acquisition.sources.source import Recount
 from lidarctl.api.run import Run
 from lidarctl.api.time_left import TimeLeft
 from lidarctl.inference.frame.band import Band, bands_of
 from lidarctl.inference.method import Method
-from lidarctl.inference.policies.sweeps.goals import IN_CELLS
+from lidarctl.inference.policies.sweeps.goals import BELIEF_DOUBT_RATIO
 from lidarctl.inference.policies.sweeps.raster import Raster
-from lidarctl.inference.policies.sweeps.rounds import Rounds, SurveyOnly
+from lidarctl.inference.policies.sweeps.rounds import FirstLook, Rounds
 from lidarctl.inference.policies.sweeps.sweeping import Sweeping
 from lidarctl.inference.rules import are_done
 from lidarctl.model.config.model import SWEEP_CAP_US, Config
@@ -26,7 +27,9 @@ from lidarctl.storage.runs.accuracy import doubt_of
 from lidarctl.storage.runs.bands import finish_band, load_band
 from lidarctl.storage.runs.writer import RunWriter
 
-_SURVEYS_SHARE = 0.7  # Of a set time: the most that the first look at all bands may take.
+_FIRST_LOOK_SHARE = 0.7  # Of a set time: the most that the first look at all bands may take.
+_BETWEEN_BANDS_S = costs.POSTERIOR_S / 2 + costs.BELIEF_S + costs.LIKELIHOOD_S + costs.GAINS_S
+"""For each pixel: finishing one band, and planning the next."""
 _NEARLY_MET = 1.1  # The belief ends a band, so its results meet the goal only roughly.
 
 
@@ -69,9 +72,10 @@ class SweptFrame:
                 self._policy = self._policy._replace(exposure_s=max(cap_s, self._policy.exposure_s))
         self._policy = rig.within_counters(self._policy, control)
         self._loop = rig.sweep_loop(self._policy, control)
-        goal = IN_CELLS * self._policy.stop_wrong_share or method.model.doubt / 2 * bool(
-            self._policy.stop_below
-        )
+        goal = BELIEF_DOUBT_RATIO * self._policy.stop_wrong_share
+        if self._policy.stop_below and not goal:  # Most pixels end well inside their rule.
+            goal = method.model.doubt / 2
+        self._resumed = bool(run.scanned.any())
         self._time_left = TimeLeft(run.account.rig_time_s, self._time_s, goal)
         self._earlier_s, self._began_s = run.account.acquire_s, control.active_s()
         self._unreported_s = 0.0
@@ -84,22 +88,29 @@ class SweptFrame:
         if len(bands) > 1 and self._in_rounds:  # So that the picture is whole early.
             for rows in bands:
                 if not self._run.scanned[rows].any():
-                    until_s = _SURVEYS_SHARE * self._time_s * rows.stop / bands[-1].stop
-                    yield from self._sweep(rows, SurveyOnly, until_s)
+                    until_s = _FIRST_LOOK_SHARE * self._time_s * rows.stop / bands[-1].stop
+                    yield from self._sweep(rows, FirstLook, until_s)
         for number, rows in enumerate(bands):
-            share, now_s = len(rows) / sum(map(len, bands[number:])), self._loop.elapsed_s
+            rows_left, now_s = sum(map(len, bands[number:])), self._loop.elapsed_s
+            between_s = (rows_left - len(bands[-1])) * self._run.table.shape[1] * _BETWEEN_BANDS_S
+            until_s = now_s + (self._time_s - now_s - between_s) * len(rows) / rows_left
             kind = Rounds if self._in_rounds else Raster
-            band = yield from self._sweep(rows, kind, now_s + share * (self._time_s - now_s))
+            band = yield from self._sweep(rows, kind, until_s)
             yield from self._finish(band)
             self._loop.charge(band.sums.exposure_s.size * (rows != bands[-1]))
             del band  # Or two would be in memory at once.
+        if not self._run.scanned.all():
+            self._control.notify(
+                f"The time was too short to light {(~self._run.scanned).sum():,} of the pixels, or "
+                "any near them. Add more with lidarctl resume --time-s N."
+            )
         self._rig.end_sweep(self._control)
         yield self._progress(done=True)
 
     def _is_done(self, rows: range) -> bool:
         """Of a run that is resumed."""
         pixels, policy = self._run.table[rows], self._policy
-        if not pixels["visits"].all() or self._run.has_loose_strokes(rows):
+        if not pixels["visits"].all():
             return False
         capped = pixels["exposure_s"] >= Raster.EXPOSED_SHARE * policy.exposure_s
         if policy.stop_wrong_share and policy.stop_sigma_m == math.inf:
@@ -115,11 +126,13 @@ class SweptFrame:
         run = self._run
         while True:
             band = load_band(self._method, rows, run.table.shape[1], run.light_of_row)
+            if self._resumed and self._in_rounds and band.sums.exposure_s.any():
+                band.settle()
             try:
                 for news in self._loop.run(
                     self._rig.policy_maker(kind, band, self._policy), until_s
                 ):
-                    if isinstance(news, Lit):
+                    if isinstance(news, CountedStrokes):
                         self._save(news)
                     else:
                         yield from self._show(news)
@@ -129,7 +142,7 @@ class SweptFrame:
             else:
                 return band
 
-    def _save(self, lit: Lit) -> None:
+    def _save(self, lit: CountedStrokes) -> None:
         changes = {"rig_time_s": self._run.account.rig_time_s + lit.rig_time_s} | self._clocked()
         self._unreported_s += lit.rig_time_s
         self._writer.record_strokes(
@@ -168,7 +181,7 @@ class SweptFrame:
         return Progress(lit, table.size, fraction, left_s, expected, self._ruled_out)
 
     def _finish(self, band: Band) -> Iterator[PixelsDone]:
-        if not self._in_rounds:
+        if band.sums.exposure_s.any():
             band.settle()
         if band.unused_map:
             self._control.notify(

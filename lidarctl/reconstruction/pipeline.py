@@ -224,7 +224,8 @@ class Reconstruction:
                     f"{observed_s * 1e9:.3g} ns recorded. Check it, and --bin-ps."
                 )
             return pulse, "option", []
-        if self._earlier:
+        was_fitted = binned.origins.get("pulse") in ("estimated", "assumed")
+        if self._earlier and not (self.background and was_fitted):
             return self._earlier.header.pulse, binned.origins.get("pulse", "file"), []
         fitted, notices = separation.pulse() if separation else (None, [])
         if fitted:

@@ -28,13 +28,11 @@ def resume(
     from lidarctl.api.controller import ScanController
     from lidarctl.api.run import open_run
     from lidarctl.storage.config_file import parse_assignments
-    from lidarctl.storage.runs.hdf5 import read_stamp
     from lidarctl.storage.runs.leftovers import tidy_folder
     from ui.cli.running import operator_for, run_and_report
     from ui.cli.summary import report
 
-    if time_s is None and read_stamp(run)[2] == "finished":
-        earlier = open_run(run)
+    if time_s is None and (earlier := open_run(run)).status == "finished":
         tidy_folder(run.parent)  # It may have been killed in its last moment.
         options.say(
             f"{run} is complete already." + " --time-s N sharpens it." * earlier.config.sweeps

@@ -120,7 +120,9 @@ class LagCheck:
         elif fit.single and not sure:
             self._doubt_s = min(error_s + fit.sigma_s, self._doubt_s)
         elif fit.single:
-            earlier = ", but pixels that were done before may be shifted" * self._some_counted
+            earlier = (
+                ", but any pixels that were finished before may be shifted" * self._some_counted
+            )
             control.notify(
                 f"The mirrors trail by about {fit.lag_s * 1e6:.0f} µs, not {self.lag_s * 1e6:.0f} "
                 f"µs. The scan allows for that lag{earlier}. {_ADVICE}"

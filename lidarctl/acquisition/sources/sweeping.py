@@ -31,7 +31,7 @@ _BACKLOG_ALLOWANCE = 3  # Markers count as late only beyond this many times the 
 _BRIGHTEST = 4  # How many times brighter than the last stroke the next is allowed to be.
 _RATE_DECAY = 0.9  # For each stroke, of the highest photon rate that was seen.
 _LONGEST_OVER_PLAN = 1.25  # A policy only estimates the time between strokes.
-_PLANNING_AHEAD = 1.5  # Planning begins this many times its usual length before a block ends.
+_NEXT_BLOCK_AHEAD_S = 1.5 * costs.BLOCK_S  # Its waveform is made before the last has ended.
 
 
 class SweepSource(Source):
@@ -76,14 +76,14 @@ class SweepSource(Source):
             if block:
                 unsent = yield from self._send(block, control)
                 yield from self._give_back(unsent)
-            yield from self._collect(self._planning_from_s() if block else None, control)
+            yield from self._collect(self._next_block_from_s() if block else None, control)
             if block and self._cutter and not self._timed:
                 backlog_s = self._cutter.stream.backlog_s
                 self._link.observe(self._clock.now_s(), backlog_s, self._photons_hz(block))
             while passes := self._lag.next_block(self._operation.pace.longest_s):
                 self._lag_passes = []
                 yield from self._send(passes, control, checks_lag=True)
-                yield from self._collect(self._planning_from_s() if block else None, control)
+                yield from self._collect(self._next_block_from_s() if block else None, control)
         except TransientDeviceError as error:
             if isinstance(error, Overrun):
                 self._link.overran()
@@ -96,8 +96,8 @@ class SweepSource(Source):
                 self._operation.recover(error, control)
         self._report_limits()
 
-    def _planning_from_s(self) -> float:
-        return (self._playback.ends_s or 0.0) - _PLANNING_AHEAD * self._operation.pace.planning_s
+    def _next_block_from_s(self) -> float:
+        return (self._playback.ends_s or 0.0) - _NEXT_BLOCK_AHEAD_S
 
     def _give_back(self, strokes: list[Stroke]) -> Iterator[Counted]:
         while strokes:

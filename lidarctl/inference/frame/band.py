@@ -66,6 +66,7 @@ class Band:
         """A depth map that still has to be fitted to sure pixels."""
         self.updated_pixels = self.estimated_pixels = 0
         """So far. A virtual clock is charged for them."""
+        self._lessons = 0
         self.settled = False
         """Whether the beliefs hold all counts and all rows, on levels that have not just moved."""
         self._results, self._priors = unscanned(sums.exposure_s.shape), np.zeros(0, np.uint8)
@@ -94,13 +95,14 @@ class Band:
             belief.update(changed, within)
         self.updated_pixels += len(self.beliefs) * (within[1] - within[0]) * changed.shape[1]
         self.settled = rows is None and not sum(belief.learn() for belief in self.beliefs)
+        self._lessons += rows is None and bool(first.lit.any())
         if self.unused_map and self._use_map():
             self.settled = False
 
     def settle(self) -> None:
-        """Learn from the counts as a scan would have over its rounds."""
-        for done in range(_MOST_UPDATES):
-            if done >= _SETTLING_UPDATES and self.settled:
+        """Learn from the counts as a scan would have over its rounds, unless it has."""
+        for _ in range(_MOST_UPDATES):
+            if self._lessons >= _SETTLING_UPDATES and self.settled:
                 return
             self.update()
 

@@ -5,15 +5,15 @@ import numpy as np
 from lidarctl.inference.frame.cells import Cells
 from lidarctl.inference.frame.combining import (
     SEEN,
-    Assumed,
-    Messages,
+    FramePrior,
+    FrameStates,
     Shown,
     combine,
     pass_messages,
 )
 from lidarctl.inference.frame.coupling import Coupling
 from lidarctl.inference.frame.levels import USUAL_AMBIENT_PER_NS, Levels
-from lidarctl.inference.frame.likelihood import NOTHING_MASKED, Lit, new_scratch, weigh
+from lidarctl.inference.frame.likelihood import NOTHING_MASKED, Changed, new_scratch, weigh
 from lidarctl.inference.frame.messages import chain_of, new_work
 from lidarctl.inference.frame.sums import Sums
 from lidarctl.inference.posterior.prior import FRAME_LEVELS
@@ -59,7 +59,7 @@ class FrameBelief:
 
         by_row, by_column = (rows * columns * n for n in (not coupling.is_none, self._all_round))
         sizes = rows * columns, by_row, by_column, by_column, columns, 1
-        self._held = Messages._make([*map(states, sizes), new_work(cells)])
+        self._held = FrameStates._make([*map(states, sizes), new_work(cells)])
 
     @property
     def _all_round(self) -> bool:
@@ -81,7 +81,7 @@ class FrameBelief:
         self.lit |= changed
         pixels = np.flatnonzero(self._stale | changed)
         counts = sums.counts.reshape(-1, *sums.counts.shape[2:])
-        lit = Lit(pixels, counts, self.masked_cell.ravel(), self.ambient.ravel(), self.passes)
+        lit = Changed(pixels, counts, self.masked_cell.ravel(), self.ambient.ravel(), self.passes)
         weigh(sums.model, cells, self.levels.ladder, lit, self._scratch, self._held.own)
         self._stale[:], self.weighed = False, self.weighed + len(pixels)
         if len(pixels) and not self.lit.all():
@@ -117,14 +117,14 @@ class FrameBelief:
         shown = Shown(self.seen.ravel(), rivals, *light, codes, self._found)
         combine(self._cells, self._assumed, self._held, rows, shown)
 
-    def _assume(self) -> Assumed:
+    def _assume(self) -> FramePrior:
         cells, coupling, shares = self._cells, self.coupling, self.levels.shares
         lone, end = aligned_zeros(cells.size), FRAME_LEVELS * cells.width
         empty = self._no_return > 0 and self.levels.patch_level == 0
         no_return = max(self._no_return, _IN_EMPTY_FRAME * empty)
         surface = (1 - no_return) * cells.allowed / cells.allowed.sum()
         lone[:end], lone[end] = np.outer(shares, surface).ravel(), no_return
-        return Assumed(
+        return FramePrior(
             along_rows=chain_of(lone, shares, coupling.along_rows),
             along_columns=chain_of(lone, shares, coupling.along_columns),
             mixture=coupling.mixture,

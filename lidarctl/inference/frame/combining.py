@@ -5,16 +5,15 @@ along all rows and then along its column, and the other way round. The prior tak
 mean of the two.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lidarctl.inference import simd
 from lidarctl.inference.frame.cells import Cells, nats_a_pass
-from lidarctl.inference.frame.coupling import Mixture
+from lidarctl.inference.frame.coupling import PriorShares
 from lidarctl.inference.frame.levels import Ladder
-from lidarctl.inference.frame.messages import Chain, Line, Work, pass_along
+from lidarctl.inference.frame.messages import Chain, ChainScratch, Strided, pass_along
 from lidarctl.inference.posterior.peak import largest_of, wrap
 from lidarctl.inference.posterior.prior import FRAME_LEVELS
 from lidarctl.inference.posterior.results import FOUND
@@ -44,7 +43,7 @@ POSITION, SIGMA, SURFACE, NO_RETURN = range(4)
 """A depth map's opinion of a pixel: a Gaussian in cells, and the weights of it and of no return."""
 
 
-class Messages(NamedTuple):
+class FrameStates(NamedTuple):
     """`[pixel, state]`, with the pixels row after row."""
 
     own: Floats32
@@ -55,13 +54,13 @@ class Messages(NamedTuple):
     """Of the one row in hand."""
     ones: Floats32
     """One state."""
-    work: Work
+    work: ChainScratch
 
 
-class Assumed(NamedTuple):
+class FramePrior(NamedTuple):
     along_rows: Chain
     along_columns: Chain
-    mixture: Mixture
+    mixture: PriorShares
     coupled: bool
     ladder: Ladder
     depth_map: Floats32
@@ -86,24 +85,26 @@ class Shown(NamedTuple):
 
 
 @kernel
-def pass_messages(cells: Cells, assumed: Assumed, held: Messages, rows: tuple[int, int]) -> None:
+def pass_messages(
+    cells: Cells, assumed: FramePrior, held: FrameStates, rows: tuple[int, int]
+) -> None:
     """The first steps of both trees, within these rows."""
-    columns, work, nothing = assumed.columns, held.work, Line(held.ones, 0, 0)
+    columns, work, nothing = assumed.columns, held.work, Strided(held.ones, 0, 0)
     for row in range(rows[0], rows[1]):
         first = row * columns
-        lines = Line(held.own, first, 1), nothing, Line(held.by_row, first, 1)
+        lines = Strided(held.own, first, 1), nothing, Strided(held.by_row, first, 1)
         pass_along(cells, assumed.along_rows, lines, columns, work)
     for column in range(columns if assumed.mixture.all_round else 0):
         first, pixels = rows[0] * columns + column, rows[1] - rows[0]
-        own, by_row = Line(held.own, first, columns), Line(held.by_row, first, columns)
-        lines = own, nothing, Line(held.by_column, first, columns)
+        own, by_row = Strided(held.own, first, columns), Strided(held.by_row, first, columns)
+        lines = own, nothing, Strided(held.by_column, first, columns)
         pass_along(cells, assumed.along_columns, lines, pixels, work)
-        lines = own, by_row, Line(held.by_rows_then_column, first, columns)
+        lines = own, by_row, Strided(held.by_rows_then_column, first, columns)
         pass_along(cells, assumed.along_columns, lines, pixels, work)
 
 
 @inline
-def _mix(assumed: Assumed, held: Messages, pixel: int, prior: Floats32) -> None:
+def _mix(assumed: FramePrior, held: FrameStates, pixel: int, prior: Floats32) -> None:
     """What the neighbours say, summing to 1 less the lone pixel's share."""
     lone, mixture = assumed.along_rows.prior, assumed.mixture
     row = column = second = first = held.by_row[pixel] if assumed.coupled else held.ones[0]
@@ -125,7 +126,9 @@ def _mix(assumed: Assumed, held: Messages, pixel: int, prior: Floats32) -> None:
 
 
 @inner
-def _apply_map(cells: Cells, assumed: Assumed, pixel: int, work: Work, prior: Floats32) -> None:
+def _apply_map(
+    cells: Cells, assumed: FramePrior, pixel: int, work: ChainScratch, prior: Floats32
+) -> None:
     """A map's errors are alike in neighbours, so it enters each prior once, and no message."""
     opinion, lone, end = assumed.depth_map[pixel], assumed.along_rows.prior, len(prior) - LANES
     rest, factor, allowed = 1 - opinion[SURFACE] - opinion[NO_RETURN], work.near, 0.0
@@ -151,7 +154,7 @@ def _fading(passes: Floats32, d: int, nats: float) -> Any:
 
 @inline
 def _allow_for_patch(
-    cells: Cells, assumed: Assumed, shown: Shown, pixel: int, prior: Floats32
+    cells: Cells, assumed: FramePrior, shown: Shown, pixel: int, prior: Floats32
 ) -> None:
     """Neighbours that see nothing say so only of the depths that were watched.
 
@@ -208,7 +211,7 @@ def _likeliest(cells: Cells, mass: Floats32) -> tuple[int, float]:
 
 
 @inner
-def _read(cells: Cells, ladder: Ladder, work: Work, shown: Shown, pixel: int) -> None:
+def _read(cells: Cells, ladder: Ladder, work: ChainScratch, shown: Shown, pixel: int) -> None:
     """From the posterior in `work.joint`."""
     joint, mass, by_level, seen = work.joint, work.far, work.fours, shown.seen[pixel]
     no_return = joint[FRAME_LEVELS * cells.width]
@@ -241,7 +244,7 @@ def _read(cells: Cells, ladder: Ladder, work: Work, shown: Shown, pixel: int) ->
 
 
 @inner
-def _encode(cells: Cells, ladder: Ladder, work: Work, shown: Shown, pixel: int) -> None:
+def _encode(cells: Cells, ladder: Ladder, work: ChainScratch, shown: Shown, pixel: int) -> None:
     """The prior in `work.message`."""
     by_cell, by_level, signals = work.far, work.fours, work.near
     surface = _sum_levels(cells, work.message, by_cell, by_level)
@@ -260,7 +263,7 @@ def _encode(cells: Cells, ladder: Ladder, work: Work, shown: Shown, pixel: int) 
 
 @kernel
 def combine(
-    cells: Cells, assumed: Assumed, held: Messages, rows: tuple[int, int], shown: Shown
+    cells: Cells, assumed: FramePrior, held: FrameStates, rows: tuple[int, int], shown: Shown
 ) -> None:
     """The last step of the second tree, and then each pixel of these rows."""
     columns, work, lone = assumed.columns, held.work, assumed.along_rows.prior
@@ -268,12 +271,12 @@ def combine(
     for row in range(rows[0], rows[1]):
         first = row * columns
         if assumed.mixture.all_round:
-            own, by_column = Line(held.own, first, 1), Line(held.by_column, first, 1)
-            lines = own, by_column, Line(held.by_columns_then_row, 0, 1)
+            own, by_column = Strided(held.own, first, 1), Strided(held.by_column, first, 1)
+            lines = own, by_column, Strided(held.by_columns_then_row, 0, 1)
             pass_along(cells, assumed.along_rows, lines, columns, work)
         for pixel in range(first, first + columns):
             _mix(assumed, held, pixel, prior)
-            if len(assumed.depth_map) and not math.isnan(assumed.depth_map[pixel, SURFACE]):
+            if len(assumed.depth_map):
                 _apply_map(cells, assumed, pixel, work, prior)
             _allow_for_patch(cells, assumed, shown, pixel, prior)
             mine = held.own[pixel]

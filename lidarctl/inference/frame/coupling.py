@@ -16,7 +16,7 @@ _UNSEEN_PAIRS, _USUAL_SHARE = 50.0, 0.4
 """The usual scene counts as so many pairs, and keeps a share, since sure pixels are smoother."""
 
 
-class Mixture(NamedTuple):
+class PriorShares(NamedTuple):
     """The shares of a pixel's prior."""
 
     all_round: float
@@ -28,13 +28,13 @@ class Mixture(NamedTuple):
 class Coupling:
     """`along_rows` and `along_columns` have the share of each class of step, then that of jumps."""
 
-    def __init__(self, mixture: Mixture, classes: Floats, learns: bool) -> None:
+    def __init__(self, mixture: PriorShares, classes: Floats, learns: bool) -> None:
         self.mixture, self._learns = mixture, learns
         self.along_rows = self.along_columns = classes
 
     @classmethod
     def neighbours(cls) -> "Coupling":
-        return cls(Mixture(1 - 2 * _THIN - _LONE, _THIN, _THIN, _LONE), _USUAL_CLASSES, True)
+        return cls(PriorShares(1 - 2 * _THIN - _LONE, _THIN, _THIN, _LONE), _USUAL_CLASSES, True)
 
     @classmethod
     def flatness(cls, sigma_cells: float, floor: float) -> "Coupling":
@@ -42,11 +42,11 @@ class Coupling:
         sizes = (STEP_EDGES[:-1] + STEP_EDGES[1:] - 1) / 2
         steps = STEPS_IN_CLASS * np.exp(-0.5 * (sizes / max(sigma_cells, 0.5)) ** 2)
         classes = np.append((1 - floor) * steps / steps.sum(), floor)
-        return cls(Mixture(0.0, 1 - _LONE, 0.0, _LONE), classes, False)
+        return cls(PriorShares(0.0, 1 - _LONE, 0.0, _LONE), classes, False)
 
     @classmethod
     def none(cls) -> "Coupling":
-        return cls(Mixture(0.0, 1 - _LONE, 0.0, _LONE), np.eye(len(STEP_EDGES))[-1], False)
+        return cls(PriorShares(0.0, 1 - _LONE, 0.0, _LONE), np.eye(len(STEP_EDGES))[-1], False)
 
     @property
     def is_none(self) -> bool:

@@ -38,7 +38,7 @@ class Levels:
         self.ladder = Ladder(contrasts, _DARK_SHARE * usual)
         self.shares = np.full(FRAME_LEVELS, 1 / FRAME_LEVELS)
         self.patch_level = 1
-        """That of the faint patch which a sky must rule out. In an empty frame it is the weakest."""
+        """That of the faint patch which a sky must rule out. In an empty frame, the weakest."""
 
     def learn(self, found: Floats, pixels: int, ambient: float, seems_empty: bool) -> bool:
         """Returns whether the ladder has moved, so that all likelihoods are out of date.

@@ -31,13 +31,13 @@ _MASK_SKIRT_CELLS = 2
 _HITS, _MISSES, _EXTRA, _ODDS = range(4)
 
 
-class Scratch(NamedTuple):
+class CellScratch(NamedTuple):
     belief: Belief
     by_cell: Floats32
     """`[_HITS | _MISSES | _EXTRA | _ODDS, i]`, unrolled round the period from the first tap."""
 
 
-class Lit(NamedTuple):
+class Changed(NamedTuple):
     """Pixels by their index in the band, row after row."""
 
     pixels: Ints
@@ -50,13 +50,13 @@ class Lit(NamedTuple):
     """`[pixel, cell]`: how often a bin there was armed."""
 
 
-def new_scratch(model: Model, cells: Cells) -> Scratch:
+def new_scratch(model: Model, cells: Cells) -> CellScratch:
     length = simd.padded(cells.width + len(cells.taps))
-    return Scratch(new_belief(model), aligned_zeros(4 * length).reshape(4, -1))
+    return CellScratch(new_belief(model), aligned_zeros(4 * length).reshape(4, -1))
 
 
 @inner
-def _sum_into_cells(model: Model, cells: Cells, counts: Counts, scratch: Scratch) -> None:
+def _sum_into_cells(model: Model, cells: Cells, counts: Counts, scratch: CellScratch) -> None:
     belief, sums = scratch
     examined = model.uneven and total_of(counts, DETECTIONS) >= _UNEVEN_FROM_PHOTONS
     if examined:
@@ -157,19 +157,24 @@ def _weigh_pixel(
 
 @kernel
 def weigh(
-    model: Model, cells: Cells, ladder: Ladder, lit: Lit, scratch: Scratch, own: Floats32
+    model: Model,
+    cells: Cells,
+    ladder: Ladder,
+    changed: Changed,
+    scratch: CellScratch,
+    own: Floats32,
 ) -> None:
     """Write the likelihoods of some pixels into `own[pixel]`. The largest of each is 1."""
-    for pixel in lit.pixels:
-        state, masked_cell = own[pixel], lit.masked_cell[pixel]
+    for pixel in changed.pixels:
+        state, masked_cell = own[pixel], changed.masked_cell[pixel]
         if masked_cell < NOTHING_MASKED:
             surface = 1.0 if masked_cell == NOT_YET_KNOWN else math.exp(_LEAST_LOG)
             for i in range(len(state)):
                 state[i] = surface if i < FRAME_LEVELS * cells.width else 1.0
             continue
-        _sum_into_cells(model, cells, lit.counts[pixel], scratch)
+        _sum_into_cells(model, cells, changed.counts[pixel], scratch)
         i = -cells.first_tap % cells.number
         for cell in range(cells.number):
-            lit.passes[pixel, cell] = scratch.by_cell[_MISSES, i] * np.float32(1 / cells.bins)
+            changed.passes[pixel, cell] = scratch.by_cell[_MISSES, i] * np.float32(1 / cells.bins)
             i = i + 1 if i + 1 < cells.number else 0
-        lit.ambient[pixel] = _weigh_pixel(cells, ladder, scratch.by_cell, masked_cell, state)
+        changed.ambient[pixel] = _weigh_pixel(cells, ladder, scratch.by_cell, masked_cell, state)

@@ -38,7 +38,7 @@ class Chain(NamedTuple):
     shares: Floats32
 
 
-class Line(NamedTuple):
+class Strided(NamedTuple):
     """The states `states[first + i × stride]`."""
 
     states: Floats32
@@ -46,7 +46,9 @@ class Line(NamedTuple):
     stride: int
 
 
-class Work(NamedTuple):
+class ChainScratch(NamedTuple):
+    """Two states, and three rows of cells with margins. `combining.py` borrows them too."""
+
     message: Floats32
     joint: Floats32
     near: Floats32
@@ -64,9 +66,9 @@ def chain_of(prior: Floats32, shares: Floats, classes: Floats) -> Chain:
     return Chain(prior, steps, float(classes[-1]), changes, shares.astype(np.float32))
 
 
-def new_work(cells: Cells) -> Work:
+def new_work(cells: Cells) -> ChainScratch:
     states = (aligned_zeros(cells.size) for _ in range(2))
-    return Work(*states, *(aligned_zeros(cells.width + 2 * _MARGIN) for _ in range(3)))
+    return ChainScratch(*states, *(aligned_zeros(cells.width + 2 * _MARGIN) for _ in range(3)))
 
 
 @inline
@@ -77,7 +79,7 @@ def _wrap_round(cells: Cells, values: Floats32) -> None:
 
 
 @inline
-def _long_steps(cells: Cells, chain: Chain, work: Work, scale: float) -> None:
+def _long_steps(cells: Cells, chain: Chain, work: ChainScratch, scale: float) -> None:
     """Into `work.far`, with the jumps. A surface this steep may have any level next."""
     joint, far, fours, steps = work.joint, work.far, work.fours, chain.steps
     for d in range(0, cells.width, LANES):
@@ -96,7 +98,7 @@ def _long_steps(cells: Cells, chain: Chain, work: Work, scale: float) -> None:
 
 
 @inline
-def _hand_on(cells: Cells, chain: Chain, work: Work, scale: float) -> None:
+def _hand_on(cells: Cells, chain: Chain, work: ChainScratch, scale: float) -> None:
     """From `work.joint`, which `scale` normalises, to the message for the next pixel."""
     _long_steps(cells, chain, work, scale)
     joint, near, message, width = work.joint, work.near, work.message, cells.width
@@ -121,7 +123,11 @@ def _hand_on(cells: Cells, chain: Chain, work: Work, scale: float) -> None:
 
 @inner
 def pass_along(
-    cells: Cells, chain: Chain, lines: tuple[Line, Line, Line], pixels: int, work: Work
+    cells: Cells,
+    chain: Chain,
+    lines: tuple[Strided, Strided, Strided],
+    pixels: int,
+    work: ChainScratch,
 ) -> None:
     """The lines are the pixels' likelihoods, what they are told from the side, and the output."""
     (own, told, said), message, joint, prior = lines, work.message, work.joint, chain.prior

@@ -39,16 +39,20 @@ def learn_background(
     width = max(pulse.fwhm_s / bin_width_s, _LEAST_WIDTH_BINS)
     front, back = (math.ceil(abs(s) / bin_width_s + 1) for s in pulse.span_s(_PULSE_END_SHARE))
     walls = np.zeros(len(known), np.bool_)
-    pool = patches.counts.sum(axis=0)[known], patches.passes.sum(axis=0)[known]
-    walls[known] = curves.pulse_like_peaks(*pool, width)
+    shut = patches.outside_gate  # A short gate would else pass for a wall.
+    lit = known & ~shut
+    pool = patches.counts.sum(axis=0)[lit], patches.passes.sum(axis=0)[lit]
+    walls[lit] = curves.pulse_like_peaks(*pool, width)
 
-    rest = _without_returns(patches, width, walls, (front, back), known, None)
+    rest = _without_returns(
+        patches, width, walls, (front, back), known, shut if shut.any() else None
+    )
     closed = rest.closed if rest and not rest.is_dark(patches) else np.zeros_like(known)
     if crop and crop.sources is not None:
         searched, used = crop.masks(len(known))
         rest = _without_returns(patches, width, walls & searched, (front, back), searched, closed)
     if rest is None or rest.is_dark(patches):
-        return flat
+        return BackgroundShape.of_curve(1.0 * lit, known, shut) if shut.any() else flat
     judged, light = known & used & ~closed, rest.light
     level = float(np.average(light, weights=rest.passes * judged + 1e-300))
     misplaced = rest.passes * judged @ (light - level).clip(0) / patches.pixels

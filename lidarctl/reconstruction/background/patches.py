@@ -15,6 +15,8 @@ from lidarctl.reconstruction.binned import BinnedRecording
 _PATCH_PHOTONS = 100  # A patch takes in pixels until it has these, so that faint surfaces show.
 _MOST_PATCHES, _MOST_CELLS = 400, 500_000  # And patches times bins. More would cost time.
 _SURELY_OPEN_PHOTONS = 4  # In one bin of one pixel. Stray counts do not pile up so.
+_FEWEST_GATE_BINS, _GATE_EDGE_PHOTONS, _GATE_EDGE_SHARE = 12, 50, 0.5
+"""A gate's edges have so many photons, and this share of those of its dimmer bins."""
 _MOST_STRAY_PHOTONS = 0.1  # In a pixel and a pulse's width. More is dim light, in open bins.
 
 
@@ -66,6 +68,19 @@ class Patches:
     def observed(self) -> Array:
         """By bin, whether it was ever armed."""
         return np.asarray(self.passes.any(axis=0))
+
+    @property
+    def outside_gate(self) -> Array:
+        """The bins round one lit stretch that begins and ends abruptly, as no return does."""
+        counts = self.counts.sum(axis=0)
+        lit = np.flatnonzero(counts)
+        if len(lit) < _FEWEST_GATE_BINS or np.ptp(lit) >= len(lit):
+            return np.zeros(len(counts), bool)
+        edge = counts[lit[[0, 1, -2, -1]]].reshape(2, 2).max(axis=1).min()
+        is_abrupt = edge > max(
+            _GATE_EDGE_PHOTONS, _GATE_EDGE_SHARE * np.quantile(counts[lit], 0.25)
+        )
+        return np.asarray((counts == 0) & self.observed & is_abrupt)
 
     def closed_bins(self, light: Floats, peaks: Array, width: float) -> Array:
         """The bins that have neither the background `light` of the rest, nor `peaks` of returns."""

@@ -124,7 +124,7 @@ def _field(run: StoredRun) -> str:
 def _goals(run: StoredRun) -> dict[str, str]:
     """The settings that are off by default, and what came of them."""
     acquisition, inference, lines = run.config.acquisition, run.config.inference, {}
-    if run.config.sweeps and not run.header.source:
+    if acquisition.motion == "sweep" and not run.header.source:
         lines["Motion"] = "sweep: the mirrors glide along each row"
     if inference.range_m:
         lines["Range"] = "only surfaces from {:g} to {:g} m".format(*inference.range_m)

@@ -41,13 +41,13 @@ class _Map:
         return run.map(self._name)
 
 
-class _LooseStrokes(NamedTuple):
-    """Those of one row that no finished pixel includes yet."""
+class _UnfinishedRow(NamedTuple):
+    """A swept row with strokes, or a picture, that no finished pixel includes yet."""
 
     before: Array
-    """The row's results without them."""
+    """The row's results without those."""
     entries: list[tuple[int, int]]
-    """Where they begin and end in the journal."""
+    """Where the strokes begin and end in the journal."""
 
 
 class StoredRun:
@@ -78,7 +78,7 @@ class StoredRun:
         self._in_file = pixels["visits"] > 0
         self._planes: list[list[tuple[int, int]]] = []
         self._in_journal = np.full((*pixels.shape, 2), -1, np.int32)  # Entry, and place in it.
-        self._loose: dict[int, _LooseStrokes] = {}
+        self._unfinished: dict[int, _UnfinishedRow] = {}
         self._priors: dict[int, Array] = {}
 
     @classmethod
@@ -90,7 +90,7 @@ class StoredRun:
         try:
             for entry in entries:
                 run.apply_entry(entry)
-            for finished in run.finish_loose_strokes():
+            for finished in run.finish_rows():
                 run.table[tuple(finished.places.T)] = finished.results
                 run._keep_priors(finished.places, finished.priors)
         except FileNotFoundError:
@@ -120,13 +120,13 @@ class StoredRun:
     def apply_entry(self, entry: journal.JournalEntry) -> None:
         """Lay an entry of the journal over what the HDF5 file holds."""
         changes, self.journal_bytes = dict(entry.changes), entry.end
-        while changes.get(VOID_STROKES) and self._loose:
-            row, loose = self._loose.popitem()
-            self.table[row] = loose.before
+        while changes.get(VOID_STROKES) and self._unfinished:
+            row, unfinished = self._unfinished.popitem()
+            self.table[row] = unfinished.before
         changes.pop(VOID_STROKES, None)
         self.account.apply(changes)
         for row in np.unique(entry.visits.places[:, 0]).tolist() if entry.visits else ():
-            self._loosen(row).entries.append((entry.start, entry.end))
+            self._unfinished_row(row).entries.append((entry.start, entry.end))
         if count := len(entry.places):
             where = tuple(entry.places.T)
             self._planes.append(entry.planes)
@@ -138,29 +138,28 @@ class StoredRun:
             if self.config.sweeps:
                 self._keep_priors(entry.places, entry.priors)
                 for row in np.unique(where[0]).tolist():
-                    self._loose.pop(row, None)
+                    self._unfinished.pop(row, None)
 
-    def _loosen(self, row: int) -> _LooseStrokes:
-        if row not in self._loose:
-            self._loose[row] = _LooseStrokes(self.table[row].copy(), [])
-        return self._loose[row]
+    def _unfinished_row(self, row: int) -> _UnfinishedRow:
+        if row not in self._unfinished:
+            self._unfinished[row] = _UnfinishedRow(self.table[row].copy(), [])
+        return self._unfinished[row]
 
     def show(self, rows: range, picture: Array) -> None:
         """Let the maps show a sweep's picture so far. It is never saved."""
         for row, results in zip(rows, picture, strict=True):
             if results["visits"].any():
-                self._loosen(row)
+                self._unfinished_row(row)
                 np.copyto(self.table[row], results, where=results["visits"] > 0)
 
-    def has_loose_strokes(self, rows: range) -> bool:
-        """Whether these rows have had light since their pixels were last finished."""
-        return not self._loose.keys().isdisjoint(rows)
+    def _has_unfinished_rows(self, rows: range) -> bool:
+        return not self._unfinished.keys().isdisjoint(rows)
 
-    def finish_loose_strokes(self) -> Iterator[Finished]:
+    def finish_rows(self) -> Iterator[Finished]:
         """The results that follow from the strokes of a sweep that has been cut short."""
-        method = self.header.method() if self._loose else None
+        method = self.header.method() if self._unfinished else None
         for rows in bands_of(method.model, self.table.shape) if method else ():
-            if method and self.has_loose_strokes(rows):
+            if method and self._has_unfinished_rows(rows):
                 band = load_band(method, rows, self.table.shape[1], self.light_of_row)
                 band.settle()
                 yield from finish_band(band, unlit_too=self.config.sweeps_in_rounds)
@@ -236,13 +235,13 @@ class StoredRun:
 
     def counts(self, row: int, columns: slice = slice(None)) -> Counts:
         """`[column, detections | armed | gates, bin]` of a row, without loading the rest."""
-        if row in self._loose and (lit := self.light_of_row(row)):
+        if row in self._unfinished and (lit := self.light_of_row(row)):
             return lit[0][columns]
         return self._finished_counts(row, columns)
 
     def light_of_row(self, row: int) -> tuple[Counts, Floats] | None:
         """Its counts and exposures, every stroke included. None if it has had no light."""
-        before, entries = self._loose.get(row) or (self.table[row], [])
+        before, entries = self._unfinished.get(row) or (self.table[row], [])
         if not entries:
             lit = before["visits"].any()
             return (self._finished_counts(row), before["exposure_s"].copy()) if lit else None
@@ -277,7 +276,11 @@ class StoredRun:
 
     def detections_of_row(self, row: int) -> Array:
         """`[column, bin]`, without reading the other counts."""
-        if (self._in_journal[row] >= 0).any() or row in self._loose or not self._in_file[row].any():
+        if (
+            (self._in_journal[row] >= 0).any()
+            or row in self._unfinished
+            or not self._in_file[row].any()
+        ):
             return self.counts(row)[:, DETECTIONS]
         return hdf5.read_detections(self.path, self.token, row)
 

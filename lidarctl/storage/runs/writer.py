@@ -98,6 +98,8 @@ class RunWriter(Generic[Kind]):
             if read_stamp(path)[0] < FORMAT_VERSION:
                 self._write_file()
             self._open_journal()
+        for _ in self.finish_strokes():  # So that this sitting cannot void them.
+            pass
         side_files.recount_raw_files(self.run)
         self._settle_raw_files()
         if self.run.journal_missing:
@@ -151,11 +153,12 @@ class RunWriter(Generic[Kind]):
             self.run.apply_entry(self._journal.append_visits(changes, visits))
 
     def void_strokes(self) -> None:
-        self.record({VOID_STROKES: True} if self._journal else {})
+        if self._journal:
+            self.record({VOID_STROKES: True})
 
     def finish_strokes(self) -> Iterator[Finished]:
         """Save the results of a sweep that has been cut short."""
-        for finished in self.run.finish_loose_strokes():
+        for finished in self.run.finish_rows():
             self.record({}, *finished)
             yield finished
 

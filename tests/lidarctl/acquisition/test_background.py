@@ -76,8 +76,8 @@ def test_a_resumed_or_reconstructed_run_keeps_its_background(calibrated, motion,
     flags = {"rig": "emulated", "motion": motion, "calibration": calibrated}
     config = lidarctl.configure(settings=settings, **flags)
     controller = lidarctl.ScanController(config, tmp_path / "half.h5", scene=BOARDS_M)
-    controller.subscribe(lambda e: isinstance(e, lidarctl.PixelsDone) and controller.stop())
-    assert not controller.run().scanned.all()
+    controller.subscribe(lambda e: isinstance(e, lidarctl.Progress) and controller.stop())
+    assert controller.run().status == "stopped"
     run = lidarctl.resume(tmp_path / "half.h5")
     for each in (run, lidarctl.reconstruct(run.path, out=tmp_path / "again.h5")):
         assert abs(np.median(each.depth_m - BOARDS_M)) < 0.004

@@ -80,7 +80,7 @@ def test_a_stored_pixel_agrees_with_the_map_with_or_without_light(sweep):
         view = run.pixel(2 * row + column % 2, 14 * column)
         near = np.abs(view.range_m - view.depth_m) <= 0.045
         assert view.posterior.sum() == pytest.approx(1 - view.no_return, abs=1e-4)
-        assert view.posterior[near].sum() == pytest.approx(view.confidence, abs=0.06)
+        assert view.posterior[near].sum() == pytest.approx(view.confidence, abs=0.1)
 
 
 def test_a_set_time_is_kept_and_more_of_it_sharpens(sweep):

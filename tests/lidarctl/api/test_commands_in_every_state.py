@@ -133,7 +133,9 @@ def test_a_scan_that_was_parked_keeps_only_sound_pixels_and_resumes(tmp_path, mo
                 connection.park()
 
         scan.subscribe(listen)
-        assert scan.run().scanned.sum() == seen[0] < 72
+        # A sweep's picture is whole from its first round on.
+        assert scan.run().scanned.sum() == (72 if motion == "sweep" else seen[0])
+        assert (scan.result.status, seen[0] < 72) == ("stopped", True)
     run = lidarctl.resume(tmp_path / "a.h5")
     assert run.status == "finished"
     np.testing.assert_allclose(run.depth_m, run.truth_depth_m, atol=0.045)

@@ -35,7 +35,7 @@ def test_frames_begin_at_their_interval_or_say_that_they_are_late(tmp_path, monk
     control = Control(notices.append)
     monkeypatch.setattr(series.time, "perf_counter", lambda: now_s[0])
     control.checkpoint = lambda wait_s: now_s.append(now_s.pop() + max(wait_s, 0))
-    frames = series.Series(tmp_path / "a.h5", 5, False, 10.0)
+    frames = series.FrameSeries(tmp_path / "a.h5", 5, False, 10.0)
     for number, frame_s in enumerate((3, 3, 3, 14, 3), 1):
         if number > 1:
             frames.wait_for(number, control)
@@ -48,13 +48,13 @@ def test_frames_begin_at_their_interval_or_say_that_they_are_late(tmp_path, monk
 
 
 def test_a_frame_has_its_picture_before_the_next_begins(command, tmp_path, monkeypatch):
-    pictures, wait_for = [], series.Series.wait_for
+    pictures, wait_for = [], series.FrameSeries.wait_for
 
     def look(*arguments):
         pictures.append(sorted(path.name for path in tmp_path.glob("*.png")))
         wait_for(*arguments)
 
-    monkeypatch.setattr(series.Series, "wait_for", look)
+    monkeypatch.setattr(series.FrameSeries, "wait_for", look)
     status, out, _ = command("scan", "--size", "2x2", "--repeat", "3", "--out", "f.h5", "--json")
     assert (status, json.loads(out)["series"]["frame"]) == (0, 3)
     assert pictures == [["f-001.png"], ["f-001.png", "f-002.png"]]

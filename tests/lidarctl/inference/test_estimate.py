@@ -3,6 +3,7 @@ import pytest
 
 from lidarctl.inference.counting.counts import coates
 from lidarctl.inference.estimate import estimate
+from lidarctl.inference.priors.coded import decoded
 from lidarctl.inference.priors.pixel_prior import prior_of
 from lidarctl.inference.priors.surroundings import Surroundings
 
@@ -120,6 +121,8 @@ def test_every_result_of_a_scan_is_the_estimate_of_its_counts_and_prior(scan, fl
         order, counts = int(pixels["order"][row, column]), run.counts(row)[column]
         around = Surroundings(pixels, row, column, order)
         prior = prior_of(method.model, method.priors(pixels, order), around)
+        if run.config.sweeps:
+            prior = decoded(method.model, run.coded_priors(row)[column])
         given = [array.tobytes() for array in (counts, *prior)]
         result = estimate(method.model, counts, prior).result
         assert [array.tobytes() for array in (counts, *prior)] == given

@@ -20,7 +20,8 @@ def room(scan, data_file, tmp_path):
 
 
 def wrong(run):
-    return run.summary()["errors"]["wrong_share"]
+    """By the depths of the surface pixels alone, as the paper has no "no return"."""
+    return is_wrong(run.depth_m, run.truth_depth_m)[np.isfinite(run.truth_depth_m)].mean()
 
 
 def precision_mm(run):

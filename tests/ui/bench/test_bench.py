@@ -6,6 +6,7 @@ import pytest
 
 from lidarctl import Config
 from lidarctl.inference.model import build_model
+from lidarctl.inference.posterior.results import unscanned
 from lidarctl.model.pulse import Pulse
 from ui.bench import outdoors, speed
 from ui.bench.reference import thompson_in_numpy
@@ -18,18 +19,24 @@ def test_a_value_has_its_standard_error():
     assert str(value) == "50 ± 5 %"
 
 
-def test_a_trial_scores_surfaces_and_counts_a_missing_depth_as_wrong():
-    truth_m = np.array([[2.0, 2.0, 2.0, 2.0, np.nan]])
-    depth_m = np.array([[2.003, 1.996, 2.046, np.nan, 1.0]])
-    trial = Trial(SimpleNamespace(depth_m=depth_m, truth_depth_m=truth_m))
+def trial_of(depth_m, no_return, truth_m):
+    table = unscanned((1, len(depth_m)))
+    table["depth_m"], table["no_return"] = depth_m, no_return
+    table["confidence"] = 1 - table["no_return"]
+    run = SimpleNamespace(table=table, depth_m=table["depth_m"], truth_depth_m=np.array([truth_m]))
+    return Trial(run)
+
+
+def test_a_surface_that_is_off_missed_or_false_is_wrong():
+    trial = trial_of([2.003, 1.996, 2.046, 2, 1, 1], [0, 0, 0, 1, 0, 1], [2] * 4 + [np.nan] * 2)
+    assert trial.is_wrong.tolist() == [[False, False, True, True, True, False]]
     assert trial.wrong().mean == 50
-    assert trial.wrong(np.array([[True, False, False, False, True]])).mean == 50
+    assert trial.wrong(np.array([[True, False, False, True, True, False]])).mean > 66
     assert trial.precision().mean == pytest.approx(np.sqrt(12.5))
 
 
 def test_a_trial_with_no_right_depth_has_no_precision():
-    trial = Trial(SimpleNamespace(depth_m=np.ones((1, 2)), truth_depth_m=np.full((1, 2), 2.0)))
-    assert str(trial.precision()) == "nan mm"
+    assert str(trial_of([1, 1], [0, 0], [2.0, 2.0]).precision()) == "nan mm"
 
 
 def test_the_headlines_give_the_baseline_the_same_prior_and_stop(tmp_path, monkeypatch):

@@ -16,7 +16,7 @@ from lidarctl.inference.simd import LANES, load, store
 from lidarctl.model.arrays import Array, Floats, Floats32
 from lidarctl.model.jit import inline, kernel
 
-GATES = 2 * LANES
+CANDIDATES = 2 * LANES
 """How many candidates a round weighs."""
 DWELLS = np.array([1, 2, 4, 8, 16, 32, 80, 256.0])
 """In shortest dwells."""
@@ -79,7 +79,7 @@ def _add_rival(sight: Sight, nats_hz: Any, odds: float, mass: float, gains: Floa
             simd.maximum(up * root - down * sight.roots[len(DWELLS) + i] + 0.5, 0.0), 1.0
         )
         wins = u * u * u * (u * (u * 6.0 - 15.0) + 10.0)
-        store(gains, i * GATES, load(gains, i * GATES) + wins * prize)
+        store(gains, i * CANDIDATES, load(gains, i * CANDIDATES) + wins * prize)
 
 
 @inline
@@ -87,12 +87,12 @@ def _add_fading(sight: Sight, nats_hz: Any, mass: float, gains: Floats32) -> Non
     for i in range(len(DWELLS)):
         nats = nats_hz * sight.dwells_s[i]
         left = 1.0 / ((nats * 0.5 + 1.0) * nats + 1.0)  # About e^−nats.
-        store(gains, i * GATES, load(gains, i * GATES) + (1.0 - left) * mass)
+        store(gains, i * CANDIDATES, load(gains, i * CANDIDATES) + (1.0 - left) * mass)
 
 
 @kernel
 def add_gains(cells: Cells, sight: Sight, doubts: Doubts, gains: Floats32) -> None:
-    """To `gains[pixel, dwell × GATES + gate]`."""
+    """To `gains[pixel, dwell × CANDIDATES + gate]`."""
     for pixel in range(len(gains)):
         if not doubts.wanted[pixel]:
             continue
@@ -101,7 +101,7 @@ def add_gains(cells: Cells, sight: Sight, doubts: Doubts, gains: Floats32) -> No
         doubt = max(1 - sure, 1e-9)
         of_rival = nats_a_pass(cells, ambient, seen.rival_signal)
         of_favourite = nats_a_pass(cells, ambient, seen.signal) * has_surface
-        for gates in range(0, GATES, LANES):
+        for gates in range(0, CANDIDATES, LANES):
             favourite_hz = _passes_hz(sight, seen.cell, gates, ambient) * of_favourite
             if has_surface and seen.no_return > _NEGLIGIBLE * doubt:
                 odds = max(sure / seen.no_return, _LEAST_ODDS)
@@ -133,11 +133,11 @@ def add_owed(sight: Sight, owed: Owed, ambient: Floats32, gains: Floats32) -> No
     """Giving a pixel all that it is owed counts as putting it right."""
     for pixel in range(len(gains)):
         if owed.passes[pixel] > 0:
-            for gates in range(0, GATES, LANES):
+            for gates in range(0, CANDIDATES, LANES):
                 passes_hz = _passes_hz(sight, owed.cell[pixel], gates, float(ambient[pixel]))
                 for i in range(len(sight.dwells_s)):
                     paid = simd.minimum(passes_hz * (sight.dwells_s[i] / owed.passes[pixel]), 1.0)
-                    at = i * GATES + gates
+                    at = i * CANDIDATES + gates
                     store(gains[pixel], at, load(gains[pixel], at) + paid)
 
 
@@ -146,5 +146,5 @@ def bar_beyond_cap(dwells_s: Floats, left_s: Floats, gains: Floats32) -> None:
     for pixel in range(len(gains)):
         for i in range(len(dwells_s)):
             if dwells_s[i] > left_s[pixel]:
-                for gates in range(0, GATES, LANES):
-                    store(gains[pixel], i * GATES + gates, simd.splat(BARRED))
+                for gates in range(0, CANDIDATES, LANES):
+                    store(gains[pixel], i * CANDIDATES + gates, simd.splat(BARRED))

@@ -10,7 +10,7 @@ from lidarctl.inference.rules import PolicySettings, are_done
 from lidarctl.model.arrays import Array, Floats
 
 _SETTLED_SHARE = 0.07  # Of the frame's goal. A pixel with less doubt is not worth weighing.
-IN_CELLS = 0.7
+BELIEF_DOUBT_RATIO = 0.7
 """The belief's doubt over that of the results, whose finer bins reach past the tolerance more."""
 _AIM = 0.92  # Of that goal. Falling just short would cost a whole round with the rig idle.
 _LEAST_DOUBT = 1e-6
@@ -29,7 +29,7 @@ class Goal:
         self._band, self._policy, self._shortest_s = band, policy, shortest_dwell_s
         shape, cells = band.sums.exposure_s.shape, band.cells
         coarse = (2 * cells.reach + 1) * cells.bins > 1.5 * max(2 * band.model.tolerance_bins, 1)
-        self._share = IN_CELLS * policy.stop_wrong_share
+        self._share = BELIEF_DOUBT_RATIO * policy.stop_wrong_share
         """That the belief may expect to be wrong."""
         self._each_pixel = bool(policy.stop_below) and (not self._share or coarse)
         self._checks_results = self._each_pixel or (

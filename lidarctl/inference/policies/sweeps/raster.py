@@ -11,14 +11,14 @@ from lidarctl.inference.policies.gate_search import gate_scores, response_spectr
 from lidarctl.inference.policies.gates import GateTable
 from lidarctl.inference.policies.pace import Pace
 from lidarctl.inference.policies.sweeps.mechanics import Mechanics
-from lidarctl.inference.policies.sweeps.sweeping import Request, Sweeping
+from lidarctl.inference.policies.sweeps.sweeping import RoundRequest, Sweeping
 from lidarctl.inference.posterior.evidence import poisson_nats
 from lidarctl.inference.posterior.results import FOUND
 from lidarctl.inference.rules import FIXED, FREE_RUNNING, SEARCH, THOMPSON, UNIFORM, PolicySettings
 from lidarctl.model.arrays import Array, Floats, Ints
 
 _PASSES = 8  # For the policies that move the gate, if the mirrors are quick enough.
-_SHARING_ROWS = 2  # Under one adaptive gate. Fewer suit it better, but each block costs a restart.
+_SHARING_ROWS = 2  # Under one adaptive gate. Fewer suit it better, but cost more restarts.
 _UNIFORM_ROWS = 24  # That get all their gates before the next ones begin.
 _CONTEXT_ROWS = 4  # Round those that were lit, whose belief is updated with them.
 _FINDING_NATS = 7.0  # Make the right one of some hundred depths the likeliest, half of the time.
@@ -30,7 +30,7 @@ _UNSEEN_SHARE, _SPREAD_ZONES, _LEARNING = 0.3, 5, 0.5
 
 class Raster(Sweeping):
     EXPOSED_SHARE = 0.99
-    """With this share of its exposure a pixel has had it, as dwells are never exactly as planned."""
+    """With this share of its exposure a pixel has had it: dwells are never exactly as planned."""
 
     def __init__(
         self, band: Band, policy: PolicySettings, gates: GateTable, mechanics: Mechanics
@@ -58,8 +58,8 @@ class Raster(Sweeping):
         band.update((near[0], min(near[1], len(band.rows))))
         return band.rows[slice(*near)]
 
-    def plan(self, request: Request) -> list[Block]:
-        self._planned_s = np.where(request.awaited, self._planned_s, self.band.sums.exposure_s)
+    def plan(self, request: RoundRequest) -> list[Block]:
+        self._planned_s = self.band.sums.exposure_s + request.awaited_s
         blocks, planned_s = list[Block](), 0.0
         while planned_s < request.length_s and (block := self._next_block(request.pace)):
             blocks.append(block)

@@ -11,7 +11,7 @@ from lidarctl.inference.policies.gates import GateTable
 from lidarctl.inference.policies.pace import Pace
 from lidarctl.inference.policies.sweeps.mechanics import Mechanics
 from lidarctl.inference.policies.sweeps.rounds import Rounds
-from lidarctl.inference.policies.sweeps.sweeping import Request
+from lidarctl.inference.policies.sweeps.sweeping import RoundRequest
 from lidarctl.inference.rules import Rules, are_done
 from lidarctl.model.config import Config
 from lidarctl.model.timing import Timing
@@ -27,7 +27,7 @@ def rehearse(
     for share in (1e-9, 1.0):  # First the belief wants light, and then only the unlit pixel does.
         rounds = Rounds(band, policy._replace(stop_wrong_share=share), gates, mechanics)
         band.settle()
-        rounds.plan(Request(Pace(), np.zeros((1, 2), bool), 1e-3, 1.0))
+        rounds.plan(RoundRequest(Pace(), np.zeros((1, 2)), 1e-3, 1.0))
     are_done(policy, band.results())
     band.view(0, 0)
     weakest_ruled_out(rules.model, counts[0], 1.0)

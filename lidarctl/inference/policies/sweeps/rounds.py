@@ -1,4 +1,4 @@
-"""The default sweep: a survey, and then rounds of the strokes that remove most errors a second."""
+"""The default sweep: a first look, then rounds of the strokes that remove most errors a second."""
 
 import math
 
@@ -9,22 +9,23 @@ from lidarctl.inference.policies.blocks import Block
 from lidarctl.inference.policies.gate_search import spread_evenly
 from lidarctl.inference.policies.gates import GateTable
 from lidarctl.inference.policies.sweeps import gains, strokes
-from lidarctl.inference.policies.sweeps.gains import DWELLS, GATES, Doubts, Owed, Sight
+from lidarctl.inference.policies.sweeps.gains import CANDIDATES, DWELLS, Doubts, Owed, Sight
 from lidarctl.inference.policies.sweeps.goals import Goal
 from lidarctl.inference.policies.sweeps.mechanics import Mechanics
 from lidarctl.inference.policies.sweeps.strokes import UNLIT, Spans
-from lidarctl.inference.policies.sweeps.sweeping import Request, Sweeping
+from lidarctl.inference.policies.sweeps.sweeping import RoundRequest, Sweeping
 from lidarctl.inference.rules import FIXED, SEARCH, THOMPSON, PolicySettings
 from lidarctl.inference.simd import LANES, aligned_zeros
 from lidarctl.model.arrays import Array, Ints
 
-_SURVEY_GATES, _SURVEY_ROWS = 4, 8  # Each gate lights one row in so many.
+_FIRST_GATES, _FIRST_ROWS = 4, 8  # Each gate lights one row in so many.
 _THRIFT = 0.6
 """The price of time, over the best block's gain a second. What is left out now needs a turn and a
 restart of its own later, so a block takes more than its very best pixels."""
 _NEIGHBOURS_HELP = 1.3  # On a pixel's own evidence, as those beside it are lit too.
 _LATER_BLOCKS_SHARE = 0.2  # Of the last price. A block that gains less can wait for the next round.
 _LEAST_KEPT, _MOST_KEPT = 0.3, 3.0  # Of a promised gain.
+_LEAST_RESTARTS = 1.5
 _MOST_TRIALS, _PRICE_SLACK = 60, 1.4
 _LEAST_PRICE = 1e-7  # Wrong pixels a second.
 _CANDIDATE_POWER = 0.6  # Below 1, so that depths with little doubt get some candidates too.
@@ -38,43 +39,47 @@ class Rounds(Sweeping):
         rows, columns = band.sums.exposure_s.shape
         self.goal = Goal(band, policy, mechanics.shortest_dwell_s)
         self._times = strokes.times_of(mechanics, columns)
-        self._gains = aligned_zeros(rows * columns * len(DWELLS) * GATES).reshape(rows, columns, -1)
+        self._gains = aligned_zeros(rows * columns * len(DWELLS) * CANDIDATES).reshape(
+            rows, columns, -1
+        )
         self._price, self._blocks = 1e3, 0
         self._promised = np.zeros((rows, columns))
         """The gain that is expected of each pixel's light under way."""
         self._excess, self._kept = math.inf, 1.0
-        self._surveyed = bool(band.sums.exposure_s.any()) or bool(len(band.beliefs[0].depth_map))
+        self._guided = bool(len(band.beliefs[0].depth_map))
 
     def update(self) -> range:
-        if not (self._surveyed or self.band.sums.changed.any()):
+        if not (self._guided or self.band.sums.exposure_s.any()):
             return range(0)
         self.band.update()
         return self.band.rows
 
-    def survey(self, request: Request) -> list[Block]:
+    def first_look(self, request: RoundRequest) -> list[Block]:
         """A first look at every other row, at top speed, with gates that go round the depths."""
-        self._surveyed, model, blocks = True, self._model, []
+        model, blocks = self._model, list[Block]()
+        if request.awaited.any() or request.most_s <= 0:
+            return blocks
         rows, columns = self._gains.shape[:2]
         nearest = int(model.zero_bins + model.near_m / model.bin_m) % model.bins
         allowed = (
             nearest + np.flatnonzero(np.roll(model.allowed[: model.bins], -nearest))
         ) % model.bins
-        every = min(_SURVEY_ROWS, rows)
-        for number in range(_SURVEY_GATES):
-            lit = np.arange(number * every // _SURVEY_GATES, rows, every)
+        every = min(_FIRST_ROWS, rows)
+        for number in range(_FIRST_GATES):
+            lit = np.arange(number * every // _FIRST_GATES, rows, every)
             dwells = np.zeros((len(lit), columns), np.int8)
-            gate = self._gates.before(int(allowed[number * len(allowed) // _SURVEY_GATES]))
+            gate = self._gates.before(int(allowed[number * len(allowed) // _FIRST_GATES]))
             if self._policy.gating == FIXED:
                 gate = self._gates.delays_ps[self._policy.fixed_gate]
-            if number * every // _SURVEY_GATES < (number + 1) * every // _SURVEY_GATES:
+            if number * every // _FIRST_GATES < (number + 1) * every // _FIRST_GATES:
                 ones = np.ones((*dwells.shape, 1), np.float32)
                 spans = strokes.spans_of(ones, dwells, self._times, request.pace.longest_s / 2)
                 blocks.append(self._block(request, gate, spans, lit, dwells))
         return blocks
 
-    def plan(self, request: Request) -> list[Block]:
-        if not self._surveyed:
-            return self.survey(request)
+    def plan(self, request: RoundRequest) -> list[Block]:
+        if not self._guided and not self.band.sums.exposure_s.any():
+            return self.first_look(request)
         wanted, owed = self.goal.in_doubt(), None
         if not any(each.any() for each in wanted):
             owed = self.goal.owed(check=not request.awaited.any())
@@ -114,9 +119,9 @@ class Rounds(Sweeping):
         """The bins in which they open. For every policy but search, in the order of their use."""
         cells, gating, gates = self.band.cells, self._policy.gating, self._gates
         if gating not in (SEARCH, THOMPSON):
-            turns = range(self._blocks, self._blocks + GATES)
+            turns = range(self._blocks, self._blocks + CANDIDATES)
             even = [spread_evenly(turn, self._model.bins) for turn in turns]
-            return np.array([self._policy.fixed_gate] * GATES if gating == FIXED else even)
+            return np.array([self._policy.fixed_gate] * CANDIDATES if gating == FIXED else even)
         worth = np.full(cells.zones, 1e-12)
         for belief, chosen in zip(self.band.beliefs, wanted, strict=True):
             seen = belief.seen[chosen]
@@ -128,17 +133,17 @@ class Rounds(Sweeping):
         if gating == SEARCH:
             worth, shares = (
                 worth**_CANDIDATE_POWER,
-                (np.arange(GATES) + self._draws.random()) / GATES,
+                (np.arange(CANDIDATES) + self._draws.random()) / CANDIDATES,
             )
         else:
-            shares = self._draws.random(GATES)
+            shares = self._draws.random(CANDIDATES)
         # Gates that never open quite alike also average out the ripple along the gate.
         edges = np.append(0, worth.cumsum() / worth.sum())
         zones = np.interp(shares, edges, np.arange(cells.zones + 1)) - 1
         bins = (zones * cells.zone_cells * cells.bins).astype(int) - gates.lead_bins
         return np.array([gates.bin_of(gates.delays_ps[each % self._model.bins]) for each in bins])
 
-    def _sight(self, request: Request, gate_bins: Ints) -> Sight:
+    def _sight(self, request: RoundRequest, gate_bins: Ints) -> Sight:
         cells, gates, bins = self.band.cells, self._gates, self._model.bins
         centres = np.minimum(np.arange(cells.number) * cells.bins + cells.bins // 2, bins - 1)
         waited = (centres[:, None] - gate_bins) % bins
@@ -147,14 +152,14 @@ class Rounds(Sweeping):
             waited, dead_bins = 0 * waited, gates.assumptions.dead_s / self._model.bin_width_s
         else:
             passing = np.array([gates.stray_loss.passing(gate) for gate in gate_bins]) * gates.seen
-            share = passing[np.arange(GATES), waited]
+            share = passing[np.arange(CANDIDATES), waited]
         passes_hz = (_NEIGHBOURS_HELP * share * self._passes_hz(request.pace)).astype(np.float32)
         dwells_s = self._times.dwells_s
         roots = np.append(dwells_s**0.5, dwells_s**-0.5).astype(np.float32)
         return Sight(passes_hz, waited.astype(np.float32), dead_bins, dwells_s, roots)
 
     def _weigh(
-        self, request: Request, gate_bins: Ints, wanted: list[Array], owed: Owed | None
+        self, request: RoundRequest, gate_bins: Ints, wanted: list[Array], owed: Owed | None
     ) -> None:
         sight, beliefs = self._sight(request, gate_bins), self.band.beliefs
         by_pixel, ambient = (
@@ -171,11 +176,11 @@ class Rounds(Sweeping):
             self.weighed_pixels += int(chosen.sum())
         if owed:
             gains.add_owed(sight, Owed(owed.passes.ravel(), owed.cell.ravel()), ambient, by_pixel)
-        self._left_s = self.goal.left_s - request.awaited * self._times.dwells_s[0]
+        self._left_s = self.goal.left_s - request.awaited_s
         gains.bar_beyond_cap(self._times.dwells_s, self._left_s.ravel(), by_pixel)
 
     def _best_block(
-        self, request: Request, gate_bins: Ints, most: tuple[float, float], first: bool
+        self, request: RoundRequest, gate_bins: Ints, most: tuple[float, float], first: bool
     ) -> Block | None:
         """The price of time is moved until it is the share `_THRIFT` of what the block gains.
 
@@ -186,7 +191,7 @@ class Rounds(Sweeping):
         if longest_s < times.changes_s[UNLIT, 0] * 2 + times.dwells_s[0]:
             return None
         profits, scratch = (
-            np.zeros((len(self._gains), GATES), np.float32),
+            np.zeros((len(self._gains), CANDIDATES), np.float32),
             aligned_zeros(UNLIT * LANES),
         )
         least_price = _LEAST_PRICE if first else self._price * _LATER_BLOCKS_SHARE
@@ -194,7 +199,9 @@ class Rounds(Sweeping):
             strokes.row_profits(self._gains, times, self._price, scratch, profits)
             self.searched_pixels += self._left_s.size
             totals = profits.sum(axis=0)
-            gate = int(totals.argmax()) if self._policy.gating == SEARCH else self._blocks % GATES
+            gate = (
+                int(totals.argmax()) if self._policy.gating == SEARCH else self._blocks % CANDIDATES
+            )
             if totals[gate] <= 0:
                 self._price /= 4
                 if self._price < least_price:
@@ -202,7 +209,7 @@ class Rounds(Sweeping):
                     return self._any_light(request, gate_bins[gate]) if first else None
                 continue
             rows = np.flatnonzero(profits[:, gate] > 0)
-            own = np.ascontiguousarray(self._gains[rows, :, gate::GATES])
+            own = np.ascontiguousarray(self._gains[rows, :, gate::CANDIDATES])
             dwells = strokes.best_dwells(own, times, self._price)
             spans = strokes.spans_of(own, dwells, times, longest_s / 2)
             spans = spans.taken(np.argsort(-spans.gain / spans.time_s, kind="stable"))
@@ -214,13 +221,19 @@ class Rounds(Sweeping):
                 break
         if not len(spans.row) or self._price < least_price:
             return self._any_light(request, gate_bins[gate]) if first else None
-        spans = spans.taken(spans.gain.cumsum() - spans.gain < enough)
+        # A block that is shorter than its restart would save little, and might need another.
+        brief = spans.time_s.cumsum() < _LEAST_RESTARTS * pace.restart_s
+        spans = spans.taken(brief | (spans.gain.cumsum() - spans.gain < enough))
         for row, begin, end, gain in zip(rows[spans.row], *spans[1:4], strict=True):
             self._promised[row, begin:end] += gain / (end - begin)
-            np.minimum(self._gains[row, begin:end], 0, out=self._gains[row, begin:end])
+        for at, begin, end in zip(*spans[:3], strict=True):
+            taken = rows[at], slice(begin, end)
+            self._left_s[taken] -= times.dwells_s[dwells[at, begin:end]]
+            np.minimum(self._gains[taken], 0, out=self._gains[taken])
+            gains.bar_beyond_cap(times.dwells_s, self._left_s[taken], self._gains[taken])
         return self._block(request, self._gates.delays_ps[gate_bins[gate]], spans, rows, dwells)
 
-    def _any_light(self, request: Request, gate_bin: int) -> Block | None:
+    def _any_light(self, request: RoundRequest, gate_bin: int) -> Block | None:
         """No stroke promises anything. Light brings the pixels in doubt nearer their cap."""
         wanted = np.any(self.goal.in_doubt(), axis=0) | (self.goal.owed(check=False).passes > 0)
         fitting_s = np.minimum(self._left_s, request.pace.longest_s / 2)
@@ -231,11 +244,13 @@ class Rounds(Sweeping):
         spans = spans.taken(spans.time_s.cumsum() - spans.time_s < min(longest_s, request.most_s))
         if not len(spans.row):
             return None
-        self._gains[:] = np.minimum(self._gains, 0)
+        self._gains[:] = gains.BARRED  # Nothing else is planned in this round.
         gate = self._gates.delays_ps[gate_bin]
         return self._block(request, gate, spans, np.arange(len(dwells)), dwells)
 
-    def _block(self, request: Request, gate: int, spans: Spans, rows: Ints, dwells: Array) -> Block:
+    def _block(
+        self, request: RoundRequest, gate: int, spans: Spans, rows: Ints, dwells: Array
+    ) -> Block:
         """The spans' rows index `rows`, which are the band's, and `dwells[row, column]`."""
         dwell_s = np.append(self._times.dwells_s, 0.0)[dwells[spans.row]]
         spans = spans._replace(row=rows[spans.row] + self.band.rows.start)
@@ -244,8 +259,8 @@ class Rounds(Sweeping):
         return Block(routed, None if self._free else gate)
 
 
-class SurveyOnly(Rounds):
+class FirstLook(Rounds):
     """For the first look at each band of a large frame."""
 
-    def plan(self, request: Request) -> list[Block]:
-        return [] if self._surveyed else self.survey(request)
+    def plan(self, request: RoundRequest) -> list[Block]:
+        return [] if self._guided or self.band.sums.exposure_s.any() else self.first_look(request)

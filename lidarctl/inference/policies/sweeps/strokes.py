@@ -10,7 +10,7 @@ import numpy as np
 
 from lidarctl.inference import simd
 from lidarctl.inference.policies.blocks import Stroke
-from lidarctl.inference.policies.sweeps.gains import DWELLS, GATES
+from lidarctl.inference.policies.sweeps.gains import CANDIDATES, DWELLS
 from lidarctl.inference.policies.sweeps.mechanics import Mechanics
 from lidarctl.inference.simd import LANES, load, store
 from lidarctl.model.arrays import Array, Floats, Floats32, Ints
@@ -59,10 +59,10 @@ def times_of(mechanics: Mechanics, columns: int) -> Times:
 def row_profits(gains: Floats32, times: Times, price: float, lit: Floats32, out: Floats32) -> None:
     """`out[row, gate]`: what strokes of one speed each would gain, over the price of their time.
 
-    `gains` is `[row, column, dwell × GATES + gate]`, and `lit` scratch space for one pixel.
+    `gains` is `[row, column, dwell × CANDIDATES + gate]`, and `lit` scratch space for one pixel.
     """
     for row in range(len(gains)):
-        for gates in range(0, GATES, LANES):
+        for gates in range(0, CANDIDATES, LANES):
             best = simd.splat(0.0)
             for i in range(UNLIT):
                 store(lit, i * LANES, simd.splat(-1e30))
@@ -71,7 +71,7 @@ def row_profits(gains: Floats32, times: Times, price: float, lit: Floats32, out:
                 for i in range(UNLIT):
                     begun = before - 2 * price * times.changes_s[UNLIT, i]
                     value = simd.maximum(load(lit, i * LANES), begun) - price * times.dwells_s[i]
-                    value = value + load(mine, i * GATES + gates)
+                    value = value + load(mine, i * CANDIDATES + gates)
                     store(lit, i * LANES, value)
                     best = simd.maximum(best, value)
             store(out[row], gates, best)

@@ -12,21 +12,25 @@ from lidarctl.inference.policies.gates import GateTable
 from lidarctl.inference.policies.pace import Pace
 from lidarctl.inference.policies.sweeps.mechanics import Mechanics
 from lidarctl.inference.rules import FREE_RUNNING, PolicySettings
-from lidarctl.model.arrays import Array
+from lidarctl.model.arrays import Array, Floats
 
 _BEHIND_S, _BEHIND_RATE = 0.015, 0.85  # With this backlog, photons are slowed to this share.
 
 
-class Request(NamedTuple):
+class RoundRequest(NamedTuple):
     """How things stand as a round is planned."""
 
     pace: Pace
-    awaited: Array
-    """`[row, column]` of the band: whether light for it is planned or under way."""
+    awaited_s: Floats
+    """`[row, column]` of the band: the light that is planned or under way."""
     length_s: float
     """The rig time to plan for."""
     most_s: float
     """The rig time that may still be planned at all."""
+
+    @property
+    def awaited(self) -> Array:
+        return np.asarray(self.awaited_s > 0)
 
 
 class Sweeping(ABC):
@@ -57,7 +61,7 @@ class Sweeping(ABC):
         """Bring the band's belief up to date, and return the rows of it that have changed."""
 
     @abstractmethod
-    def plan(self, request: Request) -> list[Block]:
+    def plan(self, request: RoundRequest) -> list[Block]:
         """Nothing, with no counts awaited, means that the band is done."""
 
     def divider(self, pace: Pace) -> int:

@@ -9,7 +9,7 @@ from lidarctl.model.config.model import MIN_BINS
 from lidarctl.model.errors import InputError
 from lidarctl.storage.formats.curves import Curve
 from lidarctl.storage.formats.text.lines import split
-from lidarctl.storage.formats.text.numerals import GAP, value_of
+from lidarctl.storage.formats.text.numerals import GAP, NUMBER, value_of
 from lidarctl.storage.formats.text.table import FEWEST_NUMBERS, Table
 
 _ROUNDING_STEPS = 0.3  # How far printed times may lie off an even axis.
@@ -28,6 +28,8 @@ _DEPTH_HEADING = re.compile(r"(depth|range|distance)[\W_]*([cm]?m\W?)?", re.IGNO
 def unit_s_of(table: Table, column: int) -> float | None:
     """The unit of time in a column's heading, as in `time_ps` or `Time [ns]`."""
     for line in reversed(table.header[-2:]):  # Units may have a line of their own.
+        if NUMBER in line.kinds:  # A setting and its value, such as an exposure.
+            continue
         headings = table.headings(line)
         heading = headings[column] if headings else line.text * (line is table.header[-1])
         heading = re.sub(
@@ -49,6 +51,11 @@ def _widths_s(table: Table) -> list[float]:
         widths, unit = split(found[2], table.separator), found[1].lower()
     elif (found := _NAMED_WIDTH.search(header)) and (named := _UNIT.search(found[0].lower())):
         widths, unit = [found[1].rstrip(",")], named[1]
+        if re.fullmatch(r"[1-9]\d{0,2},\d{3}", widths[0]):
+            table.notices.append(
+                f"The bin width '{widths[0]}' was read as {value_of(widths[0]):g} {unit}, with the "
+                "comma as the decimal mark. If that is wrong, pass --bin-ps."
+            )
     return [width * _UNITS_S[unit] for width in map(value_of, widths) if width > 0]
 
 

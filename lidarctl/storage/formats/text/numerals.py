@@ -63,17 +63,20 @@ class _Column:
         self.ambiguous = next(filter(_AMBIGUOUS.fullmatch, self.distinct), None)
         self.largest_whole = max(map(float, filter(str.isdecimal, self.distinct)), default=0)
         self.decimal_mark = _only(map(_evident_mark, self.distinct))
-        # Nobody writes 980 with no decimals, and then every other number with exactly three.
-        if self.ambiguous and not self.decimal_mark and 100 <= self.largest_whole < 1000:
-            self.decimal_mark = _OTHER_MARK[self.ambiguous[-4]]
 
-    def guessed_mark(self, separator: str, holds_counts: bool) -> str | None:
-        """The decimal mark where nothing in the table shows it. Counts are whole numbers."""
+    def guessed_mark(self, separator: str, holds_counts: bool, largest_whole: float) -> str | None:
+        """The decimal mark where nothing in the table shows it. Counts are whole numbers.
+
+        Nobody writes 980 with no decimals, and then every other number with exactly three.
+        """
         if not self.ambiguous:
             return None
         mark = self.ambiguous[-4]
-        is_whole = 0 < self.largest_whole < 1000 or mark == separator
-        return _OTHER_MARK[mark] if holds_counts and is_whole else mark
+        if (mark, separator) == (".", ","):  # Who parts columns by commas has decimal points.
+            return mark
+        is_whole = 0 < largest_whole < 1000 or mark == separator
+        is_whole = (holds_counts and is_whole) or 100 <= largest_whole < 1000
+        return _OTHER_MARK[mark] if is_whole else mark
 
     def values(self, decimal_mark: str | None) -> Floats:
         known = {field: value_of(field, decimal_mark) for field in self.distinct}
@@ -92,12 +95,15 @@ def read_columns(
     values, notices = [], dict[str, str]()
     for column in columns:
         shown = column.decimal_mark or of_table
-        mark = shown or column.guessed_mark(separator, holds_counts)
+        alike = [column] if holds_counts else columns  # An image's columns are of one kind.
+        mark = shown or column.guessed_mark(
+            separator, holds_counts, max(each.largest_whole for each in alike)
+        )
         values.append(column.values(mark))
         if not (example := column.ambiguous):
             continue
         written = example[-4]
-        if written != mark or (written == "," and not shown):
+        if written != mark or (not shown and (written == "," or separator == ";")):
             role = "the decimal mark" if written == mark else "a separator for thousands"
             notices.setdefault(
                 role,

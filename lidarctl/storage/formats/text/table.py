@@ -16,6 +16,7 @@ from lidarctl.storage.formats.text.numerals import GAP, NUMBER, TEXT, read_colum
 FEWEST_NUMBERS = 3  # Any two numbers rise evenly, and a header may hold as many.
 _MOST_HEADER_LINES = 2  # Of numbers alone, in a row. More are a part of the data.
 _SETTING = re.compile(r"resolution|bin[ _]?(width|size)", re.IGNORECASE)
+_NO_COUNT = re.compile(r"ovf|over(flow|range)?|err(or)?|sat(urated)?|#+|\*+", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"[-+]?[\d.,]+ ?[pnuµμmc]?[sm]")
 
 
@@ -40,6 +41,7 @@ class Table:
         self.header = [line for line in lines if line.number < self.lines[0].number]
         self._account_for(self.header, [n for n in lines if n.number > self.lines[-1].number])
         self._leave_out_remarks()
+        self._refuse_split_thousands()
         fields = ([_field(line, column) for line in self.lines] for column in self.columns)
         self.values: Floats
         self.values, guesses = read_columns(fields, self.separator, holds_counts=not is_image)
@@ -122,6 +124,7 @@ class Table:
         } - {line.number for line in above[-1:]}
         settings |= {line.number for line in above if _SETTING.search(line.text)}
         left_out = [n for n in above + below if n.number not in settings and _may_be_row(n)]
+        left_out += [n for n in above[1:][-1:] if _NO_COUNT.fullmatch(n.text.strip())]
         if left_out:
             more = f", and {len(left_out) - 1:,} more" * (len(left_out) > 1)
             self.notices.append(f"Left out, as no part of the table: {left_out[0]}{more}.")
@@ -141,6 +144,14 @@ class Table:
                 self.notices.append(
                     f"Column {column + 1} holds text ('{remarks[0][:40]}'), and was left out."
                 )
+
+    def _refuse_split_thousands(self) -> None:
+        """`100,2,215` under two headings is a count of 2,215, and no two histograms."""
+        named = len(self.header[-1].fields) if self.header else 0
+        if self.separator == "," and 1 < named < len(self.columns):
+            groups = (_field(line, self.columns[-1]) for line in self.lines)
+            if all(len(group) == 3 and group.isdecimal() for group in groups):
+                raise self._broken_off(self.lines[0])
 
     def headings(self, line: Line) -> list[str] | None:
         """What a line of the header says above each column; None if it has too few or many."""

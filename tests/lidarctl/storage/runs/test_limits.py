@@ -66,6 +66,6 @@ def test_the_memory_that_is_asked_for_is_about_what_a_scan_takes(scan):
         finally:
             tracemalloc.stop()
 
-    needed = limits._memory_limit(17, simulated=True).needed
+    needed = limits._memory_limit(17, simulated=True, swept=False).needed
     peak_bytes(1)  # Loads the kernels.
     assert 0.4 < (peak_bytes(150) - peak_bytes(50)) / (needed(150, 100) - needed(50, 100)) < 1
