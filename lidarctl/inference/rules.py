@@ -35,8 +35,8 @@ class PolicySettings(NamedTuple):
     seed: int
     stop_sigma_m: float
     """Infinite without a goal for precision."""
-    second_doubt: float
-    """The doubt about a second surface that a pixel may be left with."""
+    sure_doubt: float
+    """The doubt that may be left of a second surface, and of no return under an entropy rule."""
     stop_wrong_share: float = 0.0
     """The share of a swept frame that may be expected wrong; 0 holds each pixel to its rule."""
 
@@ -82,7 +82,7 @@ def build_policy(config: Config, model: Model, pulse: Pulse) -> PolicySettings:
         stop_on_entropy=acquisition.stop_rule == "entropy",
         seed=config.scan.seed,
         stop_sigma_m=(acquisition.stop_sigma_mm or math.inf) / 1e3,
-        second_doubt=model.doubt,
+        sure_doubt=model.doubt,
         stop_wrong_share=float(config.resolved().acquisition.stop_wrong_share or 0),
     )
 
@@ -91,13 +91,13 @@ def build_policy(config: Config, model: Model, pulse: Pulse) -> PolicySettings:
 def is_done(policy: PolicySettings, results: Array, index: int) -> bool:
     """Whether a `PIXEL` record meets the stopping rule, with a surface or with none."""
     result = results[index]
-    if not (
-        math.isnan(result.second_depth_m) or 1 - result.second_confidence < policy.second_doubt
-    ):
+    if not (math.isnan(result.second_depth_m) or 1 - result.second_confidence < policy.sure_doubt):
         return False
     if result.depth_sigma_m > policy.stop_sigma_m and result.no_return < LIKELY:
         return False
     if policy.stop_on_entropy:
+        if result.no_return > LIKELY:  # It is one state, so little entropy does not make it sure.
+            return bool(1 - result.no_return < policy.sure_doubt)
         return bool(result.entropy_bits < policy.stop_below)
     return bool(1 - max(result.confidence, result.no_return) < policy.stop_below)
 

@@ -184,6 +184,7 @@ def advice_trial(folder, ambient, signal, prior, ways, **settings):
         | {
             "prior.kind": "uniform",
             "acquisition.stop_below": 0,
+            "acquisition.stop_wrong_share": 0,
             "acquisition.exposure_us": advice["raster_exposure_us"],
         },
     }

@@ -52,7 +52,7 @@ def learn_background(
         searched, used = crop.masks(len(known))
         rest = _without_returns(patches, width, walls & searched, (front, back), searched, closed)
     if rest is None or rest.is_dark(patches):
-        return BackgroundShape.of_curve(1.0 * lit, known, shut) if shut.any() else flat
+        return BackgroundShape.of_curve(lit.astype(np.float64), known, shut) if shut.any() else flat
     judged, light = known & used & ~closed, rest.light
     level = float(np.average(light, weights=rest.passes * judged + 1e-300))
     misplaced = rest.passes * judged @ (light - level).clip(0) / patches.pixels

@@ -199,7 +199,9 @@ def test_search_spends_a_fixed_exposure_on_precision(scan):
     search, thompson = (scan(gating=name, **flags) for name in ("search", "thompson"))
     precision_m = [run.summary()["errors"]["precision_m"] for run in (search, thompson)]
     assert precision_m[0] < 1.15 * precision_m[1]
-    assert search.depth_sigma_m.mean() < 1.05 * thompson.depth_sigma_m.mean()
+    bins = np.abs(search.timing.bin_ranges_m() - search.truth_depth_m[..., None]).argmin(axis=2)
+    passes = [np.take_along_axis(run.armed, bins[..., None], 2) for run in (search, thompson)]
+    assert (passes[0] ** -0.5).mean() < 1.05 * (passes[1] ** -0.5).mean()
 
 
 @pytest.mark.parametrize("gating", ["free-running", "uniform", "thompson", "search"])

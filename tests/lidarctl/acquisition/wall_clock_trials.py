@@ -1,6 +1,6 @@
-"""Sweeps and `doctor` in real time, beside one busy process. No test: run this file.
+"""Sweeps and `doctor` in real time. No test: run this file.
 
-Its argument is a depth map to sweep, such as the strip.
+Its arguments are a depth map to sweep, such as the strip, and how many busy processes run beside.
 """
 
 import multiprocessing
@@ -14,7 +14,7 @@ from lidarctl.acquisition.bench.doctor import check_instruments
 from lidarctl.acquisition.rig import RigContext, create_rig
 from lidarctl.model.clock import WallClock
 from lidarctl.storage.pulse_file import configured_pulse
-from lidarctl.storage.runs.accuracy import is_wrong
+from lidarctl.storage.runs.accuracy import wrong_pixels
 from sim_devices.emulators import build_instruments
 from sim_devices.scenes import load_scene
 
@@ -36,7 +36,8 @@ def sweep(config, clock, folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    multiprocessing.Process(target=keep_busy, daemon=True).start()
+    for _ in range(int(sys.argv[2])):
+        multiprocessing.Process(target=keep_busy, daemon=True).start()
     with tempfile.TemporaryDirectory() as scratch:
         for seed in range(10):
             config = lidarctl.configure(
@@ -47,7 +48,7 @@ if __name__ == "__main__":
             checks = check_instruments(instruments_for(config, WallClock()), config.resolved())
             print(
                 f"{run.account.rig_time_s / emulated_s:.2f} times {emulated_s:.2f} s;",
-                f"{is_wrong(run.depth_m, run.truth_depth_m).mean():.2%} wrong;",
+                f"{wrong_pixels(run.table, run.truth_depth_m).mean():.2%} wrong;",
                 f"{run.summary()['faults']} faults;",
                 "doctor:", [check for check in checks if check.status == "failed"] or "passed",
                 flush=True,

@@ -35,7 +35,7 @@ class Goal:
         self._checks_results = self._each_pixel or (
             bool(policy.stop_below) and (policy.stop_sigma_m < np.inf or band.model.keeps_stronger)
         )
-        self._rule = policy._replace(stop_below=1.0, stop_on_entropy=False, second_doubt=1.0)
+        self._rule = policy._replace(stop_below=1.0, stop_on_entropy=False, sure_doubt=1.0)
         if self._each_pixel:
             self._rule = policy
         self._cell = np.zeros(shape, np.int32)
@@ -108,7 +108,7 @@ class Goal:
         results = band.results(True if self._unmet is None else self._unmet)
         self._unmet = is_open & ~are_done(self._rule, results)
         first_sure = results["confidence"] > 1 - model.doubt
-        second = first_sure & (1 - results["second_confidence"] >= self._rule.second_doubt)
+        second = first_sure & (1 - results["second_confidence"] >= self._rule.sure_doubt)
         second &= np.isfinite(results["second_depth_m"])
         if model.keeps_stronger:
             undecided, weaker_in_doubt = self._which_is_stronger(results)

@@ -22,6 +22,7 @@ _SHARING_ROWS = 2  # Under one adaptive gate. Fewer suit it better, but cost mor
 _UNIFORM_ROWS = 24  # That get all their gates before the next ones begin.
 _CONTEXT_ROWS = 4  # Round those that were lit, whose belief is updated with them.
 _FINDING_NATS = 7.0  # Make the right one of some hundred depths the likeliest, half of the time.
+_SHORTEST_ROUND_S = 0.3  # Between rounds, the mirrors may wait for the last photons to be read.
 _CLEAR_GAIN = 1.15  # Over evenly spaced gates. Less may be noise in the depths that were learnt.
 _PRECISION_WORTH = 0.01  # Of lighting a pixel that is sure, beside one that is not.
 _UNSEEN_SHARE, _SPREAD_ZONES, _LEARNING = 0.3, 5, 0.5
@@ -61,7 +62,8 @@ class Raster(Sweeping):
     def plan(self, request: RoundRequest) -> list[Block]:
         self._planned_s = self.band.sums.exposure_s + request.awaited_s
         blocks, planned_s = list[Block](), 0.0
-        while planned_s < request.length_s and (block := self._next_block(request.pace)):
+        length_s = request.length_s and max(request.length_s, _SHORTEST_ROUND_S)
+        while planned_s < length_s and (block := self._next_block(request.pace)):
             blocks.append(block)
             planned_s += math.inf if self._adaptive else self.length_s(block)
         return blocks

@@ -18,7 +18,7 @@ from lidarctl.inference.rules import FIXED, SEARCH, THOMPSON, PolicySettings
 from lidarctl.inference.simd import LANES, aligned_zeros
 from lidarctl.model.arrays import Array, Ints
 
-_FIRST_GATES, _FIRST_ROWS = 4, 8  # Each gate lights one row in so many.
+_FIRST_GATES = 4
 _THRIFT = 0.6
 """The price of time, over the best block's gain a second. What is left out now needs a turn and a
 restart of its own later, so a block takes more than its very best pixels."""
@@ -64,14 +64,15 @@ class Rounds(Sweeping):
         allowed = (
             nearest + np.flatnonzero(np.roll(model.allowed[: model.bins], -nearest))
         ) % model.bins
-        every = min(_FIRST_ROWS, rows)
-        for number in range(_FIRST_GATES):
-            lit = np.arange(number * every // _FIRST_GATES, rows, every)
+        gates = 1 if self._free or self._policy.gating == FIXED else _FIRST_GATES
+        every = min(2 * gates, rows)
+        for number in range(gates):
+            lit = np.arange(number * every // gates, rows, every)
             dwells = np.zeros((len(lit), columns), np.int8)
-            gate = self._gates.before(int(allowed[number * len(allowed) // _FIRST_GATES]))
+            gate = self._gates.before(int(allowed[number * len(allowed) // gates]))
             if self._policy.gating == FIXED:
                 gate = self._gates.delays_ps[self._policy.fixed_gate]
-            if number * every // _FIRST_GATES < (number + 1) * every // _FIRST_GATES:
+            if number * every // gates < (number + 1) * every // gates:
                 ones = np.ones((*dwells.shape, 1), np.float32)
                 spans = strokes.spans_of(ones, dwells, self._times, request.pace.longest_s / 2)
                 blocks.append(self._block(request, gate, spans, lit, dwells))

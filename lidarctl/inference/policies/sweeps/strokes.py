@@ -40,7 +40,8 @@ class Spans(NamedTuple):
     time_s: Floats
 
     def taken(self, chosen: Array | slice) -> "Spans":
-        return self._make(field[chosen] for field in self)
+        fields: list[Array] = [field[chosen] for field in self]
+        return Spans(*fields)
 
 
 def times_of(mechanics: Mechanics, columns: int) -> Times:
