@@ -9,7 +9,7 @@ from lidarctl.acquisition.bench.operation import Operation
 from lidarctl.model.arrays import Ints
 from lidarctl.model.config import Config
 from lidarctl.model.errors import DeviceError, TransientDeviceError
-from lidarctl.model.streams import Records
+from lidarctl.model.streams import Overrun, Records
 from lidarctl.model.sweeps import Waveform
 
 _POLL_S = 1e-3
@@ -31,7 +31,7 @@ def record(operation: Operation, config: Config, waveform: Waveform) -> Records:
     instruments = operation.instruments
     sweeper, clock = instruments.scanner.sweeper(), instruments.clock
     playing_s = len(waveform.x_deg) * sweeper.limits.sample_s
-    for _ in range(_TRIES):
+    for tries_left in reversed(range(_TRIES)):
         with operation.addressing("scanner"):
             sweeper.load(waveform)
         operation.wait_for_gate()
@@ -52,6 +52,10 @@ def record(operation: Operation, config: Config, waveform: Waveform) -> Records:
                 parts.append(stream.take())
                 if stream.ended:  # In the dark, a few records may come out only then.
                     break
+        except Overrun:  # A busy computer stalled, which says nothing of the wire.
+            if tries_left:
+                continue
+            raise
         finally:
             stream.close()
         if in_time or sum(len(p.marker_pulse) for p in parts) >= len(waveform.marks):

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from lidarctl.acquisition.bench.doctor import check_computer, check_instruments
+from lidarctl.acquisition.bench.marker_wire import check_marker_wire
 from lidarctl.model import jit
 from tests.sim_devices.emulators.rigs import SERIAL_SPAD, SWEEP, build, emulated_config
 from ui.cli.app import run
@@ -138,3 +139,12 @@ def test_a_real_scan_without_its_library_gives_one_message_and_no_run(absent_rig
     (message,) = capsys.readouterr().err.strip().splitlines()
     assert "Install PHLib 3.0" in message
     assert not (tmp_path / "run.h5").exists()
+
+
+def test_one_overrun_does_not_fail_the_marker_wire():
+    rig = build(SWEEP)
+    rig.open()
+    rig.faults.inject("fifo-overrun")
+    assert "reaches marker input" in check_marker_wire(rig, emulated_config(SWEEP))
+    assert not rig.faults.strikes("fifo-overrun")
+    rig.close()
