@@ -11,7 +11,7 @@ from calibration.optical_setup import OpticalSetup
 from calibration.outcome import Outcome, Plot, Series, StepSkipped, rounded
 from lidarctl.model.arrays import Floats
 from lidarctl.model.config import Config
-from lidarctl.model.config.model import STOP_WRONG_SHARE
+from lidarctl.model.config.model import CAPS_US, STOP_WRONG_SHARE
 from lidarctl.model.durations import duration
 from lidarctl.model.errors import InputError
 from lidarctl.storage.calibration_reflection import Reflection, reflection_in
@@ -20,7 +20,7 @@ _ASSUMED_SIGNAL_PER_PULSE = 0.01  # Weak, since it stands for a return that was 
 _TRANSMISSIONS = np.geomspace(1, 0.01, 21)  # The filters that are tried: OD 0 to 2, by 0.1.
 _MOST_TIME_SHARE = 0.9  # A filter or a gate must save a tenth of the time to be advised.
 _NEARLY_BEST = 1.03  # A weaker filter this close in time is preferred, for dim surfaces' sake.
-_CAP_PIXEL_TIMES, _CAP_LIMITS_US = 5, (3e5, 1e8)  # The exposure's cap leaves room for dim pixels.
+_CAP_PIXEL_TIMES, _HIGHEST_CAP_US = 5, 1e8  # The exposure's cap leaves room for dim pixels.
 _WAYS = {
     "free-running": "stepping, free-running",
     "search": "stepping with search",
@@ -114,15 +114,17 @@ def _obstacle_to_sweeping(setup: OpticalSetup) -> str | None:
 def _settings(config: Config, forecast: Forecast, as_is: _Comparison) -> dict[str, Any]:
     """The advised settings in full: naming a policy switches off the default prior and stopping."""
     free = as_is.best == "free-running"
-    cap_us = np.clip(_CAP_PIXEL_TIMES * 1e3 * as_is.best_ms, *_CAP_LIMITS_US)
+    motion = "sweep" if as_is.best == "sweep" else "step"
+    # Sky takes a share of the cap, so one above the usual is advised only where pixels need it.
+    needed_us = min(rounded(_CAP_PIXEL_TIMES * 1e3 * as_is.best_ms, 1), _HIGHEST_CAP_US)
     return {
-        "acquisition.motion": "sweep" if as_is.best == "sweep" else "step",
+        "acquisition.motion": motion,
         "acquisition.gating": "free-running" if free else "search",
         "prior.kind": config.prior.kind,
         "acquisition.stop_rule": "confidence",
         "acquisition.stop_below": forecast.stop_below,
         **({"acquisition.stop_wrong_share": STOP_WRONG_SHARE} if as_is.best == "sweep" else {}),
-        "acquisition.exposure_us": int(rounded(cap_us, 1)),
+        "acquisition.exposure_us": int(needed_us) if needed_us > CAPS_US[motion] else "auto",
         "acquisition.block_ms": as_is.block_ms[as_is.best] if free else "auto",
     }
 

@@ -62,9 +62,7 @@ def expected_s(config: Config, calibration: Calibration | None) -> float | None:
     if config.rig.kind == "ideal":
         return None
     config = config.resolved()
-    calibration = for_scan(calibration, config)[0] if calibration else None
-    signal, _ = signal_seen(calibration) or (USUAL_SIGNAL, "")
-    forecast, acquisition = Forecast(config, calibration, signal), config.acquisition
+    forecast, acquisition = forecast_for(config, calibration), config.acquisition
     gated = acquisition.gating != "free-running"
     exposure_ms = settled(acquisition.exposure_us) / 1e3
     if acquisition.motion == "sweep":
@@ -76,6 +74,13 @@ def expected_s(config: Config, calibration: Calibration | None) -> float | None:
     stops = acquisition.stop_below or (config.sweeps and acquisition.stop_wrong_share)
     frame_s = (min(fixed_ms, stopping_ms) if stops else fixed_ms) * forecast.pixels / 1e3
     return min(frame_s, acquisition.time_s or math.inf) + acquisition.second_pass_ms / 1e3
+
+
+def forecast_for(config: Config, calibration: Calibration | None) -> "Forecast":
+    """For a scan with the resolved `config`, in the light that the calibration has seen."""
+    calibration = for_scan(calibration, config)[0] if calibration else None
+    signal, _ = signal_seen(calibration) or (USUAL_SIGNAL, "")
+    return Forecast(config, calibration, signal)
 
 
 def signal_seen(calibration: Calibration | None) -> tuple[float, str] | None:

@@ -93,7 +93,10 @@ def measure_gate(setup: OpticalSetup) -> Outcome:
 
     delays_ns, found_ps = np.array(delays.applied_ps) / 1e3, offsets_ps + offset_ps - centre_ps
     series = Series("each delay", delays_ns, found_ps, "points").with_mean(offset_ps)
-    plots = [delays.plot(), Plot("Opening less delay", "Delay (ns)", "Gate offset (ps)", series)]
+    plots = [
+        delays.plot(),
+        Plot("Gate offset at each delay", "Delay (ns)", "Gate offset (ps)", series),
+    ]
     guard = _measure_guard(setup, wanted_ps)
     sensitivity = Sensitivity(setup, wanted_ps, (np.array(delays.applied_ps) + found_ps) / 1e12)
     for done in sensitivity.measure():

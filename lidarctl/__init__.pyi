@@ -8,6 +8,7 @@ from .acquisition.events import PixelsDone as PixelsDone
 from .acquisition.events import Progress as Progress
 from .acquisition.events import State as State
 from .acquisition.events import StateChanged as StateChanged
+from .acquisition.events import StrokesLit as StrokesLit
 from .api.comparison import Comparison as Comparison
 from .api.comparison import compare as compare
 from .api.connection import Connection as Connection

@@ -72,6 +72,14 @@ class PictureUpdated:
     """Of the whole run so far."""
 
 
+@dataclass(frozen=True, eq=False)
+class StrokesLit:
+    """Where a sweep's light has just gone. It is sent only if a listener asked for pixel views."""
+
+    places: Ints
+    """`[i, row | column]`."""
+
+
 @dataclass(frozen=True)
 class Progress:
     pixels_done: int
@@ -97,5 +105,12 @@ class FrameDone:
 
 
 Event: TypeAlias = (
-    StateChanged | Notice | PixelsDone | PictureUpdated | Progress | PixelView | FrameDone
+    StateChanged
+    | Notice
+    | PixelsDone
+    | PictureUpdated
+    | StrokesLit
+    | Progress
+    | PixelView
+    | FrameDone
 )

@@ -60,7 +60,8 @@ class Lifecycle(ABC):
 
         Args:
             listener: Takes the event.
-            pixel_views: Also send the pixel in progress, 30 times a second.
+            pixel_views: Also send the pixel in progress, 30 times a second, and where a sweep
+                has just been.
         """
         self._listeners.append(listener)
         self._control.send_views |= pixel_views

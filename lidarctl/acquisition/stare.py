@@ -18,6 +18,7 @@ from lidarctl.inference.view import PixelView
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator
 from lidarctl.model.errors import Cancelled, InputError
+from lidarctl.storage.calibration_file import Calibration
 
 _RESTART_AFTER_S = 60.0  # Of exposure, long before a pixel's counts could overflow.
 _STILL = {"acquisition.motion": "step", "acquisition.time_s": None}
@@ -34,6 +35,10 @@ class Target:
     """Optical angles, x to the right and y up. They replace `place`; views say row 0, column 0."""
     gate: HandGate = None
     """Hold the gate open from a range in metres, or run freely. None is the policy's choice."""
+
+
+class OutOfReach(InputError):
+    """The mirrors cannot look along a target's angles."""
 
 
 class Stare(Lifecycle):
@@ -60,6 +65,11 @@ class Stare(Lifecycle):
         """The rig as the settings have it. A gate that is held by hand makes another from it."""
         self._said: set[Notice] = set()
         self._control.send_views = not once
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """The one in use, from when the stare has been prepared."""
+        return self._configured.calibration if self._configured else None
 
     def run(self) -> PixelView:
         """With `once`: measure on this thread until the settings' stopping rule is met."""
@@ -138,7 +148,10 @@ def _check(rig: Rig, target: Target) -> None:
     if not (target.gate in (None, "free-running") or math.isfinite(float(target.gate or 0))):
         raise InputError(f"A gate cannot open at {target.gate}. Give a range in metres.")
     if target.angles_deg:
-        rig.check_direction(*target.angles_deg)
+        try:
+            rig.check_direction(*target.angles_deg)
+        except InputError as error:
+            raise OutOfReach(str(error)) from error
     elif not (0 <= target.place[0] < rows and 0 <= target.place[1] < columns):
         raise InputError(f"There is no pixel {target.place} in {rows} × {columns}.")
 

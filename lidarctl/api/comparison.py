@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lidarctl.api.run import Run, open_run
-from lidarctl.inference.posterior.results import LIKELY
 from lidarctl.inference.priors.depth_map import sample
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.durations import duration
 from lidarctl.model.errors import InputError
 from lidarctl.storage.files import PathLike, replacing, require_new
-from lidarctl.storage.runs.accuracy import WRONG_BEYOND_M
+from lidarctl.storage.runs.accuracy import WRONG_BEYOND_M, shows_no_return
 from lidarctl.storage.runs.description import describe, knows_angles
 from lidarctl.storage.runs.stored import StoredRun
 
@@ -28,19 +27,19 @@ PICTURE_ENDINGS = (".png", ".pdf", ".svg")
 _ROWS: dict[str, tuple[str, Callable[[float], str]]] = {
     "Light": ("mean_exposure_s", lambda seconds: f"{duration(seconds)} a pixel"),
     "Rig time": ("rig_time_s", duration),
-    "Sure": ("sure", lambda share: f"{share:.1%} at confidence 0.99 or more"),
+    "Sure": ("sure", lambda share: f"{share:.1%} have a depth of confidence 0.99 or more"),
     "Wrong": ("wrong_share", lambda share: f"{share:.2%} against the truth"),
     "Precision": ("precision_m", lambda metres: f"{metres * 1e3:.1f} mm RMS"),
 }
 
 
 def _method(run: StoredRun) -> str:
-    return "swept, " * (run.config.acquisition.motion == "sweep") + describe(run)["Method"]
+    return "swept, " * run.config.sweeps + describe(run)["Method"]
 
 
 def surfaces_m(pixels: Array) -> Floats:
     """The depths of a table of pixels; NaN where it is unscanned, or found no return."""
-    found = (pixels["visits"] > 0) & ~(pixels["no_return"] > LIKELY)
+    found = (pixels["visits"] > 0) & ~shows_no_return(pixels)
     return np.where(found, pixels["depth_m"], np.nan)
 
 

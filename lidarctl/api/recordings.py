@@ -1,7 +1,7 @@
 """Reconstructions in one call."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -46,6 +46,7 @@ def reconstruct(
     lag_pulses: int | None = None,
     settings: Mapping[str, Any] | None = None,
     overwrite: bool = False,
+    progress: Callable[[str], object] | None = None,
 ) -> Run:
     """Estimate depths from a recording or an earlier run, and save them as a new run.
 
@@ -84,6 +85,7 @@ def reconstruct(
         lag_pulses: By how many laser pulses the mirror trails the markers.
         settings: As `--set`, such as `{"rig.time_zero_ps": 1200}`.
         overwrite: Replace `out` if it exists. An input is never replaced.
+        progress: Called with a few words as each stage of the work begins.
 
     Raises:
         MissingOption: The file leaves something open. Its `option` is the keyword to pass.
@@ -99,7 +101,9 @@ def reconstruct(
         if value is not None:
             changes[f"inference.{name}"] = value
     measured = None if background is None else Path(background)
-    reconstruction = Reconstruction(Path(path), reading, timing, prior, changes, measured)
+    reconstruction = Reconstruction(
+        Path(path), reading, timing, prior, changes, measured, progress or (lambda stage: None)
+    )
     replaced = None
     if overwrite and out is not None:
         tidy_folder(Path(out).parent)  # A spent journal would pass for a scan in progress.

@@ -7,7 +7,7 @@ import numpy as np
 
 from lidarctl.acquisition import costs
 from lidarctl.acquisition.control import Control
-from lidarctl.acquisition.events import Event, PictureUpdated, PixelsDone, Progress
+from lidarctl.acquisition.events import Event, PictureUpdated, PixelsDone, Progress, StrokesLit
 from lidarctl.acquisition.instrument_rig import InstrumentRig
 from lidarctl.acquisition.planning import Outlook
 from lidarctl.acquisition.rounds import CountedStrokes
@@ -21,7 +21,7 @@ from lidarctl.inference.policies.sweeps.raster import Raster
 from lidarctl.inference.policies.sweeps.rounds import FirstLook, Rounds
 from lidarctl.inference.policies.sweeps.sweeping import Sweeping
 from lidarctl.inference.rules import are_done
-from lidarctl.model.config.model import SWEEP_CAP_US, Config
+from lidarctl.model.config.model import CAPS_US, Config
 from lidarctl.model.errors import InputError
 from lidarctl.storage.runs.accuracy import doubt_of
 from lidarctl.storage.runs.bands import finish_band, load_band
@@ -68,7 +68,7 @@ class SweptFrame:
             self._time_s = more_s
             self._policy = self._policy._replace(stop_below=0.0, stop_wrong_share=0.0)
             if not run.config.sweeps_in_rounds:  # Its exposure was no cap.
-                cap_s = (acquisition.max_exposure_us or SWEEP_CAP_US) / 1e6
+                cap_s = (acquisition.max_exposure_us or CAPS_US["sweep"]) / 1e6
                 self._policy = self._policy._replace(exposure_s=max(cap_s, self._policy.exposure_s))
         self._policy = rig.within_counters(self._policy, control)
         self._loop = rig.sweep_loop(self._policy, control)
@@ -134,6 +134,8 @@ class SweptFrame:
                 ):
                     if isinstance(news, CountedStrokes):
                         self._save(news)
+                        if self._control.send_views:
+                            yield StrokesLit(news.visits.places)
                     else:
                         yield from self._show(news)
             except Recount:

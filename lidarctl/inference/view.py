@@ -1,5 +1,6 @@
 """One pixel's counts and posterior, for people to look at."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,8 @@ ESTIMATES = (
     "entropy_bits",
     "signal_per_pulse",
     "ambient_per_ns",
+    "second_depth_m",
+    "second_confidence",
 )
 """The fields that a view shares with a pixel's result."""
 
@@ -46,6 +49,9 @@ class PixelView:
     exposure_s: float
     stray_per_pulse: Floats | None = None
     """The bench's own light, where a scan has looked for it. It is NaN where it hides the scene."""
+    second_depth_m: float = math.nan
+    second_confidence: float = 0.0
+    """Of the weaker surface, if two were asked for. The posterior is that of the stronger."""
 
     @property
     def transient(self) -> Floats:

@@ -9,6 +9,7 @@ import functools
 import math
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +43,12 @@ from lidarctl.storage.runs.hdf5 import RUN_FORMAT, write_run
 from lidarctl.storage.runs.journal import journal_path
 from lidarctl.storage.runs.stored import StoredRun
 
+STAGES = (
+    "Reading the photons",
+    "Finding the pulse and the background",
+    "Finding the depths",
+    "Saving the run",
+)
 _RECORDING_PRIORS = ("pooled", "spatial")  # A scan has neither, so no setting names them.
 _READING_NOTICE = "reading"
 """The kind of notice that is about the photons, so holds for any later estimate from them."""
@@ -65,6 +72,8 @@ class Reconstruction:
     prior: PathLike | None
     changes: dict[str, Any]
     background: Path | None = None
+    progress: Callable[[str], object] = lambda stage: None
+    """Called with each of `STAGES` as it begins."""
 
     @functools.cached_property
     def _earlier(self) -> StoredRun | None:
@@ -78,6 +87,7 @@ class Reconstruction:
     def write(self, out: PathLike | None, overwrite: bool) -> Path:
         """Carry it out, and return the path of the new run."""
         began_s, earlier = time.perf_counter(), self._earlier
+        self.progress(STAGES[0])
         config, prior = self._settings()
         out = self._output(out, overwrite, config)
         rng = np.random.default_rng(config.scan.seed)
@@ -93,9 +103,11 @@ class Reconstruction:
             fault = f"{self.path} holds no photons to reconstruct from."
             raise InputError(" ".join([fault, *read]))
         config, prior = _with_usable_prior(config, prior, binned)
+        self.progress(STAGES[1])
         header, found = self._header_with_background(config, prior, binned, rng)
         shape = BackgroundShape.of(header.inputs, binned.timing.bins)
         usable = binned.on_background(shape, rng)
+        self.progress(STAGES[2])
         header, pixels, doubts = estimate_run(header, usable)
         # Pile-up looks like stray light, and is allowed for as such, but has its own remedy.
         uneven = check_pile_up(usable, header.pulse, shape, pixels)
@@ -111,6 +123,7 @@ class Reconstruction:
             account.devices = earlier.account.devices
             account.status = "finished" if earlier.scanned.all() else "stopped"
         armed = np.where(np.arange(binned.timing.bins) < binned.timing.first_bin, 0, binned.cycles)
+        self.progress(STAGES[3])
         with writing(out):
             counts = binned.counts or EvenlyArmed(binned.photons(), armed)
             write_run(out, header, account, pixels, counts)

@@ -2,6 +2,7 @@
 
 import contextlib
 import textwrap
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 
@@ -17,11 +18,19 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from lidarctl.inference.posterior.results import LIKELY
 from lidarctl.model.arrays import Array
 from lidarctl.storage.files import replacing, writing
+from lidarctl.storage.runs.accuracy import shows_no_return
 from lidarctl.storage.runs.description import knows_angles
 from lidarctl.storage.runs.hdf5 import run_id
 from lidarctl.storage.runs.side_files import PICTURE_KEY
 from lidarctl.storage.runs.stored import StoredRun
-from lidarctl.storage.scales import DEPTH_COLOUR_SPAN, MOST_NINES, NINES_TICKS, nines, robust_limits
+from lidarctl.storage.scales import (
+    DEPTH_COLOUR_SPAN,
+    MOST_NINES,
+    NINES_TICKS,
+    NO_RETURN_COLOUR,
+    nines,
+    robust_limits,
+)
 
 # In inches, and fixed, since a layout engine would draw everything twice.
 _MAP_WIDTH, _MAP_HEIGHT, _BAR_GAP, _BAR_WIDTH, _BAR_LABELS = 3.2, 5.0, 0.1, 0.15, 1.05
@@ -35,6 +44,11 @@ _Pair = tuple[Array, Array]
 
 def depth_colours() -> Colormap:
     return ListedColormap(colormaps["turbo"](np.linspace(*DEPTH_COLOUR_SPAN, 256)))
+
+
+def _without_black(name: str) -> Colormap:
+    """Black stands for no return."""
+    return ListedColormap(colormaps[name](np.linspace(0.15, 1, 256)))
 
 
 def _depth_norm(depth_m: Array) -> Normalize:
@@ -70,6 +84,17 @@ class _Panels:
         self._pitch = _MAP_WIDTH + _BAR_GAP + _BAR_WIDTH + _BAR_LABELS
         size = _LEFT + count * self._pitch, _BELOW + self._bar_height + _ABOVE
         self.figure = Figure(figsize=size)
+        self._covers: set[str] = set()
+
+    def add_key(self, unsure: str) -> None:
+        """Name the colours that cover any pixels. `unsure` is what grey stands for."""
+        meanings = {NO_RETURN_COLOUR: "no return", _UNSURE_COLOUR: unsure}
+        if keys := [
+            Patch(color=c, label=text) for c, text in meanings.items() if c in self._covers
+        ]:
+            self.figure.legend(
+                handles=keys, loc="lower left", ncols=2, frameon=False, borderaxespad=0.1
+            )
 
     def _axes(self, left: float, width: float, height: float) -> Axes:
         inches = np.array([left, _BELOW + (self._bar_height - height) / 2, width, height])
@@ -81,15 +106,17 @@ class _Panels:
         title: str,
         colours: Colormap,
         norm: Normalize,
-        grey: Array | None = None,
+        covers: Mapping[str, Array] | None = None,
     ) -> Colorbar:
-        """The next map. Pixels where `grey` is true are covered."""
+        """The next map. `covers` has, by colour, the pixels that are painted over."""
         left = _LEFT + self._count * self._pitch + (_MAP_WIDTH - self._width) / 2
         axes = self._axes(left, self._width, self._height)
         draw = partial(axes.imshow, extent=self._extent, aspect="auto", interpolation="nearest")
         shown = draw(image, colours.with_extremes(bad=_UNSCANNED_COLOUR), norm)
-        if grey is not None and grey.any():
-            draw(np.where(grey, 1, np.nan), ListedColormap([_UNSURE_COLOUR]))
+        for colour, covered in (covers or {}).items():
+            if covered.any():
+                draw(np.where(covered, 1, np.nan), ListedColormap([colour]))
+                self._covers.add(colour)
         place = self._axes(left + self._width + _BAR_GAP, _BAR_WIDTH, self._bar_height)
         bar = self.figure.colorbar(shown, cax=place)
         if isinstance(norm, LogNorm):
@@ -157,6 +184,9 @@ def _point_figure(run: StoredRun, unsure_below: float) -> Figure:
     surfaces = [("depth", run.depth_m.item(), run.confidence.item(), "C3")]
     if run.second_confidence.item() >= unsure_below:
         surfaces.append(("second", run.second_depth_m.item(), run.second_confidence.item(), "C2"))
+    if shows_no_return(run.table).item():
+        surfaces = []
+        axes.set_title(f"no return, with probability {run.no_return.item():.3f}", size=10)
     for name, depth_m, confidence, colour in surfaces:
         if np.isfinite(depth_m):
             label = f"{name} {depth_m:.3f} m, confidence {confidence:.3f}"
@@ -170,15 +200,15 @@ def _add_depths(panels: _Panels, run: StoredRun, unsure_below: float) -> None:
     """Each surface, on one scale."""
     count = run.config.inference.surfaces
     unsure = run.scanned & (np.stack([run.confidence, run.second_confidence]) < unsure_below)
+    unsure &= ~(empty := shows_no_return(run.table))
     if unsure[0].sum() == run.scanned.sum():  # Grey all over would show nothing.
         unsure[0] = False
-    depths_m = np.where(unsure, np.nan, [run.depth_m, run.second_depth_m])[:count]
+    depths_m = np.where(unsure | empty, np.nan, [run.depth_m, run.second_depth_m])[:count]
     norm = _depth_norm(depths_m) if run.header.source else Normalize(*robust_limits(depths_m))
     for index, title in enumerate(("Depth (m)", "Second depth (m)")[:count]):
-        panels.add(depths_m[index], title, depth_colours(), norm, unsure[index])
-    if unsure[:count].any():
-        key = Patch(color=_UNSURE_COLOUR, label=f"no return, or confidence below {unsure_below:g}")
-        panels.figure.legend(handles=[key], loc="lower left", frameon=False, borderaxespad=0.1)
+        covers = {_UNSURE_COLOUR: unsure[index], NO_RETURN_COLOUR: empty}
+        panels.add(depths_m[index], title, depth_colours(), norm, covers)
+    panels.add_key(f"confidence below {unsure_below:g}")
 
 
 def _add_light(panels: _Panels, run: StoredRun) -> None:
@@ -189,13 +219,13 @@ def _add_light(panels: _Panels, run: StoredRun) -> None:
         signal, label = run.signal_per_pulse, "Signal (photons a pulse)"
         if source and not source.pile_up_corrected:
             signal, label = signal * source.cycles, "Signal (photons)"
-        panels.add(signal, label, colormaps["gray"], Normalize(*robust_limits(signal)))
+        panels.add(signal, label, _without_black("gray"), Normalize(*robust_limits(signal)))
         return
     if robust_limits(times)[0] >= 1000:
         times, unit = times / 1e3, "ms"
     low, high = robust_limits(times)
     norm = LogNorm(low, high) if high > 5 * low else Normalize(low, high)
-    panels.add(times, f"Exposure ({unit})", colormaps["magma"], norm)
+    panels.add(times, f"Exposure ({unit})", _without_black("magma"), norm)
 
 
 def run_figure(run: StoredRun, unsure_below: float = LIKELY) -> Figure:
@@ -206,7 +236,8 @@ def run_figure(run: StoredRun, unsure_below: float = LIKELY) -> Figure:
         panels = _Panels(run, 2 + run.config.inference.surfaces)
         _add_depths(panels, run, unsure_below)
         sure = np.where(run.scanned, nines(run.confidence), np.nan)
-        bar = panels.add(sure, "Confidence", colormaps["viridis"], Normalize(0, MOST_NINES))
+        scale, covers = Normalize(0, MOST_NINES), {NO_RETURN_COLOUR: shows_no_return(run.table)}
+        bar = panels.add(sure, "Confidence", colormaps["viridis"], scale, covers)
         bar.set_ticks([at for at, _ in NINES_TICKS], labels=[label for _, label in NINES_TICKS])
         _add_light(panels, run)
         figure = panels.figure
@@ -232,13 +263,15 @@ def comparison_figure(
     figure.set_figheight(height)
     norm = Normalize(*robust_limits(np.stack(depths_m)))
     for name, depth_m, was_scanned in zip("AB", depths_m, scanned, strict=True):
-        grey = was_scanned & np.isnan(depth_m)
-        panels.add(depth_m, f"{name}: depth (m)", depth_colours(), norm, grey)
+        covers = {NO_RETURN_COLOUR: was_scanned & np.isnan(depth_m)}
+        panels.add(depth_m, f"{name}: depth (m)", depth_colours(), norm, covers)
     difference_mm = (depths_m[1] - depths_m[0]) * 1e3
     reach_mm = robust_limits(np.abs(difference_mm), 0.05)[1]
     around_zero = Normalize(-reach_mm, reach_mm)
-    grey = scanned[0] & scanned[1] & np.isnan(difference_mm)
-    panels.add(difference_mm, "B − A (mm)", colormaps["RdBu_r"], around_zero, grey)
+    surfaces, both = np.isfinite(depths_m).sum(axis=0), scanned[0] & scanned[1]
+    covers = {_UNSURE_COLOUR: both & (surfaces == 1), NO_RETURN_COLOUR: both & (surfaces == 0)}
+    panels.add(difference_mm, "B − A (mm)", colormaps["RdBu_r"], around_zero, covers)
+    panels.add_key("a surface in only one of the two")
     for index, cells in enumerate(lines):
         for across, cell in zip(_COLUMNS_AT, cells, strict=False):
             if cells[2:] and len(cell) > _CELL_LETTERS:

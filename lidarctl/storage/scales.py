@@ -9,6 +9,8 @@ NINES_TICKS = ((0.0, "0"), (1.0, "0.9"), (2.0, "0.99"), (3.0, "0.999"), (4.0, "0
 """Places on the scale of `nines`, each with its confidence as a label."""
 DEPTH_COLOUR_SPAN = (0.1, 0.95)
 """The part of the turbo colours that depths use. Its ends would pass for a dark background."""
+NO_RETURN_COLOUR = "#000000"
+"""Of pixels with no return. No colour map is used down to its black end."""
 
 
 def nines(confidence: Array | float) -> Floats:

@@ -71,8 +71,11 @@ class IdealRig(Rig):
         run_chunk(rules, unscanned((1, 1)), self._detector, self._binned, chunk, 0)
 
     def open(self, control: Control) -> None:
-        if self.calibration:
-            self.calibration.check_devices({})
+        if self.calibration and self.calibration.devices:
+            raise InputError(
+                "The calibration was measured on instruments, and the ideal rig has none. Leave it "
+                "out, or choose the rig that it was made on."
+            )
         if self.config.acquisition.motion == "sweep":
             control.notify("The ideal rig has no mirrors to sweep, so it steps in no time.", "info")
         warn_of_aliasing(self._scene, self.timing, control)

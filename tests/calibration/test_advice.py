@@ -29,7 +29,8 @@ def test_a_rig_that_can_sweep_is_told_to_and_the_settings_apply_as_they_are(tmp_
     ways = ("sweep", "raster")
     even = patch(8, 96) | {"scene__source": "wall"}  # The raster's 1 % leaves out edges.
     advice, scanned = advice_trial(tmp_path, 0.02, 0.02, "neighbours", ways, **even)
-    assert advice["settings"]["acquisition.motion"] == "sweep"
+    usual = lidarctl.configure(rig="emulated", motion="sweep")  # A higher cap would slow the sky.
+    assert usual.updated(advice["settings"]).resolved() == usual.resolved()
     assert advice["pixel_ms"] == pytest.approx(scanned["sweep"], rel=0.3)
     assert advice["raster_pixel_ms"] == pytest.approx(scanned["raster"], rel=0.3)
     assert scanned["sweep_wrong"] <= 0.01

@@ -40,11 +40,15 @@ def gui(
     from lidarctl.model.backends import require_backend
     from lidarctl.storage.runs.hdf5 import is_run, opened
     from ui.cli.running import on_stop_signals
+    from ui.gui.model.draft import first_settings
     from ui.gui.requirements import require_qt
 
     run_path = file if file and (file.suffix.lower() in (".h5", ".hdf5") or is_run(file)) else None
     settings_file = (None if run_path else file) or (None if defaults else _last_settings())
     config = options.config_from(settings_file, assignments, rig=rig)
+    if not settings_file:  # Another rig need not be able to sweep, so it keeps the plain defaults.
+        first = options.config_from(first_settings(), assignments, rig=rig)
+        config = first if first.rig.kind == "emulated" else config
     require_backend("rig", config.rig.kind)
     if run_path:
         with opened(run_path):  # A wrong name is refused here, with the usual exit status.

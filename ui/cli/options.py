@@ -41,11 +41,13 @@ Surfaces = Annotated[
 Command = Callable[..., None]
 
 
-def config_from(path: Path | None, assignments: list[str] | None, **flags: Any) -> "Config":
+def config_from(
+    base: "Config | Path | None", assignments: list[str] | None, **flags: Any
+) -> "Config":
     from lidarctl.storage.config_file import parse_assignments
     from lidarctl.storage.flags import configure
 
-    return configure(path, settings=parse_assignments(assignments or []), **flags)
+    return configure(base, settings=parse_assignments(assignments or []), **flags)
 
 
 def flag(kind: Any, text: str, metavar: str = "N", **details: Any) -> Any:

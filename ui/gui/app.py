@@ -36,7 +36,7 @@ def run_gui(
     While it is open, `on_stop_signals` is to call the function that it gets for each of those.
     """
     application, interrupted = create_application(), False
-    window = MainWindow(config, default_path())
+    window = MainWindow(config, default_path(), run_path=run_path)
 
     def report(kind: type[BaseException], error: BaseException, _: TracebackType | None) -> None:
         window.station.messages.report(error)  # PyQt would abort, leaving the instruments driven.
@@ -47,8 +47,6 @@ def run_gui(
         window.station.files.post(lambda: window.shutdown.begin(regardless=True))
 
     sys.excepthook = report
-    if run_path:
-        window.station.open_run(run_path)
     window.show()
     gc.freeze()
     try:

@@ -65,7 +65,7 @@ def _headless_s(config: Config, path: Path) -> float:
 def _watch_scan(window: MainWindow) -> dict[str, float]:
     """Rates are over the acquisition; the longest stall is from Start until the run is saved.
 
-    A redraw counts only if it showed new pixels, so a sweep has at most one for each batch.
+    A redraw counts only if it showed something new: pixels, or where a sweep's light is going.
     """
     station, image, start = window.station, window.map.plot.image, window.commands.buttons["start"]
     earlier_run, earlier_redraws = station.picture.run, image.redraws

@@ -12,6 +12,8 @@ from lidarctl.storage.files import require_new, side_file
 from lidarctl.storage.formats.exports import EXPORT_FORMATS, export
 from lidarctl.storage.formats.reading import ENDINGS
 from lidarctl.storage.runs.hdf5 import is_run
+from ui.gui.model.draft import first_settings
+from ui.gui.model.run_list import ListedRun
 from ui.gui.model.station import Station
 from ui.gui.questions import ask
 from ui.gui.recording_dialog import RecordingDialog
@@ -79,6 +81,19 @@ class FileCommands:
         else:
             station.files.submit(lambda: is_run(path), show, self._messages.report)
 
+    def offer_to_resume(self, runs: list[ListedRun]) -> None:
+        """At the start, if the newest run in the folder was left unfinished."""
+        station = self._station
+        if not (runs and runs[0].unfinished) or station.activity or station.picture.run:
+            return
+        newest = runs[0]
+
+        def answer(resume: bool) -> Callable[[], None]:
+            return lambda: station.carry_out(lambda: station.open_run(newest.path, resume=resume))
+
+        text = f"The last run is not finished: {newest.title} ({newest.facts})."
+        ask(self._parent, text, {"Resume the scan": answer(True), "Only show it": answer(False)})
+
     def export_run(self, unsure_below: float) -> None:
         """Export the run on show, without the unsure depths that the map draws grey."""
         if not (run := self._station.picture.run):
@@ -112,7 +127,8 @@ class FileCommands:
 
     def default_settings(self) -> None:
         text = "Every setting goes back to its default, the rig's ports and calibration too."
-        ask(self._parent, text, {"Use the defaults": lambda: self._station.draft.replace(Config())})
+        draft = self._station.draft
+        ask(self._parent, text, {"Use the defaults": lambda: draft.replace(first_settings())})
 
     def save_settings(self) -> None:
         config = self._station.draft.checked()

@@ -1,18 +1,31 @@
 """Opens another program's recording, asking for what the file does not say."""
 
 import re
+import time
 from pathlib import Path
 from typing import Any
 
-from PyQt6.QtCore import Qt
-from PyQt6.QtWidgets import QComboBox, QDialog, QFileDialog, QFormLayout, QLineEdit, QWidget
+from PyQt6.QtCore import Qt, QTimer
+from PyQt6.QtWidgets import (
+    QCheckBox,
+    QComboBox,
+    QDialog,
+    QFileDialog,
+    QFormLayout,
+    QLineEdit,
+    QProgressBar,
+    QWidget,
+)
 
 from lidarctl.api.recordings import reconstruct
+from lidarctl.model.errors import InputError
+from lidarctl.reconstruction.pipeline import STAGES
 from lidarctl.storage.files import side_file, unused_path
 from lidarctl.storage.formats.options import MissingOption
 from lidarctl.storage.formats.reading import info
 from ui.gui.background import Worker, explain
 from ui.gui.model.station import Station
+from ui.gui.panels.editors import Choice
 from ui.gui.panels.number_box import NumberBox
 from ui.gui.panels.widgets import STRETCH, across, button, choice, down, label
 
@@ -22,11 +35,21 @@ _OPTIONAL = {
     "cycles": ("Cycles a pixel", "Without them, pile-up is not corrected"),
     "dead_time_ns": ("Dead time (ns)", "Without it, pile-up may not be corrected"),
 }
+_PRIORS = {
+    "automatic": "Pooled where the laser cycles are unknown and pixels are many; else uniform.",
+    "uniform": "Each pixel on its own: every depth is as likely as any other.",
+    "pooled": "Depths that are common in the whole picture are likelier.",
+    "spatial": "A pixel probably continues a surface round it. Best when photons are few.",
+}
+_WHOLE = ("cycles", "rows", "columns", "line_pulses")
+_CLOCK_MS = 200
 _FLAG = re.compile(r"--([a-z][a-z-]+)(?: (?:N|NAME|FILE)\b)?")
 
 
 def _caption(option: str) -> str:
-    return _OPTIONAL[option][0] if option in _OPTIONAL else option.replace("_", " ").capitalize()
+    others = {"pulse_sigma_ps": "Pulse σ (ps)", "range_m": "Range (m)"}
+    other = others.get(option, option.replace("_", " ").capitalize())
+    return _OPTIONAL[option][0] if option in _OPTIONAL else other
 
 
 def _without_flags(message: str) -> str:
@@ -46,24 +69,41 @@ class RecordingDialog(QDialog):
         self._form, self._worker = QFormLayout(), Worker(self, "recording")
         self.surfaces = choice(("1", "2"), "How many surfaces a pixel may hold")
         self.near_m, self.far_m = (
-            NumberBox(0, 1e6, 8, f"{end} range") for end in ("Least", "Most")
+            NumberBox(
+                f"{end} range", 0, 1e6, 8, f"Where the {end.lower()} surface can be", empty="any"
+            )
+            for end in ("Nearest", "Farthest")
         )
-        self.far_m.setSpecialValueText("any")
+        self.prior = Choice(_PRIORS)
+        self.prior.setToolTip("What other pixels say of each one's depth")
+        tip = "The width of a Gaussian return, if you know it"
+        self.pulse_sigma_ps = NumberBox(
+            _caption("pulse_sigma_ps"), 1, 1e5, 8, tip, empty="estimated"
+        )
+        self.two_way = QCheckBox("Every second row was scanned backwards")
         self._form.addRow("Range (m)", across(self.near_m, label("to"), self.far_m, STRETCH))
         self._form.addRow("Surfaces", across(self.surfaces, STRETCH))
+        self._form.addRow("Prior", self.prior)
+        self._form.addRow(_caption("pulse_sigma_ps"), self.pulse_sigma_ps)
+        self._form.addRow("Two way", self.two_way)
         self.background = QLineEdit()
         self.background.setPlaceholderText("learnt from the recording")
         self.background.setToolTip("A recording of the same bench with no target in the beam")
         self.background.setAccessibleName("Background")
         browse = button("Choose…", self._choose_background)
         self._form.addRow("Background", across(self.background, browse))
-        self.go = button("Open", self._reconstruct, role="primary")
+        self.go = button("Open", self._open, role="primary")
         self.go.setDefault(True)
-        foot = across(STRETCH, self.go, button("Cancel", self.reject))
+        self.progress, self._clock = QProgressBar(), QTimer(self)
+        self.progress.setRange(0, 0)  # A stage does not know how long it will take.
+        self.progress.setFixedSize(100, 8)
+        self.doing, self._stage, self._began_s = label(), "", 0.0
+        self._clock.timeout.connect(self._show_stage)
+        foot = across(self.progress, self.doing, STRETCH, self.go, button("Cancel", self.reject))
         self.setLayout(down(self.facts, self._form, self.problem, STRETCH, foot, margin=12))
         self.setWindowTitle("Open a recording")
         self.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
-        self.resize(520, 280)
+        self.resize(640, 360)
         self._described = False
         self._describe()
         self.show()
@@ -73,7 +113,7 @@ class RecordingDialog(QDialog):
         for option, box in self.boxes.items():
             if isinstance(box, QComboBox):
                 answers[option] = box.currentData()
-            elif value := box.value():
+            elif value := box.checked():
                 answers[option] = int(value) if value.is_integer() else value
         return answers
 
@@ -82,8 +122,20 @@ class RecordingDialog(QDialog):
         self.background.setText(name or self.background.text())
 
     def _wait(self, doing: str) -> None:
-        self.problem.setText(doing)
+        self._stage, self._began_s = doing, time.perf_counter()
+        self._clock.start(_CLOCK_MS) if doing else self._clock.stop()
+        self._show_stage()
+        self.problem.clear()
+        self.progress.setVisible(bool(doing))
         self.go.setEnabled(not doing)
+
+    def _begin_stage(self, stage: str) -> None:
+        """Called on the worker's thread."""
+        self._stage = f"{STAGES.index(stage) + 1} of {len(STAGES)}: {stage}"
+
+    def _show_stage(self) -> None:
+        taken_s = time.perf_counter() - self._began_s
+        self.doing.setText(f"{self._stage}, {taken_s:.0f} s" if self._stage else "")
 
     def _describe(self) -> None:
         def show(facts: dict[str, Any]) -> None:
@@ -98,18 +150,32 @@ class RecordingDialog(QDialog):
             (self.boxes[unstated[0]] if unstated else self.go).setFocus()
 
         path, answers = self._path, self._answers()
-        self._wait("Reading…")
+        self._wait("Reading")
         self._worker.submit(lambda: info(path, **answers), show, self._refused)
 
+    def _open(self) -> None:
+        try:
+            self._choices()
+            self._reconstruct() if self._described else self._describe()
+        except InputError as error:
+            self._refused(error)
+
+    def _choices(self) -> dict[str, Any]:
+        near_m, far_m = self.near_m.checked(), self.far_m.checked()
+        if (near_m or far_m) and far_m <= near_m:
+            raise InputError("Range: give a farthest range beyond the nearest, or neither.")
+        return {
+            "range_m": (near_m, far_m) if far_m else None,
+            "surfaces": int(self.surfaces.currentText()),
+            "prior": self.prior.currentText() if self.prior.currentIndex() else None,
+            "pulse_sigma_ps": self.pulse_sigma_ps.checked() or None,
+            "two_way": self.two_way.isChecked() or None,
+            "background": self.background.text().strip() or None,
+            "progress": self._begin_stage,
+        }
+
     def _reconstruct(self) -> None:
-        if not self._described:
-            self._describe()
-            return
-        station, path, answers = self._station, self._path, self._answers()
-        if self.near_m.value() or self.far_m.value():
-            answers["range_m"] = self.near_m.value(), self.far_m.value()
-        answers["surfaces"] = int(self.surfaces.currentText())
-        answers["background"] = self.background.text().strip() or None
+        station, path, answers = self._station, self._path, self._answers() | self._choices()
         out = unused_path(station.folder / side_file(path, ".h5").name)
 
         def show(_: object) -> None:
@@ -118,7 +184,7 @@ class RecordingDialog(QDialog):
                 station.open_run(out)
             self.accept()
 
-        self._wait("Finding the depths…")
+        self._wait(STAGES[0])
         self._worker.submit(lambda: reconstruct(path, out, **answers), show, self._refused)
 
     def _refused(self, error: BaseException) -> None:
@@ -138,7 +204,7 @@ class RecordingDialog(QDialog):
             for each in choices:
                 box.addItem(str(each), each)
         else:
-            box = NumberBox(0, 1e12, 12, tip, whole=option == "cycles")
-            box.setSpecialValueText("not known")
+            whole = option in _WHOLE
+            box = NumberBox(_caption(option), 0, 1e12, 12, tip, whole=whole, empty="not known")
         self.boxes[option] = box
         self._form.insertRow(len(self.boxes) - 1, _caption(option), box)

@@ -7,6 +7,8 @@ from PyQt6.QtWidgets import QDialog, QWidget
 
 from lidarctl.acquisition.bench.doctor import Check
 from ui.gui.commands import COMMANDS
+from ui.gui.model.messages import COMPILING
+from ui.gui.model.setting_names import in_window_words
 from ui.gui.panels.widgets import STRETCH, across, button, down, label, text_box
 from ui.gui.theme import Theme, current_theme, follow_theme, set_role
 
@@ -16,12 +18,15 @@ _GUIDE = {
     "Set up": "Choose the rig, fill in the fields marked *, test each device, and save.",
     "Align": "Aim by typed angles or the arrow keys, and tune for the most signal.",
     "Calibrate": "Go through the wizard, apply its advice, and finish.",
-    "Scan": "Press Start. Under the settings stand the method in force and the expected time.",
+    "Scan": "Choose a Method and where to stop, and press Start. Keep going gives a sweep "
+    "more time.",
     "The map": "Click a pixel to inspect it, drag a region to rescan it, scroll to zoom, and "
-    "right-drag to pan. Hatched pixels are not scanned; grey ones are not sure.",
-    "Compare": "Choose two runs. Zoom and cursor are linked.",
+    "right-drag to pan. Hatched pixels are not scanned, black ones have no return, and grey ones "
+    "are not sure.",
+    "Compare": "Scan once with each method, and open Compare. Zoom and cursor are linked.",
     "Files": "Every scan is saved. Drop a run, a recording or settings on the window to open it.",
-    "Settings": "An empty field is automatic. Rest the mouse on one for its meaning and limits.",
+    "Settings": "An empty field shows in grey what it stands for. Rest the mouse on any field "
+    "for its meaning and limits.",
 }
 STATUS_ROLES = {"failed": "danger", "warning": "warning", "ok": "good"}
 _WORST_FIRST = tuple(STATUS_ROLES)
@@ -64,6 +69,15 @@ class ChecksDialog(TextDialog):
         self.checks: list[Check] = []
         follow_theme(self, self._draw)
 
+    def show_waiting(self, compiling: bool) -> None:
+        self.checks = []
+        self._draw(current_theme())
+        more = f" The program is still compiling. {COMPILING}" * compiling
+        self.text.setPlaceholderText(f"Checking this computer and each instrument…{more}")
+        self.footer.setText("Checking…")
+        set_role(self.footer, "muted")
+        self.show()
+
     def show_checks(self, checks: list[Check]) -> None:
         self.checks = sorted(checks, key=lambda check: _WORST_FIRST.index(check.status))
         failed, warned, passed = (sum(c.status == each for c in checks) for each in _WORST_FIRST)
@@ -78,7 +92,7 @@ class ChecksDialog(TextDialog):
             f"<tr><td style='color:{getattr(theme, STATUS_ROLES[check.status])}'>"
             f"<b>{check.status}</b></td>"
             f"<td style='white-space:nowrap'>{html.escape(check.name)}</td>"
-            f"<td>{html.escape(check.message)}</td></tr>"
+            f"<td>{html.escape(in_window_words(check.message))}</td></tr>"
             for check in self.checks
         )
-        self.text.setHtml(f"<table cellpadding=4>{rows}</table>")
+        self.text.setHtml(f"<table cellpadding=4>{rows}</table>" if rows else "")

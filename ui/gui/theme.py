@@ -56,7 +56,7 @@ _LIGHT = Theme(
 )  # fmt: skip
 THEMES = {theme.name: theme for theme in (_DARK, _LIGHT)}
 
-# Spin boxes, combo boxes and ticked boxes are left to the palette: a style sheet would take
+# Combo boxes and ticked boxes are left to the palette: a style sheet would take
 # their arrows and ticks away.
 _STYLE_SHEET = Template("""
 QToolTip { color: $text; background: $field; border: 1px solid $border; padding: 4px; }
@@ -91,7 +91,7 @@ QCheckBox::indicator:unchecked, QRadioButton::indicator:unchecked {
     width: 12px; height: 12px; background: $field; border: 1px solid $unsure; border-radius: 2px;
 }
 QRadioButton::indicator:unchecked { border-radius: 7px; }
-QLineEdit[role="invalid"] { border: 1px solid $danger; border-radius: 2px; }
+QLineEdit[role="invalid"] { color: $danger; border: 2px solid $danger; border-radius: 2px; }
 QTabWidget::pane { border: none; }
 QTabBar { qproperty-drawBase: 0; }
 QTabBar::tab {

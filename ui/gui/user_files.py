@@ -10,6 +10,11 @@ def default_path() -> Path:
     return platformdirs.user_config_path("lidarctl", False) / "gui.ini"
 
 
+def hazard_path(preferences_path: Path) -> Path:
+    """It exists while the rig is not known to be safe."""
+    return preferences_path.with_name("not-safe.json")
+
+
 def settings_path(preferences_path: Path) -> Path:
     """The last settings: an ordinary configuration file, beside the preferences."""
     return preferences_path.with_name("gui-settings.toml")

@@ -25,6 +25,8 @@ from ui.gui.preferences import Preferences
 from ui.gui.shutdown import Shutdown
 from ui.gui.text_dialogs import ChecksDialog, HelpDialog
 from ui.gui.theme import apply_theme, current_theme
+from ui.gui.user_files import hazard_path
+from ui.gui.warm_up import kernels_ready
 from ui.gui.wizard_launcher import WizardLauncher
 
 _PAGES = {"Set up": "set_up", "Align": "align", "Scan": "scan_page", "Compare": "compare"}
@@ -36,12 +38,18 @@ _FRAME = QSize(4, 32)  # Room for the system's border and title bar.
 
 
 class MainWindow(QMainWindow):
-    def __init__(self, config: Config, preferences_path: Path, folder: Path | None = None) -> None:
+    def __init__(
+        self,
+        config: Config,
+        preferences_path: Path,
+        folder: Path | None = None,
+        run_path: Path | None = None,
+    ) -> None:
         super().__init__()
         self._preferences = preferences = Preferences(preferences_path)
         apply_theme(preferences.theme)
         self._first_folder = (folder or Path(preferences.folder)).absolute()
-        self.station = station = Station(config, self._first_folder)
+        self.station = station = Station(config, self._first_folder, hazard_path(preferences_path))
         self.map = MapPanel(station)
         self.files = FileCommands(self, station)
         self.wizard_launcher = WizardLauncher(self, station)
@@ -70,6 +78,10 @@ class MainWindow(QMainWindow):
         self._refresh_panels()
         self.scan_page.inspector.refresh()
         self.map.plot.setFocus()
+        if run_path:
+            station.open_run(run_path)
+        else:
+            self.scan_page.runs.run_list.on_first_reading = self.files.offer_to_resume
 
     # The other pages are made when first wanted, which opens the window sooner.
 
@@ -122,19 +134,19 @@ class MainWindow(QMainWindow):
         return {
             "park": station.park,
             "stop": station.stop,
-            "start": then_show_map(station.scan),
+            "start": then_show_map(
+                lambda: station.scan(frames=self.scan_page.settings.summary.frames.count())
+            ),
             "pause": station.toggle_pause,
             "resume": then_show_map(station.resume),
             "stare": self._toggle_stare,
             "calibrate": self.wizard_launcher.begin,
             "ambient": partial(self.wizard_launcher.begin, ambient_only=True),
             "connect": self._toggle_connection,
-            "check": lambda: station.connection.check(
-                station.draft.checked(), self.checks.show_checks
-            ),
+            "check": self._check,
             **{name: partial(self.show_page, name) for name in _PAGES},
             "open": then_show_map(files.choose_and_open),
-            "export": lambda: files.export_run(maps.unsure_below.value()),
+            "export": lambda: files.export_run(maps.unsure_below.checked()),
             "folder": files.choose_folder,
             "load": files.choose_settings,
             "save": files.save_settings,
@@ -170,6 +182,11 @@ class MainWindow(QMainWindow):
             self.map.plot.clear_region()
             self.station.stare()
             self.show_page("Scan")
+
+    def _check(self) -> None:
+        config = self.station.draft.checked()
+        self.checks.show_waiting(compiling=not kernels_ready(config))
+        self.station.connection.check(config, self.checks.show_checks)
 
     def _toggle_connection(self) -> None:
         connection = self.station.connection

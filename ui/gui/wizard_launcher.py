@@ -5,7 +5,6 @@ from typing import Any
 
 from PyQt6.QtWidgets import QWidget
 
-from lidarctl.model.config import Config
 from lidarctl.model.errors import StateError
 from ui.gui.model.connection import has_instruments
 from ui.gui.model.scan_summary import method_in_force
@@ -21,7 +20,11 @@ class WizardLauncher:
     def __init__(self, window: QWidget, station: Station) -> None:
         self._window, self._station = window, station
         self.wizard: CalibrationWizard | None = None
-        self._waiting: tuple[Config, bool] | None = None
+        self._ambient_only, self._kind = False, ""
+
+    @property
+    def is_open(self) -> bool:
+        return self.wizard is not None
 
     def begin(self, ambient_only: bool = False) -> None:
         station = self._station
@@ -32,18 +35,25 @@ class WizardLauncher:
 
         if station.activity or station.calibration:
             raise StateError("The rig is busy. Stop it first.")
-        if not has_instruments(config := station.draft.checked()):
+        if not has_instruments(station.draft.checked()):
             text = "The ideal rig has nothing to calibrate. The emulated rig has."
             answers = {"Switch to the emulated rig": lambda: station.carry_out(switch)}
             ask(self._window, text, answers)
             return
-        self._waiting = config, ambient_only
+        self._ambient_only, self._kind = ambient_only, station.config.rig.kind
         station.calibration, station.messages.alert = self, None
+        if not kernels_ready(station.config):
+            station.messages.tell_of_waiting("The wizard opens")
 
     def refresh(self) -> None:
         station, messages = self._station, self._station.messages
-        if self._waiting and station.connection.idle and kernels_ready(station.config):
-            config, ambient_only = self._waiting
+        if station.calibration is not self or self.wizard:
+            return
+        if station.config.rig.kind != self._kind:  # A choice in a list must not connect to a rig.
+            self._end()
+            messages.tell("The wizard was not opened, as another rig has been chosen.", "warning")
+        elif station.connection.idle and kernels_ready(station.config) and not station.draft.errors:
+            config, ambient_only = station.config, self._ambient_only
             self._end()  # In case the wizard cannot be made.
             station.connection.forget_hand_settings()
             wizard = CalibrationWizard(
@@ -84,4 +94,5 @@ class WizardLauncher:
     def _end(self) -> None:
         if self.wizard:
             self.wizard.deleteLater()
-        self.wizard = self._waiting = self._station.calibration = None
+        self.wizard = self._station.calibration = None
+        self._station.messages.withdraw("waiting")

@@ -63,6 +63,13 @@ def require_settings(config: Config, **backends: str) -> None:
         raise InputError("\n".join(lines))
 
 
+_DUTIES = {
+    "tcspc": "stop the measurement",
+    "delayer": "turn the gate output off",
+    "scanner": "park the mirrors",
+}
+
+
 @dataclass(frozen=True)
 class SafeState:
     """What the devices confirmed when they were last told to rest."""
@@ -77,6 +84,12 @@ class SafeState:
     def parked(self) -> bool:
         """Whether the gate is known to be off, and the mirrors to be at rest."""
         return {"delayer", "scanner"} <= set(self.confirmed)
+
+    def problem_of(self, role: str) -> str:
+        """Those of the `problems` that are this device's, as one text."""
+        steps = _DUTIES.get(role), f"reach the {role}", f"release the {role}"
+        openings = tuple(f"Could not {step}:" for step in steps)
+        return " ".join(problem for problem in self.problems if problem.startswith(openings))
 
 
 def by_hand(problem: str) -> str:
@@ -155,22 +168,22 @@ class Instruments:
         """Stop the measurement, turn the gate off and park. Returns what could not be done."""
         if not self._opened:
             return []
-        steps: dict[str, tuple[str, Callable[[], None]]] = {
-            "tcspc": ("stop the measurement", self.tcspc.stop),
-            "delayer": ("turn the gate output off", lambda: self.delayer.set_output(False)),
-            "scanner": ("park the mirrors", self.scanner.park),
+        steps: dict[str, Callable[[], None]] = {
+            "tcspc": self.tcspc.stop,
+            "delayer": lambda: self.delayer.set_output(False),
+            "scanner": self.scanner.park,
         }
 
         def again(role: str) -> None:
             self.device(role).recover()
-            steps[role][1]()
+            steps[role]()
 
         # All are tried once first, so that waiting for one keeps no other on.
-        errors = {role: _failure_of(steps[role][1]) for role in steps if self.is_open(role)}
+        errors = {role: _failure_of(steps[role]) for role in steps if self.is_open(role)}
         for role in ("delayer", "scanner", "tcspc"):
             if errors.get(role):
                 errors[role] = _failure_of(partial(self._persist, partial(again, role)))
-        problems = [_problem(steps[role][0], error) for role, error in errors.items() if error]
+        problems = [_problem(_DUTIES[role], error) for role, error in errors.items() if error]
         confirmed = tuple(role for role, error in errors.items() if not error)
         self.safe_state = SafeState(confirmed, tuple(problems))
         return problems

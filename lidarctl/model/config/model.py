@@ -37,8 +37,8 @@ STOP_BELOW = 0.005  # The doubt at which a pixel is done. Less costs exposure, m
 STOP_WRONG_SHARE = 0.008  # At which a sweep ends. The true share then stays under 1 %.
 # The fixed exposure, and the cap under a stopping rule. Sweeps have a lower cap than steps, because
 # sky costs a share of the cap, beside surfaces that take next to nothing.
-SWEEP_CAP_US = 100_000
-_EXPOSURES_US = {"ideal": (100, 2000), "step": (20_000, 300_000), "sweep": (2000, SWEEP_CAP_US)}
+_EXPOSURES_US = {"ideal": 100, "step": 20_000, "sweep": 2000}
+CAPS_US = {"ideal": 2000, "step": 300_000, "sweep": 100_000}
 HOLD_OFF_NS = {"ideal": 81, "emulated": 100}  # The paper's, and one above the TCSPC's dead time.
 
 Value = TypeVar("Value")
@@ -162,7 +162,7 @@ class Config(Section):
                 STOP_BELOW if (untouched and not timed) or acquisition.stop_sigma_mm else 0.0
             )
         motion = "ideal" if kind == "ideal" else acquisition.motion
-        fixed_us, cap_us = _EXPOSURES_US[motion]
+        fixed_us, cap_us = _EXPOSURES_US[motion], CAPS_US[motion]
         whole_frame = acquisition.stop_below is None
         if acquisition.leftover_below is not None:
             whole_frame = acquisition.leftover_below > 0

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lidarctl.inference.posterior.results import LIKELY
 from lidarctl.model.arrays import Array, Floats
 
 SURE = 0.99  # The probability from which a result is called sure.
@@ -15,6 +16,11 @@ def is_wrong(depth_m: Floats, truth_m: Floats) -> Array:
 
 def reports_surface(pixels: Array) -> Array:
     return np.asarray(pixels["confidence"] > pixels["no_return"])
+
+
+def shows_no_return(pixels: Array) -> Array:
+    """Those that pictures show as empty. Others with no likely surface are shown as doubtful."""
+    return np.asarray((pixels["visits"] > 0) & (pixels["no_return"] > LIKELY))
 
 
 def wrong_pixels(pixels: Array, truth_m: Floats) -> Array:

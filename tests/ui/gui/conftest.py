@@ -61,7 +61,7 @@ class Operator:
     def enter(self, key, text, page=None):
         box = (page or self.window.scan_page.settings).editors[key].input
         if isinstance(box, QComboBox):
-            index = 0 if text == "auto" else box.findText(text)
+            index = 0 if text == "none" else box.findText(text)
             assert index >= 0
             box.setCurrentIndex(index)
             box.activated.emit(index)
@@ -70,6 +70,12 @@ class Operator:
             box.selectAll()
             self.qtbot.keyClick(box, Qt.Key.Key_Delete)
             self.qtbot.keyClicks(box, text)
+
+    def pick_from(self, box, text):
+        index = box.findText(text)
+        assert box.model().item(index).isEnabled()
+        box.setCurrentIndex(index)
+        box.activated.emit(index)
 
     def until_idle(self):
         self.wait(lambda: self.station.state is State.IDLE)

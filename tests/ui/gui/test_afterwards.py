@@ -111,9 +111,14 @@ def test_a_dropped_recording_asks_for_what_it_does_not_say(sit_down, tmp_path):
     dialog.boxes["variable"].setCurrentText("evening")
     operator.click(dialog.go)
     operator.wait(lambda: "bin_ps" in dialog.boxes)
-    operator.type_number(dialog.boxes["bin_ps"], "62,5")
+    operator.qtbot.keyClicks(dialog.boxes["bin_ps"], "62,5")
+    assert dialog.boxes["bin_ps"].text() == "62,5"
+    operator.pick_from(dialog.prior, "spatial")
+    operator.click(dialog.go)
+    assert dialog.progress.isVisible() and "Reading" in dialog.doing.text()
 
     operator.wait(lambda: operator.station.picture.run)
+    assert operator.station.picture.run.header.source.prior == "spatial"
     assert operator.station.picture.run.depth_m == pytest.approx(30.5 * 62.5e-12 * 1.5e8, abs=0.01)
 
 

@@ -10,6 +10,7 @@ import pytest
 from lidarctl import Config, RunError, open_run, scan
 from ui.cli.app import run
 from ui.gui import requirements
+from ui.gui.model.draft import first_settings
 from ui.gui.user_files import settings_path
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="Only Linux lacks these.")
@@ -32,7 +33,7 @@ def test_the_argument_is_a_configuration_or_a_run(opened, tmp_path):
 
     (config, nothing), (default, run_path) = opened
     assert (config.rig.kind, config.grid().shape, nothing) == ("emulated", (7, 9), None)
-    assert (default.rig.kind, run_path) == ("ideal", path)
+    assert (default.rig.kind, run_path) == ("emulated", path)
 
 
 def test_the_settings_are_as_they_were_left(opened, sit_down, preferences, capsys):
@@ -46,8 +47,15 @@ def test_the_settings_are_as_they_were_left(opened, sit_down, preferences, capsy
 
     left, changed, default, after_damage = (config for config, _ in opened)
     assert left == operator.station.draft.config == changed.updated({"scan.rows": 6})
-    assert default == after_damage == Config()
+    assert default == after_damage == first_settings()
     assert "last settings cannot be used" in capsys.readouterr().err
+
+
+def test_the_first_start_sweeps_outdoors_unless_another_rig_is_named(opened):
+    assert run(["gui"]) == run(["gui", "--rig", "real"]) == 0
+    (first, _), (real, _) = opened
+    assert (first.rig.kind, first.sweeps, first.scene.source) == ("emulated", True, "stairs")
+    assert real == Config().updated({"rig.kind": "real"})
 
 
 @pytest.mark.parametrize("arguments", [["gone.h5"], ["gone.toml"], ["--rig", "gone"]])
@@ -99,7 +107,7 @@ MainWindow.show = show
 ui.gui.app.default_path = ui.gui.user_files.default_path = lambda: pathlib.Path("gui.ini")
 main()
 """
-    command = [sys.executable, "-c", script, "gui", "--set", "rig.speed=0.001"]
+    command = [sys.executable, "-c", script, "gui", "--rig=ideal", "--set=rig.speed=0.001"]
     ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
 
     assert ended.returncode == 130, ended.stderr

@@ -19,6 +19,7 @@ def calibrate_and_apply(operator):
         operator.click(wizard.button(NEXT if wizard.runner.activity else SKIP))
     operator.click(page.apply)
     advised = page.outcome.details["settings"]
+    assert "Gating: search" in page.result.text() and "acquisition." not in page.result.text()
     operator.click(wizard.button(NEXT))
     operator.click(wizard.button(QWizard.WizardButton.FinishButton))
     operator.logged("Scans now use")
@@ -42,17 +43,14 @@ def test_a_day_at_the_bench(sit_down, pick, preferences, tmp_path):
 
     advised = calibrate_and_apply(operator)
     assert station.draft.config == station.draft.config.updated(advised)
-    operator.wait(
-        lambda: f"{advised['acquisition.gating']}, neighbours prior, stop" in summary.method.text()
-    )
-    assert summary.lost.isHidden()
+    operator.wait(lambda: "search gating, neighbours prior, until" in summary.method.text())
 
     operator.enter("acquisition.motion", "step")
     runs = []
     for gating in ("free-running", "search"):
         operator.enter("acquisition.gating", gating)
         runs.append(operator.scan())
-    expected_ms = float(summary.time.text.removeprefix("About ").removesuffix(" ms"))
+    expected_ms = float(summary.time.text().removeprefix("About ").split(" ms of rig time")[0])
     assert 0.65 < expected_ms / 1e3 / runs[1].account.rig_time_s < 1.25
     assert all(run.config.prior.kind == "neighbours" and run.header.calibration for run in runs)
 
@@ -75,11 +73,17 @@ def test_a_day_at_the_bench(sit_down, pick, preferences, tmp_path):
     operator.logged("Exported part.npz")
     assert np.array_equal(np.load(tmp_path / "part.npz")["depth_m"], part.depth_m, equal_nan=True)
 
+    operator.enter("rig.kind", "ideal")
+    assert operator.scan().header.calibration is None
+    operator.logged("The ideal rig has no instruments, so it does not use")
+    operator.enter("rig.kind", "emulated")
+    assert station.draft.config.rig.calibration
+
     window.close()
     operator.wait(window.isHidden)
     again = sit_down(load_config(settings_path(preferences)), size=None)
     assert again.station.draft.config == station.draft.config
-    again.wait(lambda: again.window.scan_page.runs.names.count() == 3)
+    again.wait(lambda: again.window.scan_page.runs.names.count() == 4)
 
 
 def test_a_sweep_is_drawn_wherever_its_pixels_finish(sit_down):
@@ -90,7 +94,8 @@ def test_a_sweep_is_drawn_wherever_its_pixels_finish(sit_down):
 
     assert (run.config.acquisition.motion, run.config.acquisition.stop_sigma_mm) == ("sweep", 7.5)
     operator.wait(lambda: picture.style and picture.argb.all())
-    colours = picture.style.colours(picture.shown(picture.style, slice(None)), picture.levels)
+    shown, empty = picture.shown(picture.style, slice(None)), picture.empty(slice(None))
+    colours = picture.style.colours(shown, picture.levels, empty)
     assert np.array_equal(picture.argb.ravel(), colours)
 
 

@@ -7,7 +7,6 @@ from PyQt6.QtGui import QColor
 
 from lidarctl import State, reconstruct
 from ui.gui.model.layers import LAYERS
-from ui.gui.theme import current_theme
 
 # Non-square, different in every pixel, with sky in one corner.
 DEPTH_M = 1 + 0.9 * np.arange(3)[:, None] + 0.55 * np.arange(7)
@@ -25,7 +24,7 @@ def scanned(sit_down, tmp_path):
 
 def peak_m(curve):
     edges_m, heights = curve.getData()
-    return edges_m[np.argmax(heights)]
+    return edges_m[np.nanargmax(heights)]
 
 
 def test_a_click_inspects_that_pixel_of_a_non_square_scene(scanned):
@@ -51,7 +50,7 @@ def test_the_screen_shows_each_pixel_in_its_place_and_square(scanned):
 
     for place, point in points.items():
         assert screen.pixel(point) == picture.argb[place]
-    assert screen.pixelColor(points[0, 6]) == QColor(current_theme().unsure)
+    assert screen.pixelColor(points[0, 6]) == QColor("black")
     near, far = screen.pixelColor(points[0, 1]), screen.pixelColor(points[2, 5])
     assert near.blue() > near.red()
     assert far.red() > far.blue()
@@ -86,7 +85,7 @@ def test_levels_can_be_set_by_hand(scanned):
     panel, picture = scanned.window.map, scanned.station.picture
     assert picture.levels == pytest.approx((1, 6.1), abs=0.1)
     panel.automatic.setChecked(False)
-    panel.high.setValue(2)
+    scanned.type_number(panel.high, "2")
     scanned.wait(lambda: picture.levels[1] == 2)
     assert len(set(picture.argb[2])) == 1
 

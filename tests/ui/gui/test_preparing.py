@@ -47,7 +47,7 @@ def test_a_real_rig_is_set_up_without_editing_a_file(sit_down, plugged_in, pick,
     operator.choose("Set up")
     operator.enter("rig.kind", "real", page)
     assert page.editors["delayer.port"].caption.text() == "Port *"
-    assert "scanner.address" in page.missing.text()
+    assert "Mirrors → Address" in page.missing.text()
     assert plugged_in == []
 
     find("delayer.port", 0)
@@ -134,8 +134,12 @@ def test_aligning_by_typed_angles_arrow_keys_and_a_gate_by_hand(sit_down, tmp_pa
     operator.wait(gate_opens_at_3_m)
     operator.type_number(page.x_deg, "45")
     assert "reach" in operator.banner() or "outside" in operator.banner()
-    operator.wait(lambda: page.x_deg.value() == 0.5)
-    assert station.staring
+    operator.wait(lambda: page.x_deg.property("role") == "invalid")
+    assert (page.x_deg.text(), page.y_deg.refusal, station.aim_deg) == ("45", "", (0.5, 0))
+    operator.click(page.go)
+    operator.until_idle()
+    operator.click(page.go)  # It does not begin somewhere else instead.
+    operator.wait(lambda: page.x_deg.refusal and not station.activity)
 
 
 @pytest.mark.parametrize("sigma_bins", [0, 1.5, 8])
@@ -157,13 +161,22 @@ def test_a_peak_is_measured_through_pile_up_and_noise_is_not_one(sigma_bins):
 def test_the_plan_says_what_is_in_force_and_repeats(sit_down, tmp_path):
     operator = sit_down(size=(2, 5))
     summary = operator.window.scan_page.settings.summary
-    operator.wait(lambda: "neighbours prior, stop at doubt 0.005" in summary.method.text())
-    operator.enter("acquisition.gating", "thompson")
-    operator.wait(lambda: "turns off the default prior and stopping rule" in summary.lost.text())
+    operator.wait(lambda: "neighbours prior, until doubt is 0.005" in summary.method.text())
+    operator.pick_from(operator.window.scan_page.settings.methods.method, "The usual raster")
     operator.type_number(summary.frames, "3")
-    operator.wait(lambda: summary.time.text == "3 ms of light")
+    operator.wait(lambda: summary.time.text() == "3 ms of rig time")
 
     last = operator.scan()
     first, second, third = sorted(tmp_path.glob("*.h5"))
     assert (last.path, open_run(second).config.prior.file) == (third, first)
     operator.wait(lambda: operator.station.picture.argb.all())
+
+    series = operator.window.map.series
+    operator.wait(series.isVisible)
+    operator.click_pixel(0, 4)
+    operator.qtbot.keyClick(series.slider, Qt.Key.Key_Left)
+    operator.wait(lambda: series.caption.text.startswith("Frame 2 of 3"))
+    assert (operator.station.picture.run.path, operator.station.inspection.pinned) == (
+        second,
+        (0, 4),
+    )

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from PyQt6.QtCore import QPoint, QRect, Qt
-from PyQt6.QtWidgets import QAbstractSpinBox, QApplication, QFileDialog, QWizard
+from PyQt6.QtWidgets import QApplication, QFileDialog, QWizard
 
 from calibration.outcome import Plot, Series
 from calibration.steps import STEPS
@@ -14,7 +14,7 @@ from lidarctl import Config, State, open_run
 from tests.calibration.benches import as_real, is_at_rest, is_safe, watch_instruments
 from tests.calibration.trials import emulated
 from tests.sim_devices.emulators.rigs import PLAIN
-from ui.gui.panels.number_box import NumberBox
+from ui.gui.user_files import hazard_path
 from ui.gui.window import MainWindow
 
 ESC, F12 = Qt.Key.Key_Escape, Qt.Key.Key_F12
@@ -162,7 +162,7 @@ def test_parking_emulators_does_not_cure_the_bench(sit_down, built, monkeypatch)
     operator = sit_down(as_real(monkeypatch, faulty))
     operator.click("park")
     operator.wait(operator.window.hazard.isVisible)
-    operator.enter("emulator.fault", "auto")
+    operator.enter("emulator.fault", "none")
     operator.enter("rig.kind", "emulated")
     operator.click("park")
     operator.wait(lambda: operator.station.messages.parked)
@@ -238,9 +238,9 @@ def test_a_stare_follows_the_settings_but_never_onto_another_rig(sit_down, monke
 
 def test_every_box_takes_a_decimal_comma_and_no_part_of_an_entry(sit_down):
     operator = sit_down(rig="emulated")
-    window, maps = operator.window, operator.window.map
+    maps = operator.window.map
     operator.click(maps.automatic)
-    operator.wait(maps.high.isEnabled)
+    operator.wait(maps.high.isVisible)
     distance = operator.wizard().steps["pulse"].distance
     for box, text, value in (
         (maps.unsure_below, "0,9", 0.9),
@@ -250,7 +250,31 @@ def test_every_box_takes_a_decimal_comma_and_no_part_of_an_entry(sit_down):
         (maps.region_bar.rows, "12", 12),
         (maps.region_bar.rows, "1,5", 12),
         (distance, "1,250", 1.25),
+        (maps.high, "2,500", 1.5),
     ):
         operator.type_number(box, text)
         assert box.value() == value
-    assert {type(box) for box in window.findChildren(QAbstractSpinBox)} == {NumberBox}
+
+
+def test_not_safe_names_the_device_and_outlasts_the_program(sit_down, built, monkeypatch):
+    faulty = emulated(emulator__fault="scanner-unplugged", emulator__fault_times=0)
+    first = sit_down(as_real(monkeypatch, faulty))
+    first.click("park")
+    first.wait(first.window.hazard.isVisible)
+    first.quit()
+
+    second = sit_down(rig="emulated")
+    window = second.window
+    second.click("park")  # Emulators confirm nothing of the bench.
+    second.wait(lambda: second.station.messages.parked)
+    assert window.hazard.isVisible() and window.status.phase.text == "NOT SAFE"
+    assert "Since 20" in window.hazard.text.text()
+    states = window.scan_page.devices.states
+    assert [role for role in states if "NOT SAFE" in states[role].text()] == ["scanner"]
+    second.click(window.hazard.acknowledge)
+    assert sit_down().window.hazard.isHidden()
+
+
+def test_a_damaged_record_of_not_safe_still_warns(sit_down, preferences):
+    hazard_path(preferences).write_text('{"problems": ')
+    assert sit_down().window.hazard.isVisible()

@@ -103,7 +103,7 @@ def test_a_device_fault_is_explained_and_the_next_scan_is_good(sit_down):
     assert operator.station.messages.alert.kind == "error"
     assert "Unexpected" not in operator.banner()
 
-    operator.enter("emulator.fault", "auto")
+    operator.enter("emulator.fault", "none")
     assert operator.scan().status == "finished"
     assert not operator.window.banner.isVisible()
 

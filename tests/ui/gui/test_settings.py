@@ -7,8 +7,8 @@ from lidarctl import Config, configure, load_config, scan
 from lidarctl.model.config.messages import walk
 from tests.calibration.benches import watch_instruments
 from ui.cli.app import run as run_command
-from ui.gui.model.draft import FIELDS, Draft, parse
-from ui.gui.panels.editors import caption, spell
+from ui.gui.model.draft import Draft, parse, spell
+from ui.gui.model.setting_names import FIELDS, caption
 from ui.gui.preferences import Preferences
 from ui.gui.theme import current_theme
 
@@ -25,7 +25,7 @@ def test_every_key_has_an_editor_with_its_unit_and_limits(sit_down):
 def test_every_value_survives_being_shown_and_typed_back():
     config = configure(settings={"scan.region": [0, 0.25, 0.5, 1], "tcspc.options": {"a": "b c"}})
     draft = Draft(Config())
-    draft.edit({key: parse(key, spell(config.resolved().value(key))) for key in FIELDS})
+    draft.edit({key: parse(key, spell(key, config.resolved().value(key))) for key in FIELDS})
     assert (draft.errors, draft.config) == ({}, config.resolved())
 
 
@@ -46,7 +46,7 @@ def test_a_bad_entry_is_explained_in_place_and_blocks_the_scan(sit_down):
     assert editor.error.isVisible()
     assert "12.500 or 12500" in editor.error.text()
     operator.click("start")
-    assert "acquisition.exposure_us" in operator.banner()
+    assert "Exposure (µs)" in operator.banner()
     assert operator.station.activity is None
 
     operator.enter(editor.key, "12,5")
@@ -61,6 +61,8 @@ def test_search_opens_folded_settings(sit_down):
     settings.search.setText("Tolerance")
     assert settings.editors["inference.tolerance_mm"].isVisible()
     assert not settings.editors["scan.rows"].isVisible()
+    settings.search.setText("gating")
+    assert settings.editors["acquisition.gating"].isVisible()
 
 
 def test_settings_go_to_toml_and_back(sit_down, pick, tmp_path):
@@ -148,10 +150,10 @@ def test_a_recording_opens_on_its_own_range_axis(sit_down, tmp_path):
 def test_connecting_shows_the_devices(sit_down):
     operator = sit_down(size=(2, 2), rig="emulated")
     devices = operator.window.scan_page.devices
-    assert devices.states["tcspc"].text == "not connected"
+    assert devices.states["tcspc"].text() == "not connected"
     operator.choose("connect")
     operator.wait(lambda: devices.sync.text == "20.0 MHz")
-    assert "PicoHarp" in devices.states["tcspc"].text
+    assert "PicoHarp" in devices.states["tcspc"].text()
 
 
 def test_the_instruments_stay_open_from_scan_to_scan_and_through_a_stare(sit_down, monkeypatch):
@@ -184,7 +186,7 @@ def test_other_instruments_in_the_settings_end_the_connection(sit_down):
 def test_the_checks_name_what_is_wrong(sit_down):
     operator = sit_down(rig="emulated", settings={"emulator.rate_error_ppm": 5000})
     operator.choose("check")
-    operator.wait(operator.window.checks.isVisible)
+    operator.wait(lambda: operator.window.checks.checks)
     worst = operator.window.checks.checks[0]
     assert (worst.name, worst.status) == ("sync rate", "failed")
     assert operator.window.checks.footer.text().endswith("1 failed")

@@ -12,17 +12,22 @@ from lidarctl.acquisition.events import (
     PictureUpdated,
     PixelsDone,
     Progress,
+    StrokesLit,
 )
 from lidarctl.acquisition.lifecycle import Lifecycle
 from lidarctl.acquisition.stare import Stare
+from lidarctl.api.controller import ScanController
+from lidarctl.api.run import Run
 from lidarctl.inference.counting.counts import DETECTIONS
 from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Ints
 from lidarctl.model.config import Config
 from ui.gui.model.messages import Messages
+from ui.gui.model.picture import Picture
 from ui.gui.model.pixel_views import continues
 
 _VIEW_LIFE_S = 0.5  # An older view gives way to the last finished pixel: a sweep sends few views.
+_MOST_UNREAD = 64  # Batches of strokes. Older ones would have faded from the map anyway.
 _STEADY_PHOTONS = 2500  # Shot noise of 2 %.
 _SHORTEST_WINDOW_S, _LONGEST_WINDOW_S = 0.3, 3.0  # Longer is steadier, but slower to respond.
 
@@ -57,6 +62,9 @@ class Activity:
         self.progress: Progress | None = None
         self.view: PixelView | None = None
         self.finished_places: deque[Ints] = deque()
+        self.lit_places: deque[Ints] = deque(maxlen=_MOST_UNREAD)
+        self.expected_wrong: deque[tuple[Run, float, float]] = deque()
+        """From a sweep: the run, its rig time in s, and the share that it expects to be wrong."""
         self.newest_place: tuple[int, int] | None = None
         """The pixel that was finished last; None while `view` is recent."""
         self.batches = 0
@@ -65,6 +73,22 @@ class Activity:
         self._viewed_s = 0.0
         self._messages = messages
         lifecycle.subscribe(self._on_event, pixel_views=True)
+
+    @property
+    def run(self) -> Run | None:
+        """The frame being taken."""
+        return self.lifecycle.result if isinstance(self.lifecycle, ScanController) else None
+
+    def pass_news_to(self, picture: Picture) -> None:
+        """On the GUI thread: tell the run's picture what has happened since the last call."""
+        while self.finished_places:
+            picture.mark_changed(self.finished_places.popleft())
+        while self.lit_places:
+            picture.light.add(self.lit_places.popleft())
+        while self.expected_wrong:
+            run, rig_time_s, share = self.expected_wrong.popleft()
+            if run is picture.run:
+                picture.expected_wrong.append((rig_time_s, share))
 
     def _on_event(self, event: Event) -> None:
         if isinstance(event, PixelsDone):
@@ -81,6 +105,11 @@ class Activity:
             self.batches += 1
         elif isinstance(event, Progress):
             self.progress = event
+            if self.config.sweeps and self.run and event.expected_wrong_share is not None:
+                share = event.expected_wrong_share
+                self.expected_wrong.append((self.run, self.run.account.rig_time_s, share))
+        elif isinstance(event, StrokesLit):
+            self.lit_places.append(event.places)
         elif isinstance(event, PixelView):
             if self.staring:
                 self._meter_stare(event)

@@ -16,6 +16,8 @@ class Aiming:
 
     def __init__(self) -> None:
         self.wanted = self.sent = Aim()
+        self.refusal = ""
+        """Why the last angles were out of reach, until the Align page has marked them."""
 
     def pass_on(self, stare: Stare) -> None:
         """Send `wanted` to the stare. A change that it refuses with `InputError` is undone."""

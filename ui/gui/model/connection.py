@@ -16,7 +16,7 @@ from lidarctl.model.clock import WallClock
 from lidarctl.model.config import Config
 from lidarctl.model.devices import CountRates, Device, DeviceContext, Tcspc
 from lidarctl.model.errors import InputError, LidarError
-from ui.gui.background import Worker
+from ui.gui.background import Worker, explain
 from ui.gui.model.messages import Messages
 
 Result = TypeVar("Result")
@@ -109,10 +109,13 @@ class WindowConnection:
 
         def examine() -> list[Check]:
             checks = check_computer()
-            if has_instruments(config):
-                with self._borrowed(config) as instruments:
-                    checks += check_instruments(instruments, config.resolved())
-                    self._note(instruments.safe_state, config.rig.kind)
+            try:
+                if has_instruments(config):
+                    with self._borrowed(config) as instruments:
+                        checks += check_instruments(instruments, config.resolved())
+                        self._note(instruments.safe_state, config.rig.kind)
+            except Exception as error:  # The dialog is waiting for an outcome.
+                checks.append(Check("instruments", "failed", explain(error)))
             return checks
 
         self._submit("Checking", examine, show)

@@ -7,7 +7,8 @@ import numpy as np
 import pyqtgraph as pg
 
 from lidarctl.model.arrays import Array, Floats
-from lidarctl.storage.scales import DEPTH_COLOUR_SPAN, nines
+from lidarctl.storage.runs.accuracy import shows_no_return
+from lidarctl.storage.scales import DEPTH_COLOUR_SPAN, NO_RETURN_COLOUR, nines
 
 # The part of each colour map that is used: a dark end would pass for the background.
 COLOUR_SPANS = {
@@ -34,6 +35,11 @@ class Layer:
     """Of its colours: linear, logarithmic or nines."""
     confidence_field: str = ""
     """For a depth: the field that holds its confidence. Unsure depths are drawn grey."""
+
+    @property
+    def needs_surface(self) -> bool:
+        """Whether it has no value in a pixel with no return."""
+        return self.field not in ("entropy_bits", "exposure_s", "ambient_per_ns")
 
     @property
     def label(self) -> str:
@@ -76,13 +82,18 @@ class MapStyle:
 
     def is_sure(self, layer: Layer, pixels: Array) -> Array:
         """Which of these rows of a run's table have enough confidence in the layer's depth."""
-        return np.asarray(pixels[layer.confidence_field] >= self.unsure_below)
+        return np.asarray(pixels[layer.confidence_field] >= self.unsure_below) & ~shows_no_return(
+            pixels
+        )
 
-    def colours(self, values: Floats, levels: tuple[float, float]) -> Array:
-        """As 0xAARRGGBB; NaN takes the colour of unsure pixels."""
+    def colours(
+        self, values: Floats, levels: tuple[float, float], empty: Array | bool = False
+    ) -> Array:
+        """As 0xAARRGGBB. NaN takes the colour of unsure pixels, or if `empty` that of no return."""
         low, high = self.layer.spaced(levels)
         shares = (self.layer.spaced(values) - low) / (high - low)
         index = np.nan_to_num(np.clip(shares * 255, 0, 255), nan=256).astype(np.intp)
+        index = np.where(empty & self.layer.needs_surface, 257, index)
         return np.asarray(_table(self.layer.colours, self.unsure_colour)[index])
 
 
@@ -95,5 +106,6 @@ def colour_map(name: str) -> pg.ColorMap:
 @functools.cache
 def _table(name: str, unsure_colour: str) -> Array:
     rgb = colour_map(name).getLookupTable(nPts=256, alpha=False)
-    colours = [*(rgb @ np.array([1 << 16, 1 << 8, 1])), int(unsure_colour[1:], 16)]
+    others = (int(colour[1:], 16) for colour in (unsure_colour, NO_RETURN_COLOUR))
+    colours = [*(rgb @ np.array([1 << 16, 1 << 8, 1])), *others]
     return np.array(colours, np.uint32) | np.uint32(0xFF000000)

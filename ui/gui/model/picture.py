@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lidarctl.api.run import Run
-from lidarctl.model.arrays import Floats, Ints
+from lidarctl.model.arrays import Array, Floats, Ints
 from lidarctl.model.geometry import Grid
+from lidarctl.storage.runs.accuracy import shows_no_return
 from lidarctl.storage.scales import MOST_NINES, robust_limits
 from ui.gui.model.layers import DEPTH, ERROR, EXPOSURE, SECOND, Layer, MapStyle
+from ui.gui.model.recent_light import RecentLight
 
 _PIXELS_AT_ONCE = 1 << 16  # About 2 ms of colouring.
 _LEVEL_SAMPLES = 20_000  # Pixels that the automatic levels are found from, to bound the time.
@@ -33,6 +35,9 @@ class Picture:
         """The run that this is a region of, which is drawn beneath it."""
         self.argb = np.zeros(grid.shape if run else (1, 1), np.uint32)
         """Unscanned pixels are transparent."""
+        self.light = RecentLight(grid.shape)
+        self.expected_wrong: list[tuple[float, float]] = []
+        """Of a sweep, after each round: its rig time in s, and the share it expects to be wrong."""
         self.levels = (0.0, 1.0)
         self.version = 0
         """Counts changes of `argb`."""
@@ -40,6 +45,10 @@ class Picture:
         """The style that `levels` were found for."""
         self._stale_rows = np.zeros(grid.rows, bool)
         self._levels_due_s: float | None = None
+
+    @property
+    def is_swept(self) -> bool:
+        return bool(self.run and self.run.config.sweeps and not self.run.header.source)
 
     def pixel_at(self, x_deg: float, y_deg: float) -> tuple[int, int] | None:
         left, top, right, bottom = self.grid.edges_deg()
@@ -56,7 +65,10 @@ class Picture:
         """One pixel's value in words."""
         if not self.run or not self.run.table["visits"][place]:
             return "not scanned"
-        value = self.values(layer, np.array([place[0] * self.grid.columns + place[1]]))[0]
+        index = np.array([place[0] * self.grid.columns + place[1]])
+        if layer.needs_surface and self.empty(index)[0]:
+            return f"no return, with probability {self.run.table['no_return'][place]:.3f}"
+        value = self.values(layer, index)[0]
         if not np.isfinite(value):
             return f"{layer.name} unknown"
         if not layer.confidence_field:
@@ -94,7 +106,13 @@ class Picture:
         if layer.name == ERROR.name:
             values = values - (np.nan if truth_m is None else truth_m.reshape(-1)[where])
         known = (pixels["visits"] > 0) & ((values > 0) if layer.spacing == "logarithmic" else True)
+        known &= ~(layer.needs_surface & shows_no_return(pixels))
         return np.where(known, values * layer.scale, np.nan)
+
+    def empty(self, where: slice | Ints) -> Array:
+        """Which of these pixels have no return."""
+        assert self.run
+        return shows_no_return(self.run.table.reshape(-1)[where])
 
     def mark_changed(self, places: Ints) -> None:
         self._stale_rows[places[:, 0]] = True
@@ -127,7 +145,7 @@ class Picture:
         self._stale_rows[rows.start : rows.stop] = False
         where = slice(rows.start * self.grid.columns, rows.stop * self.grid.columns)
         scanned = self.run.table.reshape(-1)["visits"][where] > 0
-        colours = style.colours(self.shown(style, where), self.levels)
+        colours = style.colours(self.shown(style, where), self.levels, self.empty(where))
         self.argb.reshape(-1)[where] = colours * scanned
         self.version += 1
         return rows

@@ -1,6 +1,7 @@
 """The runs in the run folder, each with its name and a thumbnail."""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,10 +11,13 @@ from PyQt6.QtCore import QObject
 from lidarctl.api.comparison import surfaces_m
 from lidarctl.api.run import open_run
 from lidarctl.model.arrays import Array
+from lidarctl.model.durations import duration
 from lidarctl.model.errors import LidarError
+from lidarctl.storage.runs.accuracy import shows_no_return
 from lidarctl.storage.scales import robust_limits
 from ui.gui.background import Worker
 from ui.gui.model.layers import MapStyle
+from ui.gui.model.methods import method_of
 from ui.gui.model.station import Station
 
 _MOST_RUNS = 200  # Only the newest are listed, as each file is opened for its thumbnail.
@@ -27,6 +31,7 @@ class ListedRun:
     notes: str
     facts: str
     argb: Array
+    unfinished: bool
 
 
 def _listed(path: Path) -> ListedRun:
@@ -34,13 +39,22 @@ def _listed(path: Path) -> ListedRun:
     step = -(-max(run.table.shape) // _THUMBNAIL_PIXELS)
     pixels = run.table[::step, ::step]
     depth_m = surfaces_m(pixels)
-    argb = MapStyle().colours(depth_m, robust_limits(depth_m)) * (pixels["visits"] > 0)
-    method = "recording" if run.header.source else run.config.acquisition.gating
+    argb = MapStyle().colours(depth_m, robust_limits(depth_m), shows_no_return(pixels))
+    argb *= pixels["visits"] > 0
+    named = None if run.header.source else method_of(run.config)
+    method = (
+        "recording"
+        if run.header.source
+        else named.short
+        if named
+        else run.config.acquisition.gating
+    )
     facts = "{} × {}, {}".format(*run.table.shape, method)
-    facts += ", swept" if run.config.acquisition.motion == "sweep" else ""
+    facts += "" if run.header.source else f", {duration(run.account.rig_time_s, 2)}"
     facts += "" if run.status == "finished" else f", {run.status}"
+    unfinished = run.status != "finished" and not run.header.source
     title = run.labels.name or path.name
-    return ListedRun(path, title, run.labels.notes, facts, np.ascontiguousarray(argb))
+    return ListedRun(path, title, run.labels.notes, facts, np.ascontiguousarray(argb), unfinished)
 
 
 class RunList:
@@ -49,6 +63,7 @@ class RunList:
     def __init__(self, owner: QObject, station: Station) -> None:
         self.runs: list[ListedRun] = []
         """Newest first; replaced whole by each reading."""
+        self.on_first_reading: Callable[[list[ListedRun]], None] | None = None
         self._station, self._worker = station, Worker(owner, "run-list")
         self._read_for: object = None
         self._known: dict[tuple[Path, int], ListedRun] = {}  # Used only on the worker's thread.
@@ -64,6 +79,9 @@ class RunList:
 
     def _show(self, runs: list[ListedRun]) -> None:
         self.runs = runs
+        tell, self.on_first_reading = self.on_first_reading, None
+        if tell:
+            tell(runs)
 
     def _read(self, folder: Path) -> list[ListedRun]:
         files = [(path, path.stat().st_mtime_ns) for path in folder.glob("[!.]*.h5")]

@@ -9,7 +9,10 @@ import numpy as np
 from lidarctl.api.resuming import CONNECTION_KEYS
 from lidarctl.api.run import Run, open_run
 from lidarctl.model.config import Config
+from lidarctl.model.config.scan import Region
+from lidarctl.model.durations import duration
 from lidarctl.model.errors import InputError
+from lidarctl.storage.runs.accuracy import doubt_of
 from ui.gui.model.inspection import Place
 from ui.gui.model.picture import Picture
 
@@ -29,6 +32,19 @@ def with_framing(config: Config, picture: Picture) -> Config:
     return config.updated(framing)
 
 
+def for_region(config: Config, picture: Picture, region: Region, rows: int, columns: int) -> Config:
+    part = {"scan.region": region, "scan.rows": rows, "scan.columns": columns}
+    return with_framing(config, picture).updated(part)
+
+
+def how_it_ended(run: Run) -> str:
+    account, name = run.account, run.path.name
+    if run.status != "finished":
+        return f"What was measured is saved in {name}. Resume completes it."
+    clock = f" ({duration(account.acquire_s, 2)} by the clock)" * run.header.simulated
+    return f"Finished in {duration(account.rig_time_s, 2)} of rig time{clock}. Saved as {name}."
+
+
 def connection_settings(config: Config, run: Run) -> dict[str, Any]:
     """The ports and addresses with which to resume a run. Empty ones keep the run's own values."""
     if config.rig.kind != run.config.rig.kind:
@@ -44,7 +60,10 @@ def open_with_parent(path: Path) -> Picture:
         with contextlib.suppress(InputError):
             whole = open_run(path.parent / Path(run.labels.parent).name)
             parent = Picture(whole.grid, whole) if whole.grid != run.grid else None
-    return Picture(run.grid, run, parent)
+    picture = Picture(run.grid, run, parent)
+    if picture.is_swept:
+        picture.expected_wrong.append((run.account.rig_time_s, float(doubt_of(run.table).mean())))
+    return picture
 
 
 def central_pixel(run: Run) -> Place | None:

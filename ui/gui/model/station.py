@@ -10,13 +10,13 @@ from PyQt6.QtCore import QObject, pyqtSignal
 
 from lidarctl.acquisition.events import State
 from lidarctl.acquisition.rig import Rig
-from lidarctl.acquisition.stare import Stare
+from lidarctl.acquisition.stare import OutOfReach, Stare
 from lidarctl.api.controller import ScanController, fresh_run_path
 from lidarctl.api.run import Run
 from lidarctl.model.config import Config
 from lidarctl.model.config.scan import Region
-from lidarctl.model.durations import duration
 from lidarctl.model.errors import InputError, LidarError, StateError
+from lidarctl.storage.calibration_file import Calibration
 from lidarctl.storage.runs.contents import Labels
 from ui.gui.background import Worker
 from ui.gui.model.activity import Activity
@@ -29,10 +29,14 @@ from ui.gui.model.picture import Picture
 from ui.gui.model.runs import (
     central_pixel,
     connection_settings,
+    for_region,
+    how_it_ended,
     open_with_parent,
     subject_of,
     with_framing,
 )
+from ui.gui.model.scan_summary import require_goal_can_be_met
+from ui.gui.model.setting_names import in_window_words
 from ui.gui.warm_up import kernels_ready
 
 # Rig time a second, by kind of simulated rig. A stare is slowed so that the method can be watched.
@@ -44,6 +48,8 @@ _TYPING_S = 0.8  # A stare restarts this long after an edit, in case the number 
 class RunningCalibration(Protocol):
     """What the station can ask of the calibration wizard while that is using the rig."""
 
+    @property
+    def is_open(self) -> bool: ...
     def stop(self) -> None: ...
     def park(self) -> None: ...
     def release(self) -> None: ...
@@ -55,11 +61,11 @@ class Station(QObject):
     commanded = pyqtSignal(arguments=[])
     """Sent after `carry_out`, so that the panels show the outcome at once."""
 
-    def __init__(self, config: Config, folder: Path) -> None:
+    def __init__(self, config: Config, folder: Path, hazard_path: Path) -> None:
         super().__init__()
         self.folder = folder
         """Where new runs go."""
-        self.draft, self.messages = Draft(config), Messages()
+        self.draft, self.messages = Draft(config), Messages(hazard_path)
         self.connection = WindowConnection(self, self.messages)
         self.inspection = Inspection(self)
         self.picture = Picture(config.grid())
@@ -68,8 +74,6 @@ class Station(QObject):
         self.calibration: RunningCalibration | None = None
         self.stare_speeds = dict(_WATCHING_SPEEDS)
         self.aiming = Aiming()
-        self.frames = 1
-        """How many frames the Start command scans."""
         self.runs_saved = 0
         self._next: Activity | None = None
         self._park_next: Config | None = None
@@ -103,6 +107,11 @@ class Station(QObject):
         return not self.scanning and self.calibration is None
 
     @property
+    def settings_locked(self) -> bool:
+        """While the wizard is open, as it measures with the settings that it was opened with."""
+        return bool(self.calibration and self.calibration.is_open)
+
+    @property
     def can_resume(self) -> bool:
         run = self.picture.run
         unfinished = run and run.status != "finished" and run.config.rig.kind != "recording"
@@ -129,17 +138,26 @@ class Station(QObject):
         self.update()
         self.commanded.emit()
 
-    def scan(self, source: Config | Rig | None = None) -> None:
-        self._scan(source or self.draft.checked(), self.frames, None)
+    def scan(self, source: Config | Rig | None = None, frames: int = 1) -> None:
+        self._scan(source or self._runnable(self.draft.checked()), frames, None)
 
     def rescan(self, region: Region, rows: int, columns: int) -> None:
         """Scan part of the frame on show. The settings stay as they are."""
         self._require_this_rig()
-        part = {"scan.region": region, "scan.rows": rows, "scan.columns": columns}
-        config = with_framing(self.draft.checked(), self.picture).updated(part)
-        self._scan(config, 1, self.picture.parent or self.picture)
+        config = for_region(self.draft.checked(), self.picture, region, rows, columns)
+        self._scan(self._runnable(config), 1, self.picture.parent or self.picture)
+
+    def _runnable(self, config: Config) -> Config:
+        """The settings keep the instruments' calibration while the ideal rig is chosen."""
+        path = config.rig.calibration
+        if has_instruments(config) or not (path and Calibration.load(path).devices):
+            return config
+        self.messages.tell(f"The ideal rig has no instruments, so it does not use {path.name}.")
+        return config.updated({"rig.calibration": None})
 
     def _scan(self, source: Config | Rig, frames: int, parent: Picture | None) -> None:
+        config = source if isinstance(source, Config) else source.config
+        require_goal_can_be_met(config)
         controller = ScanController(
             source,
             fresh_run_path(self.folder),
@@ -148,13 +166,15 @@ class Station(QObject):
             connection=self.connection.owner,
             labels=Labels(parent=parent.run.path.name if parent and parent.run else ""),
         )
-        config = source if isinstance(source, Config) else source.config
         self._begin(Activity(controller, config, self.messages, frames))
         self._parent = parent if parent and parent.run else None
 
-    def resume(self) -> None:
-        """The settings say how the instruments are reached; all else is the run's own."""
-        if self.can_resume and (run := self.picture.run):
+    def resume(self, more_s: float | None = None) -> None:
+        """Complete the run on show, or sweep it for so much more rig time.
+
+        The settings say how the instruments are reached; all else is the run's own.
+        """
+        if (self.can_resume or more_s) and (run := self.picture.run):
             self._require_this_rig()
             ports = connection_settings(self.draft.checked(), run)
             controller = ScanController.resuming(
@@ -162,6 +182,7 @@ class Station(QObject):
                 operator=self.messages.ask,
                 settings=ports,
                 connection=self.connection.owner,
+                time_s=more_s,
             )
             self._begin(Activity(controller, run.config.updated(ports), self.messages))
             self._parent = self.picture.parent
@@ -178,13 +199,12 @@ class Station(QObject):
         if not self.staring or grid != earlier.grid:
             aim = replace(aim, place=self.inspection.pinned or (grid.rows // 2, grid.columns // 2))
         speed = (_ALIGNING_SPEEDS if aim.aligning else self.stare_speeds).get(settings.rig.kind)
-        pace = {"rig.speed": speed, "acquisition.motion": "step"}
-        config = with_framing(settings, self.picture).updated(pace)
-        first = replace(aim, angles_deg=None)  # Typed angles follow, so that they can be refused.
-        stare = Stare(config, first, operator=self.messages.ask, owner=self.connection.owner)
+        pace = {"rig.speed": speed, "acquisition.motion": "step", "acquisition.exposure_us": None}
+        config = with_framing(self._runnable(settings), self.picture).updated(pace)
+        stare = Stare(config, aim, operator=self.messages.ask, owner=self.connection.owner)
         self._begin(Activity(stare, config, self.messages))
         self._staring_with = settings
-        self.aiming.wanted, self.aiming.sent = aim, first
+        self.aiming.wanted = self.aiming.sent = aim
         self.inspection.clear()
 
     def choose_pixel(self, place: Place) -> None:
@@ -228,13 +248,17 @@ class Station(QObject):
         elif not self.activity:
             self.connection.disconnect()
 
-    def open_run(self, path: Path) -> None:
+    def open_run(self, path: Path, keep_pixel: bool = False, resume: bool = False) -> None:
         def show(picture: Picture) -> None:
             if self.activity is None and picture.run:
+                same = keep_pixel and picture.grid == self.picture.grid
+                pinned = self.inspection.pinned if same else None
                 self._show(picture)
-                self.inspection.pin(central_pixel(picture.run))
+                self.inspection.pin(pinned or central_pixel(picture.run))
                 self.messages.alert = None
                 self.messages.tell(f"Opened {path.name} ({picture.run.status}).")
+                if resume:
+                    self.carry_out(self.resume)
 
         if self.activity:
             raise StateError("Stop the rig before you open a run.")
@@ -251,15 +275,10 @@ class Station(QObject):
         kernels_ready(self.config)
         self.connection.update(self.draft.config, in_use=bool(self.activity or self.calibration))
         activity, run = self.activity, self.picture.run
-        if activity and (activity.staring or self._run_of(activity) is run):
+        if activity and (activity.staring or activity.run is run):
             self.inspection.update(run, activity.view, activity.newest_place, self.config)
         else:
             self.inspection.update(run, None, None, self.config)
-
-    @staticmethod
-    def _run_of(activity: Activity) -> Run | None:
-        lifecycle = activity.lifecycle
-        return lifecycle.result if isinstance(lifecycle, ScanController) else None
 
     def _shows_this_rig(self) -> bool:
         run, simulated = self.picture.run, self.draft.config.rig.kind in SIMULATED_KINDS
@@ -269,7 +288,7 @@ class Station(QObject):
         """Real mirrors must never move while the label says simulated, nor the other way round."""
         if (run := self.picture.run) and not self._shows_this_rig():
             kind = run.config.rig.kind
-            fix = "Start a new scan." if kind == "recording" else f"Set Rig to {kind} first."
+            fix = "Start a new scan." if kind == "recording" else f"Set rig.kind to {kind} first."
             raise InputError(f"{run.path.name} was not taken on the rig that is chosen. {fix}")
 
     def _show(self, picture: Picture) -> None:
@@ -280,6 +299,8 @@ class Station(QObject):
         if not self.available:
             raise StateError("The rig is busy. Stop it first.")
         self.messages.alert = self._park_next = None
+        if not kernels_ready(activity.config):
+            self.messages.tell_of_waiting(f"The {'stare' if activity.staring else 'scan'} begins")
         if self.activity:
             self.stop()
             self._next = activity
@@ -292,18 +313,20 @@ class Station(QObject):
         if state is State.IDLE:
             if self.connection.idle and kernels_ready(activity.config):
                 self.messages.parked = ""
+                self.messages.withdraw("waiting")
                 self.connection.forget_hand_settings()
                 lifecycle.start()
         elif state is State.STOPPING:
             self.messages.answer(False)
         elif isinstance(lifecycle, Stare) and not state.ended:
             self._steer(lifecycle, heard=activity.view is not None)
-        if run := self._run_of(activity):
-            if run is not self.picture.run:
+        if run := activity.run:
+            if run is not (earlier := self.picture).run:
                 self._show(Picture(run.grid, run, self._parent))
+                if earlier.run and earlier.run.path == run.path:  # It is resumed.
+                    self.picture.expected_wrong = earlier.expected_wrong
                 self.messages.tell(f"Scanning into {run.path.name}.")
-            while activity.finished_places:
-                self.picture.mark_changed(activity.finished_places.popleft())
+            activity.pass_news_to(self.picture)
         if state.ended:
             self.activity, self._next = self._next, None
             self._conclude(activity, run)
@@ -323,13 +346,19 @@ class Station(QObject):
                 self.aiming.pass_on(stare)
                 self.messages.withdraw("refusal")
         except InputError as error:
-            self.messages.report(error)
+            self._report(error)
+
+    def _report(self, error: BaseException) -> None:
+        self.messages.report(error)
+        if isinstance(error, OutOfReach):
+            self.aiming.refusal = in_window_words(str(error))
 
     def _conclude(self, activity: Activity, run: Run | None) -> None:
         lifecycle, messages = activity.lifecycle, self.messages
         messages.note_safe_state(lifecycle.safe_state, activity.config.rig.kind)
+        messages.withdraw("waiting")
         if lifecycle.error:
-            messages.report(lifecycle.error)
+            self._report(lifecycle.error)
         else:
             messages.withdraw("fault")
         park, self._park_next = self._park_next, None
@@ -340,11 +369,7 @@ class Station(QObject):
         if run:
             self.runs_saved += 1
             self.picture.refit_levels()
-            messages.tell(
-                f"Finished in {duration(run.account.acquire_s)}. Saved as {run.path.name}."
-                if run.status == "finished"
-                else f"Finished pixels are saved in {run.path.name}. Resume completes it."
-            )
+            messages.tell(how_it_ended(run))
         if not self.inspection.pinned and not self.activity and (shown := self.picture.run):
             # What the inspector last followed may be half a pixel, or belong to the stare.
             self.inspection.clear()

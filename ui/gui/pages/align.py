@@ -3,13 +3,14 @@
 import time
 from dataclasses import replace
 
-from PyQt6.QtCore import QSignalBlocker, Qt
+from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QKeyEvent, QShowEvent
 from PyQt6.QtWidgets import QCheckBox, QGridLayout, QWidget
 
 from lidarctl.acquisition.events import State
-from lidarctl.acquisition.stare import HandGate
+from lidarctl.acquisition.stare import HandGate, Stare
 from ui.gui.model.aim import Aim
+from ui.gui.model.connection import has_instruments
 from ui.gui.model.rolling_histogram import RecentCounts, RollingHistogram
 from ui.gui.model.station import Station
 from ui.gui.pages.align_plots import NS_PER_M, HistogramAxes, HistogramPlot, StripChart
@@ -25,9 +26,16 @@ from ui.gui.panels.widgets import (
     label,
     number,
 )
+from ui.gui.theme import current_theme
 
 _FIGURES = ("Peak", "Width", "Signal", "Ambient", "Count rate")
-_GATES = ("Free-running", "By hand", "As a scan would")
+_GATES = ("Free-running", _BY_HAND := "By hand", "As a scan would")
+# By calibrated value: its name, and the figures that rest on it.
+_NEEDS = {
+    "dead_time_ns": ("dead time", ("Signal", "Ambient")),
+    "gate_offset_ps": ("gate offset", ("Signal", "Ambient")),
+    "time_zero_ps": ("time zero", ("Peak",)),
+}
 _WINDOWS_S = {"0.2 s": 0.2, "0.5 s": 0.5, "2 s": 2.0, "10 s": 10.0}
 _ARROWS: dict[int, tuple[int, int]] = {
     Qt.Key.Key_Left: (-1, 0),
@@ -45,13 +53,20 @@ class AlignPage(QWidget):
         self.go = button("Start aligning", lambda: station.carry_out(self._toggle), "F7", "primary")
         scan = station.config.scan
         self.x_deg, self.y_deg = (
-            NumberBox(-60, 60, 7, f"Optical angle {way}", unit="°", value=centre_deg, step=0.1)
-            for way, centre_deg in (("rightwards", scan.centre_x_deg), ("up", scan.centre_y_deg))
+            NumberBox(name, -60, 60, 7, f"Optical angle {way}", unit="°", value=deg, step=0.1)
+            for name, way, deg in (
+                ("Right", "to the right", scan.centre_x_deg),
+                ("Up", "upwards", scan.centre_y_deg),
+            )
         )
         tip = "How far an arrow key moves the beam; ten times as far with Shift"
-        self.step_deg = NumberBox(1e-4, 5, 5, tip, unit="°", value=0.1, step=0.01)
+        self.step_deg = NumberBox(
+            "Arrow keys move by", 1e-4, 5, 5, tip, unit="°", value=0.1, step=0.01
+        )
         self.gate = choice(_GATES, "Where the gate opens")
-        self.gate_m = NumberBox(0, 1e6, 7, "The range at which it opens", unit=" m", step=0.1)
+        self.gate_m = NumberBox(
+            "Gate", 0, 1e6, 7, "The range at which it opens", unit="m", step=0.1
+        )
         self.window_s = choice(_WINDOWS_S, "How far back the histogram reaches")
         self.window_s.setCurrentIndex(1)
         self.unit = choice(("m", "ns"), "Range, or time of flight")
@@ -61,15 +76,15 @@ class AlignPage(QWidget):
         self.charted.setCurrentText("Signal")
         self.figures = {name: Readout(60, emphasis=3.2) for name in _FIGURES}
         self._captions = {name: label(name, "muted") for name in _FIGURES}
+        self.doubt = label(role="warning", wrap=True)
         self.plot, self.chart = HistogramPlot(), StripChart()
         for box in (self.x_deg, self.y_deg):
-            box.valueChanged.connect(self._point)
+            box.committed.connect(self._point)
         self.gate.activated.connect(self._set_gate)
-        self.gate_m.valueChanged.connect(self._set_gate)
+        self.gate_m.committed.connect(self._set_gate)
         self.unit.activated.connect(self.chart.clear_readings)
         for box in (self.x_deg, self.y_deg, self.step_deg, self.gate_m):
-            if line := box.lineEdit():  # After Enter, the arrow keys steer again.
-                line.returnPressed.connect(self.setFocus)
+            box.returnPressed.connect(self.setFocus)  # The arrow keys then steer again.
         for other in (self.gate, self.window_s, self.unit, self.charted):
             other.activated.connect(lambda: self.setFocus())
         for plain in (self.go, self.logarithmic, self.corrected):
@@ -93,23 +108,35 @@ class AlignPage(QWidget):
             *(self.corrected, STRETCH, label("Chart"), self.charted),
         )
         plots = across((self.plot, 3), (self.chart, 2))
-        self.setLayout(down(steering, figures, options, (plots, 1), margin=10, spacing=10))
+        self.setLayout(
+            down(steering, figures, self.doubt, options, (plots, 1), margin=10, spacing=10)
+        )
 
     def _hand_gate(self) -> HandGate:
         gates: tuple[HandGate, ...] = "free-running", self.gate_m.value(), None
         return gates[self.gate.currentIndex()]
 
     def begin(self) -> None:
-        self._station.stare(Aim(gate=self._hand_gate(), aligning=True))
-        self._point()
+        if self.gate.currentText() == _BY_HAND:
+            self.gate_m.checked()
+        self._forget_refusal()  # The settings may since have widened the reach.
+        angles_deg = self.x_deg.checked(), self.y_deg.checked()
+        self._station.stare(Aim(angles_deg=angles_deg, gate=self._hand_gate(), aligning=True))
         self.setFocus()
 
     def _toggle(self) -> None:
         self._station.stop() if self._station.staring else self.begin()
 
     def _point(self) -> None:
-        aiming = self._station.aiming
-        aiming.wanted = replace(aiming.wanted, angles_deg=(self.x_deg.value(), self.y_deg.value()))
+        """The beam moves only to a pair of angles that both boxes show."""
+        self._forget_refusal()
+        if not (self.x_deg.refusal or self.y_deg.refusal):
+            aiming, angles_deg = self._station.aiming, (self.x_deg.value(), self.y_deg.value())
+            aiming.wanted = replace(aiming.wanted, angles_deg=angles_deg)
+
+    def _forget_refusal(self) -> None:
+        for box in (self.x_deg, self.y_deg):
+            box.object_to("")
 
     def _set_gate(self) -> None:
         aiming = self._station.aiming
@@ -123,15 +150,24 @@ class AlignPage(QWidget):
             super().keyPressEvent(event)
             return
         coarse = event.modifiers() & Qt.KeyboardModifier.ShiftModifier
-        for box, way in zip((self.x_deg, self.y_deg), _ARROWS[event.key()], strict=True):
-            box.setValue(box.value() + way * self.step_deg.value() * (10 if coarse else 1))
+        self._station.carry_out(lambda: self._nudge(_ARROWS[event.key()], 10 if coarse else 1))
+
+    def _nudge(self, ways: tuple[int, int], steps: int) -> None:
+        step_deg = steps * self.step_deg.checked()
+        self._forget_refusal()  # The way back into reach must stay open.
+        for box in (self.x_deg, self.y_deg):
+            box.checked()
+        for box, way in zip((self.x_deg, self.y_deg), ways, strict=True):
+            box.nudge(way * step_deg)
 
     def refresh(self) -> None:
         station, activity = self._station, self._station.activity
         self.go.setText("Stop aligning" if station.staring else "Start aligning")
         self.go.setEnabled(station.available)
+        self._mark_refusal()
         if station.staring:
             self._show_aim()
+        self._show_doubt()
         self.gate_m.setEnabled(isinstance(self._hand_gate(), float))
         fresh = None
         if activity and activity.staring and activity.view:
@@ -151,13 +187,41 @@ class AlignPage(QWidget):
         self.chart.draw(charted, self._captions[charted].text())
 
     def _show_aim(self) -> None:
-        """Show the aim that the stare accepted, which undoes a typed angle that is out of reach."""
+        """A click on the Scan page's map aims too."""
         gate = self._station.aiming.wanted.gate
         self.gate.setCurrentIndex(2 if gate is None else 0 if isinstance(gate, str) else 1)
-        for box, angle_deg in zip((self.x_deg, self.y_deg), self._station.aim_deg, strict=True):
-            if box.value() != round(angle_deg, 4):
-                with QSignalBlocker(box):
-                    box.setValue(round(angle_deg, 4))
+        boxes = self.x_deg, self.y_deg
+        if not any(box.refusal for box in boxes):
+            for box, angle_deg in zip(boxes, self._station.aim_deg, strict=True):
+                box.follow(round(angle_deg, 4))
+
+    def _mark_refusal(self) -> None:
+        station = self._station
+        refusal, station.aiming.refusal = station.aiming.refusal, ""
+        if refusal:
+            for box, angle_deg in zip((self.x_deg, self.y_deg), station.aim_deg, strict=True):
+                if not station.staring or box.value() != round(angle_deg, 4):
+                    box.object_to(refusal)
+
+    def _show_doubt(self) -> None:
+        """Mark the figures that rest on values which nobody has measured."""
+        activity, assumed = self._station.activity, {}
+        if activity and isinstance(stare := activity.lifecycle, Stare) and activity.view:
+            needs = dict(_NEEDS) if has_instruments(activity.config) else {}
+            if self._hand_gate() == "free-running":
+                needs.pop("gate_offset_ps", None)
+            assumed = {
+                k: v for k, v in needs.items() if getattr(stare.calibration, k, None) is None
+            }
+        doubtful = {figure for _, figures in assumed.values() for figure in figures}
+        names = " and ".join(name for name, _ in assumed.values())
+        self.doubt.setText(
+            f"Not calibrated: the amber figures rest on an assumed {names}. Tune by them, but the "
+            "fluxes can be several times off, and the range by metres."
+        )
+        self.doubt.setVisible(bool(assumed))
+        for name, figure in self.figures.items():
+            figure.show_in(current_theme().warning if name in doubtful else None)
 
     def _show_figures(self, histogram: RecentCounts, axes: HistogramAxes) -> None:
         peak, unit, per_m = histogram.peak(), axes.unit, axes.per_m

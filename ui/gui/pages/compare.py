@@ -10,7 +10,7 @@ from PyQt6.QtWidgets import QComboBox, QSizePolicy, QWidget
 
 from lidarctl.api.comparison import PICTURE_ENDINGS, Comparison, compare
 from lidarctl.api.run import open_run
-from lidarctl.model.arrays import Floats, Ints
+from lidarctl.model.arrays import Array, Floats, Ints
 from ui.gui.background import Worker, explain
 from ui.gui.file_commands import FileCommands
 from ui.gui.model.layers import Layer, MapStyle
@@ -32,9 +32,15 @@ class _Difference(Picture):
     def __init__(self, comparison: Comparison, first: Picture) -> None:
         super().__init__(first.grid, first.run)
         self._difference_m = comparison.difference_m.reshape(-1)
+        self._empty_in_both = (
+            comparison.common & np.isnan(comparison.depths_m).all(axis=0)
+        ).ravel()
 
     def values(self, layer: Layer, where: slice | Ints) -> Floats:
         return self._difference_m[where] * layer.scale
+
+    def empty(self, where: slice | Ints) -> Array:
+        return np.asarray(self._empty_in_both[where])
 
 
 def _read(a: Path, b: Path) -> tuple[Comparison, list[Picture], list[tuple[str, ...]]]:

@@ -13,6 +13,7 @@ from ui.gui.panels.inspector import Inspector
 from ui.gui.panels.map_panel import MapPanel
 from ui.gui.panels.runs_panel import RunsPanel
 from ui.gui.panels.settings_panel import SettingsPanel
+from ui.gui.panels.sharpening import SharpeningPanel
 from ui.gui.panels.stare_panel import StarePanel
 from ui.gui.panels.widgets import down, holding
 
@@ -27,12 +28,13 @@ class ScanPage(QMainWindow):
         self._station, self.map = station, maps
         self.stare = StarePanel(station)
         self.stare.hide()
+        self.sharpening = SharpeningPanel(station)
         self.settings = SettingsPanel(station)
         self.runs = RunsPanel(station, actions["folder"], actions["adopt"])
         self.devices = DevicesPanel(station, [actions["connect"], actions["check"]])
         self.log = LogPanel(station.messages)
         self.inspector = Inspector(station)
-        self.setCentralWidget(holding(down((maps, 3), (self.stare, 2), spacing=0)))
+        self.setCentralWidget(holding(down((maps, 3), self.sharpening, (self.stare, 2), spacing=0)))
         left, right = Qt.DockWidgetArea.LeftDockWidgetArea, Qt.DockWidgetArea.RightDockWidgetArea
         self.docks = docks = {
             "Settings": self._dock("Settings", self.settings, left),
@@ -46,7 +48,7 @@ class ScanPage(QMainWindow):
             self.tabifyDockWidget(docks["Settings"], docks[behind])
         docks["Settings"].raise_()
         self.setContextMenuPolicy(Qt.ContextMenuPolicy.NoContextMenu)
-        self.resizeDocks([docks["Settings"], docks["Pixel"]], [300, 350], Qt.Orientation.Horizontal)
+        self.resizeDocks([docks["Settings"], docks["Pixel"]], [310, 380], Qt.Orientation.Horizontal)
         self._first_layout = self.saveState()
 
     def _dock(self, title: str, panel: QWidget, area: Qt.DockWidgetArea) -> QDockWidget:
@@ -77,7 +79,7 @@ class ScanPage(QMainWindow):
             self.stare.refresh()
 
     def refresh(self) -> None:
-        for panel in (self.map, self.settings, self.runs, self.devices, self.log):
+        for panel in (self.map, self.sharpening, self.settings, self.runs, self.devices, self.log):
             panel.refresh()
         self.stare.setVisible(self._station.staring)
-        self.settings.setEnabled(self._station.calibration is None)
+        self.settings.setEnabled(not self._station.settings_locked)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from PyQt6.QtGui import QAction
-from PyQt6.QtWidgets import QGridLayout, QGroupBox, QMenu, QPushButton, QWidget
+from PyQt6.QtWidgets import QGridLayout, QGroupBox, QLineEdit, QMenu, QPushButton, QWidget
 
 from drivers import discovery
 from lidarctl.acquisition.bench.doctor import Check
@@ -13,9 +13,9 @@ from lidarctl.model.config import Config
 from lidarctl.model.errors import InputError, StateError
 from ui.gui.background import Worker
 from ui.gui.model.connection import has_instruments
+from ui.gui.model.setting_names import GROUPS, caption, full_name, in_window_words
 from ui.gui.model.station import Station
-from ui.gui.panels.devices_panel import DEVICE_NAMES
-from ui.gui.panels.editors import Form, caption, editor_grid
+from ui.gui.panels.editors import Form, editor_grid, required_settings
 from ui.gui.panels.widgets import (
     STRETCH,
     across,
@@ -29,7 +29,7 @@ from ui.gui.panels.widgets import (
 from ui.gui.text_dialogs import STATUS_ROLES
 from ui.gui.theme import set_role
 
-_GENERAL = {"rig.kind": "Rig", "laser.rate_mhz": "Laser rate"}
+_GENERAL = {"rig.kind": "Rig", "laser.rate_mhz": "Laser rate (MHz)"}
 # The settings shown for each device. One that names a backend is shown only with that backend.
 _KEYS = {
     "tcspc": {"serial_number": "", "library": "", "sync_level_mv": "", "photon_level_mv": ""},
@@ -59,8 +59,8 @@ class SetUpPage(QWidget):
     def __init__(self, station: Station, actions: list[QAction]) -> None:
         super().__init__()
         self._station, self._searcher = station, Worker(self, "search")
-        names = _GENERAL | {key: "" for role in ROLES for key in _keys_of(role)}
-        self._form = Form(station.draft, names, self._arrange)
+        keys = [*_GENERAL, *(key for role in ROLES for key in _keys_of(role))]
+        self._form = Form(station.draft, keys, self._arrange)
         self.editors = self._form.editors
         self.finders = {
             key: button("Find", partial(self._find, key), "List what is connected")
@@ -87,45 +87,49 @@ class SetUpPage(QWidget):
         grid = editor_grid([self.editors[key] for key in _keys_of(role)])
         grid.setColumnMinimumWidth(0, self.fontMetrics().horizontalAdvance("0") * 20)
         foot = across(self.tests[role], (self.results[role], 1), spacing=10)
-        box = QGroupBox(DEVICE_NAMES[role])
+        box = QGroupBox(GROUPS[role])
         box.setLayout(down(grid, STRETCH, foot, margin=8))
         return box
 
     def _arrange(self) -> None:
         config = self._station.draft.config
         backends = {f"{role}.backend": getattr(config, role).backend for role in ROLES}
-        required, missing = missing_settings(Config().updated(backends)), missing_settings(config)
+        required, missing = required_settings(config), missing_settings(config)
         real = config.rig.kind == "real"
         for key, editor in self.editors.items():
             role, name = key.split(".")
             only_for = _KEYS.get(role, {}).get(name)
             editor.show_row(not only_for or only_for == backends[f"{role}.backend"])
-            editor.caption.setText(caption(key, _GENERAL.get(key, "")) + " *" * (key in required))
+            editor.caption.setText(_GENERAL.get(key, caption(key)) + " *" * (key in required))
             set_role(editor.caption, "warning" if real and key in missing else "")
-            if real and key in required:
-                editor.show_hint(required[key])
+            if real and key in required and isinstance(editor.input, QLineEdit):
+                editor.input.setPlaceholderText(f"required: {required[key]}")
         for role, settings in self._tested.items():
             if settings != (config.rig.kind, getattr(config, role)):  # Edited since the test.
                 self.results[role].clear()
         text = "Fields marked * are needed on a real rig. This one is simulated."
         if real:
-            text = f"Still needed: {', '.join(missing)}." if missing else "Nothing is missing."
+            text = (
+                f"Still needed: {', '.join(map(full_name, missing))}."
+                if missing
+                else "Nothing is missing."
+            )
         self.missing.setText(text)
         set_role(self.missing, "muted" if not real else "warning" if missing else "good")
 
     def refresh(self) -> None:
         station = self._station
         self._form.refresh()
-        self.setEnabled(station.calibration is None)
+        self.setEnabled(not station.settings_locked)
         for test in self.tests.values():
-            test.setEnabled(station.activity is None)
+            test.setEnabled(not (station.activity or station.calibration))
         for finder in self.finders.values():
             finder.setEnabled(not self._searcher.busy)
 
     def _say(self, role: str, text: str, label_role: str) -> None:
         config = self._station.draft.config
         self._tested[role] = config.rig.kind, getattr(config, role)
-        self.results[role].setText(text)
+        self.results[role].setText(in_window_words(text))
         set_role(self.results[role], label_role)
 
     def _test(self, role: str) -> None:

@@ -4,6 +4,7 @@ import html
 from collections.abc import Callable
 
 from PyQt6.QtCore import Qt
+from PyQt6.QtGui import QShowEvent, QTextCursor
 from PyQt6.QtWidgets import QFrame, QPlainTextEdit
 
 from ui.gui.model.messages import LogEntry, Messages
@@ -14,7 +15,12 @@ _LOG_LINES = 2000
 
 
 def _colour(kind: str, theme: Theme) -> str:
-    colours = {"info": theme.text, "error": theme.danger, "refusal": theme.danger}
+    colours = {
+        "info": theme.text,
+        "error": theme.danger,
+        "refusal": theme.danger,
+        "waiting": theme.accent,
+    }
     return colours.get(kind, theme.warning)
 
 
@@ -86,7 +92,18 @@ class LogPanel(QPlainTextEdit):
         self.setFrameShape(QFrame.Shape.NoFrame)
         self.setMaximumBlockCount(_LOG_LINES)
         self.setMinimumHeight(40)
+        self._following = True
+        if bar := self.verticalScrollBar():  # Qt's own following fails while the tab is hidden.
+            bar.rangeChanged.connect(lambda _, end: bar.setValue(end) if self._following else None)
+            bar.actionTriggered.connect(
+                lambda: setattr(self, "_following", bar.sliderPosition() >= bar.maximum())
+            )
         follow_theme(self, self._restyle)
+
+    def showEvent(self, event: QShowEvent | None) -> None:
+        super().showEvent(event)
+        self._following = True
+        self.moveCursor(QTextCursor.MoveOperation.End)
 
     def _restyle(self, theme: Theme) -> None:
         self.clear()

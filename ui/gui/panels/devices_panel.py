@@ -6,6 +6,7 @@ from PyQt6.QtWidgets import QGridLayout, QWidget
 from lidarctl.acquisition.bench.instruments import ROLES
 from lidarctl.acquisition.events import State
 from ui.gui.model.connection import has_instruments
+from ui.gui.model.setting_names import GROUPS
 from ui.gui.model.station import Station
 from ui.gui.panels.widgets import (
     NOTHING,
@@ -19,21 +20,20 @@ from ui.gui.panels.widgets import (
 )
 from ui.gui.theme import set_role
 
-DEVICE_NAMES = {"tcspc": "TCSPC", "delayer": "Delayer", "detector": "SPAD", "scanner": "Mirrors"}
-
 
 class DevicesPanel(QWidget):
     def __init__(self, station: Station, actions: list[QAction]) -> None:
         super().__init__()
         self._station = station
-        self.states = {role: Readout() for role in ROLES}
+        self.states = {role: label(wrap=True) for role in ROLES}
         self._lamps = {role: label("●") for role in ROLES}
         self.photons, self.sync = Readout(), Readout()
         grid = QGridLayout()
-        grid.setVerticalSpacing(1)
+        grid.setVerticalSpacing(4)
+        grid.setColumnStretch(2, 1)
         for row, role in enumerate(ROLES):
             grid.addWidget(self._lamps[role], row, 0)
-            grid.addWidget(label(DEVICE_NAMES[role]), row, 1)
+            grid.addWidget(label(GROUPS[role]), row, 1)
             grid.addWidget(self.states[role], row, 2)
         rates = across(label("Photons", "muted"), self.photons, label("Sync", "muted"), self.sync)
         buttons = across(*map(action_button, actions), STRETCH, spacing=4)
@@ -57,9 +57,11 @@ class DevicesPanel(QWidget):
         else:
             state, role = ("connected", "good") if identities else ("not connected", "muted")
         for device, readout in self.states.items():
-            readout.show_text(identities.get(device, state))
-            readout.setToolTip(f"{identities[device]}: {state}" if device in identities else "")
-            set_role(self._lamps[device], role)
+            problem = station.messages.hazard.state.problem_of(device)
+            readout.setText(f"NOT SAFE. {problem}" if problem else identities.get(device, state))
+            readout.setToolTip(state if device in identities else "")
+            set_role(readout, "danger" if problem else "")
+            set_role(self._lamps[device], "danger" if problem else role)
         if activity and station.state is State.RUNNING:
             self.photons.show_text(rate(activity.meter.rate_hz()))
             self.sync.show_text(rate(activity.config.laser.rate_mhz * 1e6))

@@ -4,12 +4,11 @@ import contextlib
 import functools
 import html
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
-import tomlkit
 from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QWheelEvent
 from PyQt6.QtWidgets import (
@@ -22,58 +21,18 @@ from PyQt6.QtWidgets import (
     QWidget,
 )
 
+from lidarctl.acquisition.bench.instruments import ROLES, missing_settings
+from lidarctl.model.config import Config
 from lidarctl.model.config.messages import allowed
 from lidarctl.model.config.section import alternatives, choices
 from lidarctl.model.errors import InputError
 from sim_devices.scenes.builtin import BUILT_IN
-from ui.gui.model.draft import FIELDS, RANGE_KEY, Draft, parse
+from ui.gui.model.draft import USUAL, Draft, Refused, parse, spell
+from ui.gui.model.setting_names import CHOICES, FIELDS, LEADING, SHARE_KEY, caption, in_window_words
 from ui.gui.panels.widgets import across, button, label
 from ui.gui.theme import set_role
 
-_UNITS = {
-    "per_ns": "per ns",
-    "per_pulse": "per pulse",
-    "ms_per_deg": "ms/°",
-    "deg_per_ms": "°/ms",
-    "per_s": "per s",
-    "ps": "ps",
-    "ns": "ns",
-    "us": "µs",
-    "ms": "ms",
-    "s": "s",
-    "mm": "mm",
-    "m": "m",
-    "deg": "°",
-    "mhz": "MHz",
-    "hz": "Hz",
-    "mv": "mV",
-    "v": "V",
-    "ppm": "ppm",
-}
-_UNSET = {RANGE_KEY: "NEAR:FAR", "acquisition.stop_sigma_mm": "none", "tcspc.library": "auto"}
-_ACRONYMS = re.compile(r"\b(fov|tcspc|fifo|usb|visa)\b", re.IGNORECASE)
-
-
-def caption(key: str, name: str = "") -> str:
-    """A key in words, with the unit that its name ends in: 'Bin (ps)' for tcspc.bin_ps."""
-    words = key.split(".", 1)[1].replace(".", "_")
-    ending = next((ending for ending in _UNITS if words.endswith(f"_{ending}")), "")
-    name = name or words.removesuffix(f"_{ending}").replace("_", " ").capitalize()
-    name = _ACRONYMS.sub(lambda match: match[0].upper(), name)
-    return f"{name} ({_UNITS[ending]})" if ending else name
-
-
-def spell(value: Any) -> str:
-    """A setting's value as the operator would type it."""
-    if isinstance(value, tuple | list):
-        return f"[{', '.join(repr(v) if isinstance(v, str) else spell(v) for v in value)}]"
-    if isinstance(value, dict):
-        table = tomlkit.inline_table()
-        table.update(value)
-        return table.as_string()
-    if isinstance(value, bool):
-        return str(value).lower()
-    return "" if value is None else f"{value:.12g}" if isinstance(value, float) else str(value)
+_NO_DEFAULT = re.compile(r"auto: (off|none)")
 
 
 @functools.cache
@@ -88,10 +47,19 @@ def _suggestions(key: str) -> list[str]:
     return list(BUILT_IN) if key == "scene.source" else []
 
 
-class _Choice(QComboBox):
-    def __init__(self, items: Sequence[str]) -> None:
+def _blank(key: str) -> str:
+    """What an empty field stands for, where no value can be given for that."""
+    description = FIELDS[key].description or ""
+    return "auto" if "auto" in description and not _NO_DEFAULT.search(description) else "none"
+
+
+class Choice(QComboBox):
+    def __init__(self, meanings: Mapping[str, str]) -> None:
+        """Each choice has its text as its data, and its meaning as its tooltip."""
         super().__init__()
-        self.addItems(items)
+        for index, (text, meaning) in enumerate(meanings.items()):
+            self.addItem(text, text)
+            self.setItemData(index, meaning, Qt.ItemDataRole.ToolTipRole)
         self.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.setMaxVisibleItems(20)
@@ -102,11 +70,11 @@ class _Choice(QComboBox):
 
 
 class Editor(QWidget):
-    def __init__(self, key: str, name: str, edited: Callable[[str, Any], None]) -> None:
+    def __init__(self, key: str, edited: Callable[[str, Any], None]) -> None:
         super().__init__()
         field = FIELDS[key]
         self.key, self._edited = key, edited
-        self.caption = label(caption(key, name))
+        self.caption = label(caption(key))
         self.error = label(role="danger", wrap=True)
         self.error.hide()
         members = alternatives(field.annotation)
@@ -118,9 +86,9 @@ class Editor(QWidget):
             self.input.clicked.connect(lambda checked: edited(key, checked))
         elif options := [*map(str, choices(field.annotation)), *_suggestions(key)]:
             options = [option for option in options if option != "function"]  # Only for scripts.
-            self.input = choice = _Choice(options)
-            for index, option in enumerate(options):
-                choice.setItemData(index, option)
+            meanings = CHOICES.get(key, {})
+            self.input = choice = Choice({option: meanings.get(option, "") for option in options})
+            self._optional &= key not in USUAL
             if self._optional:
                 choice.insertItem(0, "auto")
             choice.activated.connect(lambda index: edited(key, choice.itemData(index)))
@@ -136,15 +104,19 @@ class Editor(QWidget):
         self.setLayout(self.row)
         self.setMinimumWidth(96)
         self.input.setAccessibleName(self.caption.text())
-        limits = f"<br>Allowed: {allowed(field)}" if allowed(field) else ""
-        tip = f"<b>{key}</b><br>{html.escape(field.description or '')}{limits}"
+        meaning = LEADING[key][2] if key in LEADING else in_window_words(field.description or "")
+        lines = [html.escape(meaning)]
+        lines += [f"<b>{name}</b>: {text}" for name, text in CHOICES.get(key, {}).items()]
+        if allowed(field) and key not in (*CHOICES, SHARE_KEY):
+            lines.append(f"Allowed: {allowed(field)}")
+        tip = "<br>".join([*lines, f"<small>In a settings file: {key}</small>"])
         self.setToolTip(tip)
         self.caption.setToolTip(tip)
-        self.words = f"{key} {self.caption.text()} {field.description}".lower()
+        self.words = f"{key} {self.caption.text()} {meaning}".lower()
         """The text that "Find a setting" searches."""
 
     def _browse(self) -> None:
-        path, _ = QFileDialog.getOpenFileName(self, f"Choose {self.key}")
+        path, _ = QFileDialog.getOpenFileName(self, f"Choose a file for {self.caption.text()}")
         if path:
             self.enter(path)
 
@@ -153,11 +125,6 @@ class Editor(QWidget):
         if isinstance(self.input, QLineEdit):
             self.input.setText(text)
         self._edited(self.key, text)
-
-    def show_hint(self, text: str) -> None:
-        """Replace the grey text of an empty field, until the next `show_value`."""
-        if isinstance(self.input, QLineEdit):
-            self.input.setPlaceholderText(text)
 
     def show_row(self, shown: bool) -> None:
         """Show or hide the field and its caption. An error is always shown."""
@@ -169,24 +136,20 @@ class Editor(QWidget):
         self.error.setText(error or "")
         set_role(self.input, "" if error is None else "invalid")
 
-    def show_value(self, value: Any, resolved: Any, being_typed: bool) -> None:
-        """`resolved` is what auto stands for, where that is known."""
-        automatic = f"auto: {spell(resolved)}" if value is None and resolved is not None else "auto"
+    def show_value(self, value: Any, blank: str, being_typed: bool) -> None:
+        """`blank` says what no value would stand for."""
         if isinstance(self.input, QCheckBox):
             self.input.setChecked(value)
         elif isinstance(self.input, QComboBox):
             if self._optional:
-                self.input.setItemText(0, automatic)
+                self.input.setItemText(0, blank)
             if value is not None and self.input.findData(str(value)) < 0:
                 self.input.addItem(Path(str(value)).name, str(value))
             self.input.setCurrentIndex(0 if value is None else self.input.findData(str(value)))
         else:
-            if self._optional:
-                unset = _UNSET.get(self.key, "none" if self._is_path else automatic)
-                self.input.setPlaceholderText(unset)
+            self.input.setPlaceholderText(blank if self._optional else "")
             if not being_typed:
-                window = self.key == RANGE_KEY and value
-                self.input.setText(":".join(map(spell, value)) if window else spell(value))
+                self.input.setText(spell(self.key, value))
 
 
 def editor_grid(editors: Sequence[Editor]) -> QGridLayout:
@@ -202,29 +165,60 @@ def editor_grid(editors: Sequence[Editor]) -> QGridLayout:
 
 
 class Form:
-    """Keeps editors in step with the draft. `names` maps keys to captions; "" is the default."""
+    """Keeps editors in step with the draft."""
 
-    def __init__(self, draft: Draft, names: Mapping[str, str], changed: Callable[[], None]) -> None:
+    def __init__(self, draft: Draft, keys: Iterable[str], changed: Callable[[], None]) -> None:
         self._draft, self._changed, self._version = draft, changed, -1
         self._typed: tuple[str, int] | None = None
-        self.editors = {key: Editor(key, name, self._edit) for key, name in names.items()}
+        self.editors = {key: Editor(key, self._edit) for key in keys}
+        self.above_zero = ""
+        """The key of the goal's amount. Without one, the scan would end by another rule."""
 
     def _edit(self, key: str, value: Any) -> None:
+        if key == self.above_zero and _is_nothing(value):
+            value = Refused("give a number above 0.")
         self._draft.edit({key: value})
         self._typed = key, self._draft.version
         self.refresh()
 
-    def refresh(self) -> None:
+    def refresh(self, always: bool = False) -> None:
         draft = self._draft
-        if draft.version == self._version:
+        if draft.version == self._version and not always:
             return
-        self._version, resolved = draft.version, draft.config
-        with contextlib.suppress(InputError):  # A scan will say what is wrong.
-            resolved = draft.config.resolved()
-        if Path(draft.config.scene.source).suffix:  # Its size is known only once it is read.
-            resolved = resolved.updated({"scan.rows": None, "scan.columns": None})
+        self._version, blanks = draft.version, _blanks(draft.config)
         for key, editor in self.editors.items():
             being_typed = self._typed == (key, draft.version) or key in draft.errors
             editor.show_error(draft.errors.get(key))
-            editor.show_value(draft.config.value(key), resolved.value(key), being_typed)
+            editor.show_value(draft.config.value(key), blanks[key], being_typed)
         self._changed()
+
+
+def _is_nothing(value: Any) -> bool:
+    with contextlib.suppress(ValueError, TypeError):
+        return str(value).lower() in ("", "none", "auto") or float(value) == 0
+    return False
+
+
+def _blanks(config: Config) -> dict[str, str]:
+    """What each field shows while it is empty. A value in it is the one that typing it gives."""
+    resolved = config
+    with contextlib.suppress(InputError):  # A scan will say what is wrong.
+        resolved = config.resolved()
+    values = {key: resolved.value(key) for key in FIELDS if config.value(key) is None} | USUAL
+    if config.rig.kind != "real" and Path(config.scene.source).suffix:
+        values |= dict.fromkeys(("scan.rows", "scan.columns", "scan.fov_y_deg"))  # The file's own.
+    blanks = {
+        key: _blank(key) if values.get(key) is None else f"auto: {spell(key, values[key])}"
+        for key in FIELDS
+    }
+    for key in required_settings(config):
+        if config.rig.kind == "real":
+            blanks[key] = "required"
+        elif values.get(key) is None:
+            blanks[key] = "real rig only"
+    return blanks
+
+
+def required_settings(config: Config) -> dict[str, str]:
+    """The keys that these drivers need on a real rig, and what to give for each."""
+    return missing_settings(Config(), **{role: getattr(config, role).backend for role in ROLES})

@@ -7,11 +7,15 @@ import pyqtgraph as pg
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QCheckBox, QGridLayout, QWidget
 
+from lidarctl.inference.posterior.results import LIKELY
 from lidarctl.inference.view import PixelView
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.durations import duration
-from ui.gui.model.pixel_views import FEWEST_ARMED, bin_width_m
+from lidarctl.model.pulse import Pulse
+from lidarctl.model.timing import METRES_PER_SECOND
+from ui.gui.model.pixel_views import bin_width_m
 from ui.gui.model.station import Station
+from ui.gui.model.transient import Transient
 from ui.gui.panels.widgets import NOTHING, Readout, across, down, label, number
 from ui.gui.theme import Theme, current_theme, follow_theme, style_plot, translucent
 
@@ -19,7 +23,8 @@ _DECADES = 6  # Of probability, on the posterior's logarithmic axis.
 _MOST_STEPS = 1000  # Drawn across the view; more bins than this are pooled by their peak.
 _FACTS = {
     "Depth": "The best estimate",
-    "Confidence": "Probability that a surface lies within the tolerance of the depth",
+    "Confidence": "Probability that a surface lies within the tolerance of the depth; with no "
+    "return, that there is none",
     "Error": "Depth less the simulated scene's own",
     "Exposure": "Time spent collecting photons",
     "Signal": "Photons from the surface: a pulse, or in all if the cycles are unknown",
@@ -28,7 +33,7 @@ _FACTS = {
 _TITLES = {
     "posterior": ("Posterior", "probability"),
     "histogram": ("Raw histogram", "photons"),
-    "transient": ("Coates' transient", "photons per pulse"),
+    "transient": ("Pile-up undone", "per pulse, 95 % band"),
     "gates": ("Where gates opened", "gates"),
 }
 
@@ -54,21 +59,32 @@ class Inspector(QWidget):
             fact.setToolTip(_FACTS[name])
             table.addWidget(label(name, "muted"), index % 3, index // 3 * 2)
             table.addWidget(fact, index % 3, index // 3 * 2 + 1)
-        table.setColumnStretch(1, 4)
-        table.setColumnStretch(3, 5)
+        self.second, self._second_caption = Readout(emphasis=1), label("Second", "muted")
+        self.second.setToolTip("The weaker of two surfaces")
+        table.addWidget(self._second_caption, 3, 0)
+        table.addWidget(self.second, 3, 1, 1, 3)
+        width_of = self.second.fontMetrics().horizontalAdvance
+        for column, widest in ((1, "+888.8 mm"), (3, "0.00888 / pulse")):
+            table.setColumnMinimumWidth(column, width_of(widest))
+            table.setColumnStretch(column, len(widest))
 
         self._canvas = pg.GraphicsLayoutWidget()
         self._canvas.ci.setContentsMargins(2, 2, 10, 2)
         self._canvas.ci.setSpacing(0)
         self._canvas.setToolTip(
             "Scroll to zoom in range, drag to pan, double-click to see all.\n"
-            "The transient leaves out stray light, and bins that were hardly ever armed."
+            "With pile-up undone, counts are summed over the pulse's width, and stray light is "
+            "taken off.\nBins that were seldom armed have a wide band and no curve."
         )
         self.plots = {name: self._add_plot(name, row) for row, name in enumerate(_TITLES)}
         self.curves = {name: pg.PlotCurveItem() for name in (*_TITLES, "prior")}
         for name, curve in self.curves.items():
             self.plots.get(name, self.plots["posterior"]).addItem(curve)
         self._estimates = [self._add_line(plot) for plot in self.plots.values()]
+        self._seconds = [self._add_line(plot) for plot in self.plots.values()]
+        self.band = pg.BarGraphItem(x0=[], x1=[], y0=[], y1=[], pen=pg.mkPen(None))
+        self.band.setZValue(-2)
+        self.plots["transient"].addItem(self.band, ignoreBounds=True)
         self._truth = self._add_line(self.plots["posterior"])
         posterior = self.plots["posterior"]
         posterior.setYRange(0, _DECADES + 0.3, padding=0)
@@ -79,7 +95,6 @@ class Inspector(QWidget):
             lambda event: self._show_all() if event.double() else None
         )
         self.setLayout(down(across(self.title, self.follow), table, (self._canvas, 1), margin=6))
-        self.setMinimumWidth(self.fontMetrics().horizontalAdvance("0") * 40)
         follow_theme(self, self._restyle)
         self._show(None)
 
@@ -112,7 +127,7 @@ class Inspector(QWidget):
             self.curves[name].setBrush(translucent(colour, 0.35))
             words = [(f"<b>{title}</b>", colour), (f"({unit})", theme.muted)]
             if name == "transient" and self._nominal_cycles:
-                words[1] = "(relative)", theme.muted
+                words[1] = "(relative, 95 % band)", theme.muted
             if name == "posterior":
                 words[1:] = [(f"· {key}", getattr(theme, key)) for key in ("prior", "estimate")]
                 words.append(("· truth", theme.truth))
@@ -123,6 +138,9 @@ class Inspector(QWidget):
         self.curves["prior"].setPen(theme.prior)
         for line in self._estimates:
             line.setPen(theme.estimate, style=Qt.PenStyle.DashLine)
+        for line in self._seconds:
+            line.setPen(theme.estimate, style=Qt.PenStyle.DashDotLine)
+        self.band.setOpts(brush=translucent(theme.transient, 0.25))
         self._truth.setPen(theme.truth, style=Qt.PenStyle.DotLine)
 
     def _set_following(self, following: bool) -> None:
@@ -171,29 +189,46 @@ class Inspector(QWidget):
         self.plots["posterior"].setXRange(*self._axis_m, padding=0)
 
     def _show(self, view: PixelView | None) -> None:
-        truth_m, depth_m, texts = math.nan, math.nan, [NOTHING] * len(_FACTS)
+        truth_m = depth_m = second_m = math.nan
+        texts, station = [NOTHING] * len(_FACTS), self._station
+        run = station.picture.run
+        shown = run.config if run and not station.staring else station.config
+        for widget in (self._second_caption, self.second):
+            widget.setVisible(shown.inference.surfaces > 1)
+        self.second.show_text(NOTHING)
         if view:
-            run, no_return = self._station.picture.run, view.no_return > 0.5
+            no_return = view.no_return > LIKELY
+            second_m = view.second_depth_m if view.second_confidence > LIKELY else math.nan
+            found = f"{second_m:.3f} m, confidence {view.second_confidence:.4f}"
+            self.second.show_text(found if math.isfinite(second_m) else "none found")
+            pulse = run.header.pulse if run else Pulse.gaussian(shown.laser.pulse_sigma_ps / 1e12)
+            pulse_bins = pulse.fwhm_s * METRES_PER_SECOND / bin_width_m(view.range_m)
+            self._transient = Transient.of(view, pulse_bins)
             if run and run.truth_depth_m is not None and not self._off_the_grid():
                 truth_m = float(run.truth_depth_m[view.row, view.column])
             depth_m = math.nan if no_return else view.depth_m
             texts = [
                 "no return" if no_return else number(depth_m, ".3f", "m"),
-                number(view.confidence, ".4f"),
+                number(view.no_return if no_return else view.confidence, ".4f"),
                 number((depth_m - truth_m) * 1e3, "+.1f", "mm"),
                 duration(view.exposure_s) if view.exposure_s > 0 else NOTHING,
                 *_fluxes(view, self._nominal_cycles),
             ]
+            if no_return:
+                texts[list(_FACTS).index("Signal")] = NOTHING
             half_m = bin_width_m(view.range_m) / 2  # A recording may be a window far from range 0.
             self._set_axis(view.range_m.min() - half_m, view.range_m.max() + half_m)
         for fact, text in zip(self.facts.values(), texts, strict=True):
             fact.show_text(text)
-        for line, at_m in (*((line, depth_m) for line in self._estimates), (self._truth, truth_m)):
-            line.setVisible(math.isfinite(at_m))
-            line.setValue(at_m if math.isfinite(at_m) else 0)
+        marks = (self._estimates, depth_m), (self._seconds, second_m), ([self._truth], truth_m)
+        for lines, at_m in marks:
+            for line in lines:
+                line.setVisible(math.isfinite(at_m))
+                line.setValue(at_m if math.isfinite(at_m) else 0)
         self._draw_curves()
 
     def _draw_curves(self) -> None:
+        self.band.setVisible(self._view is not None)
         if not (view := self._view):
             for curve in self.curves.values():
                 curve.setData([], [], stepMode=None)
@@ -208,21 +243,25 @@ class Inspector(QWidget):
             return
         starts = np.arange(first, last, -(-(last - first) // _MOST_STEPS))
         edges_m = np.append(range_m[starts] - half_m, range_m[last - 1] + half_m)
-        watched = view.armed >= min(FEWEST_ARMED, view.armed.max() / 2)
-        stray = 0.0 if view.stray_per_pulse is None else view.stray_per_pulse
         series: dict[str, Array] = {
             "posterior": _decades(view.posterior),
             "prior": _decades(view.prior),
             "histogram": view.detections,
-            "transient": np.where(watched, np.nan_to_num(view.transient - stray, posinf=0), 0),
+            "transient": self._transient.estimate,
             "gates": view.gates,
         }
         for name, values in series.items():
-            heights = np.maximum.reduceat(values[order][:last], starts).astype(np.float64)
-            fill = None if name == "prior" else 0.0
-            self.curves[name].setData(edges_m, heights, stepMode="center", fillLevel=fill)
+            heights = np.fmax.reduceat(values[order][:last], starts).astype(np.float64)
+            fill = None if name in ("prior", "transient") else 0.0
+            self.curves[name].setData(
+                edges_m, heights, stepMode="center", fillLevel=fill, connect="finite"
+            )
             if name not in ("posterior", "prior"):
-                self._fit_height(name, float(heights.max()))
+                self._fit_height(name, float(np.nan_to_num(heights).max(initial=0)))
+        low = np.minimum.reduceat(self._transient.low[order][:last], starts)
+        high = np.maximum.reduceat(self._transient.high[order][:last], starts)
+        high = np.minimum(high, 2 * self._ceilings["transient"])
+        self.band.setOpts(x0=edges_m[:-1], x1=edges_m[1:], y0=np.minimum(low, high), y1=high)
 
     def _fit_height(self, name: str, peak: float) -> None:
         """Scale a plot to 1, 2 or 5 times a power of ten. An axis that jumps is hard to read."""

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from PyQt6.QtGui import QStandardItemModel
 from PyQt6.QtWidgets import QWidget
 
 from ui.gui.model.layers import COLOUR_SPANS, LAYERS, Layer
-from ui.gui.panels.widgets import across, choice
+from ui.gui.panels.widgets import across, choice, offer
 
 
 class LayerChoice(QWidget):
@@ -30,10 +29,6 @@ class LayerChoice(QWidget):
 
     def offer(self, present: Callable[[Layer], bool]) -> None:
         """Disable the layers that the run lacks. If the chosen one is among them, show depth."""
-        model = self.layers.model()
-        assert isinstance(model, QStandardItemModel)
-        for index, layer in enumerate(LAYERS):
-            if (item := model.item(index)) and item.isEnabled() != present(layer):
-                item.setEnabled(present(layer))
+        offer(self.layers, map(present, LAYERS))
         if not present(self.layer()):
             self.layers.setCurrentIndex(0)

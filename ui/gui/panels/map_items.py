@@ -32,15 +32,16 @@ class PictureItem(pg.GraphicsObject):  # type: ignore[misc]
         super().__init__()
         self.background = QBrush()
         self.redraws = 0
-        """Paints that showed something new."""
+        """Paints that showed something new: pixels, or where the light is going."""
         self.show_picture(picture)
 
     def show_picture(self, picture: Picture) -> None:
         self.prepareGeometryChange()
-        self._picture, self._painted_version = picture, 0
+        self._picture, self._has_news = picture, False
         rows, columns = picture.argb.shape
-        self._image = pg.functions.ndarray_to_qimage(
-            picture.argb, QImage.Format.Format_ARGB32_Premultiplied
+        self._image, self._light = (
+            pg.functions.ndarray_to_qimage(argb, QImage.Format.Format_ARGB32_Premultiplied)
+            for argb in (picture.argb, picture.light.argb)
         )
         left, top, right, bottom = picture.grid.edges_deg()
         self.setTransform(
@@ -49,6 +50,7 @@ class PictureItem(pg.GraphicsObject):  # type: ignore[misc]
         self.update()
 
     def redraw(self, rows: range) -> None:
+        self._has_news = True
         self.update(QRectF(0, rows.start, self._image.width(), len(rows)))
 
     def boundingRect(self) -> QRectF:
@@ -61,8 +63,9 @@ class PictureItem(pg.GraphicsObject):  # type: ignore[misc]
         painter.fillRect(on_screen.intersected(QRectF(painter.viewport())), self.background)
         painter.restore()
         painter.drawImage(self.boundingRect(), self._image)
-        self.redraws += self._painted_version != self._picture.version
-        self._painted_version = self._picture.version
+        if self._picture.light.showing:
+            painter.drawImage(self.boundingRect(), self._light)
+        self.redraws, self._has_news = self.redraws + self._has_news, False
 
 
 class ColourBar(pg.ColorBarItem):  # type: ignore[misc]

@@ -5,6 +5,7 @@ from dataclasses import replace
 from PyQt6.QtGui import QBrush, QColor, QPainter, QPixmap
 from PyQt6.QtWidgets import QCheckBox, QLabel, QStackedWidget, QWidget
 
+from lidarctl.storage.scales import NO_RETURN_COLOUR
 from ui.gui.model.layers import MapStyle
 from ui.gui.model.station import Station
 from ui.gui.panels.cloud_view import CloudView
@@ -13,8 +14,11 @@ from ui.gui.panels.map_items import hatching
 from ui.gui.panels.map_plot import MapPlot
 from ui.gui.panels.map_tools import ProfileView, RegionBar
 from ui.gui.panels.number_box import NumberBox
+from ui.gui.panels.series_bar import SeriesBar
 from ui.gui.panels.widgets import STRETCH, Readout, across, button, down, label
 from ui.gui.theme import Theme, current_theme, follow_theme
+
+_NO_SPAN = "The high level must be above the low one, and on a logarithmic scale both above 0."
 
 
 class MapPanel(QWidget):
@@ -28,6 +32,7 @@ class MapPanel(QWidget):
         self._views.addWidget(self.cloud)
         self.choice = LayerChoice()
         self.region_bar = RegionBar(station, self.plot)
+        self.series = SeriesBar(station)
         self.profile = ProfileView(self.plot)
         self.profile.hide()
         self.cloud_button = button("3-D", lambda: None, "Show a point cloud, Ctrl+D")
@@ -41,27 +46,33 @@ class MapPanel(QWidget):
         self.automatic = QCheckBox("Auto levels")
         self.automatic.setChecked(True)
         self.choice.layers.currentIndexChanged.connect(lambda: self.automatic.setChecked(True))
-        self.low = NumberBox(-1e9, 1e9, 6, "The low end of the colour bar")
-        self.high = NumberBox(-1e9, 1e9, 6, "The high end of the colour bar")
-        tip = "Depths of less confidence are grey"
-        self.unsure_below = NumberBox(0, 1, 4, tip, value=MapStyle.unsure_below, step=0.05)
-        self._unscanned_key, self._unsure_key = QLabel(), QLabel()
+        self.low, self.high = (
+            NumberBox(f"{end} level", -1e9, 1e9, 6, f"The {end.lower()} end of the colour bar")
+            for end in ("Low", "High")
+        )
+        tip = "Depths of less confidence are grey, and are not exported"
+        self.unsure_below = NumberBox(
+            "Confidence below", 0, 1, 4, tip, value=MapStyle.unsure_below, step=0.05
+        )
+        self._keys = {name: QLabel() for name in ("unscanned", "empty", "lit", "unsure")}
+        self._lit_caption = label("Being lit", "muted")
         key = across(
-            *(self._unscanned_key, label("Not scanned", "muted"), self._unsure_key),
-            *(label("Confidence below", "muted"), self.unsure_below, STRETCH),
-            *(self.automatic, self.low, self.high),
+            *(self._keys["unscanned"], label("Not scanned", "muted")),
+            *(self._keys["empty"], label("No return", "muted")),
+            *(self._keys["unsure"], label("Confidence below", "muted"), self.unsure_below),
+            *(self._keys["lit"], self._lit_caption, STRETCH),
         )
         fit = button("Fit", self.fit, "Show the whole picture, Ctrl+0")
-        head = across(self.choice, STRETCH, self.ruler_button, fit, self.cloud_button, spacing=4)
-        below = self.profile, self.region_bar, self.readout, key
+        levels, tools = (self.automatic, self.low, self.high), (self.ruler_button, fit)
+        head = across(self.choice, *levels, STRETCH, *tools, self.cloud_button, spacing=4)
+        below = self.series, self.profile, self.region_bar, self.readout, key
         self.setLayout(down(head, (self._views, 1), *below, margin=6, spacing=4))
         follow_theme(self, self._restyle)
 
     def _restyle(self, theme: Theme) -> None:
-        for key, brush in (
-            (self._unscanned_key, hatching(theme)),
-            (self._unsure_key, QBrush(QColor(theme.unsure))),
-        ):
+        colours = {"empty": NO_RETURN_COLOUR, "lit": "white", "unsure": theme.unsure}
+        for name, key in self._keys.items():
+            brush = QBrush(QColor(colours[name])) if name in colours else hatching(theme)
             swatch = QPixmap(16, 16)
             with QPainter(swatch) as painter:
                 painter.setPen(QColor(theme.border))
@@ -108,9 +119,14 @@ class MapPanel(QWidget):
         fixed = station.staring or (picture.run and picture.run.header.source)
         self.plot.tool = "ruler" if self.ruler_button.isChecked() else "" if fixed else "region"
         for box, level in zip((self.low, self.high), picture.levels, strict=True):
-            box.setEnabled(not self.automatic.isChecked())
-            if self.automatic.isChecked() and box.value() != (rounded := float(f"{level:.5g}")):
-                box.setValue(rounded)
+            box.setVisible(not self.automatic.isChecked())
+            if self.automatic.isChecked():
+                box.set_value(float(f"{level:.5g}"))
+        spans = self.choice.layer().can_span(self.low.value(), self.high.value())
+        self.high.object_to("" if spans or self.automatic.isChecked() else _NO_SPAN)
+        for widget in (self._keys["lit"], self._lit_caption):
+            widget.setVisible(station.scanning and picture.is_swept)
+        self.series.refresh()
         self.region_bar.refresh()
         if self.profile.isVisible():
             self.profile.refresh(self.map_style())

@@ -26,9 +26,10 @@ class _View(pg.ViewBox):  # type: ignore[misc]
         self._clicked, self._dragged = clicked, dragged
 
     def mouseClickEvent(self, event: Any) -> None:
+        # The axes pass their clicks on to the view, with places in their own coordinates.
         if event.button() == Qt.MouseButton.LeftButton:
             event.accept()
-            self._clicked(self.mapToView(event.pos()))
+            self._clicked(self.mapSceneToView(event.scenePos()))
 
     def mouseDragEvent(self, event: Any, axis: int | None = None) -> None:
         event.accept()
@@ -119,6 +120,8 @@ class MapPlot(pg.PlotWidget):  # type: ignore[misc]
         picture = self.picture
         if rows := picture.paint(style):
             self.image.redraw(rows)
+        if picture.light.fade():
+            self.image.redraw(range(picture.grid.rows))
         parent = picture.parent
         if parent and (rows := parent.paint(replace(style, levels=picture.levels))):
             self._beneath.redraw(rows)
@@ -161,7 +164,8 @@ class MapPlot(pg.PlotWidget):  # type: ignore[misc]
             self._box.show()
 
     def _click(self, point: QPointF) -> None:
-        if place := self.picture.pixel_at(point.x(), point.y()):
+        in_view = self.getViewBox().viewRect().contains(point)
+        if in_view and (place := self.picture.pixel_at(point.x(), point.y())):
             self._chosen(place)
 
     def _hover(self, in_scene: QPointF) -> None:

@@ -8,9 +8,11 @@ from lidarctl.model.config.scan import MAX_SIDE_PIXELS, Region
 from lidarctl.storage.runs.description import knows_angles
 from ui.gui.model.layers import MapStyle
 from ui.gui.model.picture import profile_of
+from ui.gui.model.runs import for_region
 from ui.gui.model.station import Station
 from ui.gui.panels.map_plot import MapPlot
 from ui.gui.panels.number_box import NumberBox
+from ui.gui.panels.time_estimate import TimeEstimate
 from ui.gui.panels.widgets import Readout, across, button, down
 from ui.gui.theme import CurvePlot
 
@@ -21,15 +23,25 @@ class RegionBar(QWidget):
         self._station, self._plot = station, plot
         self._region: Region | None = None
         self.rows, self.columns = (
-            NumberBox(1, MAX_SIDE_PIXELS, 4, unit=unit, whole=True)
-            for unit in (" rows", " columns")
+            NumberBox(
+                f"The region's {unit}",
+                1,
+                MAX_SIDE_PIXELS,
+                4,
+                f"The new run's {unit}",
+                unit=unit,
+                value=1,
+                whole=True,
+            )
+            for unit in ("rows", "columns")
         )
-        self._size = Readout()
+        self._size, self.time = Readout(), TimeEstimate()
         self.rescan = button(
             "Rescan region", lambda: station.carry_out(self._rescan), role="primary"
         )
         clear = button("Clear", plot.clear_region)
-        self.setLayout(across(self._size, self.rows, self.columns, self.rescan, clear))
+        boxes = across(self._size, self.rows, self.columns, self.rescan, clear)
+        self.setLayout(down(boxes, self.time, spacing=2))
         self.hide()
 
     def refresh(self) -> None:
@@ -45,15 +57,18 @@ class RegionBar(QWidget):
             per_deg = max(
                 max(grid.shape) / max(height_deg, width_deg), 2 * share * grid.columns / width_deg
             )
-            self.rows.setValue(round(height_deg * per_deg))
-            self.columns.setValue(round(width_deg * per_deg))
+            for box, side_deg in ((self.rows, height_deg), (self.columns, width_deg)):
+                box.set_value(min(max(round(side_deg * per_deg), 1), MAX_SIDE_PIXELS))
             self._size.show_text(f"{width_deg:.2f}° × {height_deg:.2f}°")
         self._region = region
+        if region and not (self.rows.refusal or self.columns.refusal):
+            config, size = self._station.draft.config, (self.rows.count(), self.columns.count())
+            self.time.estimate(for_region(config, self._plot.picture, region, *size))
 
     def _rescan(self) -> None:
         if self._region:
-            self._plot.setFocus()  # As the bar goes, a number box would get the keyboard.
             self._station.rescan(self._region, self.rows.count(), self.columns.count())
+            self._plot.setFocus()  # As the bar goes, a number box would get the keyboard.
 
 
 class ProfileView(QWidget):

@@ -12,6 +12,7 @@ from lidarctl.api.run import Run
 from lidarctl.storage.runs.description import describe
 from ui.gui.background import Worker, explain
 from ui.gui.model.run_list import ListedRun, RunList
+from ui.gui.model.setting_names import in_window_words
 from ui.gui.model.station import Station
 from ui.gui.panels.widgets import STRETCH, Readout, across, action_button, down, text_box
 
@@ -29,7 +30,11 @@ def _account_of(run: Run) -> str:
     lines = [("File", run.path.name), *describe(run).items()]
     lines = [line for line in lines if line[0] not in ("Name", "Notes")]  # They have their fields.
     lines += [(notice["kind"].capitalize(), notice["message"]) for notice in run.account.notices]
-    return "<br>".join(f"<b>{name}</b> {html.escape(text)}" for name, text in lines)
+
+    def reworded(name: str, text: str) -> str:
+        return text if name == "File" else in_window_words(text)
+
+    return "<br>".join(f"<b>{name}</b> {html.escape(reworded(name, text))}" for name, text in lines)
 
 
 class RunsPanel(QWidget):
@@ -42,6 +47,7 @@ class RunsPanel(QWidget):
         self._described: object = None
         self._folder = Readout()
         self.names = QListWidget()
+        self.names.setWordWrap(True)
         self.names.setIconSize(_THUMBNAIL)
         self.names.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.names.itemClicked.connect(self._open)

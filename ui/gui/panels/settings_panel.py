@@ -1,41 +1,32 @@
-"""Every key of the configuration as a form, with the everyday ones up front."""
+"""The settings: the method at the top, and every other key under a heading that folds it away."""
+
+from collections.abc import Callable
 
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QLineEdit, QToolButton, QWidget
 
-from lidarctl.model.config import Config
 from lidarctl.model.errors import InputError
-from ui.gui.background import Worker
-from ui.gui.model.draft import FIELDS
-from ui.gui.model.scan_summary import expected_time, method_in_force, switched_off
+from ui.gui.model.methods import TIME_KEY
+from ui.gui.model.scan_summary import method_in_force, require_goal_can_be_met
+from ui.gui.model.setting_names import (
+    FIELDS,
+    GROUPS,
+    LEADING,
+    METHOD,
+    SHARE_KEY,
+    group_of,
+    in_window_words,
+)
 from ui.gui.model.station import Station
 from ui.gui.panels.editors import Editor, Form, editor_grid
+from ui.gui.panels.method_panel import MethodPanel
 from ui.gui.panels.number_box import NumberBox
-from ui.gui.panels.widgets import STRETCH, Readout, across, down, holding, label, scrolling
+from ui.gui.panels.time_estimate import TimeEstimate
+from ui.gui.panels.widgets import STRETCH, across, down, holding, label, scrolling
 
-_EVERYDAY = {
-    "rig.kind": "Rig",
-    "scene.source": "Scene",
-    "scene.signal_per_pulse": "Signal",
-    "scene.ambient_per_ns": "Ambient",
-    "scan.rows": "Rows",
-    "scan.columns": "Columns",
-    "scan.fov_x_deg": "Field of view",
-    "inference.range_m": "Range",
-    "inference.surfaces": "Surfaces",
-    "acquisition.motion": "Motion",
-    "acquisition.time_s": "Time",
-    "acquisition.gating": "Gating",
-    "prior.kind": "Prior",
-    "acquisition.exposure_us": "Exposure",
-    "acquisition.stop_below": "Stop below",
-    "acquisition.stop_sigma_mm": "Precision goal",
-    "rig.calibration": "Calibration",
-}
-_TITLES = {"tcspc": "TCSPC"}
 # The sections and keys that a kind of rig ignores. They are hidden, unless searched for.
-_UNUSED = {
-    "ideal": ("emulator", "delayer", "acquisition.motion", "acquisition.time_s"),
+_UNUSED: dict[str, tuple[str, ...]] = {
+    "ideal": ("emulator", "delayer", "acquisition.motion"),
     "real": ("emulator", "scene"),
 }
 _MOST_FRAMES = 9999
@@ -64,11 +55,11 @@ class _Group(QWidget):
         self.setLayout(down(self.heading, self._rows, spacing=2))
         self.heading.setVisible(bool(title))
 
-    def arrange(self, search: str, unused: tuple[str, ...]) -> None:
+    def arrange(self, search: str, relevant: Callable[[str], bool]) -> None:
         any_shown = False
         for editor in self.editors:
             faulty = bool(editor.error.text())
-            wanted = search in editor.words if search else not editor.key.startswith(unused)
+            wanted = search in editor.words if search else relevant(editor.key)
             editor.show_row(wanted or faulty)
             any_shown |= wanted or faulty
             if faulty:
@@ -83,31 +74,45 @@ class SettingsPanel(QWidget):
     def __init__(self, station: Station) -> None:
         super().__init__()
         self._draft = draft = station.draft
-        self._form = Form(draft, {key: _EVERYDAY.get(key, "") for key in FIELDS}, self._arrange)
+        rest = sorted(FIELDS, key=lambda key: key.endswith(".options"))
+        self._form = Form(draft, dict.fromkeys([*LEADING, *rest]), self._arrange)
         self.editors, self.summary = self._form.editors, _Summary(station)
-        self._groups = [_Group("", [self.editors[key] for key in _EVERYDAY])]
-        for section in Config.model_fields:
-            keys = [k for k in FIELDS if k.startswith(f"{section}.") and k not in _EVERYDAY]
-            keys.sort(key=lambda key: key.endswith(".options"))
-            if keys:
-                title = _TITLES.get(section, section.capitalize())
-                self._groups.append(_Group(title, [self.editors[key] for key in keys]))
-                self._groups[-1].heading.setToolTip(getattr(draft.config, section).__doc__)
-                self._groups[-1].heading.clicked.connect(self._arrange)
+        self.methods = MethodPanel(draft, self._form)
+        self._method_rows = _Group("", self._editors_of(METHOD))
+        self.groups = {title: _Group(title, self._editors_of(title)) for title in GROUPS.values()}
+        for section, title in GROUPS.items():
+            self.groups[title].heading.setToolTip(getattr(draft.config, section).__doc__)
+            self.groups[title].heading.clicked.connect(self._arrange)
         self.search = QLineEdit()
         self.search.setPlaceholderText("Find a setting")
         self.search.setClearButtonEnabled(True)
         self.search.textChanged.connect(self._arrange)
-        form = holding(down(*self._groups, STRETCH, spacing=0))
+        groups = down(*self.groups.values(), spacing=0)
+        form = holding(down(self.methods, self._method_rows, self.search, groups, STRETCH))
         form.setContentsMargins(0, 0, 2, 0)
-        self.setLayout(down(self.search, scrolling(form), self.summary, margin=6))
-        self.setMinimumWidth(self.fontMetrics().horizontalAdvance("0") * 34)
+        self.setLayout(down(scrolling(form), self.summary, margin=6))
+        self.setMinimumWidth(self.fontMetrics().horizontalAdvance("0") * 38)
         self.refresh()
 
+    def _editors_of(self, group: str) -> list[Editor]:
+        return [editor for key, editor in self.editors.items() if group_of(key) == group]
+
     def _arrange(self) -> None:
-        unused = _UNUSED.get(self._draft.config.rig.kind, ())
-        for group in self._groups:
-            group.arrange(self.search.text().strip().lower(), unused)
+        config, search = self._draft.config, self.search.text().strip().lower()
+        unused, of_goal = _UNUSED.get(config.rig.kind, ()), self.methods.arrange()
+        if not config.sweeps:  # A frame time that is left over refuses the scan, so it is shown.
+            unused += (SHARE_KEY,) if config.acquisition.time_s else (SHARE_KEY, TIME_KEY)
+
+        def used(key: str) -> bool:
+            return not key.startswith(unused)
+
+        def at_the_top(key: str) -> bool:
+            found = bool(search) and search in self.editors[key].words
+            return found or (used(key) if of_goal is None else key in of_goal)
+
+        self._method_rows.arrange("", at_the_top)
+        for group in self.groups.values():
+            group.arrange(search, used)
 
     def refresh(self) -> None:
         self._form.refresh()
@@ -115,38 +120,30 @@ class SettingsPanel(QWidget):
 
 
 class _Summary(QWidget):
-    """Under the form: the method in force, the number of frames, and the time that they take."""
+    """Under the form: what Start would do, the number of frames, and the time that they take."""
 
     def __init__(self, station: Station) -> None:
         super().__init__()
-        self._station, self._worker = station, Worker(self, "forecast")
-        self._shown: object = None
-        self.method, self.lost = label(wrap=True), label(role="warning", wrap=True)
+        self._draft = station.draft
+        self.method, self.obstacle = label(wrap=True), label(role="warning", wrap=True)
         tip = "Frames to take. Each is a run of its own, and the prior of the next"
-        self.frames = NumberBox(1, _MOST_FRAMES, 3, tip, value=1, whole=True)
-        self.frames.setKeyboardTracking(True)  # Start takes no focus, so nothing else commits it.
-        self.frames.valueChanged.connect(lambda: setattr(station, "frames", self.frames.count()))
-        self.time = Readout(emphasis=1)
-        self.time.setToolTip(
-            "Rig time, from the calibration's light and overheads; without one, a guess"
-        )
-        row = across(label("Frames"), self.frames, self.time)
-        self.setLayout(down(self.method, self.lost, row, spacing=4))
+        self.frames = NumberBox("Frames", 1, _MOST_FRAMES, 4, tip, value=1, whole=True)
+        self.time = TimeEstimate()
+        self._version = -1
+        row = across(label("Frames"), self.frames, STRETCH)
+        self.setLayout(down(self.method, self.obstacle, row, self.time, spacing=4))
 
     def refresh(self) -> None:
-        config, frames = self._station.draft.config, self._station.frames
-        if (self._station.draft.version, frames) == self._shown or self._worker.busy:
+        config = self._draft.config
+        self.time.estimate(config, 1 if self.frames.refusal else self.frames.count())
+        if self._draft.version == self._version:
             return
-        self._shown = self._station.draft.version, frames
+        self._version = self._draft.version
         try:
-            method, lost = f"In force: {method_in_force(config)}", switched_off(config)
+            require_goal_can_be_met(config)
+            method, obstacle = f"Next scan: {method_in_force(config)}", ""
         except InputError as error:
-            method, lost = "", str(error)
+            method, obstacle = "", in_window_words(str(error))
         self.method.setText(method)
-        self.lost.setText(lost)
-        self.lost.setVisible(bool(lost))
-        self._worker.submit(
-            lambda: expected_time(config, frames),
-            self.time.show_text,
-            lambda _: self.time.show_text("Time unknown"),  # A scan will say what is wrong.
-        )
+        self.obstacle.setText(obstacle)
+        self.obstacle.setVisible(bool(obstacle))

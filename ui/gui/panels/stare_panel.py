@@ -9,7 +9,6 @@ from PyQt6.QtCore import QRectF, QSignalBlocker, Qt
 from PyQt6.QtGui import QColor
 from PyQt6.QtWidgets import QSlider, QWidget
 
-from lidarctl.model.durations import duration
 from ui.gui.model.pixel_views import StareHistory
 from ui.gui.model.station import Station
 from ui.gui.panels.widgets import Readout, across, button, down, holding, label, rate
@@ -106,7 +105,9 @@ class StarePanel(QWidget):
                 with QSignalBlocker(self.speed):
                     self.speed.setValue(_SPEEDS[kind].index(station.stare_speeds[kind]))
             speed = _SPEEDS[kind][self.speed.sliderPosition()]
-            self._speed_text.show_text(f"Speed: {duration(speed)} a second")
+            self._speed_text.show_text(
+                f"Slowed {1 / speed:,.0f} times" if speed < 1 else "Not slowed"
+            )
         if history.latest and (history.latest, current_theme()) != self._drawn:
             self._drawn = history.latest, current_theme()
             self._draw(history)
@@ -120,7 +121,7 @@ class StarePanel(QWidget):
             rates.popleft()
         times_s, rates_hz = np.array(rates).T
         self.rate.show_text(rate(rate_hz))
-        self._peak.show_text(f"Last {_TREND_S:g} s, peak {rate(rates_hz.max())}")
+        self._peak.show_text(f"{_TREND_S:g} s peak: {rate(rates_hz.max())}")
         self._trend.curve.setData(times_s - now_s, rates_hz, fillLevel=0)
         self._trend.setYRange(0, 1.15 * rates_hz.max() or 1, padding=0)
 

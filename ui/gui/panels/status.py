@@ -4,7 +4,7 @@ from PyQt6.QtWidgets import QLabel, QProgressBar, QStatusBar
 
 from lidarctl.acquisition.events import State
 from lidarctl.api.display import progress_text
-from ui.gui.model.messages import SIMULATED_KINDS
+from ui.gui.model.messages import COMPILING, SIMULATED_KINDS
 from ui.gui.model.station import Station
 from ui.gui.panels.banners import LogPanel
 from ui.gui.panels.widgets import Readout
@@ -12,6 +12,7 @@ from ui.gui.theme import current_theme
 from ui.gui.warm_up import kernels_ready
 
 _STEPS = 160  # Of the progress bar: one for each pixel of its width, as each step repaints it.
+_GAP_PX = 24  # After the phase, whose width grows in such steps so that the message stays put.
 _EXPLANATIONS = {
     "ideal": "No instrument is used. The gate moves every cycle, which no real delayer can.",
     "emulated": "No instrument is used. The real drivers run over emulators, with all overheads.",
@@ -49,12 +50,14 @@ class StatusBar(QStatusBar):
         self.setSizeGripEnabled(False)
         self.setContentsMargins(6, 0, 6, 2)
         self.addWidget(self.progress)
-        self.addWidget(self.phase, 1)
+        self.addWidget(self.phase)
         self.addWidget(self._message, 1)
         self._run_share: tuple[object, float] = (None, 0.0)
 
     def refresh(self) -> None:
         self.phase.show_text(self._phase())
+        wanted_px = self.fontMetrics().horizontalAdvance(self.phase.text) + _GAP_PX
+        self.phase.setFixedWidth(min(-(-wanted_px // _GAP_PX) * _GAP_PX, self.width() * 3 // 4))
         self.progress.setValue(round(self._share() * _STEPS))
         self._message.show_text(self._log.entries[-1].message if self._log.entries else "")
 
@@ -71,17 +74,19 @@ class StatusBar(QStatusBar):
         activity, run = station.activity, station.picture.run
         if station.messages.request:
             return "Waiting for you at the bench"
+        if station.messages.hazard and not (activity or station.calibration):
+            return "NOT SAFE"
         if state in (State.IDLE, State.PREPARING) and not kernels_ready(station.config):
-            return "Warming up (the first start compiles for about half a minute)"
+            return f"{station.connection.doing or 'Warming up'}, while compiling. {COMPILING}"
         if station.calibration:
             return "Calibrating"
         if not activity:
-            if station.connection.doing and not station.messages.hazard:
+            if station.connection.doing:
                 return f"{station.connection.doing}…"
             parked = station.messages.parked == station.config.rig.kind
             ready = "Ready, with the mirrors parked" if parked else "Ready"
-            ready = "NOT SAFE" if station.messages.hazard else ready
-            return f"{ready}. Showing {run.path.name} ({run.status})" if run else ready
+            unfinished = run and run.status != "finished"
+            return f"{ready}. The run on show is {run.status}" if run and unfinished else ready
         if state not in (State.RUNNING, State.PAUSED):
             ending = "Making the rig safe" + ("" if activity.staring else " and saving")
             return "Preparing" if state is State.PREPARING else ending
@@ -92,4 +97,5 @@ class StatusBar(QStatusBar):
             doing += f" frame {min(activity.frames_done + 1, activity.frames)} of {activity.frames}"
         if not (progress := activity.progress):
             return doing
-        return f"{doing}: {progress_text(progress)}"
+        left = "of rig time left" if activity.config.sweeps else "left by the clock"
+        return f"{doing}: {progress_text(progress, left)}"

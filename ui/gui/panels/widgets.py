@@ -1,10 +1,11 @@
 """Layouts, small widgets and number formats that several panels use."""
 
+import html
 import math
 from collections.abc import Callable, Iterable
 
-from PyQt6.QtCore import QSize, Qt
-from PyQt6.QtGui import QAction, QPainter, QPaintEvent
+from PyQt6.QtCore import QEvent, QSize, Qt
+from PyQt6.QtGui import QAction, QColor, QHelpEvent, QPainter, QPaintEvent, QStandardItemModel
 from PyQt6.QtWidgets import (
     QBoxLayout,
     QComboBox,
@@ -17,6 +18,7 @@ from PyQt6.QtWidgets import (
     QSizePolicy,
     QTextBrowser,
     QToolButton,
+    QToolTip,
     QVBoxLayout,
     QWidget,
 )
@@ -85,6 +87,15 @@ def choice(items: Iterable[str], tip: str) -> QComboBox:
     return made
 
 
+def offer(box: QComboBox, enabled: Iterable[bool]) -> None:
+    """Grey out the choices that cannot be made."""
+    model = box.model()
+    assert isinstance(model, QStandardItemModel)
+    for index, possible in enumerate(enabled):
+        if (item := model.item(index)) and item.isEnabled() != possible:
+            item.setEnabled(possible)
+
+
 def scrolling(content: QWidget) -> QScrollArea:
     """Gives the content a vertical scroll bar whenever it does not fit."""
     made = QScrollArea()
@@ -120,6 +131,7 @@ class Readout(QWidget):
             font.setBold(True)
             self.setFont(font)
         self.text, self._width = "", width
+        self.colour: str | None = None
         self.setSizePolicy(QSizePolicy.Policy.MinimumExpanding, QSizePolicy.Policy.Fixed)
 
     def show_text(self, text: str) -> None:
@@ -127,12 +139,30 @@ class Readout(QWidget):
             self.text = text
             self.update()
 
+    def show_in(self, colour: str | None) -> None:
+        """None is the usual colour of text."""
+        if colour != self.colour:
+            self.colour = colour
+            self.update()
+
+    @property
+    def clipped(self) -> bool:
+        return self.fontMetrics().horizontalAdvance(self.text) > self.width()
+
+    def event(self, event: QEvent | None) -> bool:
+        if isinstance(event, QHelpEvent) and self.clipped:
+            QToolTip.showText(event.globalPos(), f"<p>{html.escape(self.text)}</p>", self)
+            return True
+        return super().event(event)
+
     def sizeHint(self) -> QSize:
         return QSize(self._width, self.fontMetrics().height() + 2)
 
     def paintEvent(self, event: QPaintEvent | None) -> None:
         text = self.fontMetrics().elidedText(self.text, Qt.TextElideMode.ElideRight, self.width())
         with QPainter(self) as painter:
+            if self.colour:
+                painter.setPen(QColor(self.colour))
             painter.drawText(self.rect(), Qt.AlignmentFlag.AlignVCenter, text)
 
 

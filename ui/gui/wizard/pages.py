@@ -6,11 +6,24 @@ from pathlib import Path
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QFileDialog, QFrame, QLabel, QRadioButton, QWizardPage
 
+from calibration.outcome import Outcome
 from calibration.steps import STEPS
+from ui.gui.model.draft import spell
+from ui.gui.model.setting_names import GROUPS, caption, in_window_words
 from ui.gui.panels.widgets import STRETCH, Part, across, button, down, label, scrolling
 from ui.gui.wizard.session_runner import SessionRunner
 
 _MOST_NOTICES, _MOST_WARNINGS = 3, 5  # On one page: more would crowd out the results.
+
+
+def result_rows(outcome: Outcome) -> list[tuple[str, str]]:
+    """A step's lines, with settings named and spelt as in the settings panel."""
+    lines = {name: in_window_words(text) for name, text in outcome.lines.items()}
+    if advised := outcome.details.get("settings"):
+        lines["Settings"] = "; ".join(
+            f"{caption(key)}: {spell(key, value)}" for key, value in advised.items()
+        )
+    return list(lines.items())
 
 
 class LabelledLines(QLabel):
@@ -63,9 +76,9 @@ class Page(QWizardPage):
             self._prompt_frame.setVisible(bool(runner.request))
             self.confirm.setFocus()
         notices = runner.notices[-_MOST_NOTICES:]
-        self.warnings.setText("\n".join([*self.result_warnings(), *notices]))
+        self.warnings.setText(in_window_words("\n".join([*self.result_warnings(), *notices])))
         hazard = f"NOT SAFE. {runner.hazard}\n" if runner.hazard else ""
-        self.error.setText((hazard + runner.error).strip())
+        self.error.setText(in_window_words(hazard + runner.error).strip())
         for each in (self.warnings, self.error):
             each.setVisible(bool(each.text()))
         self.completeChanged.emit()
@@ -111,8 +124,7 @@ class FirstPage(Page):
             status += f"\n{runner.earlier_note}"
         self.status.setText(status)
         devices = session.calibration.devices if session else {}
-        names = {role: role.upper() if role == "tcspc" else role.title() for role in devices}
-        self.devices.show_rows([(names[role], identity) for role, identity in devices.items()])
+        self.devices.show_rows([(GROUPS[role], identity) for role, identity in devices.items()])
         self.retry.setVisible(not session and not runner.activity)
         super().refresh()
 
@@ -138,7 +150,7 @@ class LastPage(Page):
         rows: list[tuple[str, str]] = []
         for name, step in STEPS.items():
             if name in runner.outcomes:
-                rows += runner.outcomes[name].lines.items()
+                rows += result_rows(runner.outcomes[name])
             elif name in steps:
                 date = str(steps[name].get("measured", "earlier"))[:10]
                 rows.append((step.title, f"kept from {date}"))

@@ -1,14 +1,15 @@
 """The wizard's page for each calibration step."""
 
-from PyQt6.QtWidgets import QAbstractSpinBox, QCheckBox, QProgressBar, QWidget
+from PyQt6.QtWidgets import QCheckBox, QProgressBar, QWidget
 
 from calibration.options import DEFAULT_TARGET_M, MAX_MAP_SIDE, TARGET_LIMITS_M, Options
 from calibration.outcome import Outcome
 from calibration.steps import Step
+from lidarctl.model.errors import InputError
 from ui.gui.panels.number_box import NumberBox
 from ui.gui.panels.widgets import STRETCH, across, button, label
 from ui.gui.theme import set_role
-from ui.gui.wizard.pages import LabelledLines, Page
+from ui.gui.wizard.pages import LabelledLines, Page, result_rows
 from ui.gui.wizard.plots import PlotRow
 from ui.gui.wizard.session_runner import SessionRunner
 
@@ -19,6 +20,14 @@ class StepPage(Page):
     def __init__(self, runner: SessionRunner, step: Step, *editors: QWidget) -> None:
         super().__init__(runner, step.title, step.purpose)
         self.step, self._editors = step, editors
+        self._asked = self._measured_with = Options()
+        self._earlier: Outcome | None = None
+        for editor in editors:
+            if isinstance(editor, NumberBox):
+                editor.textEdited.connect(self._edited)
+                editor.committed.connect(self.completeChanged)
+            elif isinstance(editor, QCheckBox):
+                editor.clicked.connect(self._edited)
         self.measure = button(self.verb, self.start)
         self.progress, self.plots, self.result = QProgressBar(), PlotRow(), LabelledLines()
         self.progress.setTextVisible(False)
@@ -38,17 +47,37 @@ class StepPage(Page):
         return Options()
 
     def start(self) -> None:
-        for box in self.findChildren(QAbstractSpinBox):  # Alt+M commits no typed number.
-            box.interpretText()
-        self.runner.run(self.step.name, self.options())
+        try:
+            self._asked, self._earlier = self.options(), self.outcome
+        except InputError as error:
+            self.runner.error = str(error)
+            self.refresh()
+        else:
+            self.runner.run(self.step.name, self._asked)
+
+    def _edited(self) -> None:
+        if not self.runner.activity:
+            self.runner.error = ""
+        self.refresh()
+
+    @property
+    def _outdated(self) -> bool:
+        """Whether the result is for other entries than the page now shows."""
+        if self.outcome is not self._earlier:
+            self._measured_with, self._earlier = self._asked, self.outcome
+        if any(box.refusal for box in self.findChildren(NumberBox)):
+            return self.outcome is not None
+        return self.outcome is not None and self.options() != self._measured_with
 
     def isComplete(self) -> bool:
         finished = self.outcome is not None or self.step.name in self.runner.needless
-        return finished and not self.runner.activity
+        return finished and not self.runner.activity and not self._outdated
 
     def result_warnings(self) -> list[str]:
         if not self.outcome or self.runner.activity:
             return []
+        if self._outdated:
+            return ["The result above is for what was entered before. Press Repeat."]
         failed = "The repeat failed, so the result above is the earlier one."
         return [*self.outcome.warnings, failed] if self.runner.error else self.outcome.warnings
 
@@ -67,7 +96,7 @@ class StepPage(Page):
             self.result.show_rows([])
         else:
             self.plots.show_plots(outcome.plots)
-            self.result.show_rows(list(outcome.lines.items()))
+            self.result.show_rows(result_rows(outcome))
         idle = f"Press {self.verb.replace('&', '')} when the bench is ready, or skip this step."
         busy = "Waiting for you: see below." if runner.request else "Measuring..."
         self.plots.placeholder.setText(
@@ -80,10 +109,10 @@ class AmbientPage(StepPage):
     def __init__(self, runner: SessionRunner, step: Step) -> None:
         self.block_laser = QCheckBox("Block the &laser")
         self.block_laser.setToolTip("For a return that fills much of the period, as fog's does")
+        tip = "Also measure at so many points across the frame, and as many down it; 0 for none"
         self.map_side = NumberBox(
-            0, MAX_MAP_SIDE, 2, unit=" points a side", value=Options.map_side, whole=True
+            "Map", 0, MAX_MAP_SIDE, 2, tip, unit="points a side", value=Options.map_side, whole=True
         )
-        self.map_side.setSpecialValueText("none")
         super().__init__(runner, step, self.block_laser, label("Map"), self.map_side)
 
     def options(self) -> Options:
@@ -92,22 +121,30 @@ class AmbientPage(StepPage):
 
 class PulsePage(StepPage):
     def __init__(self, runner: SessionRunner, step: Step) -> None:
-        tip = "Any error in it goes into every depth"
+        tip = "From the second mirror, in metres. Any error in it goes into every depth"
         self.distance = NumberBox(
-            *TARGET_LIMITS_M, 7, tip, unit=" m", value=DEFAULT_TARGET_M, step=0.01
+            "Target distance", *TARGET_LIMITS_M, 7, tip, unit="m", value=DEFAULT_TARGET_M, step=0.01
         )
         super().__init__(runner, step, label("Target distance"), self.distance)
 
     def options(self) -> Options:
-        return Options(target_m=self.distance.value())
+        return Options(target_m=self.distance.checked())
 
 
 class AdvicePage(StepPage):
     verb = "&Work out"
 
     def __init__(self, runner: SessionRunner, step: Step) -> None:
-        self.signal = NumberBox(0, 100, 6, unit=" photons a pulse", step=0.005)
-        self.signal.setSpecialValueText("as seen")
+        self.signal = NumberBox(
+            "For a return of",
+            1e-6,
+            100,
+            6,
+            "How strong the scene's returns are",
+            unit="photons a pulse",
+            step=0.005,
+            empty="as seen",
+        )
         self.apply = button("&Apply", self._apply, "Put the advised settings in force", "primary")
         self._applied: Outcome | None = None
         super().__init__(runner, step, label("For a return of"), self.signal, self.apply)
@@ -128,7 +165,7 @@ class AdvicePage(StepPage):
         self.start()
 
     def options(self) -> Options:
-        return Options(signal_per_pulse=self.signal.value() or None)
+        return Options(signal_per_pulse=self.signal.checked() or None)
 
 
 def page_for(runner: SessionRunner, step: Step) -> StepPage:

@@ -103,7 +103,7 @@ def test_clicking_through_the_whole_wizard(start, built, monkeypatch, tmp_path):
         if name != "advice":
             assert not user.can("next")
             if name == "pulse":
-                page.distance.setValue(1.5)
+                page.distance.set_value(1.5)
             user.click(page.measure)
             assert name in live
             assert "±" in page.result.text() or "95 %" in page.result.text()
@@ -131,7 +131,7 @@ def test_the_short_path_renews_the_ambient_light_in_a_new_file(start, built, tmp
     session.calibration.save(earlier := tmp_path / "earlier.toml")
     user = start(emulated(0, 0.01, rig__calibration=earlier), ambient_only=True)
     user.click("next")
-    user.page.map_side.setValue(0)
+    user.page.map_side.set_value(0)
     user.page.block_laser.setChecked(True)
     user.click(user.page.measure)
     built[1].world.ambient_scale = 3
