@@ -90,3 +90,13 @@ def test_a_run_says_the_new_version_before_its_journal_does(stored):
         assert np.array_equal(file["detections"], before)
     assert (stored / "killed.h5.journal").read_bytes().startswith(b"lidarctl journal 3 ")
     writer.close("stopped")
+
+
+@pytest.mark.parametrize("stored", ["format-3"], indirect=True)
+def test_a_killed_sweep_keeps_its_strokes_and_resumes(stored):
+    partial = lidarctl.open_run(stored / "killed-sweep.h5")
+    before = partial.detections
+    assert partial.status == "interrupted" and before.any()
+    run = lidarctl.resume(partial.path)
+    assert run.status == "finished" and (run.detections >= before).all()
+    np.testing.assert_allclose(run.depth_m, run.truth_depth_m, atol=0.045)
