@@ -27,7 +27,7 @@ _STOP_SIGNALS = [
     if hasattr(signal, name)
 ]
 _PHASES = {
-    State.PREPARING: "Preparing (the first scan compiles for about half a minute)",
+    State.PREPARING: "Preparing (the first scan compiles for a minute or two)",
     State.RUNNING: "Scanning",
     State.STOPPING: "Saving",
 }

@@ -14,7 +14,7 @@ from ui.gui.model.hazard import Hazard
 from ui.gui.model.setting_names import in_window_words
 
 SIMULATED_KINDS = ("ideal", "emulated")
-COMPILING = "That takes a minute or two, and only at the first start."
+COMPILING = "At the first start that takes a minute or two."
 
 
 @dataclass(frozen=True)

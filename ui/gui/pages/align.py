@@ -81,7 +81,8 @@ class AlignPage(QWidget):
         for box in (self.x_deg, self.y_deg):
             box.committed.connect(self._point)
         self.gate.activated.connect(self._set_gate)
-        self.gate_m.committed.connect(self._set_gate)
+        for entered in (self.gate_m.committed, self.gate_m.editingFinished):
+            entered.connect(self._set_gate)
         self.unit.activated.connect(self.chart.clear_readings)
         for box in (self.x_deg, self.y_deg, self.step_deg, self.gate_m):
             box.returnPressed.connect(self.setFocus)  # The arrow keys then steer again.
@@ -140,7 +141,8 @@ class AlignPage(QWidget):
 
     def _set_gate(self) -> None:
         aiming = self._station.aiming
-        aiming.wanted = replace(aiming.wanted, gate=self._hand_gate())
+        if not (self.gate.currentText() == _BY_HAND and self.gate_m.refusal):
+            aiming.wanted = replace(aiming.wanted, gate=self._hand_gate())
 
     def showEvent(self, event: QShowEvent | None) -> None:
         self.setFocus()
@@ -189,7 +191,8 @@ class AlignPage(QWidget):
     def _show_aim(self) -> None:
         """A click on the Scan page's map aims too."""
         gate = self._station.aiming.wanted.gate
-        self.gate.setCurrentIndex(2 if gate is None else 0 if isinstance(gate, str) else 1)
+        if not self.gate_m.refusal:  # It must stay within reach, to be corrected.
+            self.gate.setCurrentIndex(2 if gate is None else 0 if isinstance(gate, str) else 1)
         boxes = self.x_deg, self.y_deg
         if not any(box.refusal for box in boxes):
             for box, angle_deg in zip(boxes, self._station.aim_deg, strict=True):
