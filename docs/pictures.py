@@ -5,6 +5,7 @@
 The benchmark's plots take far longer, and come from `lidarctl bench` (see figures.md).
 """
 
+import json
 import os
 import sys
 import tempfile
@@ -27,9 +28,10 @@ from ui.gui.model.layers import MapStyle
 from ui.gui.model.methods import RASTER
 from ui.gui.window import MainWindow
 
-_WINDOW_PX = 1366, 720  # What a screen of 1366 × 768 leaves.
+_SCREEN = {"name": "laptop", "width": 1366, "height": 768}
+_WINDOW_PX = 1366, 720  # What that screen leaves.
 _SETTLING_TICKS = 40  # Until every panel has been redrawn.
-_STILLS_AT = (0.25, 0.35, 0.5, 1.0)  # Shares of the sweep's time.
+_STILLS_AT = (0.17, 0.3, 0.5, 1.0)  # Shares of the sweep's time.
 
 
 class Operator:
@@ -124,7 +126,7 @@ def sharpening(folder: Path, out: Path) -> None:
     controller.subscribe(keep)
     run, style = controller.run(), MapStyle()
     assert run.truth_depth_m is not None
-    figure, levels = Figure((11, 3.1), layout="constrained"), robust_limits(run.truth_depth_m)
+    figure, levels = Figure((11, 3.3), layout="constrained"), robust_limits(run.truth_depth_m)
     for axes, share in zip(figure.subplots(1, len(_STILLS_AT)), _STILLS_AT, strict=True):
         wanted_s = share * run.account.rig_time_s
         time_s, pixels = min(stills[::-1], key=lambda still: abs(still[0] - wanted_s))
@@ -133,14 +135,17 @@ def sharpening(folder: Path, out: Path) -> None:
         axes.imshow((argb[..., None] >> np.array([16, 8, 0])) & 0xFF, interpolation="nearest")
         wrong = wrong_pixels(pixels, run.truth_depth_m).mean()
         axes.set(title=f"{time_s:.1f} s: {100 * wrong:.2g} % wrong", xticks=[], yticks=[])
+    figure.supxlabel("Colour is depth, black is no return, and grey is still in doubt", size=11)
     figure.savefig(out / "sharpening.png", dpi=100)
 
 
 def main(out: Path) -> None:
-    os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
-    application = create_application()
-    application.setQuitOnLastWindowClosed(False)
     with tempfile.TemporaryDirectory() as scratch:
+        (screens := Path(scratch, "screens.json")).write_text(json.dumps({"screens": [_SCREEN]}))
+        # Qt splits this at colons, so it takes no drive letter.
+        os.environ.setdefault("QT_QPA_PLATFORM", f"offscreen:configfile={os.path.relpath(screens)}")
+        application = create_application()
+        application.setQuitOnLastWindowClosed(False)
         (folder := Path(scratch, "runs")).mkdir()
         operator = Operator(folder, out)
         try:

@@ -78,7 +78,7 @@ def test_every_reading_option_is_a_flag_and_every_keyword_too(capsys):
     assert list(READING_FLAGS) == [field.name for field in fields(ReadingOptions)]
     assert run(["reconstruct", "--help"]) == 0
     text = capsys.readouterr().out
-    keywords = set(inspect.signature(reconstruct).parameters) - {"path", "settings"}
+    keywords = set(inspect.signature(reconstruct).parameters) - {"path", "settings", "progress"}
     assert [name for name in keywords if f"--{name.replace('_', '-')} " not in text] == []
 
 

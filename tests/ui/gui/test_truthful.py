@@ -7,7 +7,7 @@ from PyQt6.QtWidgets import QLabel
 
 from lidarctl import PixelView, calibrate, configure
 from lidarctl.storage.figures import run_figure
-from ui.gui.model.transient import Transient
+from ui.gui.model.transient import CorrectedHistogram
 from ui.gui.panels.widgets import Readout
 from ui.gui.theme import current_theme
 
@@ -88,7 +88,7 @@ def test_the_corrected_histogram_has_a_band_and_its_noise_stays_under_the_return
         return np.nanmax(flux[~near]) / np.nanmax(flux[near])
 
     views = [run.pixel(*place) for place in np.ndindex(4, 16)]
-    drawn = [noise_over_return(Transient.of(view, 4).estimate, view) for view in views]
+    drawn = [noise_over_return(CorrectedHistogram.of(view, 4).estimate, view) for view in views]
     assert np.median([noise_over_return(view.transient, view) for view in views]) > 2
     assert np.median(drawn) < 1 and max(drawn) < 2
 
@@ -97,7 +97,7 @@ def test_the_band_holds_the_true_flux_in_nineteen_bins_of_twenty():
     rng, armed = np.random.default_rng(0), np.geomspace(3000, 3, 20_000).astype(int)
     detections, unused = rng.binomial(armed, -np.expm1(-0.016)), [np.nan] * 7
     view = PixelView(0, 0, np.arange(20_000.0), None, None, detections, armed, None, *unused)
-    band = Transient.of(view, 4)
+    band = CorrectedHistogram.of(view, 4)
     assert np.mean((band.low <= 0.016) & (band.high >= 0.016)) == pytest.approx(0.95, abs=0.02)
 
 

@@ -37,7 +37,7 @@ USUAL = _stated(Config())
 
 
 @dataclass(frozen=True)
-class Refused:
+class BadEntry:
     """In place of a value that is not even tried."""
 
     reason: str
@@ -53,7 +53,7 @@ def _with_point(text: str) -> str:
     return text if two_readings(text) else text.replace(",", ".")
 
 
-def _share(percent: str) -> float | Refused | None:
+def _share(percent: str) -> float | BadEntry | None:
     most = 100 * limits(FIELDS[SHARE_KEY])["le"]
     if percent.lower() in ("", "auto"):
         return None
@@ -62,7 +62,7 @@ def _share(percent: str) -> float | Refused | None:
             return round(value / 100, 12)
     except ValueError:
         pass
-    return Refused(f"give a percentage from 0 to {most:g}.")
+    return BadEntry(f"give a percentage from 0 to {most:g}.")
 
 
 def parse(key: str, text: str) -> Any:
@@ -121,7 +121,7 @@ class Draft:
 
     def _try(self, changes: Mapping[str, Any]) -> str | None:
         for value in changes.values():
-            if isinstance(value, Refused):
+            if isinstance(value, BadEntry):
                 return value.reason
         try:
             config = self.config.updated(changes)

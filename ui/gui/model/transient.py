@@ -16,7 +16,7 @@ _AS_WELL_ARMED = 0.5  # Bins that were armed this often, beside the return's, ar
 
 
 @dataclass(frozen=True, eq=False)
-class Transient:
+class CorrectedHistogram:
     """In photons a pulse in each bin, with stray light taken off."""
 
     estimate: Floats
@@ -26,7 +26,7 @@ class Transient:
     """Infinite where nothing is known."""
 
     @classmethod
-    def of(cls, view: PixelView, pulse_bins: float) -> "Transient":
+    def of(cls, view: PixelView, pulse_bins: float) -> "CorrectedHistogram":
         """Counts are summed over the pulse's width, within which no detail can be real."""
         stray = np.zeros(len(view.armed)) if view.stray_per_pulse is None else view.stray_per_pulse
         usable, window = np.isfinite(stray), np.ones(min(int(pulse_bins), len(stray) // 4) | 1)

@@ -27,7 +27,7 @@ from lidarctl.model.config.messages import allowed
 from lidarctl.model.config.section import alternatives, choices
 from lidarctl.model.errors import InputError
 from sim_devices.scenes.builtin import BUILT_IN
-from ui.gui.model.draft import USUAL, Draft, Refused, parse, spell
+from ui.gui.model.draft import USUAL, BadEntry, Draft, parse, spell
 from ui.gui.model.setting_names import CHOICES, FIELDS, LEADING, SHARE_KEY, caption, in_window_words
 from ui.gui.panels.widgets import across, button, label
 from ui.gui.theme import set_role
@@ -176,7 +176,7 @@ class Form:
 
     def _edit(self, key: str, value: Any) -> None:
         if key == self.above_zero and _is_nothing(value):
-            value = Refused("give a number above 0.")
+            value = BadEntry("give a number above 0.")
         self._draft.edit({key: value})
         self._typed = key, self._draft.version
         self.refresh()

@@ -15,7 +15,7 @@ from lidarctl.model.pulse import Pulse
 from lidarctl.model.timing import METRES_PER_SECOND
 from ui.gui.model.pixel_views import bin_width_m
 from ui.gui.model.station import Station
-from ui.gui.model.transient import Transient
+from ui.gui.model.transient import CorrectedHistogram
 from ui.gui.panels.widgets import NOTHING, Readout, across, down, label, number
 from ui.gui.theme import Theme, current_theme, follow_theme, style_plot, translucent
 
@@ -33,7 +33,7 @@ _FACTS = {
 _TITLES = {
     "posterior": ("Posterior", "probability"),
     "histogram": ("Raw histogram", "photons"),
-    "transient": ("Pile-up undone", "per pulse, 95 % band"),
+    "transient": ("Pile-up undone", "per bin, 95 % band"),
     "gates": ("Where gates opened", "gates"),
 }
 
@@ -203,7 +203,7 @@ class Inspector(QWidget):
             self.second.show_text(found if math.isfinite(second_m) else "none found")
             pulse = run.header.pulse if run else Pulse.gaussian(shown.laser.pulse_sigma_ps / 1e12)
             pulse_bins = pulse.fwhm_s * METRES_PER_SECOND / bin_width_m(view.range_m)
-            self._transient = Transient.of(view, pulse_bins)
+            self._transient = CorrectedHistogram.of(view, pulse_bins)
             if run and run.truth_depth_m is not None and not self._off_the_grid():
                 truth_m = float(run.truth_depth_m[view.row, view.column])
             depth_m = math.nan if no_return else view.depth_m

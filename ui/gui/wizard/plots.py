@@ -9,7 +9,7 @@ from PyQt6.QtCore import QRectF, Qt
 from PyQt6.QtWidgets import QFrame
 
 from calibration.outcome import Plot, Series
-from ui.gui.panels.widgets import across, label
+from ui.gui.panels.widgets import across, down, holding, label
 from ui.gui.theme import Theme, current_theme, follow_theme, style_axis, style_plot
 
 _HEADROOM = 0.3  # The share of the data's range that is left free above it, for the legend.
@@ -36,9 +36,9 @@ class PlotRow(QFrame):
         self.placeholder.setVisible(not plots)
         while len(self._views) < len(plots):
             self._views.append(_View())
-            self._row.addWidget(self._views[-1], 1)
+            self._row.addWidget(self._views[-1].with_title, 1)
         for index, view in enumerate(self._views):
-            view.setVisible(index < len(plots))
+            view.with_title.setVisible(index < len(plots))
             if index < len(plots):
                 view.draw(plots[index])
 
@@ -46,6 +46,10 @@ class PlotRow(QFrame):
 class _View(pg.PlotWidget):  # type: ignore[misc]
     def __init__(self) -> None:
         super().__init__()
+        # The plot's own title cannot wrap, and would push a narrow plot out of view.
+        self._title = label(wrap=True)
+        self._title.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        self.with_title = holding(down(self._title, (self, 1), spacing=2))
         self._item = item = self.getPlotItem()
         item.addLegend(offset=(4, 1), colCount=3, horSpacing=2)
         item.setMouseEnabled(False, False)
@@ -59,7 +63,7 @@ class _View(pg.PlotWidget):  # type: ignore[misc]
     def draw(self, plot: Plot) -> None:
         self._plot, item, theme = plot, self._item, current_theme()
         item.clear()
-        item.setTitle(plot.title, color=theme.text)
+        self._title.setText(plot.title)
         item.setLabel("bottom", plot.x_label, color=theme.muted)
         item.setLabel("left", plot.y_label, color=theme.muted)
         item.legend.setVisible(len(plot.series) > 1)
