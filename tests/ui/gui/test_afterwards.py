@@ -133,7 +133,7 @@ def test_colours_tell_sure_pixels_apart_and_a_new_pixel_is_seen_whole(sit_down, 
     assert np.diff(picture.argb[0, :3].astype(int) & 0xFF).min() > 40
 
     operator.wait(lambda: operator.station.inspection.view)
-    posterior = inspector.plots["posterior"]
+    posterior = inspector.canvas.plots["posterior"]
     posterior.setXRange(1, 1.1)
     operator.click_pixel(3, 7)
     operator.wait(lambda: np.ptp(posterior.viewRange()[0]) > 7)

@@ -36,8 +36,8 @@ def test_a_click_inspects_that_pixel_of_a_non_square_scene(scanned):
         truth_m = pytest.approx(DEPTH_M[row, column], abs=0.05)
         assert float(inspector.facts["Depth"].text.split()[0]) == truth_m
         for name in ("posterior", "histogram", "transient"):
-            assert peak_m(inspector.curves[name]) == truth_m
-        assert -0.3 < peak_m(inspector.curves["gates"]) - DEPTH_M[row, column] < 0
+            assert peak_m(inspector.canvas.curves[name]) == truth_m
+        assert -0.3 < peak_m(inspector.canvas.curves["gates"]) - DEPTH_M[row, column] < 0
 
     scanned.click_pixel(0, 6)
     scanned.wait(lambda: inspector.facts["Depth"].text == "no return")

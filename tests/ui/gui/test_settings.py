@@ -141,7 +141,7 @@ def test_a_recording_opens_on_its_own_range_axis(sit_down, tmp_path):
 
     operator.station.open_run(out)
     operator.wait(lambda: inspector.title.text == "Row 1, column 1")
-    edges_m, heights = inspector.curves["posterior"].getData()
+    edges_m, heights = inspector.canvas.curves["posterior"].getData()
     assert edges_m[heights.argmax()] == pytest.approx(3300 * 16e-12 * 299_792_458 / 2, abs=0.03)
     operator.wait(lambda: not actions["Error"].isEnabled())
     assert not actions["resume"].isEnabled()

@@ -80,8 +80,10 @@ def test_the_inspector_gives_a_second_surface(sit_down):
 def test_the_corrected_histogram_has_a_band_and_its_noise_stays_under_the_return(sit_down):
     operator = sit_down(size=(4, 16), rig="emulated", motion="sweep", scene="wall")
     run, inspector = operator.scan(), operator.window.scan_page.inspector
-    operator.wait(lambda: inspector.band.isVisible() and len(inspector.band.opts["y0"]))
-    assert (inspector.band.opts["y1"] > inspector.band.opts["y0"]).mean() > 0.9
+    operator.wait(
+        lambda: inspector.canvas.band.isVisible() and len(inspector.canvas.band.opts["y0"])
+    )
+    assert (inspector.canvas.band.opts["y1"] > inspector.canvas.band.opts["y0"]).mean() > 0.9
 
     def noise_over_return(flux, view):
         near = np.abs(view.range_m - view.depth_m) < 0.1

@@ -27,7 +27,7 @@ class CorrectedHistogram:
 
     @classmethod
     def of(cls, view: PixelView, pulse_bins: float) -> "CorrectedHistogram":
-        """Counts are summed over the pulse's width, within which no detail can be real."""
+        """Counts are pooled over the pulse's width, within which no detail can be real."""
         stray = np.zeros(len(view.armed)) if view.stray_per_pulse is None else view.stray_per_pulse
         usable, window = np.isfinite(stray), np.ones(min(int(pulse_bins), len(stray) // 4) | 1)
         detections, armed, stray_armed = (
