@@ -74,7 +74,8 @@ def advise(setup: OpticalSetup) -> Outcome:
         "Stepping": f"{_time(ms['search'])} a pixel with search, {_time(ms['free-running'])} "
         "free-running",
         "Sweeping": f"{_time(ms['sweep'])} a pixel; the usual raster takes {_time(ms['raster'])} "
-        f"for 1 % wrong{f', but this rig cannot sweep. {obstacle}' if obstacle else ''}",
+        "with its read-out, for 1 % wrong"
+        + (f", but this rig cannot sweep. {obstacle}" if obstacle else ""),
         "Attenuation": attenuation,
         "Assuming": f"{signal:.2g} photons a pulse ({origin}), the {config.prior.kind} prior, "
         f"stopping below {forecast.stop_below:g}",
@@ -148,7 +149,8 @@ def _gate_advice(setup: OpticalSetup, reflection: Reflection) -> str:
     lasts = special.exprel(-ambient_per_pulse)
     return (
         f"the reflection ends about {lasts * -math.expm1(-reflection.per_pulse):.0%} of the gates "
-        f"that span it. {reflection.gate_advice(setup.config, setup.calibration)}"
+        f"that span it, as ambient light ends {1 - lasts:.0%} sooner. "
+        f"{reflection.gate_advice(setup.config, setup.calibration)}"
     )
 
 

@@ -231,8 +231,8 @@ def _warnings(
         )
     if setup.has_time_tags and exposure.rate_hz > _BUSY_LINK_HZ:
         warnings.append(
-            f"{exposure.rate_hz / 1e6:.1f} million counts a second saturate, or nearly, a USB link "
-            "that carries about 5 million. Blocks will be kept short, and wait for their read-out."
+            f"The TCSPC gets {exposure.rate_hz / 1e6:.1f} million counts a second, and its USB "
+            "link carries about 5 million. Measurements will be short, and wait for read-out."
         )
     if level.per_ns < max(_HARDLY_ANY_PER_NS, 2 * (setup.calibration.dark_counts_hz or 0) / 1e9):
         warnings.append("That is hardly more than dark counts. Is the detector still covered?")

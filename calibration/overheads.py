@@ -79,7 +79,7 @@ def measure_overheads(setup: OpticalSetup) -> Outcome:
         "start_stop_ms": round(measurement_ms, 3),
     }
     lines = {
-        "Measurement": f"{measurement_ms:.2f} ± {errors_ms[0]:.2f} ms to start, stop and read 1 ms",
+        "Measurement": f"{measurement_ms:.2f} ± {errors_ms[0]:.2f} ms to start, stop and read out",
         "Gate change": f"{gate_ms:.2f} ± {errors_ms[1]:.2f} ms, and then the guard time",
         "Mirror move": f"{mirror_ms:.2f} ± {errors_ms[2]:.2f} ms for {step_deg:.2g}°, with the "
         "configured wait for settling",

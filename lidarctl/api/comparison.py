@@ -1,5 +1,6 @@
 """Two runs side by side."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,14 +28,28 @@ PICTURE_ENDINGS = (".png", ".pdf", ".svg")
 _ROWS: dict[str, tuple[str, Callable[[float], str]]] = {
     "Light": ("mean_exposure_s", lambda seconds: f"{duration(seconds)} a pixel"),
     "Rig time": ("rig_time_s", duration),
+    "Overhead": ("overhead_s", lambda seconds: f"{duration(seconds)} of that without light"),
     "Sure": ("sure", lambda share: f"{share:.1%} have a depth of confidence 0.99 or more"),
-    "Wrong": ("wrong_share", lambda share: f"{share:.2%} against the truth"),
+    "Wrong": (
+        "wrong_share",
+        lambda share: f"{100 * share:.3g}% over 45 mm off, missed or false",
+    ),
     "Precision": ("precision_m", lambda metres: f"{metres * 1e3:.1f} mm RMS"),
 }
 
 
 def _method(run: StoredRun) -> str:
     return "swept, " * run.config.sweeps + describe(run)["Method"]
+
+
+def _figure(summary: dict[str, Any], key: str) -> float | None:
+    if key == "sure":
+        return float(summary["confident_pixels"] / summary["pixels"])
+    if key == "overhead_s" and (rig_time_s := summary.get("rig_time_s")):
+        overhead_s = float(rig_time_s - summary["mean_exposure_s"] * summary["pixels"])
+        return None if math.isclose(overhead_s, 0, abs_tol=1e-3 * rig_time_s) else overhead_s
+    figure: float | None = summary.get("errors", {}).get(key, summary.get(key))
+    return figure
 
 
 def surfaces_m(pixels: Array) -> Floats:
@@ -137,12 +152,7 @@ class Comparison:
 
     def _figures(self, key: str) -> tuple[float | None, float | None, float | None]:
         """Of `a` and of `b`, and the second over the first."""
-        a, b = (
-            run["confident_pixels"] / run["pixels"]
-            if key == "sure"
-            else run.get("errors", {}).get(key, run.get(key))
-            for run in self._summaries
-        )
+        a, b = (_figure(summary, key) for summary in self._summaries)
         return a, b, b / a if a and b is not None else None
 
     def summary(self) -> dict[str, Any]:
@@ -172,8 +182,8 @@ class Comparison:
             (
                 "Agreement",
                 f"{agreement['share']:.2%} of {agreement['pixels']:,} pixels lie within "
-                f"{WRONG_BEYOND_M * 1e3:g} mm or are empty in both; a surface only in A: "
-                f"{agreement['only_in_a']:,}, only in B: {agreement['only_in_b']:,}",
+                f"{WRONG_BEYOND_M * 1e3:g} mm or are empty in both; a depth, however doubtful, "
+                f"only in A: {agreement['only_in_a']:,}, only in B: {agreement['only_in_b']:,}",
             )
         )
         if (median_m := agreement["median_difference_m"]) is not None:

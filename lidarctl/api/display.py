@@ -27,13 +27,13 @@ def warn_of(event: Event) -> None:
 
 
 def progress_text(progress: Progress, left: str = "left") -> str:
-    parts = [f"{progress.pixels_done:,} of {progress.pixels_total:,} pixels"]
+    parts = [f"{progress.pixels_done:,} of {progress.pixels_total:,} pixels lit"]
     if progress.expected_wrong_share is not None:
         parts.append(f"{progress.expected_wrong_share:.1%} expected wrong")
     if progress.remaining_s:
         parts.append(f"{duration(max(round(progress.remaining_s), 1))} {left}")
     if limit := progress.ruled_out_per_pulse:
-        below = f" below {limit:.2g} a pulse" if limit < 1 else ""
+        below = f" below {limit:.2g} photons a pulse" if limit < 1 else ""
         parts.append(f"faint returns{below} not ruled out")
     return ", ".join(parts)
 

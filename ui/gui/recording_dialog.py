@@ -18,11 +18,13 @@ from PyQt6.QtWidgets import (
 )
 
 from lidarctl.api.recordings import reconstruct
+from lidarctl.api.run import Run
 from lidarctl.model.errors import InputError
 from lidarctl.reconstruction.pipeline import STAGES
 from lidarctl.storage.files import side_file, unused_path
 from lidarctl.storage.formats.options import MissingOption
 from lidarctl.storage.formats.reading import info
+from lidarctl.storage.runs.description import knows_angles
 from ui.gui.background import Worker, explain
 from ui.gui.model.station import Station
 from ui.gui.panels.editors import Choice
@@ -178,10 +180,16 @@ class RecordingDialog(QDialog):
         station, path, answers = self._station, self._path, self._answers() | self._choices()
         out = unused_path(station.folder / side_file(path, ".h5").name)
 
-        def show(_: object) -> None:
+        def show(run: Run) -> None:
             station.runs_saved += 1
+            station.messages.tell(f"The depths of {path.name} are saved as {out.name}.")
+            if not knows_angles(run):
+                station.messages.tell(f"{path.name} has no angles, so those on show are assumed.")
+            doubts = _without_flags(" ".join(notice["message"] for notice in run.account.notices))
             if station.activity is None:
-                station.open_run(out)
+                station.open_run(out, doubts=doubts)
+            elif doubts:
+                station.messages.tell(doubts, "warning")
             self.accept()
 
         self._wait(STAGES[0])

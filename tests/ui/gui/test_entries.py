@@ -215,3 +215,35 @@ def test_auto_never_stands_for_required_or_none(sit_down):
 )
 def test_messages_name_settings_as_the_panel_does(message, shown):
     assert in_window_words(message) == shown
+
+
+@pytest.mark.parametrize(
+    "text", ["1.5:6", "1,5:6", "1.5 to 6", "1.5-6", "1.5 – 6", "1.5, 6", "(1.5, 6)", "[1.5,6]"]
+)
+def test_a_range_is_taken_as_people_write_it(text):
+    draft = Draft(configure())
+    draft.edit({"inference.range_m": parse("inference.range_m", text)})
+    assert draft.checked().inference.range_m == (1.5, 6)
+
+
+def test_a_refused_setting_says_how_to_write_it_and_none_of_its_digits_count(sit_down):
+    operator = sit_down()
+    draft = operator.station.draft
+    before = draft.config
+    operator.enter("inference.range_m", "1,6")
+    operator.enter("scan.fov_x_deg", "400")
+    assert "as in 8:15" in draft.errors["inference.range_m"] and "scan.fov_x_deg" in draft.errors
+    assert draft.config == before
+
+
+def test_the_map_keeps_its_size_while_a_region_is_dragged(sit_down):
+    operator = sit_down()
+    maps, left = operator.window.map, Qt.MouseButton.LeftButton
+    view, start, end = maps.plot.viewport(), operator.on_map(-5, 3), operator.on_map(2, -3)
+    operator.qtbot.mousePress(view, left, pos=start)
+    for point in ((start + end) / 2, end):
+        operator.move(view, point, left)
+    maps.refresh()
+    assert maps.plot.region() and maps.region_bar.isHidden()
+    operator.qtbot.mouseRelease(view, left, pos=end)
+    operator.wait(maps.region_bar.isVisible)

@@ -6,9 +6,11 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PyQt6.QtWidgets import QLabel
 
 from lidarctl import PixelView, calibrate, configure
+from lidarctl.model.durations import duration
 from lidarctl.storage.figures import run_figure
 from ui.gui.model.transient import CorrectedHistogram
 from ui.gui.panels.widgets import Readout
+from ui.gui.recording_dialog import RecordingDialog
 from ui.gui.theme import current_theme
 
 BLACK = 0xFF000000
@@ -128,3 +130,41 @@ def test_times_say_which_clock_they_are_by_and_nothing_is_clipped(sit_down):
     for page in ("Set up", "Align", "Compare"):
         operator.choose(page)
         assert clipped() == []
+
+
+@pytest.mark.filterwarnings("ignore::lidarctl.LidarWarning")
+def test_doubts_about_a_recording_are_shown_and_its_plots_claim_no_more(sit_down, tmp_path):
+    cube = np.random.default_rng(0).poisson(3, (4, 4, 200))
+    cube[..., 99:102] += 15, 30, 15
+    cube[..., :60] = 0
+    np.save(tmp_path / "gated.npy", cube)
+    operator = sit_down()
+    dialog = RecordingDialog(operator.window, operator.station, tmp_path / "gated.npy")
+    operator.wait(lambda: "bin_ps" in dialog.boxes and dialog.go.isEnabled())
+    operator.qtbot.keyClicks(dialog.boxes["bin_ps"], "100")
+    operator.click(dialog.go)
+    assert "Bins 0 to 59" in operator.banner()
+    operator.logged("saved as gated.h5")
+    plots = operator.window.scan_page.inspector.canvas.plots
+    operator.wait(lambda: "Pile-up" not in plots["transient"].titleLabel.text)
+    assert "truth" not in plots["posterior"].titleLabel.text
+
+
+def test_the_inspector_names_a_false_and_a_missed_surface(sit_down, tmp_path):
+    np.save(tmp_path / "sky.npy", [[np.nan, 3.0, 4.0]])
+    operator = sit_down(size=None, scene=tmp_path / "sky.npy")
+    run, error = operator.scan(), operator.window.scan_page.inspector.facts["Error"]
+    run.truth_depth_m[0] = 2.0, 3.0, np.nan
+    for column, words in ((0, "missed"), (2, "it is sky")):
+        operator.click_pixel(0, column)
+        operator.wait(lambda words=words: error.text == words)
+
+
+def test_the_time_of_a_scan_replaces_its_forecast_until_a_setting_changes(sit_down):
+    operator = sit_down(size=(4, 16), rig="emulated", motion="sweep", scene="wall")
+    summary = operator.window.scan_page.settings.summary
+    assert summary.method.text().endswith("Not calibrated.")
+    took = duration(operator.scan().account.rig_time_s, 2)
+    operator.wait(lambda: f"took {took}" in summary.time.text())
+    operator.enter("scan.rows", "8")
+    operator.wait(lambda: "At a guess" in summary.time.text())

@@ -62,7 +62,18 @@ def _share(percent: str) -> float | BadEntry | None:
             return round(value / 100, 12)
     except ValueError:
         pass
-    return BadEntry(f"give a percentage from 0 to {most:g}.")
+    return BadEntry(f"give a percentage of up to {most:g}.")
+
+
+def _range(text: str) -> list[str] | BadEntry | None:
+    if text.lower() in ("", "auto", "none"):
+        return None
+    # A comma parts the ends only before a space or within brackets. Otherwise it is a decimal one.
+    ends = re.split(r"\s*(?::|to|–|(?<=[\d ])-|,\s)\s*", text.strip("[]() "))
+    ends = ends[0].split(",") if len(ends) == 1 and text[0] in "[(" else ends
+    if len(ends) != 2:
+        return BadEntry("give the nearest and the farthest range, as in 8:15.")
+    return [_with_point(end) for end in ends]
 
 
 def parse(key: str, text: str) -> Any:
@@ -70,8 +81,8 @@ def parse(key: str, text: str) -> Any:
 
     A number may have a decimal comma, the range window is NEAR:FAR, and wrong pixels are in %.
     """
-    if key == RANGE_KEY and ":" in text:
-        return [_with_point(part) for part in text.split(":")]
+    if key == RANGE_KEY:
+        return _range(text.strip())
     if key == SHARE_KEY:
         return _share(_with_point(text))
     if float in alternatives(FIELDS[key].annotation):

@@ -42,7 +42,9 @@ def how_it_ended(run: Run) -> str:
     if run.status != "finished":
         return f"What was measured is saved in {name}. Resume completes it."
     clock = f" ({duration(account.acquire_s, 2)} by the clock)" * run.header.simulated
-    return f"Finished in {duration(account.rig_time_s, 2)} of rig time{clock}. Saved as {name}."
+    last = "The last frame took" if account.series else "Finished in"
+    notices = " Read its notices in the Log." * bool(account.notices)
+    return f"{last} {duration(account.rig_time_s, 2)} of rig time{clock}. Saved as {name}.{notices}"
 
 
 def connection_settings(config: Config, run: Run) -> dict[str, Any]:

@@ -30,7 +30,8 @@ def method_in_force(config: Config) -> str:
     ]
     if time_s := acquisition.time_s:
         parts[-1] = f"{parts[-1] if goals else f'up to {exposure} a pixel'}, within {time_s:g} s"
-    return ", ".join(parts) + "."
+    uncalibrated = has_instruments(config) and not config.rig.calibration
+    return ", ".join(parts) + "." + " Not calibrated." * uncalibrated
 
 
 def require_goal_can_be_met(config: Config) -> None:
@@ -41,13 +42,18 @@ def require_goal_can_be_met(config: Config) -> None:
         )
 
 
-def expected_time(config: Config, frames: int) -> str:
-    """The scan's duration in words. It reads the calibration file, so call it on a worker."""
+def expected_time(config: Config, frames: int, took_s: float | None = None) -> str:
+    """The scan's duration in words. It reads the calibration file, so call it on a worker.
+
+    `took_s` is what a frame with these settings has taken, which beats any forecast.
+    """
+    if took_s and frames == 1:
+        return f"The last such scan took {duration(took_s, 2)} of rig time"
     if has_instruments(config) and (frame_s := expected_s(config, calibration_of(config))):
         if config.acquisition.time_s and goal_of(config) == FRAME_TIME:
             return f"{duration(frames * config.acquisition.time_s, 2)} of rig time"
         bound = "About" if config.rig.calibration else "At a guess,"
-        more = ", or more with sky" * (goal_of(config) == ACCURACY)
+        more = "; longer if it sees sky" * (goal_of(config) == ACCURACY)
         return f"{bound} {duration(frames * frame_s, 2)} of rig time{more}"
     acquisition, pixels = config.resolved().acquisition, math.prod(config.grid().shape)
     total_s = frames * pixels * settled(acquisition.exposure_us) / 1e6

@@ -75,6 +75,8 @@ class Station(QObject):
         self.stare_speeds = dict(_WATCHING_SPEEDS)
         self.aiming = Aiming()
         self.runs_saved = 0
+        self.last_scan: tuple[Config, float] | None = None
+        """The settings of the last single frame that was finished, and its rig time in seconds."""
         self._next: Activity | None = None
         self._park_next: Config | None = None
         self._parent: Picture | None = None
@@ -248,7 +250,9 @@ class Station(QObject):
         elif not self.activity:
             self.connection.disconnect()
 
-    def open_run(self, path: Path, keep_pixel: bool = False, resume: bool = False) -> None:
+    def open_run(
+        self, path: Path, keep_pixel: bool = False, resume: bool = False, doubts: str = ""
+    ) -> None:
         def show(picture: Picture) -> None:
             if self.activity is None and picture.run:
                 same = keep_pixel and picture.grid == self.picture.grid
@@ -257,6 +261,8 @@ class Station(QObject):
                 self.inspection.pin(pinned or central_pixel(picture.run))
                 self.messages.alert = None
                 self.messages.tell(f"Opened {path.name} ({picture.run.status}).")
+                if doubts:
+                    self.messages.tell(doubts, "warning")
                 if resume:
                     self.carry_out(self.resume)
 
@@ -370,6 +376,8 @@ class Station(QObject):
             self.runs_saved += 1
             self.picture.refit_levels()
             messages.tell(how_it_ended(run))
+            if run.status == "finished" and not run.account.series:
+                self.last_scan = activity.config, run.account.rig_time_s
         if not self.inspection.pinned and not self.activity and (shown := self.picture.run):
             # What the inspector last followed may be half a pixel, or belong to the stare.
             self.inspection.clear()

@@ -170,6 +170,7 @@ class Form:
     def __init__(self, draft: Draft, keys: Iterable[str], changed: Callable[[], None]) -> None:
         self._draft, self._changed, self._version = draft, changed, -1
         self._typed: tuple[str, int] | None = None
+        self._before_typing: Any = None
         self.editors = {key: Editor(key, self._edit) for key in keys}
         self.above_zero = ""
         """The key of the goal's amount. Without one, the scan would end by another rule."""
@@ -177,7 +178,13 @@ class Form:
     def _edit(self, key: str, value: Any) -> None:
         if key == self.above_zero and _is_nothing(value):
             value = BadEntry("give a number above 0.")
-        self._draft.edit({key: value})
+        draft = self._draft
+        if self._typed != (key, draft.version):
+            self._before_typing = draft.config.value(key)
+        draft.edit({key: value})
+        if key in draft.errors:  # The 40 on the way to a refused 400 was never meant.
+            draft.edit({key: self._before_typing})
+            draft.edit({key: value})
         self._typed = key, self._draft.version
         self.refresh()
 

@@ -6,16 +6,17 @@ from PyQt6.QtWidgets import QCheckBox, QGridLayout, QWidget
 
 from lidarctl.inference.posterior.results import LIKELY
 from lidarctl.inference.view import PixelView
+from lidarctl.model.config import Config
 from lidarctl.model.durations import duration
 from lidarctl.model.pulse import Pulse
 from ui.gui.model.station import Station
-from ui.gui.panels.pixel_plots import PixelPlots
+from ui.gui.panels.pixel_plots import PixelPlots, Titles
 from ui.gui.panels.widgets import NOTHING, Readout, across, down, label, number
 
 _FACTS = {
     "Depth": "The best estimate",
     "Confidence": "Probability that a surface lies within the tolerance of the depth; with no "
-    "return, that there is none",
+    "return, that there is none. It includes the prior, such as what the neighbours say",
     "Error": "Depth less the simulated scene's own",
     "Exposure": "Time spent collecting photons",
     "Signal": "Photons from the surface: a pulse, or in all if the cycles are unknown",
@@ -75,7 +76,14 @@ class Inspector(QWidget):
         if not view and not station.picture.run:
             timing = station.config.timing()
             self.canvas.set_axis(timing.start_m, timing.start_m + timing.range_m)
-        self.canvas.set_relative(bool(station.picture.nominal_cycles))
+        run = station.picture.run
+        self.canvas.set_titles(
+            Titles(
+                corrected=not station.picture.nominal_cycles,
+                gated=self._config().acquisition.gating != "free-running",
+                truth=run.truth_depth_m is not None if run else station.config.rig.kind != "real",
+            )
+        )
         self.canvas.scanning = station.scanning
         chosen = station.picture, place, station.aiming.wanted if station.staring else None
         if chosen != self._chosen:  # Another pixel's peak would lie outside this zoom.
@@ -85,13 +93,17 @@ class Inspector(QWidget):
             self._view = view
             self._show(view)
 
+    def _config(self) -> Config:
+        """That with which the pixel on show was taken."""
+        run = self._station.picture.run
+        return run.config if run and not self._station.staring else self._station.config
+
     def _off_the_grid(self) -> bool:
         return self._station.staring and self._station.aiming.wanted.angles_deg is not None
 
     def _show(self, view: PixelView | None) -> None:
         texts, station = [NOTHING] * len(_FACTS), self._station
-        run = station.picture.run
-        shown = run.config if run and not station.staring else station.config
+        run, shown = station.picture.run, self._config()
         for widget in (self._second_caption, self.second):
             widget.setVisible(shown.inference.surfaces > 1)
         self.second.show_text(NOTHING)
@@ -101,9 +113,9 @@ class Inspector(QWidget):
             found = f"{second_m:.3f} m, confidence {view.second_confidence:.4f}"
             self.second.show_text(found if math.isfinite(second_m) else "none found")
             pulse = run.header.pulse if run else Pulse.gaussian(shown.laser.pulse_sigma_ps / 1e12)
-            truth_m = math.nan
+            truth_m, truth_known = math.nan, False
             if run and run.truth_depth_m is not None and not self._off_the_grid():
-                truth_m = float(run.truth_depth_m[view.row, view.column])
+                truth_m, truth_known = float(run.truth_depth_m[view.row, view.column]), True
             depth_m = math.nan if no_return else view.depth_m
             texts = [
                 "no return" if no_return else number(depth_m, ".3f", "m"),
@@ -114,6 +126,8 @@ class Inspector(QWidget):
             ]
             if no_return:
                 texts[list(_FACTS).index("Signal")] = NOTHING
+            if truth_known and no_return != math.isnan(truth_m):
+                texts[list(_FACTS).index("Error")] = "missed" if no_return else "it is sky"
             self.canvas.show_pixel(view, pulse, depth_m=depth_m, second_m=second_m, truth_m=truth_m)
         else:
             self.canvas.show_nothing()
@@ -127,5 +141,5 @@ def _fluxes(view: PixelView, nominal_cycles: int | None) -> tuple[str, str]:
         return number(signal, ".3g", "/ pulse"), number(ambient, ".3g", "/ ns")
     return (
         number(round(signal * nominal_cycles, 2), ".4g", "photons"),
-        number(round(ambient * nominal_cycles, 4), ".3g", "/ ns in all"),
+        number(round(ambient * nominal_cycles, 4), ".3g", "photons / ns"),
     )

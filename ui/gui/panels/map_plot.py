@@ -24,6 +24,7 @@ class _View(pg.ViewBox):  # type: ignore[misc]
     ) -> None:
         super().__init__(lockAspect=True, enableMenu=False)
         self._clicked, self._dragged = clicked, dragged
+        self.dragging = False
 
     def mouseClickEvent(self, event: Any) -> None:
         # The axes pass their clicks on to the view, with places in their own coordinates.
@@ -33,7 +34,7 @@ class _View(pg.ViewBox):  # type: ignore[misc]
 
     def mouseDragEvent(self, event: Any, axis: int | None = None) -> None:
         event.accept()
-        here = self.mapToView(event.pos())
+        here, self.dragging = self.mapToView(event.pos()), not event.isFinish()
         if event.button() != Qt.MouseButton.LeftButton:
             self.translateBy(self.mapToView(event.lastPos()) - here)
             self.sigRangeChangedManually.emit([True, True])

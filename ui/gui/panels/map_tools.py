@@ -45,6 +45,8 @@ class RegionBar(QWidget):
         self.hide()
 
     def refresh(self) -> None:
+        if self._plot.getViewBox().dragging and self.isHidden():
+            return  # The bar would shrink the map under the pointer.
         region = self._plot.region()
         self.setVisible(region is not None)
         self.rescan.setEnabled(self._station.available)

@@ -1,6 +1,7 @@
 """A pixel's posterior, counts and gates, one above the other on one range axis."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import pyqtgraph as pg
@@ -24,6 +25,22 @@ _TITLES = {
 }
 
 
+class Titles(NamedTuple):
+    """What the plots' titles may claim."""
+
+    corrected: bool = True
+    """Pile-up cannot be undone in a recording without a count of cycles."""
+    gated: bool = True
+    truth: bool = True
+
+    def of(self, plot: str) -> tuple[str, str]:
+        if plot == "transient" and not self.corrected:
+            return "Smoothed", "relative, 95 % band"
+        if plot == "gates" and not self.gated:
+            return "Where the SPAD re-armed", "times"
+        return _TITLES[plot]
+
+
 class PixelPlots(pg.GraphicsLayoutWidget):  # type: ignore[misc]
     def __init__(self) -> None:
         super().__init__()
@@ -31,7 +48,7 @@ class PixelPlots(pg.GraphicsLayoutWidget):  # type: ignore[misc]
         """Whether pixels follow one another quickly, so that the heights should change seldom."""
         self._view: PixelView | None = None
         self._axis_m = 0.0, 0.0
-        self._relative = False
+        self.titles = Titles()
         self._ceilings: dict[str, float] = {}
         self.ci.setContentsMargins(2, 2, 10, 2)
         self.ci.setSpacing(0)
@@ -75,10 +92,9 @@ class PixelPlots(pg.GraphicsLayoutWidget):  # type: ignore[misc]
         self._view = None
         self._draw(math.nan, math.nan, math.nan)
 
-    def set_relative(self, relative: bool) -> None:
-        """A recording without a count of cycles has no absolute fluxes."""
-        if relative != self._relative:
-            self._relative = relative
+    def set_titles(self, titles: Titles) -> None:
+        if titles != self.titles:
+            self.titles = titles
             self._restyle(current_theme())
 
     def set_axis(self, near_m: float, far_m: float) -> None:
@@ -114,16 +130,14 @@ class PixelPlots(pg.GraphicsLayoutWidget):  # type: ignore[misc]
         return line
 
     def _restyle(self, theme: Theme) -> None:
-        for name, (title, unit) in _TITLES.items():
-            colour = getattr(theme, name)
+        for name in _TITLES:
+            colour, (title, unit) = getattr(theme, name), self.titles.of(name)
             self.curves[name].setPen(colour)
             self.curves[name].setBrush(translucent(colour, 0.35))
             words = [(f"<b>{title}</b>", colour), (f"({unit})", theme.muted)]
-            if name == "transient" and self._relative:
-                words[1] = "(relative, 95 % band)", theme.muted
             if name == "posterior":
                 words[1:] = [(f"· {key}", getattr(theme, key)) for key in ("prior", "estimate")]
-                words.append(("· truth", theme.truth))
+                words += [("· truth", theme.truth)] * self.titles.truth
             text = " ".join(f"<span style='color:{shade}'>{word}</span>" for word, shade in words)
             self.plots[name].setTitle(text, size="9pt", justify="left")
             self.plots[name].titleLabel.setMaximumHeight(20)
@@ -189,8 +203,12 @@ class PixelPlots(pg.GraphicsLayoutWidget):  # type: ignore[misc]
             ceiling = next(step * decade for step in (1, 2, 5, 10) if step * decade >= peak)
             self._ceilings[name] = ceiling
             self.plots[name].setYRange(0, ceiling * 1.12, padding=0)
-            text = f"{ceiling:g}" if ceiling < 1e4 else f"{ceiling:.0e}".replace("e+0", "e")
+            text = f"{ceiling:g}" if 1e-3 <= ceiling < 1e4 else _short_power(ceiling)
             self.plots[name].getAxis("left").setTicks([[(0, "0"), (ceiling, text)]])
+
+
+def _short_power(value: float) -> str:
+    return f"{value:.0e}".replace("e+0", "e").replace("e-0", "e-")
 
 
 def _decades(probability: Floats) -> Floats:

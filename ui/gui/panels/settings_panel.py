@@ -124,18 +124,21 @@ class _Summary(QWidget):
 
     def __init__(self, station: Station) -> None:
         super().__init__()
-        self._draft = station.draft
+        self._station, self._draft = station, station.draft
         self.method, self.obstacle = label(wrap=True), label(role="warning", wrap=True)
         tip = "Frames to take. Each is a run of its own, and the prior of the next"
         self.frames = NumberBox("Frames", 1, _MOST_FRAMES, 4, tip, value=1, whole=True)
         self.time = TimeEstimate()
         self._version = -1
-        row = across(label("Frames"), self.frames, STRETCH)
+        self._series = label("each starts from the last", "muted")
+        row = across(label("Frames"), self.frames, self._series, STRETCH)
         self.setLayout(down(self.method, self.obstacle, row, self.time, spacing=4))
 
     def refresh(self) -> None:
         config = self._draft.config
-        self.time.estimate(config, 1 if self.frames.refusal else self.frames.count())
+        frames, last = 1 if self.frames.refusal else self.frames.count(), self._station.last_scan
+        self.time.estimate(config, frames, last[1] if last and last[0] is config else None)
+        self._series.setVisible(frames > 1)
         if self._draft.version == self._version:
             return
         self._version = self._draft.version

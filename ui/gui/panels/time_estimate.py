@@ -14,19 +14,19 @@ class TimeEstimate(QLabel):
         self.setWordWrap(True)
         set_role(self, "heading")
         self._worker = Worker(self, "forecast")
-        self._asked: tuple[Config, int] | None = None
+        self._asked: tuple[Config, int, float | None] | None = None
         self.setToolTip(
             "Rig time is what instruments would take; a simulation takes more or less by the "
             "clock.\nIt is for the light that Calibrate has seen, or else for sunlight. Sky and "
             "dim surfaces take longer."
         )
 
-    def estimate(self, config: Config, frames: int = 1) -> None:
+    def estimate(self, config: Config, frames: int = 1, took_s: float | None = None) -> None:
         """Call it at every refresh. It does nothing while the answer stands."""
-        if (config, frames) != self._asked and not self._worker.busy:
-            self._asked = config, frames
+        if (config, frames, took_s) != self._asked and not self._worker.busy:
+            self._asked = config, frames, took_s
             self._worker.submit(
-                lambda: expected_time(config, frames),
+                lambda: expected_time(config, frames, took_s),
                 self.setText,
                 lambda _: self.setText("Time unknown"),  # A scan will say what is wrong.
             )

@@ -13,6 +13,8 @@ from ui.gui.wizard.pages import LabelledLines, Page, result_rows
 from ui.gui.wizard.plots import PlotRow
 from ui.gui.wizard.session_runner import SessionRunner
 
+_APPLY = "&Apply the advised settings"
+
 
 class StepPage(Page):
     verb = "&Measure"
@@ -145,7 +147,7 @@ class AdvicePage(StepPage):
             step=0.005,
             empty="as seen",
         )
-        self.apply = button("&Apply", self._apply, "Put the advised settings in force", "primary")
+        self.apply = button(_APPLY, self._apply, "Put the advised settings in force", "primary")
         self._applied: Outcome | None = None
         super().__init__(runner, step, label("For a return of"), self.signal, self.apply)
 
@@ -159,7 +161,7 @@ class AdvicePage(StepPage):
         super().refresh()
         applied = self.outcome is not None and self.outcome is self._applied
         self.apply.setEnabled(self.isComplete() and not applied)
-        self.apply.setText("Applied ✓" if applied else "&Apply")
+        self.apply.setText("Applied ✓" if applied else _APPLY)
 
     def initializePage(self) -> None:
         self.start()
