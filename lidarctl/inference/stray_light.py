@@ -124,8 +124,9 @@ class ExcessLight:
 
 
 def is_everywhere(peak: NarrowPeak, directions: list[ExcessLight]) -> bool:
-    """Whether no direction has much less of it than the others."""
-    own = [each.peak_at(peak.bin) for each in directions]
+    """Whether no direction that watched its bin has much less of it than the others."""
+    watching = [each for each in directions if each.passes[peak.bin] > FEW_PASSES]
+    own = [each.peak_at(peak.bin) for each in watching or directions]
     usual = np.median([each.per_pulse for each in own])
     least = min(each.per_pulse + 3 * each.error for each in own)
     return bool(min(usual, least) > peak.per_pulse / 2)

@@ -70,6 +70,7 @@ class Checker:
         """False while an operator may block the light at will."""
         self._tallies = Tallies(setup.timing)
         self._declared_width_s = setup.assumptions.gate_width_s
+        self._declared_dead_s = setup.assumptions.dead_s
         self._doubt_width()
         self._trigger: tuple[int | None, int] = None, 1
         self._lit: _Lit | None = None
@@ -282,6 +283,10 @@ class Checker:
                 "shorter than declared, and the TCSPC misses some avalanches. Set the SPAD's "
                 "hold-off as detector.hold_off_ns says."
             )
+        if dead_s > max(gap_s + _HOLD_OFF_SLACK_S, self._declared_dead_s):
+            # The earlier gaps included a wait for the gate. No photon would now count as armed.
+            self._assume(dead_s=max(gap_s, self._declared_dead_s))
+            return True
         waits = gate is not None and gate.waits
         skips_gates = gate is not None and tallies.lacks_short_gaps(TO_OPENING)
         if skips_gates and not waits and tallies.shortest_s(TO_OPENING) > dead_s:
@@ -296,10 +301,12 @@ class Checker:
         if longer and gap_s > dead_s + _HOLD_OFF_SLACK_S:
             rearms_inside = at_once or self._setup.assumptions.rearms_inside
             self._assume(dead_s=gap_s, unseen_s=0.0, rearms_inside=rearms_inside)
-            control.notify(
+            self._tell_once(
+                "hold-off",
                 f"No photon comes within {gap_s * 1e9:.0f} ns of another, so the SPAD's hold-off "
                 f"is longer than the {dead_s * 1e9:.0f} ns assumed. The scan allows for that. "
-                f"Check detector.hold_off_ns. {_CALIBRATE}"
+                f"Check detector.hold_off_ns. {_CALIBRATE}",
+                control,
             )
             return True
         return False

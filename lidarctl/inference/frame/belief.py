@@ -12,7 +12,7 @@ from lidarctl.inference.frame.combining import (
     pass_messages,
 )
 from lidarctl.inference.frame.coupling import Coupling
-from lidarctl.inference.frame.levels import USUAL_AMBIENT_PER_NS, Levels
+from lidarctl.inference.frame.levels import USUAL_AMBIENT_PER_NS, Levels, Remainder
 from lidarctl.inference.frame.likelihood import NOTHING_MASKED, Changed, new_scratch, weigh
 from lidarctl.inference.frame.messages import chain_of, new_work
 from lidarctl.inference.frame.sums import Sums
@@ -99,9 +99,19 @@ class FrameBelief:
         # Most frames have no second surface, but a frame with no first is suspect.
         empty = not self._second and bool(np.median(self.seen["no_return"]) > FOUND)
         ambient = float(np.median(self.ambient))
-        moved = self.levels.learn(self._found, self.seen.size, ambient, empty)
+        moved = self.levels.learn(self._found, self.seen.size, ambient, empty, self._remainder())
         self._stale |= self.lit & moved
         return moved
+
+    def _remainder(self) -> Remainder | None:
+        sure = self.seen["confidence"] > FOUND
+        if self._second or not (sure.any() and (rest := self.lit & ~sure).any()):
+            return None
+        return Remainder(
+            ambient=float(np.median(self.ambient[rest])),
+            seems_empty=bool(np.median(self.seen["no_return"][rest]) > FOUND),
+            signal_elsewhere=float(np.median(self.seen["signal"][sure])),
+        )
 
     def coded_priors(self, row: int | None = None) -> Array:
         """`[row, column, code]` of one row or all, as of the last update."""

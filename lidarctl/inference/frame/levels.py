@@ -30,6 +30,16 @@ class Ladder(NamedTuple):
     least_ambient: float
 
 
+class Remainder(NamedTuple):
+    """The lit pixels that have no sure surface, beside those that have one."""
+
+    ambient: float
+    """Their usual level, in photons a bin."""
+    seems_empty: bool
+    signal_elsewhere: float
+    """That of the usual sure surface, in photons a pulse."""
+
+
 class Levels:
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -40,7 +50,9 @@ class Levels:
         self.patch_level = 1
         """That of the faint patch which a sky must rule out. In an empty frame, the weakest."""
 
-    def learn(self, found: Floats, pixels: int, ambient: float, seems_empty: bool) -> bool:
+    def learn(
+        self, found: Floats, pixels: int, ambient: float, seems_empty: bool, rest: Remainder | None
+    ) -> bool:
         """Returns whether the ladder has moved, so that all likelihoods are out of date.
 
         Args:
@@ -48,13 +60,22 @@ class Levels:
             pixels: In the frame.
             ambient: The frame's usual level, in photons a bin.
             seems_empty: Whether surfaces of these levels have been all but ruled out elsewhere.
+            rest: None unless some pixels have a sure surface and others do not.
         """
         seen = (found + _UNSEEN_PIXELS) / (found + _UNSEEN_PIXELS).sum()
         shares = _LEAST_SHARE + (1 - FRAME_LEVELS * _LEAST_SHARE) * seen
         self.shares = self.shares + _LEARNING * (shares - self.shares)
-        old, brightness = self.ladder.contrasts, ambient + self.ladder.least_ambient
+        old, least_ambient = self.ladder
         weakest, strongest = old[0], old[-1]
         few = found.sum() < max(_FEWEST_FOUND, _FOUND_SHARE * pixels)
+        # Surfaces in shade have a high contrast, which says nothing of the same ones in the sun.
+        # If they would be missed there, the sunlit part is searched as an empty frame is.
+        in_shade = False
+        if rest and not few and (rest.seems_empty or not self.patch_level):
+            in_shade = rest.signal_elsewhere * _RATIO < old[1] * (rest.ambient + least_ambient)
+            if in_shade:
+                few, ambient, seems_empty = True, rest.ambient, rest.seems_empty
+        brightness = ambient + least_ambient
         self.patch_level = 0 if few and (seems_empty or not self.patch_level) else 1
         # Neighbours reveal weaker returns than one pixel's cap would, but none below the ripples.
         by_cap, by_ripple = weakest_signals(self._model, ambient, self._model.ripple_variance)
@@ -62,7 +83,8 @@ class Levels:
         least = max(by_cap * (_SEARCH_MARGIN if few else 1 / _RATIO), by_ripple)
         if (seems_empty if few else seen[0] > _CROWDED) and weakest / _RATIO * brightness > least:
             weakest /= _RATIO
-            strongest /= _RATIO if few or found[-1] < _EMPTY * found.sum() else 1
+            unused = few or found[-1] < _EMPTY * found.sum()
+            strongest /= _RATIO if unused and not in_shade else 1
         elif not few and seen[-1] > _CROWDED and strongest * _RATIO * brightness < _STRONGEST:
             strongest *= _RATIO
         else:

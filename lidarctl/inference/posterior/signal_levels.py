@@ -66,6 +66,8 @@ def choose_levels(model: Model, belief: Belief) -> None:
     weakest = min(weakest, _HIGHEST_WEAKEST)
     hinted = expected.signal * state.ambient**expected.power
     state.bright |= hinted > _STRONGEST_USUAL
+    if 0 < hinted < ripple:  # Neighbours share a ripple, and would hand it on as a surface.
+        hinted = min(ripple, _HIGHEST_WEAKEST)
     if 0 < hinted < weakest:  # Where neighbours say what to look for, less will do.
         weakest = max(hinted, weakest / _LEVEL_RATIO)
     span = math.log((_STRONGEST if state.bright else _STRONGEST_USUAL) / weakest)

@@ -37,6 +37,21 @@ def test_a_misdeclared_detector_is_allowed_for_or_named(
     assert sure_and_wrong is None or sure_and_wrong <= 0.01
 
 
+@pytest.mark.filterwarnings("ignore::lidarctl.LidarWarning")
+def test_what_a_sweep_learns_in_shade_does_not_blind_it_in_glare(tmp_path):
+    """There the gaps suggest a longer hold-off, and the surfaces a higher contrast."""
+    sure_and_wrong, said = trial(tmp_path, "hold-off 115", "sweep", 0.6, 0.02, shaded=True)
+    assert "hold-off is longer" in said and sure_and_wrong <= 0.01
+    assert is_wrong(lidarctl.open_run(tmp_path / "run.h5").depth_m, BOARDS_M).mean() < 0.05
+
+
+@pytest.mark.filterwarnings("ignore::lidarctl.LidarWarning")
+def test_steps_do_not_hand_a_ripple_on_as_a_surface(tmp_path):
+    """One lies at 2.03 m, where a board ends. It can mislead the rest of that row, but no more."""
+    trial(tmp_path, "hold-off 115", "step", 0.6, 0.02)
+    assert is_wrong(lidarctl.open_run(tmp_path / "run.h5").depth_m, BOARDS_M)[1:].mean() < 0.03
+
+
 def scan_with_a_change(tmp_path, motion, change):
     """`change` is given the world and the time since the scan began, whenever the clock moves."""
     np.save(scene := tmp_path / "boards.npy", BOARDS_M)
