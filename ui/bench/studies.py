@@ -91,7 +91,7 @@ def _models(bench: Benchmark) -> Figure:
     ):
         _wrong_axis(axes)
         axes.set(title=title, xlabel="Exposure (µs)")
-        axes.legend(fontsize=7, handlelength=4.5)
+        axes.legend(fontsize=7, handlelength=4.5, loc="lower left")
     veil.set_ylabel("Pixels (%)")
     return figure
 
