@@ -126,6 +126,7 @@ def calibrate(
     map_side: int = Options.map_side,
     signal_per_pulse: float | None = None,
     instruments: Instruments | InstrumentOwner | None = None,
+    card_mm: tuple[float, float] | None = None,
 ) -> Calibration:
     """Measure, save and return a calibration, as `lidarctl calibrate` does.
 
@@ -134,8 +135,8 @@ def calibrate(
     Args:
         config: The rig's settings, or their file.
         out: The file to write. By default `update`, or one named after the time.
-        steps: Only these of dark, dead-time, ambient, pulse, background, lag, gate, overheads
-            and advice.
+        steps: Only these of dark, dead-time, ambient, pulse, background, lag, angles, gate,
+            overheads and advice.
         update: A calibration whose other steps are kept, as far as they hold with `config`.
         overwrite: Whether `out` may be replaced.
         operator: Is asked for what a person must do. Without one, such steps are left out on real
@@ -145,6 +146,7 @@ def calibrate(
         map_side: Points a side of the ambient map; 0 for none.
         signal_per_pulse: The signal to advise for. By default the one that is seen.
         instruments: A connection's open instruments, which stay open.
+        card_mm: The width and height of the card for the angles. By default A3, on its side.
     """
     settings, owner = configure(config), instruments
     if isinstance(owner, Instruments):
@@ -154,7 +156,7 @@ def calibrate(
         settings,
         None if out is None else Path(out),
         steps,
-        options=Options(target_m, block_laser, map_side, signal_per_pulse),
+        options=Options(target_m, block_laser, map_side, signal_per_pulse, card_mm),
         update=None if update is None else Path(update),
         overwrite=overwrite,
         operator=operator,

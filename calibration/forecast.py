@@ -18,6 +18,7 @@ from lidarctl.inference.frame.levels import USUAL_SIGNAL
 from lidarctl.inference.policies.sweeps.mechanics import mechanics_for
 from lidarctl.model.config import Config, settled
 from lidarctl.model.config.model import HOLD_OFF_NS, STOP_BELOW
+from lidarctl.model.geometry import Pointing
 from lidarctl.model.sweeps import SweepLimits
 from lidarctl.storage.calibration_checks import for_scan
 from lidarctl.storage.calibration_file import Calibration
@@ -140,7 +141,7 @@ class Forecast:
             most_samples=0,
         )
         lag_s = measured("mirror_lag_us", scanner.lag_us) / 1e6
-        mechanics = mechanics_for(limits, config.grid(), lag_s, LAG_ERROR_S)
+        mechanics = mechanics_for(limits, config.grid(), Pointing(), lag_s, LAG_ERROR_S)
         self.shortest_dwell_ms = mechanics.shortest_dwell_s * 1e3
         self.pixels = math.prod(config.grid().shape)
         self.turn_per_pixel_ms = mechanics.turn_s * 1e3 / config.grid().columns

@@ -12,6 +12,7 @@ from calibration.servo_fit import Ringing, fit_ringing
 from calibration.swing import Swing
 from lidarctl.acquisition.bench.marker_wire import marker_fault, record, sends_markers
 from lidarctl.model.arrays import Floats
+from lidarctl.model.devices import Request
 from lidarctl.model.errors import InputError, TransientDeviceError
 from lidarctl.model.streams import Records
 from lidarctl.model.sweeps import Waveform
@@ -34,11 +35,12 @@ def measure_lag(setup: OpticalSetup) -> Outcome:
             'acquisition.motion = "sweep".'
         )
     setup.arrange("free-running")
-    setup.place_edge(
+    message = (
         "Stand a matt board so that its upright edge, or a pole, is within "
         f"{swing.half_span_deg / 2:.2g}° of the frame's centre, 20 cm or more before what is "
         "behind it."
     )
+    setup.place_board(Request("place-edge", message))
     resolution_s = setup.take(1).data.resolution_s
     slices = round(2 * swing.half_s / _SLICE_S)
     slice_us = 2 * swing.half_s / slices * 1e6

@@ -51,7 +51,7 @@ class OpticalSetup:
         self.on_progress: ProgressListener | None = None
         self.target_stays = False
         """Whether the target stays in the beam for all steps, as nobody can take it away."""
-        self._covered = self.blocked = self._edge = self._dumped = False
+        self._covered = self.blocked = self._board = self._dumped = False
         self._target_m: float | None = None
         self._stream = np.random.SeedSequence(config.scan.seed).generate_state(1, np.uint64)
 
@@ -82,10 +82,10 @@ class OpticalSetup:
         self.measurer = Measurer(self.operation, self.timing, self.assumptions.dead_s)
         self._wanted_mode = mode
 
-    def place_edge(self, message: str) -> None:
-        """Ask for the lag step's edge, after `arrange`. The next `arrange` has it taken away."""
-        self.instruments.operator(Request("place-edge", message))
-        self._edge = True
+    def place_board(self, request: Request) -> None:
+        """Ask for an edge or a card, after `arrange`. The next `arrange` has it taken away."""
+        self.instruments.operator(request)
+        self._board = True
 
     def restore(self) -> None:
         """Have the path cleared, and the SPAD set to its declared mode, ready for a scan."""
@@ -98,7 +98,7 @@ class OpticalSetup:
         """What `restore` would still ask for."""
         undone = {
             "uncover the detector": self._covered,
-            "take the target away": self._edge
+            "take the target away": self._board
             or (self._target_m is not None and not self.target_stays),
             "take the beam dump away": self._dumped,
             "unblock the beam": self.blocked,
@@ -120,9 +120,9 @@ class OpticalSetup:
         if self._dumped and not dumped:
             ask(Request("remove-target", "Take the beam dump away."))
             self._dumped = False
-        if self._edge:
+        if self._board:
             ask(Request("remove-target", "Take the target away."))
-            self._edge = False
+            self._board = False
         if target_m is not None and target_m != self._target_m:
             message = (
                 "Place a flat, matt target square to the beam at the centre of the frame, "

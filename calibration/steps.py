@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from calibration.advice import advise
 from calibration.ambient import measure_ambient
+from calibration.angles import measure_angles
 from calibration.background import measure_background
 from calibration.dark import measure_dark
 from calibration.dead_time import measure_dead_time
@@ -76,6 +77,15 @@ STEPS = {
             "Stand a matt board so that its upright edge is at the frame's centre, 20 cm or more "
             "before what is behind it. The mirrors will swing. A rig that only steps skips this.",
             measure_lag,
+        ),
+        Step(
+            "angles",
+            "Angles",
+            "How far each mirror really turns, and whether their axes are square.",
+            "Glue a sheet of A3, or any matt rectangle, to stiff card, and measure its sides to "
+            "half a millimetre. Fix it on a thin stick where you are asked to. The mirrors will "
+            "trace its outline.",
+            measure_angles,
         ),
         Step(
             "gate",

@@ -14,6 +14,10 @@ from .api.comparison import compare as compare
 from .api.connection import Connection as Connection
 from .api.connection import connect as connect
 from .api.controller import ScanController as ScanController
+from .api.evaluation import Evaluation as Evaluation
+from .api.evaluation import evaluate as evaluate
+from .api.plane import PlaneFit as PlaneFit
+from .api.plane import fit_plane as fit_plane
 from .api.recordings import reconstruct as reconstruct
 from .api.run import Run as Run
 from .api.run import open_run as open_run

@@ -89,6 +89,14 @@ class MpdDelayer(Delayer):
         self._link.close()
         self.open()
 
+    def settings_in_use(self) -> dict[str, bool | int | float | str]:
+        found = self._user_settings
+        return {
+            "threshold_mv": found[THRESHOLD_MV],
+            "pulse_width_ns": found[PULSE_WIDTH_NS],
+            "edge": "rising" if found[RISING_EDGE] else "falling",
+        }
+
     def set_delay(self, delay_ps: int) -> int:
         return self.write(DELAY_PS, int(delay_ps))
 

@@ -91,6 +91,9 @@ class PicoHarp(Tcspc):
         bits = self._open_unit().integer("GetWarnings")
         return [message for bit, message in _WARNINGS.items() if bits & bit]
 
+    def settings_in_use(self) -> dict[str, bool | int | float | str]:
+        return {"sync_divider": self._sync_setup.divider, "binning": self._sync_setup.binning}
+
     def measure(
         self, duration_ms: int, cancelled: Callable[[], bool] = lambda: False
     ) -> TimeTags | Histogram:

@@ -16,7 +16,6 @@ from lidarctl.acquisition.bench.checks import (
     gate_guard_s,
     hold_off_warnings,
     out_of_reach,
-    rate_warnings,
     sweep_mechanics,
     uncalibrated,
 )
@@ -85,7 +84,7 @@ class InstrumentRig(Rig):
         self._raw: RawRecorder | None = None
         if self.config.acquisition.keep_raw and self.config.tcspc.mode != "t3":
             raise InputError('acquisition.keep_raw needs time tags. Set tcspc.mode = "t3".')
-        check_frame_reach(self.config, instruments)
+        check_frame_reach(self.config, self.pointing, instruments)
         self.mechanics = None
         """As declared, or None for a scan that steps. Once open, `LagCheck` has those in use."""
         if self.config.sweeps:
@@ -136,6 +135,7 @@ class InstrumentRig(Rig):
         operation = Operation(instruments, config.rig.retries, pace, guard_s)
         sync_hz = self._checked_sync_hz(operation, control)
         counted = Timing(self.timing.bins, 1 / sync_hz / self.timing.bins)
+        self._laser_rate_hz = sync_hz
         rng = np.random.SeedSequence(config.scan.seed).generate_state(1, np.uint64)
         self.setup = Setup(operation, assumptions, counted, rng)
         if self.simulated and config.rig.speed:
@@ -144,7 +144,6 @@ class InstrumentRig(Rig):
         for warning in itertools.chain(
             hold_off_warnings(config, instruments.detector.hold_off_s),
             out_of_reach(config, self.timing, assumptions),
-            rate_warnings(config, sync_hz),
             *(instruments.device(role).warnings() for role in ROLES if role != "tcspc"),
         ):
             control.notify(warning)
@@ -207,6 +206,14 @@ class InstrumentRig(Rig):
 
     def with_background(self, header: Header, control: Control) -> Header:
         shape = (1, 1) if self._staring else self.config.grid().shape
+        # The bins divide the true period, and each range follows from their width.
+        timing = dataclasses.replace(header.timing, bin_width_s=self.setup.timing.bin_width_s)
+        header = dataclasses.replace(header, timing=timing, laser_rate_hz=self._laser_rate_hz)
+        for role in ROLES:
+            in_use = self.instruments.device(role).settings_in_use().items()
+            section = getattr(self.config, role)
+            left = {f"{role}.{k}": v for k, v in in_use if getattr(section, k, None) is None}
+            header = header.with_automatic(left)
         header = SurveySteps(self.setup, self._steps, shape).with_background(header, control)
         self.timing, self.setup.operation.ledger = header.timing, Ledger()
         return header
@@ -227,7 +234,9 @@ class InstrumentRig(Rig):
         self._aimed_deg, self._staring = angles_deg, True
 
     def _angles_deg(self, place: tuple[int, int]) -> tuple[float, float]:
-        return self._aimed_deg or (float(self._x_deg[place[1]]), float(self._y_deg[place[0]]))
+        """As the mirrors are commanded."""
+        wanted_deg = self._aimed_deg or (self._x_deg[place[1]], self._y_deg[place[0]])
+        return self.pointing.command_deg(*wanted_deg)
 
     def keep_raw(self, run_path: Path) -> None:
         identity = self.instruments.tcspc.identity

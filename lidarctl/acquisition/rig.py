@@ -21,7 +21,7 @@ from lidarctl.model.devices import Operator
 from lidarctl.model.errors import InputError
 from lidarctl.storage.calibration_checks import calibration_of as calibration_of
 from lidarctl.storage.calibration_checks import for_scan
-from lidarctl.storage.calibration_file import Calibration
+from lidarctl.storage.calibration_file import Calibration, pointing_of
 from lidarctl.storage.prior_file import read_depth_map
 from lidarctl.storage.pulse_file import configured_pulse
 from lidarctl.storage.runs.contents import Header
@@ -77,6 +77,7 @@ class Rig(ABC):
                 self.timing = dataclasses.replace(self.timing, time_zero_s=time_zero_s)
             if calibration.pulse:
                 self.pulse = calibration.pulse.pulse()
+        self.pointing = pointing_of(self.calibration)
 
     def require_policy(self) -> None:
         """Refuse to acquire without the function that the settings promise."""
@@ -96,7 +97,7 @@ class Rig(ABC):
         """Connect, and check that the rig is as configured."""
 
     def with_background(self, header: Header, control: Control) -> Header:
-        """Once it is open and warmed up: a new run's header, with the background that it finds."""
+        """Once it is open and warmed up: a new run's header, with what it has found out."""
         return header
 
     def close(self) -> list[str]:
@@ -106,7 +107,7 @@ class Rig(ABC):
     def check_direction(self, x_deg: float, y_deg: float) -> None:
         """Raise `InputError` if `aim` cannot look there."""
         if self.instruments:
-            self.instruments.scanner.check_reach(x_deg, y_deg)
+            self.instruments.scanner.check_reach(*self.pointing.command_deg(x_deg, y_deg))
         down, across = self.config.grid().place(x_deg, y_deg)
         if self.simulated and not (0 <= down <= 1 and 0 <= across <= 1):
             raise InputError(

@@ -10,19 +10,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lidarctl.api.run import Run, open_run
+from lidarctl.api.saving import save_figure
 from lidarctl.inference.priors.depth_map import sample
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.durations import duration
 from lidarctl.model.errors import InputError
-from lidarctl.storage.files import PathLike, replacing, require_new
+from lidarctl.storage.files import PathLike
 from lidarctl.storage.runs.accuracy import WRONG_BEYOND_M, shows_no_return
 from lidarctl.storage.runs.description import describe, knows_angles
+from lidarctl.storage.runs.provenance import lacks_in_words
 from lidarctl.storage.runs.stored import StoredRun
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-PICTURE_ENDINGS = (".png", ".pdf", ".svg")
 
 # By label: the key for `_figures`, and how it is written.
 _ROWS: dict[str, tuple[str, Callable[[float], str]]] = {
@@ -38,7 +38,7 @@ _ROWS: dict[str, tuple[str, Callable[[float], str]]] = {
 }
 
 
-def _method(run: StoredRun) -> str:
+def method_in_words(run: StoredRun) -> str:
     return "swept, " * run.config.sweeps + describe(run)["Method"]
 
 
@@ -78,7 +78,7 @@ class Comparison:
         known = knows_angles(self.a) and knows_angles(self.b)
         return not known and self.a.table.shape == self.b.table.shape
 
-    def _on_a(self, image: Array) -> Array:
+    def on_a(self, image: Array) -> Array:
         """An image of `b` on the pixels of `a`; NaN where it does not reach them."""
         if self._by_index:
             return image
@@ -87,7 +87,7 @@ class Comparison:
     @cached_property
     def scanned(self) -> tuple[Array, Array]:
         """Which pixels `a` has scanned, and which `b` has."""
-        return self.a.scanned, self._on_a(self.b.scanned) == 1
+        return self.a.scanned, self.on_a(self.b.scanned) == 1
 
     @property
     def common(self) -> Array:
@@ -97,7 +97,7 @@ class Comparison:
     @cached_property
     def depths_m(self) -> tuple[Floats, Floats]:
         """Of `a` and of `b`; NaN where there is no surface."""
-        return surfaces_m(self.a.table), self._on_a(surfaces_m(self.b.table))
+        return surfaces_m(self.a.table), self.on_a(surfaces_m(self.b.table))
 
     @cached_property
     def difference_m(self) -> Floats:
@@ -126,19 +126,25 @@ class Comparison:
             for name, run in (("A", a), ("B", b))
             if not run.scanned.all()
         ]
+        cautions += filter(None, (lacks_in_words(run.provenance()) for run in (a, b)))
+        if a.config.rig.kind != b.config.rig.kind:
+            cautions.append(
+                f"The rigs differ ({a.config.rig.kind} and {b.config.rig.kind}), so their times "
+                "do not compare like with like."
+            )
+        return cautions + self.mismatches("A", "B")
+
+    def mismatches(self, name_a: str, name_b: str) -> list[str]:
+        """Why the two may differ in depth although neither is wrong."""
+        a, b, cautions = self.a, self.b, list[str]()
         if self._by_index:
             cautions.append("A field of view is unknown, so pixels are matched by their places.")
         elif not (knows_angles(a) and knows_angles(b)):
             cautions.append("The sizes differ and a field of view is assumed: check that they fit.")
         elif a.grid != b.grid:
             cautions.append(
-                "The pixels differ: B is read at the centres of A's, and each run's own figures "
-                "are for all of its pixels."
-            )
-        if a.config.rig.kind != b.config.rig.kind:
-            cautions.append(
-                f"The rigs differ ({a.config.rig.kind} and {b.config.rig.kind}), so their times "
-                "do not compare like with like."
+                f"The pixels differ: {name_b} is read at the centres of the pixels of {name_a}, "
+                "which can mismatch at edges and on slopes."
             )
         if a.header.simulated and b.header.simulated and a.config.scene != b.config.scene:
             cautions.append("The simulated scenes, or their light, differ.")
@@ -171,7 +177,7 @@ class Comparison:
         runs, agreement = (self.a, self.b), self.agreement()
         rows: list[tuple[str, ...]] = [
             ("", *(f"{n}: {run.path.name}" for n, run in zip("AB", runs, strict=True)), "B / A"),
-            ("Method", *map(_method, runs), ""),
+            ("Method", *map(method_in_words, runs), ""),
         ]
         for label, (key, written) in _ROWS.items():
             *values, ratio = self._figures(key)
@@ -206,16 +212,7 @@ class Comparison:
             out: A file ending in .png, .pdf or .svg.
             overwrite: Whether `out` may replace a file.
         """
-        out = Path(out)
-        if out.suffix.lower() not in PICTURE_ENDINGS:
-            raise InputError(f"{out} is no picture. End it in {', '.join(PICTURE_ENDINGS)}.")
-        require_new(out, overwrite)
-        try:
-            with replacing(out) as scratch:
-                self.plot().savefig(scratch, dpi=110)
-        except OSError as error:
-            raise InputError(f"Cannot write {out}: {error.strerror}. Choose another.") from error
-        return out
+        return save_figure(self.plot, out, overwrite)
 
 
 def compare(a: Run | PathLike, b: Run | PathLike) -> Comparison:

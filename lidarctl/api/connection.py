@@ -19,7 +19,8 @@ from lidarctl.inference.view import PixelView
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator
 from lidarctl.model.errors import InputError, StateError
-from lidarctl.storage.calibration_file import Calibration
+from lidarctl.storage.calibration_checks import calibration_of
+from lidarctl.storage.calibration_file import Calibration, pointing_of
 from lidarctl.storage.flags import PathLike, configure
 
 
@@ -100,8 +101,9 @@ class Connection:
         """
         with self._instruments() as instruments:
             if instruments:  # The ideal rig has no mirrors, but `stare` looks there all the same.
-                instruments.scanner.check_reach(x_deg, y_deg)
-                instruments.scanner.move_to(x_deg, y_deg)
+                command_deg = pointing_of(calibration_of(self.config)).command_deg(x_deg, y_deg)
+                instruments.scanner.check_reach(*command_deg)
+                instruments.scanner.move_to(*command_deg)
                 instruments.scanner.wait_settled()
         self._pointed_deg = x_deg, y_deg
 

@@ -13,6 +13,7 @@ from lidarctl.api.display import ProgressBar, in_notebook, warn_of
 from lidarctl.api.frames import fresh_run_path, take_frame
 from lidarctl.api.given import Images, as_arrays
 from lidarctl.api.pinned import Pinned
+from lidarctl.api.repeating import EarlierRun
 from lidarctl.api.resuming import config_to_resume, describe, differences
 from lidarctl.api.run import Run
 from lidarctl.api.series import FrameSeries, frame_paths
@@ -22,6 +23,7 @@ from lidarctl.inference.priors.depth_map import depth_map_warnings
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator
 from lidarctl.model.errors import Cancelled, InputError
+from lidarctl.model.program import program
 from lidarctl.storage.calibration_file import device_differences
 from lidarctl.storage.config_file import input_files
 from lidarctl.storage.files import PathLike
@@ -54,6 +56,8 @@ class ScanController(Lifecycle):
         prior: A depth map in metres, in place of `prior.file`.
         inputs: Files besides those that the settings name, which must never be written over.
         labels: The run's name, notes and parent.
+        like: A run whose own scene, prior, pulse and calibration are used in place of the files
+            that it was taken with.
         connection: Set by `Connection.controller`.
     """
 
@@ -73,6 +77,7 @@ class ScanController(Lifecycle):
         connection: InstrumentOwner | None = None,
         independent: bool = False,
         interval_s: float | None = None,
+        like: PathLike | None = None,
     ) -> None:
         super().__init__(connection, operator)
         first = fresh_run_path() if out is None else Path(out)
@@ -81,7 +86,10 @@ class ScanController(Lifecycle):
         self._place, self._whole = self._places[0], list[Pinned]()
         self.result: Run | None = None
         """The frame being taken, so far, from when the rig is open."""
-        self.inputs = [Path(path).absolute() for path in inputs if path]
+        self.inputs = [Path(path).absolute() for path in (*inputs, like) if path]
+        self._like = Path(like).absolute() if like else None
+        self._earlier: EarlierRun | None = None
+        self._automatic: dict[str, Any] = {}
         self._context = RigContext(
             gating=gating,
             scene=None if scene is None else as_arrays(scene, "scene"),
@@ -173,13 +181,23 @@ class ScanController(Lifecycle):
             rig = source
             self._owner.adopt(rig.instruments, config)
         else:
-            context = replace(self._context, calibration=calibration_of(config))
-            rig = self._borrow_rig(config, context)
+            rig = self._borrow_rig(config, self._first_context(config))
         rig.doubts.extend(self._series.left_over())
+        filled_in = differences(config, rig.config).items()
+        self._automatic = {key: value for key, value in filled_in if config.value(key) is None}
         self._begin(rig, self._first_header(rig), self._place)
+        if self._earlier:
+            self._control.notify(self._earlier.notice(config), "info")
+
+    def _first_context(self, config: Config) -> RigContext:
+        if not self._like:
+            return replace(self._context, calibration=calibration_of(config))
+        self._earlier = earlier = EarlierRun.read(self._like)
+        stored = earlier.scene_and_pulse(config, with_scene=self._context.scene is None)
+        return replace(self._context, calibration=earlier.calibration(config), stored=stored)
 
     def _first_header(self, rig: Rig) -> Header:
-        depth_map = None
+        depth_map = self._earlier.depth_map(rig.config) if self._earlier else None
         if self._prior is not None:
             depth_map = depth_map_of(self._prior, "prior", rig.config.prior, rig.doubts.append)
         return header_of(rig, depth_map)
@@ -205,12 +223,16 @@ class ScanController(Lifecycle):
         self._begin(self._borrow_rig(config, context), header, self._place)
         if changed := differences(header.config, config):
             self._control.notify(f"Resumed with {describe(changed)}.", "info")
+        if header.software != program():
+            self._control.notify(f"Resumed by {program()}.", "info")
         if self._more_s is not None:
             self._control.notify(f"Resumed to sweep in rounds for {self._more_s:g} s more.", "info")
 
     def _begin(self, rig: Rig, header: Header, place: Pinned) -> None:
         rig.require_policy()
         self._rig, self._method = rig, header.method()
+        if not self._changes:
+            header = header.with_automatic(self._automatic | self._method.automatic())
         self._writer = writer = RunWriter(
             Run,
             place.absolute,

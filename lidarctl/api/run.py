@@ -3,6 +3,7 @@
 import base64
 import html
 import io
+import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -40,7 +41,7 @@ class Run(StoredRun):
 
     def __repr__(self) -> str:
         lines = {"Run": str(self.path)} | describe(self)
-        return "\n".join(f"{label:<9} {text}" for label, text in lines.items())
+        return "\n".join(f"{label:<11} {text}" for label, text in lines.items())
 
     def _repr_html_(self) -> str:
         """For notebooks: the picture, over the summary and the run's notices."""
@@ -85,6 +86,7 @@ class Run(StoredRun):
         x_deg, y_deg = self.grid.angles_deg()
         axes, two = {"y_deg": y_deg, "x_deg": x_deg}, self.config.inference.surfaces > 1
         images = {name: self.map(name) for name in MAP_NAMES if two or name not in SECOND_MAP_NAMES}
+        images["reflectance"] = self.reflectance
         if self.truth_depth_m is not None:
             images["truth_depth_m"] = self.truth_depth_m
         variables = {name: (tuple(axes), image) for name, image in images.items()}
@@ -92,6 +94,7 @@ class Run(StoredRun):
             axes["range_m"] = self.timing.bin_ranges_m()
             variables |= {name: (tuple(axes), getattr(self, name)) for name in COUNT_NAMES}
         about = {"rig": self.header.rig, "status": self.status, "created": self.header.created}
+        about["provenance"] = json.dumps(self.provenance())
         data = xarray.Dataset(variables, axes, about | {"configuration": to_toml(self.config)})
         return data.sortby("range_m") if counts else data
 

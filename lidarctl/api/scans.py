@@ -12,7 +12,7 @@ from lidarctl.model.backends import load_backend
 from lidarctl.model.config import Config
 from lidarctl.model.devices import Operator
 from lidarctl.storage.calibration_file import Calibration
-from lidarctl.storage.flags import PathLike, configure
+from lidarctl.storage.flags import PathLike, configure, names_run
 
 
 def controller_for(
@@ -39,6 +39,7 @@ def controller_for(
         connection=connection,
         independent=independent,
         interval_s=interval_s,
+        like=config if names_run(config) and not isinstance(config, Config) else None,
         inputs=inputs if isinstance(config, Config) else (config, *inputs),
         **given,
     )
@@ -65,7 +66,8 @@ def scan(
     """Scan, save and return a run. Doubts are raised as `LidarWarning`s.
 
     Args:
-        config: The settings, or their TOML file. By default, those of `lidarctl scan`.
+        config: The settings, their TOML file, or a run to repeat. By default, those of
+            `lidarctl scan`.
         out: The run file. By default it is named after the time.
         overwrite: Whether a run that is there may be replaced.
         operator: Called when a person must do something at the bench; returns once it is done.
@@ -111,7 +113,7 @@ def calibrate(config: Config | PathLike, **options: Any) -> Calibration:
     Args:
         config: The rig's settings, or their file.
         **options: `out`, `steps`, `update`, `overwrite`, `operator`, `target_m`, `block_laser`,
-            `map_side` and `signal_per_pulse`, as for `calibration.calibrate`.
+            `map_side`, `signal_per_pulse` and `card_mm`, as for `calibration.calibrate`.
     """
     calibration: Calibration = load_backend("procedure", "calibrate")(config, **options)
     return calibration

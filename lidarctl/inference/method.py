@@ -56,6 +56,13 @@ class Method:
             if self._map.needs_first_pass:
                 self.first_pass = self.path(self._map.first_pass_pixels)
 
+    def automatic(self) -> dict[str, float]:
+        """What it has chosen for the settings that are still at auto."""
+        if self._config.acquisition.gate_lead_ps is not None:
+            return {}
+        lead_ps = self.policy.lead_bins * self._timing.bin_width_s * 1e12
+        return {"acquisition.gate_lead_ps": round(lead_ps, 1)}
+
     def path(self, count: int) -> Ints:
         """About `count` pixels on an even lattice, in scanning order: `[i, row | column]`."""
         height, width = self._config.grid().shape

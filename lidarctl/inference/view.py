@@ -21,6 +21,9 @@ ESTIMATES = (
     "ambient_per_ns",
     "second_depth_m",
     "second_confidence",
+    "depth_sigma_m",
+    "second_depth_sigma_m",
+    "signal_sigma_per_pulse",
 )
 """The fields that a view shares with a pixel's result."""
 
@@ -52,6 +55,9 @@ class PixelView:
     second_depth_m: float = math.nan
     second_confidence: float = 0.0
     """Of the weaker surface, if two were asked for. The posterior is that of the stronger."""
+    depth_sigma_m: float = math.nan
+    second_depth_sigma_m: float = math.nan
+    signal_sigma_per_pulse: float = math.nan
 
     @property
     def transient(self) -> Floats:

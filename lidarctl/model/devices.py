@@ -28,10 +28,13 @@ class Request:
 
     action: Literal[
         "gated", "free-running", "block-laser", "unblock-laser", "cover-detector",
-        "uncover-detector", "place-target", "place-edge", "dump-beam", "remove-target",
+        "uncover-detector", "place-target", "place-edge", "place-card", "dump-beam",
+        "remove-target",
     ]  # fmt: skip
     message: str
     distance_m: float | None = None
+    size_m: tuple[float, float] | None = None
+    """The width and height of a card."""
 
 
 Operator: TypeAlias = Callable[[Request], None]
@@ -79,6 +82,10 @@ class Device(ABC):
     def warnings(self) -> list[str]:
         """What the operator should know about the open instrument, each with its fix."""
         return []
+
+    def settings_in_use(self) -> dict[str, bool | int | float | str]:
+        """Optional: what its "auto" settings became, by name. It sends no command."""
+        return {}
 
 
 class Tcspc(Device):

@@ -1,5 +1,6 @@
 """Where each pixel looks. Space is x right, y up, z forward, from the second mirror."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ WHOLE_FRAME = (0.0, 0.0, 1.0, 1.0)
 AXES = {
     "y-up": "x right, y up, z forward (left-handed)",
     "y-down": "x right, y down, z forward (right-handed)",
+    "z-up": "x right, y forward, z up (right-handed)",
 }
 
 
@@ -22,6 +24,40 @@ def checked_axes(axes: str) -> str:
         choices = "; ".join(f"{name} is {meaning}" for name, meaning in AXES.items())
         raise InputError(f"There are no axes '{axes}': {choices}.")
     return key
+
+
+def rays(x_deg: Floats, y_deg: Floats, mirror_spacing_m: float) -> tuple[Floats, Floats]:
+    """Where beams at these optical angles leave the second mirror, and their directions."""
+    a, b = np.radians(x_deg), np.radians(y_deg)
+    directions = np.stack([np.sin(a), np.cos(a) * np.sin(b), np.cos(a) * np.cos(b)], axis=-1)
+    origins = np.zeros_like(directions)
+    origins[..., 0] = mirror_spacing_m * np.tan(a)
+    return origins, directions
+
+
+@dataclass(frozen=True)
+class Pointing:
+    """How the beam's optical angles follow from those that the mirrors are commanded to.
+
+    Rows are level by definition, as only the first mirror moves along them.
+    """
+
+    gain_x: float = 1.0
+    gain_y: float = 1.0
+    skew_deg: float = 0.0
+    """By which the second mirror's motion leans to the right of straight up."""
+
+    @property
+    def lean(self) -> float:
+        return math.tan(math.radians(self.skew_deg))
+
+    def beam_deg(self, x_deg: Value, y_deg: Value) -> tuple[Value, Value]:
+        """Of a command."""
+        return self.gain_x * x_deg + self.lean * self.gain_y * y_deg, self.gain_y * y_deg
+
+    def command_deg(self, x_deg: float, y_deg: float) -> tuple[float, float]:
+        """That sends the beam along these angles."""
+        return float(x_deg - self.lean * y_deg) / self.gain_x, float(y_deg) / self.gain_y
 
 
 @dataclass(frozen=True)
@@ -93,12 +129,8 @@ class Grid:
 
     def rays(self) -> tuple[Floats, Floats]:
         """Where each beam leaves the second mirror, and its direction: `[row, column, xyz]`."""
-        x_deg, y_deg = self.angles_deg()
-        a, b = np.meshgrid(np.radians(x_deg), np.radians(y_deg))
-        directions = np.stack([np.sin(a), np.cos(a) * np.sin(b), np.cos(a) * np.cos(b)], axis=-1)
-        origins = np.zeros_like(directions)
-        origins[..., 0] = self.mirror_spacing_m * np.tan(a)
-        return origins, directions
+        x_deg, y_deg = np.meshgrid(*self.angles_deg())
+        return rays(x_deg, y_deg, self.mirror_spacing_m)
 
     def points_m(self, depth_m: Floats, axes: str = "y-up") -> Floats:
         """The point at each pixel's range `depth_m`, `[row, column, xyz]`, in one of `AXES`."""
@@ -106,4 +138,4 @@ class Grid:
         points_m = origins + directions * depth_m[..., None]
         if checked_axes(axes) == "y-down":
             points_m[..., 1] *= -1
-        return points_m
+        return points_m[..., [0, 2, 1]] if checked_axes(axes) == "z-up" else points_m

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from lidarctl.model.errors import InputError
 
-_HOME = Path(__file__).resolve().parents[2]
-_NAMES = ("drivers", "sim_devices", "calibration")
+HOME = Path(__file__).resolve().parents[2]
+SIBLINGS = ("drivers", "sim_devices", "calibration")
 
 
 def lab_folders(name: str) -> list[str]:
@@ -29,7 +29,7 @@ def _visible(name: str) -> ModuleSpec | None:
 
 
 def _is_ours(name: str, spec: ModuleSpec) -> bool:
-    return Path(spec.origin or "").resolve() == _HOME / name / "__init__.py"
+    return Path(spec.origin or "").resolve() == HOME / name / "__init__.py"
 
 
 def _modules_in(folders: Iterable[str]) -> dict[str, Path]:
@@ -42,7 +42,7 @@ def _modules_in(folders: Iterable[str]) -> dict[str, Path]:
 
 def _refuse_clashes(name: str, spec: ModuleSpec) -> None:
     folders = lab_folders(name) if _is_ours(name, spec) else spec.submodule_search_locations
-    ours = _modules_in([str(_HOME / name)])
+    ours = _modules_in([str(HOME / name)])
     if clashes := [str(path) for key, path in _modules_in(folders or ()).items() if key in ours]:
         raise InputError(
             f"{' and '.join(clashes)}: lidarctl has a module of the same name in its own '{name}' "
@@ -55,11 +55,11 @@ def _ours_in_place_of_theirs(name: str) -> Iterator[None]:
     """Put our package in `sys.modules` for a while. Its submodules stay loaded afterwards."""
     theirs = sys.modules.pop(name, None)
     try:
-        spec = importlib.util.spec_from_file_location(name, _HOME / name / "__init__.py")
+        spec = importlib.util.spec_from_file_location(name, HOME / name / "__init__.py")
         assert spec and spec.loader
         sys.modules[name] = package = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(package)
-        for module in _modules_in([str(_HOME / name)]):  # Later they could not be found.
+        for module in _modules_in([str(HOME / name)]):  # Later they could not be found.
             importlib.import_module(f"{name}.{module}")
         yield
     finally:
@@ -78,7 +78,7 @@ def our_packages(module: str) -> Iterator[None]:
         needed = ("drivers", "sim_devices") if top == "sim_devices" else (top,)
     with contextlib.ExitStack() as stack:
         for name in needed:
-            if name in _NAMES and (spec := _visible(name)):
+            if name in SIBLINGS and (spec := _visible(name)):
                 _refuse_clashes(name, spec)
                 if not _is_ours(name, spec):
                     stack.enter_context(_ours_in_place_of_theirs(name))

@@ -79,7 +79,7 @@ def examine_calibration(
 
 def _steps_that_depths_need(config: Config) -> set[str]:
     """The other steps give times and starting values, which a scan finds out for itself."""
-    steps = {"dead-time", "pulse", "background"}
+    steps = {"dead-time", "pulse", "background", "angles"}
     if config.acquisition.gating != "free-running":
         steps.add("gate")
     if config.acquisition.motion == "sweep":

@@ -20,12 +20,13 @@ from pydantic import (
 from lidarctl.model.config.messages import explain
 from lidarctl.model.config.section import Section
 from lidarctl.model.errors import InputError
+from lidarctl.model.geometry import Pointing
 from lidarctl.model.pulse import Pulse
 from lidarctl.model.timing import Timing
 from lidarctl.storage.files import replacing, writing
 from lidarctl.storage.toml_text import parse_toml, read_toml
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _VALUES_A_LINE = 8
 _BY_BIN = ("stray_per_pulse", "sensitivity")
 _SAME_SHARE = 1e-4  # A period or bin width within this share of the calibrated one is the same.
@@ -73,6 +74,10 @@ class Calibration(Section):
     mirror_lag_us: float | None = Field(None, ge=0)
     mirror_damping: float | None = Field(None, gt=0)
     """Of the first mirror's servo, only if it was found to ring."""
+    mirror_gain_x: float | None = Field(None, ge=0.5, le=2)
+    mirror_gain_y: float | None = Field(None, ge=0.5, le=2)
+    mirror_skew_deg: float | None = Field(None, ge=-20, le=20)
+    """These three are as in `Pointing`."""
     blind_start_us: float | None = Field(None, ge=0)
     devices: dict[str, str] = Field(default_factory=dict)
     settings: dict[str, dict[str, RecordedSetting]] = Field(default_factory=dict)
@@ -158,6 +163,14 @@ class Calibration(Section):
     def check_devices(self, identities: dict[str, str]) -> None:
         """Refuse other instruments."""
         _refuse(device_differences(identities, self.devices))
+
+
+def pointing_of(calibration: Calibration | None) -> Pointing:
+    """Until the angles are measured, the mirrors are taken to turn as declared."""
+    if calibration is None:
+        return Pointing()
+    gains = calibration.mirror_gain_x or 1.0, calibration.mirror_gain_y or 1.0
+    return Pointing(*gains, calibration.mirror_skew_deg or 0.0)
 
 
 def _wrapped(values: list[float]) -> Any:

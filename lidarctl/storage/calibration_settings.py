@@ -24,6 +24,10 @@ _TRIGGER = ("delayer.backend", "delayer.threshold_mv", "delayer.edge", "delayer.
 _DELAYER_SPEED = ("delayer.backend", "delayer.high_speed")
 _READ_OUT = ("tcspc.backend", "tcspc.mode")
 _SERVO = ("scanner.backend", "scanner.x_channel", "scanner.volts_per_degree")
+_ANGLES = (
+    *_SERVO, "scanner.y_channel", "scanner.invert_x", "scanner.invert_y",
+    "scanner.mirror_spacing_mm",
+)  # fmt: skip
 _SETTLING = ("scanner.settle_ms", "scanner.settle_ms_per_deg")
 _RAMPS = ("scanner.backend", "scanner.max_step_deg", "scanner.max_rate_hz")
 
@@ -38,6 +42,9 @@ DEPENDENCES = {
     "sensitivity": Dependence("background", ("tcspc.backend", "tcspc.binning")),
     "mirror_lag_us": Dependence("lag", _SERVO),
     "mirror_damping": Dependence("lag", _SERVO),
+    "mirror_gain_x": Dependence("angles", _ANGLES),
+    "mirror_gain_y": Dependence("angles", _ANGLES),
+    "mirror_skew_deg": Dependence("angles", _ANGLES),
     "gate_offset_ps": Dependence("gate", (*_TIMING, *_TRIGGER, _SYNC_OFFSET)),
     # The edge that closes one gate may still ring when the next opens.
     "ringing_ps": Dependence("gate", (*_COUNTING, *_TRIGGER, "detector.gate_width_ns")),

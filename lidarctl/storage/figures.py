@@ -19,8 +19,9 @@ from lidarctl.inference.posterior.results import LIKELY
 from lidarctl.model.arrays import Array
 from lidarctl.storage.files import replacing, writing
 from lidarctl.storage.runs.accuracy import shows_no_return
-from lidarctl.storage.runs.description import knows_angles
+from lidarctl.storage.runs.description import depth_in_words, knows_angles
 from lidarctl.storage.runs.hdf5 import run_id
+from lidarctl.storage.runs.provenance import calibration_in_words
 from lidarctl.storage.runs.side_files import PICTURE_KEY
 from lidarctl.storage.runs.stored import StoredRun
 from lidarctl.storage.scales import (
@@ -34,7 +35,7 @@ from lidarctl.storage.scales import (
 
 # In inches, and fixed, since a layout engine would draw everything twice.
 _MAP_WIDTH, _MAP_HEIGHT, _BAR_GAP, _BAR_WIDTH, _BAR_LABELS = 3.2, 5.0, 0.1, 0.15, 1.05
-_LEFT, _BELOW, _ABOVE, _LEAST_BAR_HEIGHT = 0.85, 0.85, 0.9, 1.3
+_LEFT, _BELOW, _ABOVE, _LEAST_BAR_HEIGHT = 0.85, 0.85, 1.1, 1.3
 _MOST_ASPECT = 12.0  # A thinner strip is stretched, or nothing would show in it.
 _LINE_INCHES, _CELL_LETTERS = 0.2, 80  # A comparison's table: a line's height, a cell's width,
 _COLUMNS_AT = (0.03, 0.12, 0.5, 0.88)  # and where its columns begin, as shares of the figure.
@@ -67,7 +68,7 @@ def _depth_norm(depth_m: Array) -> Normalize:
     return FuncNorm((forward, back), knots[0], knots[-1])
 
 
-class _Panels:
+class MapRow:
     """Maps side by side at their true shape, each with room of its own for a colour bar."""
 
     def __init__(self, run: StoredRun, count: int) -> None:
@@ -139,7 +140,7 @@ class _Panels:
         return bar
 
 
-def _fonts_for(text: str) -> tuple[str, list[str]]:
+def fonts_for(text: str) -> tuple[str, list[str]]:
     """Installed fonts that have a text's letters, and the text with "?" for any that none has."""
 
     def covered(path: str) -> set[str]:
@@ -167,7 +168,9 @@ def _add_title(figure: Figure, run: StoredRun) -> None:
         settings += ", pile-up not corrected"
     state = "" if run.status == "finished" else f", {run.status}"
     name, rig = _shortened(run.path.name, 50), _shortened(run.header.rig, 100)
-    text, families = _fonts_for(f"{name}: {settings}{state}\n{rig}")
+    facts = run.provenance()
+    origin = _shortened(f"{facts['program']}; calibration: {calibration_in_words(facts)}", 140)
+    text, families = fonts_for(f"{name}: {settings}{state}\n{rig}\n{origin}")
     figure.suptitle(text, fontsize=10, fontfamily=families, parse_math=False)
 
 
@@ -181,23 +184,25 @@ def _point_figure(run: StoredRun, unsure_below: float) -> Figure:
     figure = Figure(figsize=(9, 4.5), layout="constrained")
     axes, order = figure.subplots(), np.argsort(range_m)
     axes.step(range_m[order], run.detections[0, 0, order], where="mid", linewidth=0.8)
-    surfaces = [("depth", run.depth_m.item(), run.confidence.item(), "C3")]
+    surfaces = [("depth", "", "C3")]
     if run.second_confidence.item() >= unsure_below:
-        surfaces.append(("second", run.second_depth_m.item(), run.second_confidence.item(), "C2"))
+        surfaces.append(("second", "second_", "C2"))
     if shows_no_return(run.table).item():
         surfaces = []
         axes.set_title(f"no return, with probability {run.no_return.item():.3f}", size=10)
-    for name, depth_m, confidence, colour in surfaces:
+    for name, prefix, colour in surfaces:
+        fields = [prefix + each for each in ("depth_m", "depth_sigma_m", "confidence")]
+        depth_m, sigma_m, confidence = run.table[fields].item()
         if np.isfinite(depth_m):
-            label = f"{name} {depth_m:.3f} m, confidence {confidence:.3f}"
+            label = f"{name} {depth_in_words(depth_m, sigma_m)}, confidence {confidence:.3f}"
             axes.axvline(depth_m, color=colour, linestyle="--", linewidth=1, label=label)
             axes.legend(frameon=False)
     axes.set(xlabel="Range (m)", ylabel="Photons a bin", ylim=(0, None))
     return figure
 
 
-def _add_depths(panels: _Panels, run: StoredRun, unsure_below: float) -> None:
-    """Each surface, on one scale."""
+def _add_depths(panels: MapRow, run: StoredRun, unsure_below: float) -> None:
+    """Each surface, on one scale, and the error bar of the first."""
     count = run.config.inference.surfaces
     unsure = run.scanned & (np.stack([run.confidence, run.second_confidence]) < unsure_below)
     unsure &= ~(empty := shows_no_return(run.table))
@@ -208,10 +213,14 @@ def _add_depths(panels: _Panels, run: StoredRun, unsure_below: float) -> None:
     for index, title in enumerate(("Depth (m)", "Second depth (m)")[:count]):
         covers = {_UNSURE_COLOUR: unsure[index], NO_RETURN_COLOUR: empty}
         panels.add(depths_m[index], title, depth_colours(), norm, covers)
+    sigma_mm = np.where(unsure[0] | empty, np.nan, run.depth_sigma_m * 1e3)
+    covers = {_UNSURE_COLOUR: unsure[0], NO_RETURN_COLOUR: empty}
+    scale = Normalize(0, robust_limits(sigma_mm)[1])
+    panels.add(sigma_mm, "Depth σ (mm)", _without_black("cividis"), scale, covers)
     panels.add_key(f"confidence below {unsure_below:g}")
 
 
-def _add_light(panels: _Panels, run: StoredRun) -> None:
+def _add_light(panels: MapRow, run: StoredRun) -> None:
     """The exposure; or the signal, as another program's recording says little of time."""
     source = run.header.source
     times, unit = np.where(run.exposure_s > 0, run.exposure_s * 1e6, np.nan), "µs"
@@ -229,11 +238,11 @@ def _add_light(panels: _Panels, run: StoredRun) -> None:
 
 
 def run_figure(run: StoredRun, unsure_below: float = LIKELY) -> Figure:
-    """Depth, confidence and exposure side by side. Depths of less than `unsure_below` are grey."""
+    """Depth, its σ, confidence and exposure. Depths of less than `unsure_below` are grey."""
     if run.table.size == 1:
         figure = _point_figure(run, unsure_below)
     else:
-        panels = _Panels(run, 2 + run.config.inference.surfaces)
+        panels = MapRow(run, 3 + run.config.inference.surfaces)
         _add_depths(panels, run, unsure_below)
         sure = np.where(run.scanned, nines(run.confidence), np.nan)
         scale, covers = Normalize(0, MOST_NINES), {NO_RETURN_COLOUR: shows_no_return(run.table)}
@@ -257,7 +266,7 @@ def comparison_figure(
 
     The table's rows have up to four cells.
     """
-    panels = _Panels(run, 3)
+    panels = MapRow(run, 3)
     figure, lines = panels.figure, [*table, *([note] for note in notes)]
     height = figure.get_figheight() + _LINE_INCHES * (len(lines) - 1)
     figure.set_figheight(height)
@@ -276,7 +285,7 @@ def comparison_figure(
         for across, cell in zip(_COLUMNS_AT, cells, strict=False):
             if cells[2:] and len(cell) > _CELL_LETTERS:
                 cell = textwrap.wrap(cell, _CELL_LETTERS - 1)[0] + "…"
-            text, fonts = _fonts_for(cell)
+            text, fonts = fonts_for(cell)
             up = 1 - _LINE_INCHES * (index + 1.5) / height
             weight = "normal" if index else "bold"
             figure.text(across, up, text, size=9, weight=weight, family=fonts, parse_math=False)

@@ -1,5 +1,6 @@
 """A configuration from a file and the flags that override it."""
 
+import contextlib
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -13,8 +14,9 @@ from lidarctl.model.errors import InputError
 from lidarctl.storage.config_file import anchored, load_config
 from lidarctl.storage.files import PathLike
 
-__all__ = ["PathLike", "configure"]
+__all__ = ["PathLike", "configure", "names_run"]
 
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _PRIOR_KINDS = ("uniform", "flatness", "neighbours", "neighbors")
 
 
@@ -42,7 +44,7 @@ def configure(
     """The defaults or a file, changed as by the flags of `lidarctl scan`.
 
     Args:
-        config: The settings to start from, or their TOML file.
+        config: The settings to start from, their TOML file, or a run that was taken with them.
         rig: "ideal", "emulated" or "real".
         scene: What a simulated rig looks at: a built-in scene's name, or a file.
         size: Rows and columns, or one number for both.
@@ -76,7 +78,7 @@ def configure(
     ):
         raise InputError('settings: give keys and values, as in {"scan.order": "raster"}.')
     if not isinstance(config, Config):
-        config = Config() if config is None else load_config(config)
+        config = Config() if config is None else _settings_in(Path(config))
     rows, columns = (None, None) if size is None else _rows_and_columns(size)
     flags = {
         "rig.kind": rig,
@@ -104,6 +106,25 @@ def configure(
     if "scan.region" in changes and config.scan.rows and config.scan.columns:
         changes.setdefault("scan.fov_y_deg", config.grid().fov_y_deg)  # The frame stays.
     return anchored(config.updated(changes), Path.cwd())
+
+
+def names_run(config: object) -> bool:
+    """Whether these settings are a run file, by its first bytes. HDF5 is slow to import."""
+    if isinstance(config, str | os.PathLike):
+        with contextlib.suppress(OSError, ValueError), Path(config).open("rb") as stream:
+            return stream.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
+    return False
+
+
+def _settings_in(path: Path) -> Config:
+    if not names_run(path):
+        return load_config(path)
+    from lidarctl.storage.runs.hdf5 import read_run
+
+    config = read_run(path)[0].config
+    if config.rig.kind == "recording":
+        raise InputError(f"{path} was reconstructed from a file, so it has no scan to repeat.")
+    return config
 
 
 def _plain(value: Any) -> Any:

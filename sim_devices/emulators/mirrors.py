@@ -11,6 +11,7 @@ from lidarctl.model.arrays import Floats
 from lidarctl.model.clock import Clock
 from lidarctl.model.config import Config, settled
 from lidarctl.model.jit import kernel
+from sim_devices.emulators.truth import Truth
 
 _SAMPLE_S = 10e-6  # The step of a simulated move, as fine as a waveform's.
 _SETTLING_TIME_CONSTANTS = 16  # After these, 10^-7 of an error is left, and the path ends.
@@ -56,16 +57,18 @@ def _without_small_steps(steps_deg: Floats) -> Floats:
 class Mirrors:
     """Each is a second-order servo, mounted as the configuration says."""
 
-    def __init__(self, config: Config, lag_s: float, clock: Clock) -> None:
+    def __init__(self, config: Config, truth: Truth, clock: Clock) -> None:
         scanner, self._settings, self._clock = config.scanner, config.emulator, clock
         # Holding each sample of a waveform makes half a sample of the lag.
-        damping = config.emulator.mirror_damping
+        damping, lag_s = config.emulator.mirror_damping, truth.mirror_lag_us / 1e6
         natural = 2 * damping / max(lag_s - _SAMPLE_S / 2, 1e-6)
         spread = cmath.sqrt(damping**2 - 1 or 1e-8)
         self._poles = natural * (spread - damping), natural * (-spread - damping)
         self._optical_deg_per_v = 2 / settled(scanner.volts_per_degree)
         signs = np.array([[-1 if scanner.invert_x else 1], [-1 if scanner.invert_y else 1]])
-        self._deg_per_v = signs * self._optical_deg_per_v
+        gains = 1 + np.array([[truth.gain_error_x], [truth.gain_error_y]])
+        self._deg_per_v = signs * gains * self._optical_deg_per_v
+        self._right_for_each_up = math.tan(math.radians(truth.skew_deg))
         self._offsets_v = np.array([[scanner.x_offset_v], [scanner.y_offset_v]])
         self.volts = [0.0, 0.0]
         """At the inputs of the x and y driver cards, once any waveform has ended."""
@@ -144,7 +147,9 @@ class Mirrors:
         return _SETTLING_TIME_CONSTANTS / -self._poles[0].real
 
     def _to_degrees(self, volts: Floats) -> Floats:
-        return np.ascontiguousarray((volts - self._offsets_v) * self._deg_per_v)
+        angles_deg = np.ascontiguousarray((volts - self._offsets_v) * self._deg_per_v)
+        angles_deg[0] += self._right_for_each_up * angles_deg[1]
+        return angles_deg
 
     def _motion(self, time_s: float) -> tuple[Floats, Floats]:
         """Both angles and their speeds, at a time since the last change of command."""

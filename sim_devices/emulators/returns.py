@@ -85,6 +85,11 @@ def view_of(scene: Scene, grid: Grid) -> SceneView:
     )
 
 
+def cell_at(view: SceneView, x_deg: float, y_deg: float) -> Floats:
+    row = np.searchsorted(view.down_borders_deg, -y_deg, "right") - 1
+    return np.asarray(view.cells[row, np.searchsorted(view.x_borders_deg, x_deg, "right") - 1])
+
+
 def with_target(
     view: SceneView, grid: Grid, distance_m: float, signal_per_pulse: float
 ) -> SceneView:

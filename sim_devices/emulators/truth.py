@@ -27,6 +27,9 @@ class Truth:
     reflection_m: float
     bin_ripple: float
     gate_ripple: float
+    gain_error_x: float
+    gain_error_y: float
+    skew_deg: float
 
     @classmethod
     def of(cls, config: Config) -> "Truth":
@@ -53,6 +56,9 @@ class Truth:
             "reflection_m": (0.1, draw(0.0, 0.2)),
             "bin_ripple": (0.01, draw(0.005, 0.02)),
             "gate_ripple": (0.015, draw(0.01, 0.02)),
+            "gain_error_x": (0.0, draw(-0.05, 0.05)),
+            "gain_error_y": (0.0, draw(-0.05, 0.05)),
+            "skew_deg": (0.0, draw(-1, 1)),
         }
         values = {}
         for name, (nominal, drawn) in nominal_and_drawn.items():

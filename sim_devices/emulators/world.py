@@ -15,9 +15,10 @@ from lidarctl.model.devices import DetectorMode, Request
 from lidarctl.model.errors import InputError
 from lidarctl.model.geometry import Grid
 from lidarctl.model.pulse import Pulse
+from sim_devices.emulators.card import Card
 from sim_devices.emulators.faults import Faults
 from sim_devices.emulators.mirrors import Mirrors
-from sim_devices.emulators.returns import AMBIENT, view_of, with_edge, with_target
+from sim_devices.emulators.returns import AMBIENT, cell_at, view_of, with_edge, with_target
 from sim_devices.emulators.truth import Truth
 from sim_devices.scenes.scene import Scene
 
@@ -43,7 +44,7 @@ class World:
         self.rate_hz = config.laser.rate_mhz * 1e6 * (1 + truth.rate_error_ppm / 1e6)
         stretch = truth.pulse_stretch
         self.pulse = Pulse(pulse.shares, pulse.step_s * stretch, pulse.start_s * stretch)
-        self.mirrors = Mirrors(config, truth.mirror_lag_us / 1e6, clock)
+        self.mirrors = Mirrors(config, truth, clock)
         self.marks_s: Floats = np.empty(0)
         """When the marker input rises during the latest waveform."""
         self.marker_input = config.tcspc.marker_input
@@ -85,6 +86,7 @@ class World:
         with self.changing():
             self.scene, self._grid, self.target_m = scene, grid, None
             self.laser_blocked = self.detector_covered = False
+            self._card: Card | None = None
             self.view = self._bare_view = view_of(scene, grid)
 
     def set_trigger(self, trigger: Trigger, acts_s: float) -> None:
@@ -120,10 +122,8 @@ class World:
     @property
     def ambient_per_ns(self) -> float:
         """What falls on the detector now, without its dark counts."""
-        view, (x_deg, y_deg) = self.view, self.mirrors.angles_deg
-        row = np.searchsorted(view.down_borders_deg, -y_deg, "right") - 1
-        column = np.searchsorted(view.x_borders_deg, x_deg, "right") - 1
-        return float(view.cells[row, column, AMBIENT]) * 1e3 * self.ambient_gain(self.clock.now_s())
+        cell = cell_at(self.view, *self.mirrors.angles_deg)
+        return float(cell[AMBIENT]) * 1e3 * self.ambient_gain(self.clock.now_s())
 
     def ambient_gain(self, time_s: float) -> float:
         scale = self.ambient_scale(time_s) if callable(self.ambient_scale) else self.ambient_scale
@@ -139,6 +139,11 @@ class World:
     def drive_mirror(self, axis: int, volts: float) -> None:
         with self.changing():
             self.mirrors.drive(axis, volts)
+            self._see_card()
+
+    def _see_card(self) -> None:
+        if self._card:
+            self.view = self._card.before(self._bare_view, *self.mirrors.target_deg)
 
     def operate(self, request: Request) -> None:
         """Carry out a request to the operator, at once."""
@@ -164,7 +169,13 @@ class World:
                 self.target_m, signal = _EDGE_M, self.settings.target_signal_per_pulse
                 edge_deg = self._grid.centre_x_deg + off_deg
                 self.view = with_edge(self._bare_view, edge_deg, _EDGE_M, signal)
+            case "place-card":
+                if not (request.distance_m and request.size_m):
+                    raise InputError("A card needs a distance_m and a size_m.")
+                signal = self.settings.target_signal_per_pulse
+                self._card = Card(self._grid, request.distance_m, request.size_m, signal)
+                self._see_card()
             case "dump-beam":
                 self.target_m, self.view = None, with_target(self._bare_view, self._grid, 1.0, 0.0)
             case "remove-target":
-                self.target_m, self.view = None, self._bare_view
+                self.target_m, self._card, self.view = None, None, self._bare_view

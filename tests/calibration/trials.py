@@ -2,7 +2,7 @@
 
 The tests run a few trials of each kind. For the figures in docs/calibration.md:
 `python -m tests.calibration.trials KIND [BLIND_START_US]`, where KIND is ambient, rig, background,
-lag, servo, guard, scan or advice.
+lag, servo, angles, guard, scan or advice.
 """
 
 import contextlib
@@ -24,6 +24,8 @@ from sim_devices.emulators.photons import _time_errors_ps
 
 NO_MAP = Options(map_side=0)
 FOR_ALL = {}
+TRUE_ANGLES = {"emulator.gain_error_x": 0, "emulator.gain_error_y": 0, "emulator.skew_deg": 0}
+"""Only the trials of the angles draw these, so that the others need not measure them."""
 
 
 def emulated(seed=0, ambient=0.16, **settings):
@@ -36,6 +38,7 @@ def emulated(seed=0, ambient=0.16, **settings):
         "scan.columns": 8,
         "scene.source": "wall",
         "scene.ambient_per_ns": ambient,
+        **TRUE_ANGLES,
     }
     changes |= FOR_ALL | {key.replace("__", "."): value for key, value in settings.items()}
     return lidarctl.configure(rig="emulated", settings=changes)
@@ -135,6 +138,20 @@ def lag_trial(seed, lag_us, ambient, **settings):
         outcome = session.run("lag")
     assert (outcome.warnings, outcome.values["mirror_damping"]) == ([], None)
     return outcome.values["mirror_lag_us"] - lag_us, outcome.details["plus_minus_us"]
+
+
+def angles_trial(seed, ambient, steps=(), **settings):
+    """The errors of the two gains in %, and of the skew in degrees."""
+    drawn = {key.replace(".", "__"): None for key in TRUE_ANGLES}
+    with opened(emulated(seed, ambient, **drawn | settings)) as (session, world):
+        for name in (*steps, "angles"):
+            session.run(name)
+    found, truth = session.calibration, world.truth
+    return (
+        100 * (found.mirror_gain_x / (1 + truth.gain_error_x) - 1),
+        100 * (found.mirror_gain_y / (1 + truth.gain_error_y) - 1),
+        found.mirror_skew_deg - truth.skew_deg,
+    )
 
 
 def guard_trial(seed, settle_ms, ambient, **settings):
@@ -242,6 +259,11 @@ def main(kind, folder):
             trials.append(lag_trial(seed, lag_us, (0.16, 0.01, 0.05)[seed % 3], **light))
         errors, doubts = np.abs(trials).T
         print(f"worst {errors.max():.1f} µs, covered {np.mean(errors <= doubts):.0%}")
+    elif kind == "angles":
+        for steps in ((), ("dead-time", "pulse")):
+            trials = [angles_trial(seed, (0.16, 0.01)[seed % 2], steps) for seed in range(10)]
+            worst = "worst: gains {:.3f} and {:.3f} %, skew {:.3f}°"
+            print(f"after {steps}:", worst.format(*np.abs(trials).max(axis=0)), flush=True)
     elif kind == "servo":
         for damping in (0.3, 0.4, 0.6, 0.7, 1.5):
             warned = 0

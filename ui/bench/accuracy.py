@@ -9,7 +9,7 @@ from ui.bench.trial import AMBIENT, SIGNAL, Benchmark, Row, Trial, Value, at_hal
 
 POLICIES = ("fixed", "uniform", "free-running", "thompson", "search")
 GOOD_POLICIES = POLICIES[2:]
-_PREDICTION_SIGMA_M = 0.62  # The uncertainty that docs/figures.md gives the network's guess.
+PREDICTION_SIGMA_M = 0.62  # The uncertainty that docs/figures.md gives the network's guess.
 
 
 def _at_fixed_exposure(group: str, name: str, trial: Trial) -> Row:
@@ -83,7 +83,7 @@ def priors(bench: Benchmark) -> Iterator[Row]:
     yield measure(f"search, neighbours, second pass of {budget_ms:g} ms", second_pass)
     if bench.room and bench.prediction:
         guess_m = at_half_size(bench.prediction)
-        metric = bench.saved("guess", depth_m=guess_m, sigma_m=_PREDICTION_SIGMA_M)
+        metric = bench.saved("guess", depth_m=guess_m, sigma_m=PREDICTION_SIGMA_M)
         yield measure("thompson, monocular", gating="thompson", prior=metric)
         np.save(scaled := bench.folder / "scaled.npy", 37.0 * guess_m - 81.0)  # Any scale will do.
         relative = {"prior.unit": "relative", "acquisition.gating": "thompson"}

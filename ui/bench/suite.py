@@ -12,7 +12,7 @@ from typing import Any
 
 from lidarctl.model.config.messages import did_you_mean
 from lidarctl.model.errors import InputError
-from ui.bench import accuracy, frames, instruments, outdoors, speed
+from ui.bench import accuracy, error_bars, frames, instruments, outdoors, paper, speed
 from ui.bench.studies import draw_studies
 from ui.bench.trial import Benchmark, Row
 
@@ -23,6 +23,8 @@ _PARTS: dict[str, list[Callable[[Benchmark], Iterator[Row]]]] = {
     "emulated": [accuracy.emulated],
     "motions": [instruments.motions],
     "frames": [frames.frames],
+    "errors": [error_bars.coverage, error_bars.reflectance],
+    "paper": [paper.claims],
     "clock": [instruments.computing, instruments.wall_clock],
     "speed": [speed.loop, speed.commands, speed.decoder],
     "gui": [speed.gui],

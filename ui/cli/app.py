@@ -14,7 +14,7 @@ from ui.cli.options import INTERRUPTED
 
 _COMMANDS = (
     *("scan", "resume", "gui", "init", "doctor", "calibrate"),
-    *("reconstruct", "info", "compare", "export", "bench"),
+    *("reconstruct", "info", "compare", "plane", "export", "bench"),
 )
 
 app = typer.Typer(

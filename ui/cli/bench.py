@@ -15,8 +15,8 @@ def bench(
         list[str] | None,
         Option(
             metavar="PART",
-            help="scenes, random, priors, emulated, motions, frames, clock, speed, gui or plots; "
-            "repeatable.",
+            help="scenes, random, priors, emulated, motions, frames, errors, paper, clock, speed, "
+            "gui or plots; repeatable.",
         ),
     ] = None,
     room: Annotated[

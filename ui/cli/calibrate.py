@@ -1,12 +1,13 @@
 """lidarctl calibrate"""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Option
 
-from lidarctl.model.errors import RunError
+from lidarctl.model.errors import InputError, RunError
 from ui.cli import options
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ def calibrate(
         list[str] | None,
         Option(
             metavar="NAME,NAME",
-            help="Only these of: dark, dead-time, ambient, pulse, background, lag, gate, "
+            help="Only these of: dark, dead-time, ambient, pulse, background, lag, angles, gate, "
             "overheads, advice.",
         ),
     ] = None,
@@ -36,6 +37,10 @@ def calibrate(
     target_m: Annotated[
         float | None,
         options.number("The flat target's distance. With --yes: it stands there now.", "M"),
+    ] = None,
+    card_mm: Annotated[
+        str | None,
+        Option(metavar="WIDTHxHEIGHT", help="The card for the angles. By default A3: 420x297."),
     ] = None,
     block_laser: Annotated[
         bool, Option("--block-laser", help="Measure ambient light with the beam blocked.")
@@ -71,7 +76,7 @@ def calibrate(
         chosen,
         out,
         steps or None,
-        options=Options(target_m, block_laser, map_side, signal),
+        options=Options(target_m, block_laser, map_side, signal, _parse_card_mm(card_mm)),
         update=update,
         overwrite=overwrite,
         operator=None if yes else terminal.ask,
@@ -102,6 +107,16 @@ def calibrate(
         raise RunError("No step gave a result, so nothing was saved.")
     if job.failed:
         raise RunError(f"Failed, and not stored: {', '.join(job.failed)}. {_how_to_complete(job)}")
+
+
+def _parse_card_mm(text: str | None) -> tuple[float, float] | None:
+    if text is None:
+        return None
+    try:
+        width_mm, height_mm = map(float, re.split("[xX×]", text))
+    except ValueError:
+        raise InputError(f"--card-mm {text}: write WIDTHxHEIGHT, such as 420x297.5.") from None
+    return width_mm, height_mm
 
 
 def _how_to_complete(job: "Job") -> str:

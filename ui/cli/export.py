@@ -14,7 +14,8 @@ def export(
         list[Path] | None,
         typer.Argument(
             metavar="[OUT]...",
-            help="Ending in .ply, .tif, .csv, .npz, .mat, .png, .pdf or .svg. By default RUN.ply.",
+            help="Ending in .ply, .las, .tif, .csv, .npz, .mat, .png, .pdf or .svg. By default "
+            "RUN.ply.",
         ),
     ] = None,
     out: Annotated[
@@ -30,9 +31,9 @@ def export(
     axes: Annotated[
         str | None,
         typer.Option(
-            metavar="y-down|y-up",
-            help="With x right and z forward, y-down is right-handed. By default that for clouds, "
-            "else y-up.",
+            metavar="y-down|y-up|z-up",
+            help="With x right and z forward, y-down is right-handed. With z-up, y is forward. "
+            "By default y-down for PLY, z-up for LAS, and else y-up.",
         ),
     ] = None,
     overwrite: options.Overwrite = False,
@@ -42,6 +43,7 @@ def export(
     from lidarctl.api.run import open_run
     from lidarctl.storage.files import require_new, side_file
     from lidarctl.storage.formats import exports
+    from lidarctl.storage.runs.provenance import lacks_in_words
 
     opened = open_run(run)
     paths = list(dict.fromkeys([*(files or []), *(out or [])])) or [side_file(run, ".ply")]
@@ -52,5 +54,7 @@ def export(
         exports.export(opened, path, min_confidence=min_confidence, axes=axes, overwrite=overwrite)
         if not as_json:
             typer.echo(f"Wrote {path}")
+    if lacks := lacks_in_words(opened.provenance()):
+        options.say(f"Info: {lacks}")
     if as_json:
         options.print_json({"files": [str(path) for path in paths]})

@@ -42,6 +42,8 @@ def info(
     optional = ("name", "notes", "parent", "devices", "raw_blocks")
     lines = dict(_line(name, facts[name]) for name in shown) | describe(run)
     lines |= dict(_line(name, facts[name]) for name in optional if facts.get(name))
+    if automatic := facts["provenance"]["automatic"]:
+        lines["Auto"] = ", ".join(f"{key} = {value}" for key, value in automatic.items())
     lines |= notices
     if run.status != "finished" and not (run.header.source or run.journal_missing):
         lines["Continue"] = command_line("lidarctl", "resume", file)

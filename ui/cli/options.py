@@ -28,6 +28,10 @@ Assignments = Annotated[
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
+Picture = Annotated[
+    Path | None,
+    typer.Option("--out", metavar="PICTURE.png", help="Save its figure; also .pdf or .svg."),
+]
 Unattended = Annotated[
     bool, typer.Option("--yes", help="Ask nothing: the bench is already as it must be.")
 ]

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from lidarctl.model.errors import InputError
 from ui.cli import options
@@ -56,7 +56,10 @@ _SETTING_FLAGS = {
 
 @with_flags(_SETTING_FLAGS)
 def scan(
-    config: options.ConfigFile = None,
+    config: Annotated[
+        Path | None,
+        Argument(metavar="CONFIG.toml|RUN.h5", help="Settings, or a run to take again."),
+    ] = None,
     assignments: options.Assignments = None,
     seed: Annotated[int | None, Option(metavar="N", help="Seeds every random choice.")] = None,
     out: Annotated[
@@ -86,6 +89,7 @@ def scan(
     chosen = options.config_from(config, assignments, seed=seed, **flags)
 
     from lidarctl.api.controller import ScanController
+    from lidarctl.storage.flags import names_run
     from ui.cli.running import operator_for, run_and_report
 
     controller = ScanController(
@@ -95,6 +99,7 @@ def scan(
         overwrite=overwrite,
         repeat=repeat,
         inputs=[config],
+        like=config if names_run(config) else None,
         independent=independent,
         interval_s=interval_s,
     )

@@ -37,7 +37,7 @@ COMMANDS = {
     "save": ("&Save settings…", "Ctrl+S", ""),
     "adopt": ("&Use the run's settings", "", ""),
     "defaults": ("&Default settings", "", ""),
-    **{layer.name: (layer.name, f"Ctrl+{i}", "") for i, layer in enumerate(LAYERS, 1)},
+    **{layer.name: (layer.name, f"Ctrl+{i}" * (i < 10), "") for i, layer in enumerate(LAYERS, 1)},
     "cloud": ("&Point cloud", "Ctrl+D", ""),
     "ruler": ("Ruler and pro&file", "Ctrl+M", ""),
     "fit": ("F&it the picture", "Ctrl+0", ""),

@@ -10,6 +10,7 @@ from PyQt6.QtWidgets import QMainWindow, QStackedWidget, QTabBar
 
 from lidarctl.model.config import Config
 from ui.gui.commands import Commands
+from ui.gui.figure_dialogs import PlaneDialog
 from ui.gui.file_commands import FileCommands
 from ui.gui.model.layers import LAYERS
 from ui.gui.model.station import Station
@@ -60,6 +61,9 @@ class MainWindow(QMainWindow):
         self.hazard = HazardBanner(station.messages, actions["park"].trigger)
         self.banner, self.badge = Banner(station.messages), RigBadge(station)
         self.scan_page = ScanPage(station, self.map, actions)
+        self.map.region_bar.plane_wanted.connect(
+            lambda run, region: PlaneDialog(self, self.files, run, region)
+        )
         self.status = StatusBar(station, self.scan_page.log)
         self._page: SetUpPage | AlignPage | ScanPage | ComparePage = self.scan_page
         self._assemble()

@@ -9,13 +9,13 @@ from lidarctl.inference.policies.gates import Assumptions
 from lidarctl.inference.policies.sweeps.mechanics import Mechanics, mechanics_for
 from lidarctl.model.config import Config
 from lidarctl.model.errors import DeviceError, InputError
+from lidarctl.model.geometry import Pointing
 from lidarctl.model.sweeps import SweepLimits
 from lidarctl.model.timing import Timing
-from lidarctl.storage.calibration_file import Calibration
+from lidarctl.storage.calibration_file import Calibration, pointing_of
 
 _HOLD_OFF_TOLERANCE_S = 2e-9  # How far the true hold-off may be from the one that is set.
 _HARMLESS_EARLY_S = 3e-9  # A gate that opens this much too early loses little, even in sunlight.
-_LEAST_TOLERANCE_MM = 15
 LAG_ERROR_S, _CALIBRATED_LAG_ERROR_S = 10e-6, 5e-6  # The error of the mirrors' lag.
 _SLOWER, _SLOWEST_S = 1.3, 0.01  # Until turns fit, the shortest dwell grows so, up to this.
 _TRAVEL_SHARE = 0.6  # Of the longest waveform. The rest is for light.
@@ -58,11 +58,14 @@ def gate_guard_s(config: Config, calibration: Calibration | None) -> float:
     return (config.delayer.guard_ms if measured_ms is None else measured_ms) / 1e3
 
 
-def check_frame_reach(config: Config, instruments: Instruments, beyond_deg: float = 0.0) -> None:
+def check_frame_reach(
+    config: Config, pointing: Pointing, instruments: Instruments, beyond_deg: float = 0.0
+) -> None:
     """Raise `InputError` if the mirrors cannot reach the frame's corners, or so far beside."""
     x_deg, y_deg = config.grid().angles_deg()
-    for x, y in itertools.product((x_deg[0] - beyond_deg, x_deg[-1] + beyond_deg), y_deg[[0, -1]]):
-        instruments.scanner.check_reach(float(x), float(y))
+    for (column, outwards), row in itertools.product(((0, -1), (-1, 1)), (0, -1)):
+        x, y = pointing.command_deg(x_deg[column], y_deg[row])
+        instruments.scanner.check_reach(x + outwards * beyond_deg, y)
 
 
 def sweep_mechanics(
@@ -83,10 +86,11 @@ def sweep_mechanics(
     grid, lag_us = config.grid(), calibration.mirror_lag_us if calibration else None
     error_s = LAG_ERROR_S if lag_us is None else _CALIBRATED_LAG_ERROR_S
     lag_s = lag_s or (config.scanner.lag_us if lag_us is None else lag_us) / 1e6
-    mechanics = mechanics_for(limits, grid, lag_s, error_s)
+    pointing = pointing_of(calibration)
+    mechanics = mechanics_for(limits, grid, pointing, lag_s, error_s)
     while True:  # Turns take the beam outside the frame, and less far at a lower speed.
         try:
-            check_frame_reach(config, instruments, mechanics.overshoot_deg)
+            check_frame_reach(config, pointing, instruments, mechanics.overshoot_deg)
         except InputError as error:
             if mechanics.shortest_dwell_s > _SLOWEST_S:
                 raise InputError(f"A sweep needs room to turn beside the frame. {error}") from error
@@ -152,18 +156,6 @@ def out_of_reach(config: Config, timing: Timing, assumptions: Assumptions) -> li
     ]
 
 
-def rate_warnings(config: Config, sync_hz: float) -> list[str]:
-    """Many periods away, a small error in the laser's rate is a large one in range."""
-    far_m = config.inference.range_m[1] if config.inference.range_m else 0.0
-    error_mm = 1e3 * far_m * abs(sync_hz / 1e6 / config.laser.rate_mhz - 1)
-    if error_mm <= max(config.inference.tolerance_mm, _LEAST_TOLERANCE_MM) / 2:
-        return []
-    return [
-        f"The sync runs at {sync_hz / 1e6:.7g} MHz, which moves depths at {far_m:g} m by "
-        f"{error_mm:.0f} mm. Set laser.rate_mhz = {sync_hz / 1e6:.7g}."
-    ]
-
-
 def hold_off_warnings(config: Config, hold_off_s: float) -> list[str]:
     """A warning if the SPAD can fire while the TCSPC is still blind."""
     if round(hold_off_s * 1e9, 3) >= config.tcspc.dead_time_ns:
@@ -187,6 +179,7 @@ def uncalibrated(config: Config, calibration: Calibration | None, dead_s: float)
         "ringing_ps": f"ringing for {config.detector.ringing_ps:g} ps",
         "dead_time_ns": f"dead time {dead_s * 1e9:g} ns",
         "pulse": f"a pulse of {shape}",
+        "mirror_gain_x": "angles as scanner.volts_per_degree gives them",
     }
     if config.acquisition.gating != "free-running":
         values["gate_guard_ms"] = f"a delayer that acts within {config.delayer.guard_ms:g} ms"

@@ -17,7 +17,6 @@ from lidarctl.acquisition.bench.checks import (
     check_sync_rate,
     hold_off_warnings,
     out_of_reach,
-    rate_warnings,
     sweep_mechanics,
 )
 from lidarctl.acquisition.bench.instruments import ROLES, Instruments
@@ -26,7 +25,8 @@ from lidarctl.acquisition.bench.reflection_check import describe_reflection
 from lidarctl.model import jit
 from lidarctl.model.config import Config
 from lidarctl.model.errors import DeviceError, InputError
-from lidarctl.storage.calibration_checks import examine_calibration
+from lidarctl.storage.calibration_checks import calibration_of, examine_calibration
+from lidarctl.storage.calibration_file import Calibration, pointing_of
 from lidarctl.storage.files import probe_folder
 
 Status = Literal["ok", "warning", "failed"]
@@ -143,9 +143,14 @@ class _Examination:
         except (DeviceError, InputError) as error:
             self.checks.append(Check(name, "failed", str(error)))
 
+    def _calibration(self) -> Calibration | None:
+        with contextlib.suppress(InputError):  # The check of the calibration reports that.
+            return calibration_of(self._config)
+        return None
+
     def _reach(self) -> tuple[Status, str]:
         x_deg, y_deg = self._config.grid().angles_deg()
-        check_frame_reach(self._config, self._instruments)
+        check_frame_reach(self._config, pointing_of(self._calibration()), self._instruments)
         return "ok", (
             f"x from {x_deg[0]:.3g}° to {x_deg[-1]:.3g}° and y from {y_deg[-1]:.3g}° to "
             f"{y_deg[0]:.3g}° are in reach"
@@ -166,7 +171,7 @@ class _Examination:
         if not (sends_markers(config) and self._sync_is_right):
             return None
         if config.acquisition.motion == "sweep":
-            sweep_mechanics(config, None, instruments)
+            sweep_mechanics(config, self._calibration(), instruments)
         try:
             return "ok", check_marker_wire(instruments, config)
         except InputError:
@@ -184,8 +189,6 @@ class _Examination:
         sync_hz = self._instruments.tcspc.rates().sync_hz
         check_sync_rate(self._config, sync_hz)
         self._sync_is_right = True
-        for warning in rate_warnings(self._config, sync_hz):
-            return "warning", warning
         error_ppm = (sync_hz / 1e6 / self._config.laser.rate_mhz - 1) * 1e6
         return "ok", f"{sync_hz / 1e6:.7g} MHz, {error_ppm:+z.0f} ppm from laser.rate_mhz"
 

@@ -228,6 +228,7 @@ def _trace(
         _speeds_at_edges(mechanics, dwells, edges)  # Each is replaced by its time, once passed.
         speed = direction * edges[0]
         x_deg = mechanics.left_deg + (table[i, _COLUMN] - direction / 2) * mechanics.column_deg
+        x_deg += table[i, _ROW] * mechanics.row_shift_deg
         y_deg = mechanics.top_deg + table[i, _ROW] * mechanics.row_deg
         target = x_deg - speed * run_in_s, y_deg, speed
         _approach(mechanics, x, y, target, lead_s - run_in_s)

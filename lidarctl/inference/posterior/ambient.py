@@ -126,6 +126,6 @@ def fit_ambient(model: Model, belief: Belief, rounds: int, from_scratch: bool) -
         ambient, error = _level_beside(model, belief, totals, peak, probability)
         if attempt and not brighter and abs(ambient / state.ambient - 1) < _SETTLED_SIGMAS * error:
             break
-        state.ambient = ambient
+        state.ambient, state.ambient_error = ambient, error
         state.bright |= brighter
         rebuild(model, belief)

@@ -17,6 +17,7 @@ _STATE = np.dtype(
     [
         ("ambient", "f8"),  # Photons a bin; 0 until there is an estimate.
         ("first_level", "f8"),  # Of the ambient light, before there is a posterior.
+        ("ambient_error", "f8"),  # Relative.
         ("ripple_variance", "f8"),  # The background's least relative variance, in a pulse's width.
         ("first_signal", "f8"),  # The signal of the first surface, while the second is sought.
         ("no_return_prior", "f8"),  # Of the surface that is sought.

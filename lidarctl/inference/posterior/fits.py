@@ -1,6 +1,7 @@
 """Fits of one surface's signal and of its place between bins, and the peak by Coates."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,14 @@ _MOST_CORRELATION = 0.995
 _REACH_SIGMAS = 1.5  # With two bins more: how far from the posterior's peak the fit looks.
 _GRID_LIMIT_SUBSTEPS = 0.6  # A narrower posterior is not resolved by the grid.
 _GAUSSIAN_TRIALS = 6  # On either side.
+
+
+class FitCoupling(NamedTuple):
+    correlation: float
+    """Squared, of the errors of the signal and the position: a stronger return looks nearer."""
+    signal_error: float
+    position_error: float
+    """In bins. Both are what the error of the ambient level adds."""
 
 
 @inline
@@ -109,11 +118,11 @@ def fit_signal(model: Model, belief: Belief, position: float) -> tuple[float, fl
 
 
 @inner
-def fit_correlation(model: Model, belief: Belief, position: float, signal: float) -> float:
-    """The squared correlation of the two fits' errors: a stronger return looks nearer."""
+def coupling_of_fits(model: Model, belief: Belief, position: float, signal: float) -> FitCoupling:
+    """From the Fisher information of the signal, the position and the ambient level."""
     base = math.floor(position)
     q = min(int((position - base) * SUBSTEPS), SUBSTEPS - 2)
-    both = of_signal = of_place = 0.0
+    both = of_signal = of_place = signal_and_level = place_and_level = 0.0
     for j in range(len(model.taps)):
         t = wrap(base + model.first_tap + j, model.bins)
         low, high = model.fine_taps[q, j], model.fine_taps[q + 1, j]
@@ -122,7 +131,16 @@ def fit_correlation(model: Model, belief: Belief, position: float, signal: float
         weight = belief.counts[ARMED, t] * odds * trust(belief, t)
         both += weight * share * slope
         of_signal, of_place = of_signal + weight * share**2, of_place + weight * slope**2
-    return min(both * both / (of_signal * of_place + 1e-300), _MOST_CORRELATION)
+        signal_and_level += weight * share
+        place_and_level += weight * slope
+    correlation = min(both * both / (of_signal * of_place + 1e-300), _MOST_CORRELATION)
+    state = belief.state[0]
+    scale = (
+        state.ambient * state.ambient_error / (of_signal * of_place * (1 - correlation) + 1e-300)
+    )
+    of_level = abs(of_place * signal_and_level - both * place_and_level) * scale
+    substeps = abs(of_signal * place_and_level - both * signal_and_level) * scale
+    return FitCoupling(correlation, of_level, substeps / (SUBSTEPS * max(signal, 1e-9)))
 
 
 @inner

@@ -3,6 +3,7 @@
 import numpy as np
 
 from lidarctl.model.arrays import Array
+from lidarctl.model.timing import Value
 
 LIKELY, FOUND = 0.5, 0.9
 """The probabilities above which a result counts as likely, and as settled for its neighbours."""
@@ -23,12 +24,16 @@ PIXEL = np.dtype(
         ("second_depth_m", "<f8"),
         ("second_confidence", "<f8"),
         ("second_signal_per_pulse", "<f8"),
+        ("signal_sigma_per_pulse", "<f8"),
+        ("second_depth_sigma_m", "<f8"),
+        ("second_signal_sigma_per_pulse", "<f8"),
     ]
 )
 """One pixel's result. Journals store it as it is, so a change needs a new format version."""
 
 MAP_NAMES: tuple[str, ...] = PIXEL.names or ()
 SECOND_MAP_NAMES = tuple(name for name in MAP_NAMES if name.startswith("second_"))
+SINCE_FORMAT_4 = MAP_NAMES[MAP_NAMES.index("signal_sigma_per_pulse") :]
 
 
 def unscanned(shape: tuple[int, ...]) -> Array:
@@ -36,5 +41,12 @@ def unscanned(shape: tuple[int, ...]) -> Array:
     pixels = np.zeros(shape, PIXEL)
     for name in ("depth_m", "entropy_bits", "signal_per_pulse", "ambient_per_ns", "depth_sigma_m"):
         pixels[name] = np.nan
-    pixels["second_depth_m"], pixels["order"] = np.nan, -1
+    for name in ("second_depth_m", *SINCE_FORMAT_4):
+        pixels[name] = np.nan
+    pixels["order"] = -1
     return pixels
+
+
+def reflectance(signal_per_pulse: Value, depth_m: Value) -> Value:
+    """The photons a pulse that a surface would return from 1 m, by the inverse square of range."""
+    return signal_per_pulse * depth_m**2

@@ -9,7 +9,7 @@ from lidarctl.inference.posterior.ambient import fit_ambient
 from lidarctl.inference.posterior.belief import SIGNAL, Belief
 from lidarctl.inference.posterior.fits import (
     coates_peak,
-    fit_correlation,
+    coupling_of_fits,
     fit_gaussian,
     fit_likelihood,
     fit_signal,
@@ -40,6 +40,7 @@ from lidarctl.model.jit import inner, kernel
 _AMBIENT_ROUNDS, _FIT_ROUNDS = 4, 40
 _MOST_OUTSIDE = 2  # Surfaces just outside the range window: one before it, and one behind.
 _PILE_UP_SIGNAL = 0.5  # Photons a pulse. Below it, the two fits hardly depend on each other.
+_PRECISE = 0.1  # A signal with a smaller relative error shows even that little.
 _UNRESOLVED_LOG_SPREAD = 0.5  # Of the signal: the counts say only that it saturates.
 _EXTRAPOLATED = 0.9  # Of the fits' correlation. All of it could overshoot.
 _SETTLED_CHANGE = 2e-3  # Of the signal, from one round to the next.
@@ -54,6 +55,9 @@ class Surface(NamedTuple):
     sigma_m: float
     signal: float
     signal_error: float
+    """At its fitted position."""
+    signal_sigma: float
+    """With the doubt of that position too."""
     confidence: float
     absent: float
     """The probability that there is none."""
@@ -63,8 +67,8 @@ class Surface(NamedTuple):
 @inner
 def _fit(
     model: Model, belief: Belief, peak: int, position: float
-) -> tuple[float, float, float, float]:
-    """The position and its spread, and the signal and its error, from a first position."""
+) -> tuple[float, float, float, float, float]:
+    """The position and its spread, and the signal with its two errors, from a first position."""
     believed, log_spread = believed_signal(belief)
     unresolved = believed > SATURATING and log_spread > _UNRESOLVED_LOG_SPREAD
     signal = correlation = 0.0
@@ -80,16 +84,18 @@ def _fit(
         position, spread = fit_likelihood(
             model, belief, peak, max(signal, belief.levels[SIGNAL, 0])
         )
-        if signal < _PILE_UP_SIGNAL:
-            break
-        correlation = fit_correlation(model, belief, position, signal)
+        coupling = coupling_of_fits(model, belief, position, signal)
+        if signal < _PILE_UP_SIGNAL and error > _PRECISE * signal:
+            return position, spread, signal, error, math.hypot(error, coupling.signal_error)
+        correlation = coupling.correlation
         if abs(signal - earlier) < _SETTLED_CHANGE * signal:
             break
     if unresolved:
         spread = math.hypot(spread, log_spread * _PULL_SIGMAS * model.sigma_bins)
-    else:
-        spread = min(spread / math.sqrt(1 - correlation), math.hypot(spread, model.sigma_bins / 2))
-    return position, spread, signal, error
+        return position, spread, signal, error, signal * math.sinh(log_spread)
+    coupled = math.hypot(spread / math.sqrt(1 - correlation), coupling.position_error)
+    sigma = math.hypot(error / math.sqrt(1 - correlation), coupling.signal_error)
+    return position, min(coupled, math.hypot(spread, model.sigma_bins / 2)), signal, error, sigma
 
 
 @inner
@@ -101,7 +107,7 @@ def _find(model: Model, belief: Belief, sought: int) -> Surface:
         fit_ambient(model, belief, _AMBIENT_ROUNDS, True)
         peak = coates_peak(model, belief) if model.coates else best_bin(model, belief)
         position = peak + 0.5 if model.coates else centre_of_peak(model, belief, peak)
-        position, spread, signal, error = _fit(model, belief, peak, position)
+        position, spread, signal, error, signal_sigma = _fit(model, belief, peak, position)
         if model.fit != FIT_LIKELIHOOD:
             position = (
                 fit_gaussian(model, belief, peak) if model.fit == FIT_GAUSSIAN else peak + 0.5
@@ -125,6 +131,7 @@ def _find(model: Model, belief: Belief, sought: int) -> Surface:
         spread * model.bin_m,
         signal,
         error,
+        signal_sigma,
         mass_near(model, belief, position),
         state.no_return_mass / (state.surface + state.no_return_mass),
         entropy_bits(model, belief),
@@ -157,6 +164,7 @@ def finish_pixel(model: Model, belief: Belief, results: Array, index: int) -> No
     state.first_signal = first.signal
     result.second_depth_m, result.second_confidence = math.nan, 0.0
     result.second_signal_per_pulse = 0.0
+    result.second_depth_sigma_m = result.second_signal_sigma_per_pulse = math.nan
     if model.surfaces == 2 and photons and first.absent < LIKELY:
         mask_return(model, belief, first.position, first.signal, OTHER_SURFACE)
         second = _find(model, belief, SECOND)
@@ -177,6 +185,8 @@ def finish_pixel(model: Model, belief: Belief, results: Array, index: int) -> No
         if 1 - second.absent >= model.doubt:
             result.second_depth_m, result.second_confidence = second.depth_m, second.confidence
             result.second_signal_per_pulse = second.signal
+            result.second_depth_sigma_m = second.sigma_m
+            result.second_signal_sigma_per_pulse = second.signal_sigma
             if second.confidence > FOUND and second.signal > first.signal:  # Equal within error.
                 mean = (first.signal + second.signal) / 2
                 result.signal_per_pulse, result.second_signal_per_pulse = mean, mean
@@ -188,6 +198,7 @@ def finish_pixel(model: Model, belief: Belief, results: Array, index: int) -> No
     )
     result.depth_m = first.depth_m if known else math.nan
     result.depth_sigma_m = first.sigma_m if known else math.nan
+    result.signal_sigma_per_pulse = first.signal_sigma if photons else math.nan
     result.confidence = first.confidence if known else 0.0
     result.entropy_bits = first.entropy_bits
     result.ambient_per_ns = state.ambient / (model.bin_width_s * 1e9)

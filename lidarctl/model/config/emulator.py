@@ -43,6 +43,16 @@ class EmulatorSettings(Section):
         0.15, ge=0, le=100, description="Return of the flat target used for calibration."
     )
 
+    gain_error_x: float | None = Field(
+        None, ge=-0.5, le=1, description="0.02: the first mirror turns 2 % too far. auto: 0."
+    )
+    gain_error_y: float | None = Field(
+        None, ge=-0.5, le=1, description="The same for the second mirror. auto: 0."
+    )
+    skew_deg: float | None = Field(
+        None, ge=-20, le=20, description="How far a column leans right as it rises. auto: 0."
+    )
+
     reflection_per_pulse: float | None = Field(
         None, ge=0, le=100, description="Photons that the bench's own optics send back. auto: 1."
     )

@@ -22,8 +22,9 @@ from lidarctl.model.errors import InputError
 from lidarctl.model.geometry import WHOLE_FRAME, Grid
 from lidarctl.model.timing import METRES_PER_SECOND, Timing
 
-FORMAT_VERSION = 3
-_EARLIER_BENCH = {
+FORMAT_VERSION = 4
+_BENCH_UP_TO_3 = {"gain_error_x": 0.0, "gain_error_y": 0.0, "skew_deg": 0.0}
+_BENCH_UP_TO_2 = _BENCH_UP_TO_3 | {
     "reflection_per_pulse": 0.0,
     "bin_ripple": 0.0,
     "gate_ripple": 0.0,
@@ -121,13 +122,14 @@ class Config(Section):
         except ValidationError as error:
             raise InputError(explain(cls, error)) from None
         if config.format_version == 1:
-            return config._from_version_2()._from_version_1()
-        return config._from_version_2() if config.format_version == 2 else config
+            return config._on_its_own_bench()._from_version_1()
+        return config if config.format_version == FORMAT_VERSION else config._on_its_own_bench()
 
-    def _from_version_2(self) -> "Config":
-        """Up to format 2 the emulated bench had none of these flaws, and such a one keeps none."""
-        unstated = _EARLIER_BENCH.keys() - self.emulator.model_fields_set
-        emulator = self.emulator.model_copy(update={key: _EARLIER_BENCH[key] for key in unstated})
+    def _on_its_own_bench(self) -> "Config":
+        """The emulated bench of an earlier format lacked some flaws, and does not get them."""
+        earlier: Mapping[str, Any] = _BENCH_UP_TO_2 if self.format_version <= 2 else _BENCH_UP_TO_3
+        unstated = earlier.keys() - self.emulator.model_fields_set
+        emulator = self.emulator.model_copy(update={key: earlier[key] for key in unstated})
         return self.model_copy(update={"format_version": FORMAT_VERSION, "emulator": emulator})
 
     def _from_version_1(self) -> "Config":

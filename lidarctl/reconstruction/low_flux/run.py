@@ -98,7 +98,13 @@ def _pixels(header: Header, model: LowFluxModel, first: Array, second: Array | N
             real = estimates["confidence"] > LIKELY if prefix else 1
             pixels[f"{prefix}signal_per_pulse"] = real * estimates["signal_photons"] / cycles
             ambient = np.maximum(ambient - real * estimates["signal_photons"], 0)
-    pixels["depth_sigma_m"] = first["spread"] * timing.bin_m
+    # A matched filter sees the ambient photons of about one and a half widths of the pulse.
+    under_pulse = ambient * 1.5 * header.pulse.fwhm_s / (model.observed_bins * timing.bin_width_s)
+    for prefix, estimates in (("", first), ("second_", second)):
+        if estimates is not None:
+            pixels[f"{prefix}depth_sigma_m"] = estimates["spread"] * timing.bin_m
+            noise = np.sqrt(estimates["signal_photons"] + under_pulse + 1)
+            pixels[f"{prefix}signal_sigma_per_pulse"] = noise / cycles
     pixels["entropy_bits"], pixels["no_return"] = first["entropy_bits"], first["no_return"]
     pixels["ambient_per_ns"] = ambient / (cycles * model.observed_bins * timing.bin_width_s * 1e9)
     pixels["order"], pixels["visits"] = np.arange(len(pixels)), 1

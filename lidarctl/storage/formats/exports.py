@@ -1,5 +1,6 @@
 """A run in the formats that other software reads."""
 
+import contextlib
 import json
 import re
 import tomllib
@@ -10,18 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from lidarctl.inference.posterior.results import LIKELY
+from lidarctl.inference.posterior.results import LIKELY, reflectance
 from lidarctl.model.arrays import Array
 from lidarctl.model.errors import InputError
 from lidarctl.model.geometry import AXES, checked_axes
 from lidarctl.storage.config_file import to_toml
 from lidarctl.storage.files import PathLike, replacing, require_new, writing
+from lidarctl.storage.formats.clouds import Cloud, write_las, write_ply
 from lidarctl.storage.runs.description import knows_angles
 from lidarctl.storage.runs.stored import StoredRun
-from lidarctl.storage.scales import robust_limits
 
 EXPORT_FORMATS = {
-    ".ply": "Point cloud with colour, confidence and signal",
+    ".ply": "Point cloud with colour, confidence, σ and signal",
+    ".las": "Point cloud for surveying software, with intensity, σ and second returns",
     ".tif": "Depth in metres as a 32-bit float image",
     ".tiff": "Depth in metres as a 32-bit float image",
     ".csv": "Table with a line for each pixel",
@@ -37,8 +39,10 @@ _OTHER_MAPS = (
     "confidence", "depth_sigma_m", "no_return", "entropy_bits", "signal_per_pulse",
     "ambient_per_ns", "exposure_s",
 )  # fmt: skip
-_PLY_TYPES = {"<f4": "float", "<f8": "double", "|u1": "uchar"}
-_FAR_M = 1000.0  # Beyond this, single precision would round to a tenth of a millimetre or more.
+_LATER_MAPS = ("depth_sigma_m", "signal_sigma_per_pulse")
+"""These come last in a table, with the reflectance, so that older columns keep their places."""
+_CLOUD_AXES = {".ply": "y-down", ".las": "z-up"}
+_CSV_METADATA = "-metadata.json"  # As W3C's "CSV on the Web" names it. Comments break readers.
 _TOML_STRING = re.compile(r"""'[^']*'|"(?:\\.|[^"\\])*\"""")
 
 
@@ -61,27 +65,41 @@ def export(
 
     Args:
         run: A run, or the path of one.
-        out: The file to write. Its ending names the format: .ply, .tif, .csv, .npz, .mat, .png,
-            .pdf or .svg.
+        out: The file to write. Its ending names the format: .ply, .las, .tif, .csv, .npz, .mat,
+            .png, .pdf or .svg.
         min_confidence: Less certain depths are left out, or become NaN. By default 0.5 for point
             clouds and figures, and 0 for the rest.
         axes: "y-down" (right-handed) or "y-up" (left-handed); x is right and z forward in both.
-            By default y-down for point clouds, and y-up for tables and arrays.
+            With "z-up", y is forward. By default y-down for PLY, z-up for LAS, and else y-up.
         overwrite: Whether `out` may replace a file.
     """
     out = Path(out)
     write = _WRITERS.get(ending_of(out), _write_figure)
     if min_confidence is None:
-        min_confidence = LIKELY if write in (_write_ply, _write_figure) else 0.0
+        min_confidence = LIKELY if write in (_write_ply, _write_las, _write_figure) else 0.0
     if not 0 <= min_confidence <= 1:
         raise InputError(f"The least confidence must be from 0 to 1, not {min_confidence:g}.")
-    axes = checked_axes(("y-down" if write is _write_ply else "y-up") if axes is None else axes)
+    axes = checked_axes(_CLOUD_AXES.get(ending_of(out), "y-up") if axes is None else axes)
     run = run if isinstance(run, StoredRun) else StoredRun.open(run)
     run.require_pixels()
     require_new(out, overwrite, run.files())
+    metadata = out.with_name(out.name + _CSV_METADATA) if write is _write_csv else None
+    if metadata and not _is_our_metadata(metadata):
+        require_new(metadata, overwrite, run.files())
     with writing(out), replacing(out) as scratch:
         write(_Export(run, min_confidence, axes), scratch)
+    if metadata:
+        about = {"url": out.name, "axes": AXES[axes], "provenance": run.provenance()}
+        with writing(metadata), replacing(metadata) as scratch:
+            scratch.write_text(json.dumps(about, indent=1), encoding="ascii")
     return out
+
+
+def _is_our_metadata(path: Path) -> bool:
+    """It belongs to the table that it lies beside, and goes with it."""
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+        return str(json.loads(path.read_bytes())["provenance"]["program"]).startswith("lidarctl")
+    return False
 
 
 def ending_of(path: Path) -> str:
@@ -101,15 +119,20 @@ def _surfaces(request: _Export) -> list[dict[str, Array]]:
         sure = maps["confidence"] >= request.min_confidence
         depth_m = np.where(sure, maps.pop("depth_m"), np.nan)
         x_m, y_m, z_m = np.moveaxis(run.grid.points_m(depth_m, request.axes), -1, 0)
+        maps |= {name: run.map(prefix + name) for name in _LATER_MAPS}
+        maps["reflectance"] = reflectance(maps["signal_per_pulse"], depth_m)
         surfaces.append({"depth_m": depth_m, "x_m": x_m, "y_m": y_m, "z_m": z_m, **maps})
     return surfaces
 
 
 def _maps(request: _Export) -> dict[str, Array]:
-    first, *others = _surfaces(request)
-    maps = {name: image for name, image in first.items() if name not in _OTHER_MAPS}
+    surfaces, later = _surfaces(request), (*_LATER_MAPS, "reflectance")
+    maps = {name: image for name, image in surfaces[0].items() if name not in _OTHER_MAPS + later}
     maps |= {name: request.run.map(name) for name in _OTHER_MAPS}
-    return maps | {f"second_{name}": image for other in others for name, image in other.items()}
+    for last in (False, True):
+        for prefix, surface in zip(_SURFACES, surfaces, strict=False):
+            maps |= {prefix + k: image for k, image in surface.items() if (k in later) == last}
+    return maps
 
 
 def _arrays(request: _Export) -> dict[str, Any]:
@@ -122,44 +145,27 @@ def _arrays(request: _Export) -> dict[str, Any]:
         "axes": AXES[request.axes],
         "bin_width_s": run.timing.bin_width_s,
         "configuration": to_toml(run.config),
+        "provenance": json.dumps(run.provenance()),
     }
 
 
-def _write_ply(request: _Export, path: Path) -> None:
-    from matplotlib.colors import Normalize
-
-    from lidarctl.storage.figures import depth_colours
-
+def _cloud(request: _Export) -> Cloud:
     surfaces = _surfaces(request)
     maps = {name: np.stack([surface[name] for surface in surfaces]) for name in surfaces[0]}
-    found = np.isfinite(maps["depth_m"])
-    kept = {name: images[found] for name, images in maps.items()}
-    depth_m = kept["depth_m"]
-    if not len(depth_m):
+    if np.isnan(maps["depth_m"]).all():
         raise InputError(
             f"No pixel of {request.run.path} has a depth of confidence {request.min_confidence:g} "
             "or more, so the cloud would be empty. Lower --min-confidence."
         )
-    colours = depth_colours()(Normalize(*robust_limits(depth_m))(depth_m), bytes=True)
-    real = "<f8" if depth_m.max() > _FAR_M else "<f4"
-    columns = {
-        **{axis: kept[f"{axis}_m"].astype(real) for axis in "xyz"},
-        **dict(zip(("red", "green", "blue"), colours.T, strict=False)),
-        "confidence": kept["confidence"].astype("<f4"),
-        "signal": kept["signal_per_pulse"].astype("<f4"),
-    }
-    if len(surfaces) > 1:
-        columns["surface"] = (np.nonzero(found)[0] + 1).astype("|u1")
-    lines = [
-        "ply",
-        "format binary_little_endian 1.0",
-        f"comment lidarctl: metres, {AXES[request.axes]}",
-        f"element vertex {len(depth_m)}",
-        *(f"property {_PLY_TYPES[values.dtype.str]} {name}" for name, values in columns.items()),
-        "end_header\n",
-    ]
-    vertices = np.rec.fromarrays(list(columns.values()))
-    path.write_bytes("\n".join(lines).encode() + vertices.tobytes())
+    return Cloud(maps, AXES[request.axes], request.run.provenance())
+
+
+def _write_ply(request: _Export, path: Path) -> None:
+    write_ply(_cloud(request), path)
+
+
+def _write_las(request: _Export, path: Path) -> None:
+    write_las(_cloud(request), path)
 
 
 def _write_tiff(request: _Export, path: Path) -> None:
@@ -168,7 +174,7 @@ def _write_tiff(request: _Export, path: Path) -> None:
 
     pages = np.array([surface["depth_m"] for surface in _surfaces(request)], np.float32)
     metadata: dict[str, Any] = {"Labels": [f"{name}depth_m" for name in _SURFACES[: len(pages)]]}
-    resolution = None
+    metadata["Info"], resolution = json.dumps(request.run.provenance()), None
     if knows_angles(request.run):
         grid = request.run.grid
         (left, top, _, _), (width, height) = grid.edges_deg(), grid.pixel_deg()
@@ -212,11 +218,14 @@ def _in_ascii(string: re.Match[str]) -> str:
 def _write_figure(request: _Export, path: Path) -> None:
     from lidarctl.storage.figures import run_figure
 
-    run_figure(request.run, request.min_confidence).savefig(path, dpi=200)
+    field = "Subject" if path.suffix.lower() == ".pdf" else "Description"
+    metadata = {field: json.dumps(request.run.provenance())}
+    run_figure(request.run, request.min_confidence).savefig(path, dpi=200, metadata=metadata)
 
 
 _WRITERS: dict[str, Callable[[_Export, Path], None]] = {
     ".ply": _write_ply,
+    ".las": _write_las,
     ".tif": _write_tiff,
     ".tiff": _write_tiff,
     ".csv": _write_csv,

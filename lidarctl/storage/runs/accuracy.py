@@ -1,4 +1,4 @@
-"""When a pixel counts as sure or wrong; and errors against a simulated scene's truth."""
+"""When a pixel counts as sure or wrong; and errors against true depths."""
 
 import numpy as np
 
@@ -35,11 +35,15 @@ def doubt_of(pixels: Array) -> Floats:
 
 
 def depth_errors(pixels: Array, truth_m: Floats) -> dict[str, float | None]:
-    """The share of all pixels that is wrong, and the RMS error of the surfaces that are right."""
+    """The share of all pixels that is wrong, and the RMS error of the surfaces that are right.
+
+    `rmse_m` is the paper's measure: of every true surface, by its best depth however doubtful.
+    """
     wrong, errors_m = wrong_pixels(pixels, truth_m), pixels["depth_m"] - truth_m
     right_m, known_m = errors_m[~wrong & np.isfinite(truth_m)], errors_m[np.isfinite(errors_m)]
     return {
         "wrong_share": float(wrong.mean()) if wrong.size else None,
         "precision_m": float(np.sqrt(np.mean(right_m**2))) if right_m.size else None,
+        "rmse_m": float(np.sqrt(np.mean(known_m**2))) if known_m.size else None,
         "median_error_m": float(np.median(known_m)) if known_m.size else None,
     }

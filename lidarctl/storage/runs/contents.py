@@ -1,6 +1,7 @@
 """What a run holds besides its pixels."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from lidarctl.inference.method import Method
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.config import Config
+from lidarctl.model.program import program
 from lidarctl.model.pulse import Pulse
 from lidarctl.model.timing import METRES_PER_SECOND, Timing, Value
 from lidarctl.storage.calibration_file import Calibration
@@ -110,6 +112,15 @@ class Header:
     created: str = field(default_factory=now)
     source: RecordingSource | None = None
     """Only a reconstructed run has one. Its timing is then a `RecordedTiming`."""
+    software: str = field(default_factory=program)
+    """The program that began the run."""
+    automatic: dict[str, Any] | None = field(default_factory=dict)
+    """By key: what each setting that was left at auto became. None up to format 3."""
+    laser_rate_hz: float | None = None
+    """As the TCSPC measured it. The time axis is then for this rate."""
+
+    def with_automatic(self, values: Mapping[str, Any]) -> "Header":
+        return replace(self, automatic={**(self.automatic or {}), **values})
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "timing", self.timing.within(self.config.inference.range_m))

@@ -1,10 +1,16 @@
 """A run in a few labelled lines, for the command line, the window and notebooks."""
 
+import math
+from typing import Any
+
+import numpy as np
+
 from lidarctl.inference.posterior.results import LIKELY
 from lidarctl.model.durations import duration
 from lidarctl.model.geometry import WHOLE_FRAME
 from lidarctl.storage.runs.accuracy import SURE
 from lidarctl.storage.runs.contents import RecordingSource
+from lidarctl.storage.runs.provenance import calibration_in_words
 from lidarctl.storage.runs.stored import StoredRun
 
 _MOST_LISTED = 8  # Up to this many pixels have their depths printed.
@@ -58,9 +64,14 @@ def describe(run: StoredRun) -> dict[str, str]:
         lines["Series"] += f", begun {run.account.began}"
     if run.table.size <= _MOST_LISTED:
         for label, prefix in (("Depth", ""), ("Second", "second_")):
-            pairs = run.table[[f"{prefix}depth_m", f"{prefix}confidence"]].ravel().tolist()
-            if any(sure for _, sure in pairs):
-                lines[label] = "; ".join(f"{m:.4f} m, confidence {sure:.3f}" for m, sure in pairs)
+            names = [prefix + name for name in ("depth_m", "depth_sigma_m", "confidence")]
+            if (depths := run.table[names].ravel())[names[-1]].any():
+                lines[label] = "; ".join(
+                    f"{depth_in_words(m, sigma_m, 4)}, confidence {sure:.3f}"
+                    for m, sigma_m, sure in depths.tolist()
+                )
+    elif (sigma_m := run.depth_sigma_m[run.confidence >= SURE]).size and np.isfinite(sigma_m).all():
+        lines["Depth σ"] = f"{np.median(sigma_m) * 1e3:.2g} mm, the median of the sure pixels"
     errors = summary.get("errors", {})
     if errors.get("wrong_share") is not None:
         lines["Errors"] = (
@@ -70,8 +81,26 @@ def describe(run: StoredRun) -> dict[str, str]:
             lines["Errors"] += f", the rest {errors['precision_m'] * 1e3:.1f} mm RMS"
     if summary["faults"]:
         lines["Faults"] = f"{summary['faults']} passed, and their blocks were taken again"
+    lines |= _origin(run, summary["provenance"])
     labels = {"Name": run.labels.name, "Notes": run.labels.notes, "Part of": run.labels.parent}
     return {label: text for label, text in labels.items() if text} | lines
+
+
+def depth_in_words(depth_m: float, sigma_m: float, decimals: int = 3) -> str:
+    """With its error bar, where that is known."""
+    error = f" ± {float(f'{sigma_m * 1e3:.2g}'):g} mm" if math.isfinite(sigma_m) else ""
+    return f"{depth_m:.{decimals}f} m{error}"
+
+
+def _origin(run: StoredRun, facts: dict[str, Any]) -> dict[str, str]:
+    lines = {}
+    if rate_hz := facts["laser_rate_hz"]:
+        error_ppm = (rate_hz / 1e6 / run.config.laser.rate_mhz - 1) * 1e6
+        lines["Laser"] = f"{rate_hz / 1e6:.7g} MHz as measured, {error_ppm:+z.0f} ppm from declared"
+    if facts["calibration"] or facts["devices"]:
+        lines["Calibration"] = calibration_in_words(facts)
+    lines["Program"] = facts["program"]
+    return lines | ({"Lacks": ", ".join(facts["lacks"])} if facts["lacks"] else {})
 
 
 def _reconstruction(run: StoredRun, source: RecordingSource) -> dict[str, str]:

@@ -7,7 +7,6 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, fields, replace
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,12 @@ import h5py
 import numpy as np
 
 from lidarctl.inference.counting.counts import COUNT_NAMES
-from lidarctl.inference.posterior.results import MAP_NAMES, SECOND_MAP_NAMES, unscanned
+from lidarctl.inference.posterior.results import (
+    MAP_NAMES,
+    SECOND_MAP_NAMES,
+    SINCE_FORMAT_4,
+    unscanned,
+)
 from lidarctl.inference.priors.coded import CODES_BEFORE_CELLS
 from lidarctl.model.arrays import Array, Counts
 from lidarctl.model.config.model import MAX_BINS, Config
@@ -37,7 +41,7 @@ from lidarctl.storage.runs.contents import (
 from lidarctl.storage.runs.cubes import EvenlyArmed, RowOfCounts, write_counts
 from lidarctl.storage.runs.lock import RunLock
 
-RUN_FORMAT, FORMAT_VERSION = "lidarctl run", 3
+RUN_FORMAT, FORMAT_VERSION = "lidarctl run", 4
 PRIOR_CODES = "prior_codes"
 _RUN_DIGITS = 16  # A token's first digits name the run, and stay when it is resumed.
 _IMAGES = (*MAP_NAMES, "truth_depth_m")
@@ -71,7 +75,7 @@ def write_run(
         file.attrs.update(
             format=RUN_FORMAT,
             format_version=FORMAT_VERSION,
-            software=f"lidarctl {version('lidarctl')}",
+            software=header.software,
             created=header.created,
             rig=header.rig,
             simulated=header.simulated,
@@ -88,6 +92,10 @@ def write_run(
         if header.source and isinstance(timing, RecordedTiming):
             file.attrs["source"] = json.dumps(asdict(header.source))
             file.attrs.update(window_bins=(timing.first_bin, timing.bins), wraps=timing.wraps)
+        if header.automatic is not None:
+            file.attrs["automatic"] = json.dumps(header.automatic)
+        if header.laser_rate_hz:
+            file.attrs["laser_rate_hz"] = header.laser_rate_hz
         _set_labels(file, account.labels)
         notices = [json.dumps(notice) for notice in account.notices]
         file.create_dataset("notices", data=np.array(notices, dtype=h5py.string_dtype()))
@@ -272,6 +280,9 @@ def read_run(path: Path) -> tuple[Header, Account, Array, str]:
             truth_depth_m=file["truth_depth_m"][()] if "truth_depth_m" in file else None,
             created=attributes["created"],
             source=source,
+            software=attributes["software"],
+            automatic=json.loads(attributes.get("automatic", "null")),
+            laser_rate_hz=float(attributes.get("laser_rate_hz", 0)) or None,
         )
         account = Account(
             status=attributes["status"],
@@ -287,7 +298,7 @@ def read_run(path: Path) -> tuple[Header, Account, Array, str]:
             account.apply({"blocks": file["blocks"][()].tolist()})
         pixels = unscanned((rows, columns))
         for name in MAP_NAMES:
-            if name not in SECOND_MAP_NAMES or name in file:
+            if name not in (*SECOND_MAP_NAMES, *SINCE_FORMAT_4) or name in file:
                 pixels[name] = file[name][()]
         return header, account, pixels, attributes["journal_token"]
 

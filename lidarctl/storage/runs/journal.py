@@ -27,13 +27,16 @@ from lidarctl.storage.files import write_at
 
 _PREFIX = struct.Struct("<II")
 _SYNC_INTERVAL_S = 0.5  # The most that a power cut loses. Shorter would keep the disk busy.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _FLOATS_1 = (
     "depth_m", "confidence", "entropy_bits", "signal_per_pulse", "ambient_per_ns", "exposure_s",
     "depth_sigma_m", "no_return",
 )  # fmt: skip
 _INTEGERS_1 = ("cycles", "<i8"), ("order", "<i4"), ("visits", "<i4")
-_RECORDS = {1: np.dtype([*((name, "<f8") for name in _FLOATS_1), *_INTEGERS_1]), 2: PIXEL, 3: PIXEL}
+_FLOATS_2 = "second_depth_m", "second_confidence", "second_signal_per_pulse"
+_RECORD_1 = np.dtype([*((name, "<f8") for name in _FLOATS_1), *_INTEGERS_1])
+_RECORD_2 = np.dtype([*_RECORD_1.descr, *((name, "<f8") for name in _FLOATS_2)])
+_RECORDS = {1: _RECORD_1, 2: _RECORD_2, 3: _RECORD_2, 4: PIXEL}
 """A pixel's result in each version."""
 _VISIT = np.dtype([("row", "<u2"), ("column", "<u2"), ("end", "<u4"), ("exposure_s", "<f8")])
 

@@ -14,7 +14,7 @@ from lidarctl.inference.counting.counts import ARMED, COUNT_NAMES, DETECTIONS, G
 from lidarctl.inference.frame.band import Finished, bands_of
 from lidarctl.inference.frame.sums import Sums
 from lidarctl.inference.model import Model
-from lidarctl.inference.posterior.results import LIKELY, MAP_NAMES
+from lidarctl.inference.posterior.results import LIKELY, MAP_NAMES, reflectance
 from lidarctl.model.arrays import Array, Counts, Floats, Ints
 from lidarctl.model.config import Config
 from lidarctl.model.errors import InputError
@@ -25,6 +25,7 @@ from lidarctl.storage.runs import hdf5, journal
 from lidarctl.storage.runs.accuracy import SURE, depth_errors, doubt_of
 from lidarctl.storage.runs.bands import finish_band, load_band
 from lidarctl.storage.runs.contents import Account, Header, Labels, notice
+from lidarctl.storage.runs.provenance import provenance
 from lidarctl.storage.shell import command_line
 
 VOID_STROKES = "void_strokes"
@@ -61,6 +62,7 @@ class StoredRun:
     exposure_s = _Map()
     depth_sigma_m = _Map()
     no_return = _Map()
+    signal_sigma_per_pulse = _Map()
     second_depth_m = _Map()
     second_confidence = _Map()
 
@@ -227,6 +229,15 @@ class StoredRun:
     def scanned(self) -> Array:
         return np.asarray(self.table["visits"] > 0)
 
+    @property
+    def reflectance(self) -> Floats:
+        """Relative: the photons a pulse that each surface would return from 1 m."""
+        return reflectance(self.signal_per_pulse, self.depth_m)
+
+    def provenance(self) -> dict[str, Any]:
+        """The program, the calibration and its age, the laser's rate, and what "auto" became."""
+        return provenance(self.path, self.header, self.account, self.table)
+
     def map(self, name: str) -> Array:
         """A copy of one image, by its name in the file."""
         if name not in MAP_NAMES:
@@ -316,7 +327,8 @@ class StoredRun:
         """`[row, column, xyz]`, with x right and z forward.
 
         Args:
-            axes: "y-up" (left-handed), or "y-down" (right-handed, as 3D programs expect).
+            axes: "y-up" (left-handed), or "y-down" (right-handed, as 3D programs expect). With
+                "z-up", as in surveying, y is forward.
         """
         return self.grid.points_m(self.depth_m, axes)
 
@@ -349,6 +361,7 @@ class StoredRun:
             "series": self.account.series or None,
             "faults": sum(notice["kind"] == "fault" for notice in self.account.notices),
             "notices": [notice["message"] for notice in self.account.notices],
+            "provenance": self.provenance(),
         }
         if background := Background.of(self.header.inputs):
             summary["stray_per_pulse"] = float(background.stray.sum())

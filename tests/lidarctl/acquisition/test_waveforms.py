@@ -10,7 +10,7 @@ from lidarctl.acquisition.sources.markers import Markers, signature
 from lidarctl.acquisition.sources.waveforms import fitted_waveform, waveform_for
 from lidarctl.inference.policies.blocks import Stroke
 from lidarctl.inference.policies.sweeps.mechanics import mechanics_for
-from lidarctl.model.geometry import Grid
+from lidarctl.model.geometry import Grid, Pointing
 from lidarctl.model.sweeps import SweepLimits
 
 PERIOD_S = 50e-9
@@ -37,7 +37,7 @@ def test_any_strokes_give_a_lawful_waveform_that_lights_their_pixels(
     batch, fov_deg, acceleration, turns_per_s, lag_s
 ):
     limits, grid = SweepLimits(1e-5, 4e3, acceleration, turns_per_s, 10**6), Grid(6, 32, fov_deg, 1)
-    mechanics = mechanics_for(limits, grid, lag_s, 5e-6)
+    mechanics = mechanics_for(limits, grid, Pointing(), lag_s, 5e-6)
     path = waveform_for(mechanics, batch, (1.0, -0.5), signature(1))
     check(path.waveform, limits, (1.0, -0.5))
     times_s = np.arange(len(path.waveform.x_deg)) * limits.sample_s
@@ -57,7 +57,7 @@ def test_any_strokes_give_a_lawful_waveform_that_lights_their_pixels(
 @given(batch=st.lists(strokes, min_size=1, max_size=6), longest_s=st.sampled_from([1e-3, 1e-2, 1]))
 def test_what_does_not_fit_a_block_is_left_over(batch, longest_s):
     limits = SweepLimits(1e-5, 4e3, 6.7e6, 1000, 1500)
-    mechanics = mechanics_for(limits, Grid(6, 32, 20, 1), 200e-6, 5e-6)
+    mechanics = mechanics_for(limits, Grid(6, 32, 20, 1), Pointing(), 200e-6, 5e-6)
     path, left = fitted_waveform(mechanics, batch, (0, 0), signature(1), longest_s, 1500)
     sent, asked = (np.concatenate([s.places for s in each]) for each in (path.strokes, batch))
     assert np.array_equal(np.concatenate([sent, *(stroke.places for stroke in left)]), asked)

@@ -69,6 +69,8 @@ LAYERS = (
         "Second depth", "second_depth_m", "m", "turbo", confidence_field="second_confidence"
     ),
     Layer("Second confidence", "second_confidence", "", "viridis", spacing="nines"),
+    SIGMA := Layer("Depth σ", "depth_sigma_m", "mm", "cividis", 1e3),
+    REFLECTANCE := Layer("Reflectance", "signal_per_pulse", "photons a pulse from 1 m", "grey"),
 )
 
 

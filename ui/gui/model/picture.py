@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lidarctl.api.run import Run
+from lidarctl.inference.posterior.results import reflectance
 from lidarctl.model.arrays import Array, Floats, Ints
 from lidarctl.model.geometry import Grid
 from lidarctl.storage.runs.accuracy import shows_no_return
+from lidarctl.storage.runs.description import depth_in_words
 from lidarctl.storage.scales import MOST_NINES, robust_limits
-from ui.gui.model.layers import DEPTH, ERROR, EXPOSURE, SECOND, Layer, MapStyle
+from ui.gui.model.layers import DEPTH, ERROR, EXPOSURE, REFLECTANCE, SECOND, SIGMA, Layer, MapStyle
 from ui.gui.model.recent_light import RecentLight
 
 _PIXELS_AT_ONCE = 1 << 16  # About 2 ms of colouring.
@@ -75,7 +77,8 @@ class Picture:
             form = ".5f" if layer.spacing == "nines" else ".4g"
             return f"{layer.name} {value:{form}} {layer.unit}".rstrip()
         confidence = self.run.table[layer.confidence_field][place]
-        return f"{layer.name} {value:.3f} m, confidence {confidence:.3f}"
+        sigma_m = self.run.table[layer.field.replace("depth_m", "depth_sigma_m")][place]
+        return f"{layer.name} {depth_in_words(value, sigma_m)}, confidence {confidence:.3f}"
 
     def has(self, layer: Layer) -> bool:
         if layer.field.startswith("second_"):
@@ -95,7 +98,8 @@ class Picture:
     def in_known_unit(self, layer: Layer) -> Layer:
         """The layer in a unit that this run knows: without a cycle count, fluxes are totals."""
         if self.nominal_cycles and layer.field in _SUMMED_UNITS:
-            return replace(layer, unit=_SUMMED_UNITS[layer.field], scale=self.nominal_cycles)
+            unit = _SUMMED_UNITS[layer.field] + " from 1 m" * (layer.name == REFLECTANCE.name)
+            return replace(layer, unit=unit, scale=self.nominal_cycles)
         return layer
 
     def values(self, layer: Layer, where: slice | Ints) -> Floats:
@@ -105,6 +109,8 @@ class Picture:
         values = pixels[layer.field]
         if layer.name == ERROR.name:
             values = values - (np.nan if truth_m is None else truth_m.reshape(-1)[where])
+        if layer.name == REFLECTANCE.name:
+            values = reflectance(values, pixels["depth_m"])
         known = (pixels["visits"] > 0) & ((values > 0) if layer.spacing == "logarithmic" else True)
         known &= ~(layer.needs_surface & shows_no_return(pixels))
         return np.where(known, values * layer.scale, np.nan)
@@ -180,7 +186,7 @@ class Picture:
 def automatic_levels(layer: Layer, values: Floats) -> tuple[float, float]:
     if layer.spacing == "nines":
         return 0.0, 1 - 10**-MOST_NINES
-    if layer.unit == ERROR.unit:  # A difference, whose 0 lies in the middle.
+    if layer.unit == ERROR.unit and layer.name != SIGMA.name:  # A difference, round 0.
         reach = robust_limits(np.abs(values), margin=0.05)[1]
         return -reach, reach
     low, high = robust_limits(values)

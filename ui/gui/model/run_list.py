@@ -18,6 +18,7 @@ from lidarctl.storage.scales import robust_limits
 from ui.gui.background import Worker
 from ui.gui.model.layers import MapStyle
 from ui.gui.model.methods import method_of
+from ui.gui.model.runs import subject_of
 from ui.gui.model.station import Station
 
 _MOST_RUNS = 200  # Only the newest are listed, as each file is opened for its thumbnail.
@@ -32,6 +33,9 @@ class ListedRun:
     facts: str
     argb: Array
     unfinished: bool
+    mean_exposure_s: float
+    subject: object
+    """Equal for runs of the same directions and simulated scene."""
 
 
 def _listed(path: Path) -> ListedRun:
@@ -54,7 +58,8 @@ def _listed(path: Path) -> ListedRun:
     facts += "" if run.status == "finished" else f", {run.status}"
     unfinished = run.status != "finished" and not run.header.source
     title = run.labels.name or path.name
-    return ListedRun(path, title, run.labels.notes, facts, np.ascontiguousarray(argb), unfinished)
+    argb, light = np.ascontiguousarray(argb), (float(run.exposure_s.mean()), subject_of(run.config))
+    return ListedRun(path, title, run.labels.notes, facts, argb, unfinished, *light)
 
 
 class RunList:

@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 from PyQt6.QtWidgets import QComboBox, QSizePolicy, QWidget
 
-from lidarctl.api.comparison import PICTURE_ENDINGS, Comparison, compare
+from lidarctl.api.comparison import Comparison, compare
 from lidarctl.api.run import open_run
 from lidarctl.model.arrays import Array, Floats, Ints
 from ui.gui.background import Worker, explain
+from ui.gui.figure_dialogs import PICTURE_KINDS, TruthDialog
 from ui.gui.file_commands import FileCommands
 from ui.gui.model.layers import Layer, MapStyle
 from ui.gui.model.picture import Picture, automatic_levels
@@ -78,7 +79,13 @@ class ComparePage(QWidget):
             plot.tool = ""
             plot.getViewBox().sigRangeChangedManually.connect(partial(self._link, plot))
             columns.addLayout(down(head, plot, readout, spacing=4), 1)
-        self.setLayout(down((columns, 7), (self.table, 3), margin=6))
+        tip = "Wrong pixels and RMS errors of any number of runs, with a long scan as the truth"
+        self.against_truth = button("Against a long scan…", self._measure_errors, tip)
+        below = across((self.table, 1), down(self.against_truth, STRETCH))
+        self.setLayout(down((columns, 7), (below, 3), margin=6))
+
+    def _measure_errors(self) -> None:
+        TruthDialog(self, self._files, self._run_list.runs, self._station.folder)
 
     def choose(self, a: Path, b: Path) -> None:
         for box, path in zip(self.runs, (a, b), strict=True):
@@ -175,5 +182,5 @@ class ComparePage(QWidget):
         def write(path: Path, kind: str) -> str:
             return f"Saved {comparison.save_picture(path, overwrite=True).name}."
 
-        kinds = {f"Figure (*{ending})": ending for ending in PICTURE_ENDINGS}
-        self._files.ask_to_save("Save the picture", self._station.folder / "compared", kinds, write)
+        suggestion = self._station.folder / "compared"
+        self._files.ask_to_save("Save the picture", suggestion, PICTURE_KINDS, write)

@@ -9,17 +9,20 @@ from lidarctl.inference.view import PixelView
 from lidarctl.model.config import Config
 from lidarctl.model.durations import duration
 from lidarctl.model.pulse import Pulse
+from lidarctl.storage.runs.description import depth_in_words
 from ui.gui.model.station import Station
 from ui.gui.panels.pixel_plots import PixelPlots, Titles
 from ui.gui.panels.widgets import NOTHING, Readout, across, down, label, number
 
 _FACTS = {
     "Depth": "The best estimate",
+    "Depth σ": "Its standard error, given that the right peak has been found",
     "Confidence": "Probability that a surface lies within the tolerance of the depth; with no "
     "return, that there is none. It includes the prior, such as what the neighbours say",
     "Error": "Depth less the simulated scene's own",
     "Exposure": "Time spent collecting photons",
     "Signal": "Photons from the surface: a pulse, or in all if the cycles are unknown",
+    "Signal σ": "Its standard error",
     "Ambient": "Background photons a nanosecond: in one cycle, or in all if they are unknown",
 }
 
@@ -40,12 +43,12 @@ class Inspector(QWidget):
         table.setVerticalSpacing(0)
         for index, (name, fact) in enumerate(self.facts.items()):
             fact.setToolTip(_FACTS[name])
-            table.addWidget(label(name, "muted"), index % 3, index // 3 * 2)
-            table.addWidget(fact, index % 3, index // 3 * 2 + 1)
+            table.addWidget(label(name, "muted"), index % 4, index // 4 * 2)
+            table.addWidget(fact, index % 4, index // 4 * 2 + 1)
         self.second, self._second_caption = Readout(emphasis=1), label("Second", "muted")
         self.second.setToolTip("The weaker of two surfaces")
-        table.addWidget(self._second_caption, 3, 0)
-        table.addWidget(self.second, 3, 1, 1, 3)
+        table.addWidget(self._second_caption, 4, 0)
+        table.addWidget(self.second, 4, 1, 1, 3)
         width_of = self.second.fontMetrics().horizontalAdvance
         for column, widest in ((1, "+888.8 mm"), (3, "0.00888 / pulse")):
             table.setColumnMinimumWidth(column, width_of(widest))
@@ -110,7 +113,8 @@ class Inspector(QWidget):
         if view:
             no_return = view.no_return > LIKELY
             second_m = view.second_depth_m if view.second_confidence > LIKELY else math.nan
-            found = f"{second_m:.3f} m, confidence {view.second_confidence:.4f}"
+            found = depth_in_words(second_m, view.second_depth_sigma_m)
+            found += f", confidence {view.second_confidence:.3f}"
             self.second.show_text(found if math.isfinite(second_m) else "none found")
             pulse = run.header.pulse if run else Pulse.gaussian(shown.laser.pulse_sigma_ps / 1e12)
             truth_m, truth_known = math.nan, False
@@ -119,13 +123,14 @@ class Inspector(QWidget):
             depth_m = math.nan if no_return else view.depth_m
             texts = [
                 "no return" if no_return else number(depth_m, ".3f", "m"),
+                number(view.depth_sigma_m * 1e3, ".1f", "mm"),
                 number(view.no_return if no_return else view.confidence, ".4f"),
                 number((depth_m - truth_m) * 1e3, "+.1f", "mm"),
                 duration(view.exposure_s) if view.exposure_s > 0 else NOTHING,
                 *_fluxes(view, station.picture.nominal_cycles),
             ]
-            if no_return:
-                texts[list(_FACTS).index("Signal")] = NOTHING
+            for name in ("Depth σ", "Signal", "Signal σ") if no_return else ():
+                texts[list(_FACTS).index(name)] = NOTHING
             if truth_known and no_return != math.isnan(truth_m):
                 texts[list(_FACTS).index("Error")] = "missed" if no_return else "it is sky"
             self.canvas.show_pixel(view, pulse, depth_m=depth_m, second_m=second_m, truth_m=truth_m)
@@ -135,11 +140,16 @@ class Inspector(QWidget):
             fact.show_text(text)
 
 
-def _fluxes(view: PixelView, nominal_cycles: int | None) -> tuple[str, str]:
-    signal, ambient = view.signal_per_pulse, view.ambient_per_ns
+def _fluxes(view: PixelView, nominal_cycles: int | None) -> tuple[str, str, str]:
+    signal, sigma, ambient = view.signal_per_pulse, view.signal_sigma_per_pulse, view.ambient_per_ns
     if not nominal_cycles:
-        return number(signal, ".3g", "/ pulse"), number(ambient, ".3g", "/ ns")
+        return (
+            number(signal, ".3g", "/ pulse"),
+            number(sigma, ".2g", "/ pulse"),
+            number(ambient, ".3g", "/ ns"),
+        )
     return (
         number(round(signal * nominal_cycles, 2), ".4g", "photons"),
+        number(round(sigma * nominal_cycles, 1), ".4g", "photons"),
         number(round(ambient * nominal_cycles, 4), ".3g", "photons / ns"),
     )

@@ -2,6 +2,7 @@
 
 import math
 
+from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtWidgets import QWidget
 
 from lidarctl.model.config.scan import MAX_SIDE_PIXELS, Region
@@ -18,6 +19,8 @@ from ui.gui.theme import CurvePlot
 
 
 class RegionBar(QWidget):
+    plane_wanted = pyqtSignal(object, object, arguments=["run", "region"])
+
     def __init__(self, station: Station, plot: MapPlot) -> None:
         super().__init__()
         self._station, self._plot = station, plot
@@ -40,8 +43,9 @@ class RegionBar(QWidget):
             "Rescan region", lambda: station.carry_out(self._rescan), role="primary"
         )
         clear = button("Clear", plot.clear_region)
+        self.plane = button("Fit a plane", self._ask_for_plane, "The residuals of a flat target")
         boxes = across(self._size, self.rows, self.columns, self.rescan, clear)
-        self.setLayout(down(boxes, self.time, spacing=2))
+        self.setLayout(down(boxes, across((self.time, 1), self.plane), spacing=2))
         self.hide()
 
     def refresh(self) -> None:
@@ -50,6 +54,7 @@ class RegionBar(QWidget):
         region = self._plot.region()
         self.setVisible(region is not None)
         self.rescan.setEnabled(self._station.available)
+        self.plane.setEnabled(bool(self._plot.picture.run) and not self._station.scanning)
         if region and region != self._region:
             grid = self._plot.picture.grid
             height_deg = (region[2] - region[0]) * grid.fov_y_deg
@@ -66,6 +71,9 @@ class RegionBar(QWidget):
         if region and not (self.rows.refusal or self.columns.refusal):
             config, size = self._station.draft.config, (self.rows.count(), self.columns.count())
             self.time.estimate(for_region(config, self._plot.picture, region, *size))
+
+    def _ask_for_plane(self) -> None:
+        self.plane_wanted.emit(self._plot.picture.run, self._region)
 
     def _rescan(self) -> None:
         if self._region:

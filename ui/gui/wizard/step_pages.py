@@ -2,7 +2,14 @@
 
 from PyQt6.QtWidgets import QCheckBox, QProgressBar, QWidget
 
-from calibration.options import DEFAULT_TARGET_M, MAX_MAP_SIDE, TARGET_LIMITS_M, Options
+from calibration.options import (
+    CARD_LIMITS_MM,
+    DEFAULT_CARD_MM,
+    DEFAULT_TARGET_M,
+    MAX_MAP_SIDE,
+    TARGET_LIMITS_M,
+    Options,
+)
 from calibration.outcome import Outcome
 from calibration.steps import Step
 from lidarctl.model.errors import InputError
@@ -133,6 +140,20 @@ class PulsePage(StepPage):
         return Options(target_m=self.distance.checked())
 
 
+class AnglesPage(StepPage):
+    def __init__(self, runner: SessionRunner, step: Step) -> None:
+        tip = "In millimetres. An error of 1 % in it makes every cloud 1 % too large or too small"
+        self.card_width, self.card_height = (
+            NumberBox(f"Card {side}", *CARD_LIMITS_MM, 6, tip, unit="mm", value=value_mm)
+            for side, value_mm in zip(("width", "height"), DEFAULT_CARD_MM, strict=True)
+        )
+        sides = label("Card width"), self.card_width, label("Card height"), self.card_height
+        super().__init__(runner, step, *sides)
+
+    def options(self) -> Options:
+        return Options(card_mm=(self.card_width.checked(), self.card_height.checked()))
+
+
 class AdvicePage(StepPage):
     verb = "&Work out"
 
@@ -171,5 +192,5 @@ class AdvicePage(StepPage):
 
 
 def page_for(runner: SessionRunner, step: Step) -> StepPage:
-    kinds = {"ambient": AmbientPage, "pulse": PulsePage, "advice": AdvicePage}
+    kinds = {"ambient": AmbientPage, "pulse": PulsePage, "angles": AnglesPage, "advice": AdvicePage}
     return kinds.get(step.name, StepPage)(runner, step)

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from lidarctl.model.geometry import Grid
+from lidarctl.model.geometry import Grid, Pointing
 from lidarctl.model.jit import inner
 from lidarctl.model.sweeps import SweepLimits
 
@@ -14,7 +14,7 @@ _LINE_DEG = 0.01  # Less than a beam's width.
 
 
 class Mechanics(NamedTuple):
-    """In degrees and seconds."""
+    """In seconds, and in degrees as they are commanded."""
 
     sample_s: float
     speed: float
@@ -30,11 +30,13 @@ class Mechanics(NamedTuple):
     """At a steady speed before a stroke, so that the servo's error from the turn dies down."""
     shortest_dwell_s: float
     left_deg: float
-    """The centre of column 0."""
+    """The centre of column 0 in row 0."""
     top_deg: float
     column_deg: float
     row_deg: float
     """Negative, as y points up."""
+    row_shift_deg: float
+    """Of x from one row to the next, which makes up for a skew of the mirrors."""
 
     @property
     def overshoot_deg(self) -> float:
@@ -50,14 +52,17 @@ class Mechanics(NamedTuple):
         return distance_deg / peak + ramps_s + self.three_turns_s + 2 * self.run_in_s
 
 
-def mechanics_for(limits: SweepLimits, grid: Grid, lag_s: float, lag_error_s: float) -> Mechanics:
+def mechanics_for(
+    limits: SweepLimits, grid: Grid, pointing: Pointing, lag_s: float, lag_error_s: float
+) -> Mechanics:
     (x_deg, y_deg), (top, left, bottom, right) = grid.angles_deg(), grid.region
-    column_deg = grid.fov_x_deg * (right - left) / grid.columns
+    left_deg, top_deg = pointing.command_deg(x_deg[0], y_deg[0])
+    column_deg = grid.fov_x_deg * (right - left) / grid.columns / pointing.gain_x
     if grid.columns == 1:  # A vertical line, which has no row to glide along.
         column_deg = min(column_deg, _LINE_DEG)
     speed, acceleration = _MARGIN * limits.speed_deg_per_s, _MARGIN * limits.acceleration_deg_per_s2
     dwell_s = max(column_deg / speed, 2 * limits.sample_s, 4 * lag_error_s)
-    row_deg = grid.fov_y_deg * (bottom - top) / grid.rows
+    shift_deg, row_deg = pointing.command_deg(0.0, grid.fov_y_deg * (bottom - top) / grid.rows)
     # That error falls by a factor e within `_RUN_IN_LAGS`, and must end up small beside a pixel.
     error_pixels = acceleration * lag_s**2 / 2 / min(column_deg, row_deg)
     run_in_s = max(lag_s * (1 + _RUN_IN_LAGS * math.log(max(error_pixels, 1))), 3 * limits.sample_s)
@@ -71,10 +76,11 @@ def mechanics_for(limits: SweepLimits, grid: Grid, lag_s: float, lag_error_s: fl
         lag_s=lag_s,
         run_in_s=run_in_s,
         shortest_dwell_s=dwell_s,
-        left_deg=float(x_deg[0]),
-        top_deg=float(y_deg[0]),
+        left_deg=left_deg,
+        top_deg=top_deg,
         column_deg=column_deg,
         row_deg=-row_deg,
+        row_shift_deg=-shift_deg,
     )
 
 

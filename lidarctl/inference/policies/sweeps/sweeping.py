@@ -77,8 +77,9 @@ class Sweeping(ABC):
 
     def _beam_from(self, pace: Pace) -> tuple[float, float]:
         (x_deg, y_deg), mechanics = pace.beam_deg, self._mechanics
-        column = (x_deg - mechanics.left_deg) / mechanics.column_deg
-        return self._beam or ((y_deg - mechanics.top_deg) / mechanics.row_deg, column)
+        row = (y_deg - mechanics.top_deg) / mechanics.row_deg
+        left_deg = mechanics.left_deg + row * mechanics.row_shift_deg
+        return self._beam or (row, (x_deg - left_deg) / mechanics.column_deg)
 
     def length_s(self, block: Block) -> float:
         """About, without its restart."""

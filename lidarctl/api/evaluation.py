@@ -1,0 +1,162 @@
+"""The errors of runs against a long scan, which stands in for the truth as it does in the paper."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lidarctl.api.comparison import Comparison
+from lidarctl.api.run import Run, open_run
+from lidarctl.api.saving import save_figure
+from lidarctl.model.durations import duration
+from lidarctl.model.errors import InputError
+from lidarctl.storage.files import PathLike
+from lidarctl.storage.runs.accuracy import SURE, depth_errors, doubt_of, reports_surface
+from lidarctl.storage.runs.hdf5 import run_id
+from lidarctl.storage.runs.provenance import lacks_in_words
+from lidarctl.storage.runs.stored import StoredRun
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_NOTABLE_SIGMA = 0.45  # Of a run's precision. Such an error in the truth adds a tenth to it.
+_MANY_LEFT_OUT = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """What `evaluate` returns. Each pixel of a run is paired with the truth's in its direction."""
+
+    runs: Sequence[StoredRun]
+    truth: StoredRun
+
+    def __post_init__(self) -> None:
+        if not self.runs:
+            raise InputError("Name at least one run to set against the truth.")
+        for run in (self.truth, *self.runs):
+            run.require_pixels()
+        if not (doubt_of(self.truth.table) <= 1 - SURE).any():
+            raise InputError(f"{self.truth.path} is sure of no pixel. Take a longer scan as truth.")
+
+    @cached_property
+    def _pairs(self) -> list[Comparison]:
+        return [Comparison(run, self.truth) for run in self.runs]
+
+    @cached_property
+    def errors(self) -> list[dict[str, Any]]:
+        """Of each run, as in `summary`."""
+        return [self._errors(pair) for pair in self._pairs]
+
+    def _errors(self, pair: Comparison) -> dict[str, Any]:
+        run, reference = pair.a, self.truth.table
+        truth_m = pair.on_a(np.where(reports_surface(reference), reference["depth_m"], np.nan))
+        sure = pair.common & (pair.on_a(doubt_of(reference)) <= 1 - SURE)
+        summary, pixels = run.summary(), run.table[sure]
+        return {
+            **{key: summary[key] for key in ("file", "mean_exposure_s", "rig_time_s")},
+            "method": _short_method(run),
+            "pixels": len(pixels),
+            "left_out": int((pair.common & ~sure).sum()),
+            "not_compared": int((~pair.common).sum()),
+            "without_depth": int((np.isfinite(truth_m[sure]) & np.isnan(pixels["depth_m"])).sum()),
+            **depth_errors(pixels, truth_m[sure]),
+            "provenance": summary["provenance"],
+        }
+
+    @cached_property
+    def _truth_sigma_m(self) -> float | None:
+        sigma_m = self.truth.depth_sigma_m[self.truth.confidence >= SURE]
+        return float(np.sqrt(np.nanmean(sigma_m**2))) if np.isfinite(sigma_m).any() else None
+
+    def cautions(self) -> list[str]:
+        """Why the figures may not mean what they seem to."""
+        cautions = [lacks_in_words(run.provenance()) for run in (*self.runs, self.truth)]
+        for pair, errors in zip(self._pairs, self.errors, strict=True):
+            name, own = pair.a.path.name, pair.mismatches("it", "the truth")
+            if run_id(pair.a.token) == run_id(self.truth.token):
+                own.append("It is the truth itself.")
+            elif (self._truth_sigma_m or 0) > _NOTABLE_SIGMA * (errors["precision_m"] or np.inf):
+                own.append("The truth's own σ is a notable part of its errors. Take a longer one.")
+            if errors["left_out"] > _MANY_LEFT_OUT * (errors["left_out"] + errors["pixels"]):
+                own.append("The truth is unsure of many pixels, which are likely the hard ones.")
+            if errors["without_depth"]:
+                own.append(f"{errors['without_depth']:,} surfaces have no depth, and no RMS error.")
+            cautions += [f"{name}: {' '.join(own)}"] * bool(own)
+        return list(dict.fromkeys(filter(None, cautions)))
+
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        truth = self.truth.summary() | {"depth_sigma_m": self._truth_sigma_m}
+        return {"truth": truth, "runs": self.errors, "cautions": self.cautions()}
+
+    def table(self) -> list[tuple[str, ...]]:
+        """For people: a line of headings, and one for each run."""
+
+        def seconds(value_s: float | None) -> str:
+            return "not known" if value_s is None else duration(value_s)
+
+        def scaled(value: float | None, scale: float, unit: str) -> str:
+            return "none" if value is None else f"{float(f'{value * scale:.3g}'):g} {unit}"
+
+        heads = "Run", "Method", "Light", "Rig time", "Wrong", "RMS, all", "RMS, right", "Left out"
+        return [heads] + [
+            (
+                Path(errors["file"]).name,
+                errors["method"],
+                *(seconds(errors[key]) for key in ("mean_exposure_s", "rig_time_s")),
+                scaled(errors["wrong_share"], 100, "%"),
+                *(scaled(errors[key], 1e3, "mm") for key in ("rmse_m", "precision_m")),
+                f"{errors['left_out']:,} of {errors['left_out'] + errors['pixels']:,}",
+            )
+            for errors in self.errors
+        ]
+
+    def plot(self) -> "Figure":
+        """The three errors against light and against rig time, as a matplotlib figure."""
+        from lidarctl.storage.error_figures import errors_figure  # Slow to import.
+
+        return errors_figure(self.errors, self.truth)
+
+    def save_picture(self, out: PathLike, *, overwrite: bool = False) -> Path:
+        """Save `plot`, and return the path.
+
+        Args:
+            out: A file ending in .png, .pdf or .svg.
+            overwrite: Whether `out` may replace a file.
+        """
+        return save_figure(self.plot, out, overwrite)
+
+
+def _short_method(run: StoredRun) -> str:
+    """Runs that differ only in their light share it, and are one curve."""
+    if source := run.header.source:
+        return f"recording, {source.prior}"
+    config = run.config
+    parts = [
+        *(["swept"] if config.sweeps else []),
+        str(config.acquisition.gating),
+        f"{config.prior.kind}{' and a map' * bool(config.prior.file)}",
+        *(
+            ["adaptive exposure"]
+            if config.acquisition.stop_below or config.sweeps_in_rounds
+            else []
+        ),
+        *(["Coates"] if config.inference.estimator == "coates" else []),
+    ]
+    return ", ".join(parts)
+
+
+def evaluate(runs: Iterable[Run | PathLike] | Run | PathLike, truth: Run | PathLike) -> Evaluation:
+    """Wrong pixels and RMS errors of runs, where a long scan is sure.
+
+    Args:
+        runs: Runs or their paths, or just one.
+        truth: A run of the same scene with far more light.
+    """
+    listed = [runs] if isinstance(runs, Run | str | os.PathLike) else list(runs)
+    *opened, reference = (r if isinstance(r, Run) else open_run(r) for r in (*listed, truth))
+    return Evaluation(opened, reference)
