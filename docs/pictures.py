@@ -31,7 +31,7 @@ from ui.gui.window import MainWindow
 _SCREEN = {"name": "laptop", "width": 1366, "height": 768}
 _WINDOW_PX = 1366, 720  # What that screen leaves.
 _SETTLING_TICKS = 40  # Until every panel has been redrawn.
-_STILLS_AT = (0.17, 0.3, 0.5, 1.0)  # Shares of the sweep's time.
+_STILLS_AT = (0.1, 0.3, 0.5, 1.0)  # Shares of the sweep's time.
 
 
 class Operator:
@@ -105,7 +105,7 @@ def window_pictures(operator: Operator) -> None:
     operator.command("Compare")
     operator.wait(lambda: operator.window.compare.comparison)
     operator.save("gui-compare")
-    operator.calibrate(("ambient", "gate"))
+    operator.calibrate(("ambient", "angles", "gate"))
     operator.command("Align")
     operator.command("stare")
     operator.wait(lambda: station.activity and station.activity.view)

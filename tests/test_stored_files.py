@@ -77,7 +77,7 @@ def test_a_stored_configuration_keeps_what_was_then_the_default(stored):
     config = lidarctl.load_config(stored / "configuration.toml")
     assert config.emulator.short_reads == "early"
     lidarctl.save_config(config, stored / "again.toml")
-    assert (stored / "again.toml").read_text(encoding="utf-8").startswith("format_version = 3")
+    assert (stored / "again.toml").read_text(encoding="utf-8").startswith("format_version = 4")
 
 
 @VERSION_1
@@ -86,9 +86,9 @@ def test_a_run_says_the_new_version_before_its_journal_does(stored):
     before = lidarctl.open_run(stored / "killed.h5").detections
     writer = RunWriter(lidarctl.Run, stored / "killed.h5")
     with h5py.File(stored / "killed.h5") as file:
-        assert file.attrs["format_version"] == 3
+        assert file.attrs["format_version"] == 4
         assert np.array_equal(file["detections"], before)
-    assert (stored / "killed.h5.journal").read_bytes().startswith(b"lidarctl journal 3 ")
+    assert (stored / "killed.h5.journal").read_bytes().startswith(b"lidarctl journal 4 ")
     writer.close("stopped")
 
 

@@ -118,7 +118,7 @@ def test_unattended_real_instruments_do_only_what_needs_nobody(monkeypatch, tmp_
     config = as_real(monkeypatch, emulated(0, 0.05, detector__mode="gated"))
     job = Job(config, tmp_path / "rig.toml", options=NO_MAP)
     job.run()
-    assert list(job.skipped) == ["dark", "dead-time", "pulse", "background", "lag"]
+    assert list(job.skipped) == ["dark", "dead-time", "pulse", "background", "lag", "angles"]
     assert "--target-m" in job.skipped["pulse"]
     assert {request.action for request in built[0].world.requests} <= {"gated"}
     saved = Calibration.load(job.path)

@@ -54,7 +54,7 @@ def _claims(bench: Benchmark) -> Iterator[tuple[str, Flags, Flags, Flags, dict[s
         guess = {"prior": bench.saved("guess", depth_m=guess_m, sigma_m=PREDICTION_SIGMA_M)}
         yield "A monocular prior, 100 µs", room, _GATED, _GATED | guess, {_ERROR: 2}
         yield (
-            "A monocular prior, adaptive exposure",
+            "A monocular prior, until sure",
             room,
             adaptive,
             adaptive | guess,
@@ -110,7 +110,7 @@ def _draw(rows: list[Row], claimed: dict[str, float], path: Path) -> None:
         axes.set(xlabel="Signal (photons a pulse)", ylabel="Times less" * (number % columns == 0))
         axes.set_xticks([0.05, 0.1, 0.2, 0.5, 1])
         axes.set_yticks([0.1, 0.3, 1, 3, 10, 30])
-        axes.set_ylim(0.1, 30)
+        axes.set_ylim(0.07, 80)
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
             axis.set_minor_locator(NullLocator())

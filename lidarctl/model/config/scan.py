@@ -41,7 +41,7 @@ class LaserSettings(Section):
         500,
         ge=1,
         le=1e4,
-        description="How far the measured sync rate may differ; depths are off by as much.",
+        description="How far the measured sync rate may differ. Depths follow it.",
     )
     pulse_sigma_ps: float = Field(
         180, ge=1, le=1e5, description="Width of a Gaussian return, jitter included."

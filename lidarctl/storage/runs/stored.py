@@ -188,6 +188,7 @@ class StoredRun:
         self._in_file, self.token, self.journal_bytes = self.scanned, token, 0
         self._in_journal[:] = -1
         self._priors.clear()
+        self._unfinished = {row: it for row, it in self._unfinished.items() if not it.entries}
 
     @property
     def config(self) -> Config:

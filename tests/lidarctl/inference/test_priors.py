@@ -19,7 +19,8 @@ def prior_near(known, depths_m, changes):
     method = Method(config, config.timing(), Pulse.gaussian(180e-12), {}, None)
     pixels = unscanned((7, 7))
     for rows, depth_m in known:
-        pixels[rows] = (depth_m, 0.999, 1, 0.15, 0.16, 1e-5, 0.005, 0, 100, 0, 1, np.nan, 0, 0)
+        first_surface = pixels[list(pixels.dtype.names[:11])]
+        first_surface[rows] = (depth_m, 0.999, 1, 0.15, 0.16, 1e-5, 0.005, 0, 100, 0, 1)
     prior = prior_of(method.model, method.priors(pixels, 0), Surroundings(pixels, 3, 3, 1))
     ranges_m = config.timing().bin_ranges_m()
     return [prior.depths[0, :500][np.abs(ranges_m - d) < 0.045].sum() for d in depths_m]

@@ -16,7 +16,7 @@ def test_a_configuration_of_version_1_keeps_the_angles_that_it_had():
     scan = {"rows": 8, "columns": 24, "region": [0, 0.5, 0.5, 1]}
     config = Config.from_mapping({"format_version": 1, "scan": scan})
     assert config.grid().edges_deg() == pytest.approx((0, 10 / 3, 10, 0))
-    assert config.format_version == 3
+    assert config.format_version == 4
 
 
 def test_a_stated_height_stands():

@@ -28,7 +28,7 @@ def test_it_survives_saving_and_notepad(tmp_path, encoding):
 
 def test_the_text_is_plain_toml_in_short_lines_without_unmeasured_values():
     text = MEASURED.to_text()
-    assert tomllib.loads(text)["format_version"] == 3
+    assert tomllib.loads(text)["format_version"] == 4
     assert "gate_offset_ps" not in text
     assert max(map(len, text.splitlines())) < 200
 
@@ -43,7 +43,7 @@ def test_the_pulse_is_normalised_and_in_seconds():
     ("text", "message"),
     [
         ("format_version = 1\n[scan]\nrows = 4", "no calibration file"),
-        (MEASURED.to_text().replace("format_version = 3", "format_version = 4"), "Upgrade"),
+        (MEASURED.to_text().replace("format_version = 4", "format_version = 5"), "Upgrade"),
         (MEASURED.to_text().replace("time_zero_ps", "time_zer0_ps"), "time_zer0_ps"),
         (MEASURED.to_text().replace("-4547.2", "-4547,2"), "decimal point"),
         (MEASURED.to_text().split("shares")[0] + "shares = [0, 0]", "some must be positive"),

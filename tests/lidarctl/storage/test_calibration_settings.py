@@ -35,8 +35,8 @@ CHANGE_NO_VALUE = {
     "tcspc": "dead_time_ns marker_input",
     "delayer": "offset_ps guard_ms",
     "detector": "ringing_ps rearm",
-    "scanner": "mirror_spacing_mm generator y_channel invert_x invert_y x_offset_v y_offset_v "
-    "limit_v lag_us marker_line max_speed_deg_per_ms max_acceleration_deg_per_ms2 max_turns_per_s",
+    "scanner": "generator x_offset_v y_offset_v limit_v lag_us marker_line "
+    "max_speed_deg_per_ms max_acceleration_deg_per_ms2 max_turns_per_s",
 }
 
 
@@ -63,7 +63,7 @@ def test_the_record_survives_saving_and_auto_is_what_it_stands_for():
         ("tcspc.sync_level_mv", 50, "50 but was 100", "pulse,background,gate"),
         ("delayer.edge", "falling", "falling but was auto", "gate"),
         ("delayer.high_speed", False, "false but was true", "gate"),
-        ("scanner.volts_per_degree", 0.8, "0.8 but was auto", "lag"),
+        ("scanner.volts_per_degree", 0.8, "0.8 but was auto", "lag,angles"),
     ],
 )
 def test_a_value_that_depths_rest_on_is_refused_after_a_change(key, value, difference, steps):
@@ -76,7 +76,7 @@ def test_a_value_that_depths_rest_on_is_refused_after_a_change(key, value, diffe
     [
         ({"tcspc.mode": "histogram"}, ["measurement_overhead_ms", "blind_start_us"]),
         ({"detector.gate_width_ns": 20, "acquisition.gating": "free-running"}, ["ringing_ps"]),
-        ({"scanner.x_channel": "2", "acquisition.motion": "step"}, ["mirror_lag_us"]),
+        ({"scanner.settle_ms": 2, "acquisition.motion": "step"}, ["mirror_move_ms"]),
     ],
 )
 def test_any_other_is_left_out_with_a_warning(changes, left_out):

@@ -36,7 +36,7 @@ def test_json_and_the_run_file_with_h5py_alone(command, rig):
     assert summary["rig_time_s"] >= 15 * summary["mean_exposure_s"] * (1 - 1e-9) > 0
     assert summary["cycles"] > 0 < summary["acquire_s"]
     with h5py.File("r.h5") as file:
-        assert file.attrs["format_version"] == 3
+        assert file.attrs["format_version"] == 4
         assert (file.attrs["bin_width_s"], file.attrs["period_s"]) == pytest.approx((1e-10, 5e-8))
         assert tomllib.loads(file.attrs["configuration"])["rig"]["kind"] == rig
         assert file.attrs["calibration"] == ""

@@ -76,7 +76,7 @@ def test_the_inspector_gives_a_second_surface(sit_down):
     operator.click_pixel(0, 1)
     operator.wait(lambda: inspector.title.text == "Row 0, column 1")
     assert inspector.second.isVisible()
-    assert inspector.second.text.startswith(f"{run.second_depth_m[0, 1]:.3f} m, confidence")
+    assert inspector.second.text.startswith(f"{run.second_depth_m[0, 1]:.3f} m ± ")
 
 
 def test_the_corrected_histogram_has_a_band_and_its_noise_stays_under_the_return(sit_down):

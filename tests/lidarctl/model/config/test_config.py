@@ -73,7 +73,7 @@ def test_paths_are_relative_to_the_file(load, tmp_path):
         ("[scan]\nregion = [0, 0, 64, 64]", "fractions"),
         ("[tcspc]\nbin_ps = 1\n[laser]\nrate_mhz = 1", "tcspc.bin_ps"),
         ("[acquisition]\nstop_below = 1", "acquisition.stop_below"),
-        ("format_version = 4", "Upgrade"),
+        ("format_version = 5", "Upgrade"),
     ],
 )
 def test_a_slip_gets_its_fix(load, text, message):

@@ -86,7 +86,7 @@ def test_tables_keep_y_up_unless_asked(run, command, tmp_path):
     assert up["y_m"][0].min() > 0
     assert down["y_m"] == pytest.approx(-up["y_m"])
     assert "y down" in down["axes"][0]
-    status, _, errors = command("export", run.path, "--axes", "z-up")
+    status, _, errors = command("export", run.path, "--axes", "x-up")
     assert (status, "y-down is x right" in errors) == (2, True)
 
 

@@ -18,4 +18,4 @@ def test_a_summary_gives_the_angles_and_only_the_goals_in_force(scan):
     assert lines["Range"] == "only surfaces from 1 to 7 m"
     assert lines["Surfaces"].startswith("0 pixels have a second")
     assert lines["Precision"].startswith("goal 5 mm, reached by 2 of the 2")
-    assert lines["Depth"].count(" m, confidence ") == 2
+    assert lines["Depth"].count(" mm, confidence ") == 2

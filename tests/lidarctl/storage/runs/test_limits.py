@@ -30,7 +30,7 @@ def computer(monkeypatch):
     ("memory_gb", "disk_gb", "bin_ps", "error", "cause"),
     [
         (4, 20, 100, InputError, "GB of memory, and this computer has 4.0 GB"),
-        (64, 20, 100, RunError, r"may need 74.1 GB, and the drive .* has 20.0 GB free"),
+        (64, 20, 100, RunError, r"may need 75.7 GB, and the drive .* has 20.0 GB free"),
         (64, 999, 16, InputError, "over the limit of 34,359,738,368 bins"),
     ],
 )
