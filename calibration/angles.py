@@ -16,7 +16,9 @@ from lidarctl.model.timing import METRES_PER_SECOND
 
 _SHARE_OF_FRAME = 0.65  # That the card fills. The rest allows for its placing and for the gains.
 _NEAREST_M, _FARTHEST_M = 2.5, 20.0  # Nearer, an error of 2 mm in range would be 0.1 % of a gain.
-_ALONG_SIDES = (-0.7, -0.45, -0.2, 0.2, 0.45, 0.7)  # Clear of the corners, and of a central stick.
+_OPTICS_M = 1.0  # Within this of a whole period, the bench's own light would pass for the card.
+_RANGE_ERROR_M = 2e-3  # Of a tape, or of time zero and the TCSPC's uneven bins.
+_ALONG_SIDES = (-0.85, -0.75, -0.6, 0.6, 0.75, 0.85)  # Near the ends, which tell most of the skew.
 _BISECTIONS = 12  # They leave 1 part in 4,000 of the way from the centre to the frame's border.
 _FACE_SHARE = 0.75  # Ranges are taken so far towards the outline.
 _MOST_STRAYS = 5
@@ -35,7 +37,7 @@ def measure_angles(setup: OpticalSetup) -> Outcome:
         # A calibration is of use without the angles, so only one that was told of a card fails.
         kind = StepFailed if setup.options.card_mm else StepNeedless
         raise kind(f"The angles were not measured with {card} (--card-mm): {error}.") from None
-    return _outcome(setup, fit, size_m)
+    return _outcome(setup, fit, size_m, distance_m)
 
 
 def _half_frame_deg(setup: OpticalSetup) -> Floats:
@@ -47,6 +49,9 @@ def _place_card(setup: OpticalSetup, size_m: Floats) -> float:
     """So far away that all of it lies in the frame, which the beam never leaves."""
     fitting_m = size_m / 2 / np.tan(np.radians(_SHARE_OF_FRAME * _half_frame_deg(setup)))
     distance_m = max(math.ceil(10 * fitting_m.max()) / 10, _NEAREST_M)
+    period_m = setup.timing.range_m
+    if (wrapped_m := (distance_m + _OPTICS_M) % period_m) < 2 * _OPTICS_M < period_m / 2:
+        distance_m = round(distance_m + 2 * _OPTICS_M - wrapped_m, 1)
     if distance_m > _FARTHEST_M:
         raise CardNotSeen(
             f"the frame is so narrow that it would have to stand {distance_m:g} m away. Use a "
@@ -110,15 +115,18 @@ def _check(fit: AnglesFit, size_m: Floats) -> None:
         )
     worst = max(abs(pointing.gain_x - 1), abs(pointing.gain_y - 1))
     if worst > _MOST_GAIN_ERROR or abs(pointing.skew_deg) > _MOST_SKEW_DEG:
-        raise CardNotSeen(
-            f"it would give gains of {pointing.gain_x:.2f} and {pointing.gain_y:.2f}, and a skew "
-            f"of {pointing.skew_deg:.1f}°. Check its size, which side is its width, and "
-            "scanner.volts_per_degree against jumper JP7"
+        raise StepFailed(
+            f"The card would give gains of {pointing.gain_x:.2f} and {pointing.gain_y:.2f}, and a "
+            f"skew of {pointing.skew_deg:.1f}°. Check its size, which side is its width, and "
+            "scanner.volts_per_degree against jumper JP7."
         )
 
 
-def _outcome(setup: OpticalSetup, fit: AnglesFit, size_m: Floats) -> Outcome:
-    pointing, (error_x, error_y, error_deg) = fit.pointing, Z95 * fit.errors
+def _outcome(setup: OpticalSetup, fit: AnglesFit, size_m: Floats, distance_m: float) -> Outcome:
+    pointing, error_deg = fit.pointing, Z95 * fit.errors[2]
+    # An error of the threshold moves all points outwards alike, by up to about their scatter.
+    shared = np.hypot(2 * fit.rms_m / size_m, _RANGE_ERROR_M / distance_m)
+    error_x, error_y = np.hypot(Z95 * fit.errors[:2], shared)
 
     def turns(gain: float, error: float) -> str:
         return f"turns {100 * gain:.2f} ± {100 * error:.2f} % as far as declared"
@@ -142,7 +150,7 @@ def _outcome(setup: OpticalSetup, fit: AnglesFit, size_m: Floats) -> Outcome:
         "plus_minus_skew_deg": rounded(error_deg, 2),
     }
     rough = max(error_x, error_y) > _GOOD_GAIN or error_deg > _GOOD_SKEW_DEG
-    warning = "The outline is rough. A larger or whiter card with cleaner edges would do better."
+    warning = "That is less sure than it should be. Use a larger or whiter card, with clean edges."
     return Outcome(values, details, lines, _plots(fit, size_m), [warning] * bool(rough))
 
 

@@ -24,6 +24,8 @@ from lidarctl.storage.runs.stored import StoredRun
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_ALIGNED = 0.01  # Of a pixel.
+
 # By label: the key for `_figures`, and how it is written.
 _ROWS: dict[str, tuple[str, Callable[[float], str]]] = {
     "Light": ("mean_exposure_s", lambda seconds: f"{duration(seconds)} a pixel"),
@@ -85,6 +87,13 @@ class Comparison:
         return sample(image, self.b.grid.region, *self.b.grid.place(*self.a.grid.angles_deg()))
 
     @cached_property
+    def aligned(self) -> bool:
+        """Whether each pixel of `a` is paired with one that looks in the very same direction."""
+        own, other = (np.meshgrid(*run.grid.angles_deg()) for run in (self.a, self.b))
+        off_deg = np.abs([self.on_a(each) for each in other] - np.array(own))[:, self.common]
+        return self._by_index or bool(off_deg.max() < _ALIGNED * min(self.b.grid.pixel_deg()))
+
+    @cached_property
     def scanned(self) -> tuple[Array, Array]:
         """Which pixels `a` has scanned, and which `b` has."""
         return self.a.scanned, self.on_a(self.b.scanned) == 1
@@ -141,10 +150,10 @@ class Comparison:
             cautions.append("A field of view is unknown, so pixels are matched by their places.")
         elif not (knows_angles(a) and knows_angles(b)):
             cautions.append("The sizes differ and a field of view is assumed: check that they fit.")
-        elif a.grid != b.grid:
+        elif not self.aligned:
             cautions.append(
-                f"The pixels differ: {name_b} is read at the centres of the pixels of {name_a}, "
-                "which can mismatch at edges and on slopes."
+                f"The pixels differ: each of {name_a} is paired with the nearest of {name_b}, "
+                "which adds to the differences at edges and on slopes."
             )
         if a.header.simulated and b.header.simulated and a.config.scene != b.config.scene:
             cautions.append("The simulated scenes, or their light, differ.")

@@ -187,7 +187,7 @@ class ScanController(Lifecycle):
         self._automatic = {key: value for key, value in filled_in if config.value(key) is None}
         self._begin(rig, self._first_header(rig), self._place)
         if self._earlier:
-            self._control.notify(self._earlier.notice(config), "info")
+            self._control.notify(self._earlier.notice(rig.config), "info")
 
     def _first_context(self, config: Config) -> RigContext:
         if not self._like:

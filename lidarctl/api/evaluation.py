@@ -12,11 +12,17 @@ import numpy as np
 from lidarctl.api.comparison import Comparison
 from lidarctl.api.run import Run, open_run
 from lidarctl.api.saving import save_figure
+from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.durations import duration
 from lidarctl.model.errors import InputError
 from lidarctl.storage.files import PathLike
-from lidarctl.storage.runs.accuracy import SURE, depth_errors, doubt_of, reports_surface
-from lidarctl.storage.runs.hdf5 import run_id
+from lidarctl.storage.runs.accuracy import (
+    SURE,
+    WRONG_BEYOND_M,
+    depth_errors,
+    doubt_of,
+    reports_surface,
+)
 from lidarctl.storage.runs.provenance import lacks_in_words
 from lidarctl.storage.runs.stored import StoredRun
 
@@ -40,7 +46,10 @@ class Evaluation:
         for run in (self.truth, *self.runs):
             run.require_pixels()
         if not (doubt_of(self.truth.table) <= 1 - SURE).any():
-            raise InputError(f"{self.truth.path} is sure of no pixel. Take a longer scan as truth.")
+            raise InputError(
+                f"{self.truth.path} is sure of no pixel. As the truth, take a scan that goes on "
+                "until it is, such as one with --stop-sigma-mm 2."
+            )
 
     @cached_property
     def _pairs(self) -> list[Comparison]:
@@ -53,12 +62,15 @@ class Evaluation:
 
     def _errors(self, pair: Comparison) -> dict[str, Any]:
         run, reference = pair.a, self.truth.table
-        truth_m = pair.on_a(np.where(reports_surface(reference), reference["depth_m"], np.nan))
-        sure = pair.common & (pair.on_a(doubt_of(reference)) <= 1 - SURE)
+        truth_m = np.where(reports_surface(reference), reference["depth_m"], np.nan)
+        known = doubt_of(reference) <= 1 - SURE
+        if not pair.aligned:  # Beside an edge, the truth cannot say which side the run looked at.
+            known &= ~_at_edges(truth_m)
+        truth_m, sure = pair.on_a(truth_m), pair.common & (pair.on_a(known) == 1)
         summary, pixels = run.summary(), run.table[sure]
         return {
             **{key: summary[key] for key in ("file", "mean_exposure_s", "rig_time_s")},
-            "method": _short_method(run),
+            "method": _short_method(run, self.truth),
             "pixels": len(pixels),
             "left_out": int((pair.common & ~sure).sum()),
             "not_compared": int((~pair.common).sum()),
@@ -72,17 +84,29 @@ class Evaluation:
         sigma_m = self.truth.depth_sigma_m[self.truth.confidence >= SURE]
         return float(np.sqrt(np.nanmean(sigma_m**2))) if np.isfinite(sigma_m).any() else None
 
+    def _is_truth(self, run: StoredRun) -> bool:
+        return run.path.resolve() == self.truth.path.resolve()
+
+    def _name(self, run: StoredRun) -> str:
+        """With its folder, if another has the same name."""
+        namesakes = {r.path for r in (*self.runs, self.truth) if r.path.name == run.path.name}
+        return str(run.path) if len(namesakes) > 1 else run.path.name
+
     def cautions(self) -> list[str]:
         """Why the figures may not mean what they seem to."""
         cautions = [lacks_in_words(run.provenance()) for run in (*self.runs, self.truth)]
         for pair, errors in zip(self._pairs, self.errors, strict=True):
-            name, own = pair.a.path.name, pair.mismatches("it", "the truth")
-            if run_id(pair.a.token) == run_id(self.truth.token):
+            name, own = self._name(pair.a), pair.mismatches("this run", "the truth")
+            if not pair.aligned:
+                own.append("Pixels at the truth's edges are left out.")
+            if missing := errors["not_compared"]:
+                own.append(f"{missing:,} of its pixels were not scanned in both, and do not count.")
+            if self._is_truth(pair.a):
                 own.append("It is the truth itself.")
             elif (self._truth_sigma_m or 0) > _NOTABLE_SIGMA * (errors["precision_m"] or np.inf):
                 own.append("The truth's own σ is a notable part of its errors. Take a longer one.")
-            if errors["left_out"] > _MANY_LEFT_OUT * (errors["left_out"] + errors["pixels"]):
-                own.append("The truth is unsure of many pixels, which are likely the hard ones.")
+            if errors["left_out"] > 1 + _MANY_LEFT_OUT * (errors["left_out"] + errors["pixels"]):
+                own.append("Many pixels are left out, and they are likely the hard ones.")
             if errors["without_depth"]:
                 own.append(f"{errors['without_depth']:,} surfaces have no depth, and no RMS error.")
             cautions += [f"{name}: {' '.join(own)}"] * bool(own)
@@ -105,21 +129,23 @@ class Evaluation:
         heads = "Run", "Method", "Light", "Rig time", "Wrong", "RMS, all", "RMS, right", "Left out"
         return [heads] + [
             (
-                Path(errors["file"]).name,
+                self._name(run),
                 errors["method"],
                 *(seconds(errors[key]) for key in ("mean_exposure_s", "rig_time_s")),
                 scaled(errors["wrong_share"], 100, "%"),
                 *(scaled(errors[key], 1e3, "mm") for key in ("rmse_m", "precision_m")),
                 f"{errors['left_out']:,} of {errors['left_out'] + errors['pixels']:,}",
             )
-            for errors in self.errors
+            for run, errors in zip(self.runs, self.errors, strict=True)
         ]
 
     def plot(self) -> "Figure":
         """The three errors against light and against rig time, as a matplotlib figure."""
         from lidarctl.storage.error_figures import errors_figure  # Slow to import.
 
-        return errors_figure(self.errors, self.truth)
+        others = zip(self.runs, self.errors, strict=True)
+        plotted = [errors for run, errors in others if not self._is_truth(run)]
+        return errors_figure(plotted, self.truth, len(self.cautions()))
 
     def save_picture(self, out: PathLike, *, overwrite: bool = False) -> Path:
         """Save `plot`, and return the path.
@@ -131,12 +157,20 @@ class Evaluation:
         return save_figure(self.plot, out, overwrite)
 
 
-def _short_method(run: StoredRun) -> str:
+def _at_edges(depth_m: Floats) -> Array:
+    """Where any of the eight neighbours is over 45 mm away, or only one of the two is sky."""
+    around = np.pad(np.nan_to_num(depth_m, nan=-1.0), 1, "edge")
+    windows = np.lib.stride_tricks.sliding_window_view(around, (3, 3))
+    return np.asarray(np.abs(windows - windows[..., 1:2, 1:2]).max(axis=(2, 3)) > WRONG_BEYOND_M)
+
+
+def _short_method(run: StoredRun, truth: StoredRun) -> str:
     """Runs that differ only in their light share it, and are one curve."""
     if source := run.header.source:
         return f"recording, {source.prior}"
     config = run.config
     parts = [
+        *([config.rig.kind] if config.rig.kind != truth.config.rig.kind else []),
         *(["swept"] if config.sweeps else []),
         str(config.acquisition.gating),
         f"{config.prior.kind}{' and a map' * bool(config.prior.file)}",

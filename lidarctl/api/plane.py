@@ -119,10 +119,12 @@ def fit_plane(run: Run | PathLike, region: Sequence[float] | None = None) -> Pla
     run.require_pixels()
     inside = run.scanned & _within(run, run.grid.region if region is None else region)
     found = inside & reports_surface(run.table) & (run.depth_m > 0)
-    if found.sum() < _FEWEST_PIXELS or min(found.any(axis=0).sum(), found.any(axis=1).sum()) < 2:
+    rows, columns = found.any(axis=1).sum(), found.any(axis=0).sum()
+    if found.sum() < _FEWEST_PIXELS or min(rows, columns) < 2:
         raise InputError(
             f"A plane needs {_FEWEST_PIXELS} pixels with a surface, in two rows and two columns or "
-            f"more, and this region of {run.path} has {found.sum()}. Choose a larger one."
+            f"more. This region of {run.path} has {found.sum()}, in {rows} × {columns}. Choose a "
+            "larger one."
         )
     origins, directions = (each[found] for each in run.grid.rays())
     plane, residuals_m = _fit(origins, directions, run.depth_m[found])

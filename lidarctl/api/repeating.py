@@ -60,5 +60,9 @@ class EarlierRun:
         if self.depth_map(config) and not config.prior.file:
             text += " It is guided by the same depth map, which a script gave to that run."
         if self.header.software != program():
-            text += f" That was taken by {self.header.software}, so the results may differ."
+            text += f" Another program took that, {self.header.software}, so results may differ."
+        elif config.rig.kind == "emulated" and not changed:
+            text += (
+                " Its photons are the same if it was the first scan on its emulated instruments."
+            )
         return text

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.storage.figures import fonts_for
@@ -18,8 +18,8 @@ from lidarctl.storage.scales import robust_limits
 _COSTS = ("mean_exposure_s", 1e6, "Light (µs a pixel)"), ("rig_time_s", 1, "Rig time (s)")
 _ERRORS = (
     ("wrong_share", 100, "Wrong pixels (%)"),
-    ("rmse_m", 1e3, "RMS error of all pixels (mm)"),
-    ("precision_m", 1e3, "RMS error of the right ones (mm)"),
+    ("rmse_m", 1e3, "RMS error, all pixels (mm)"),
+    ("precision_m", 1e3, "RMS error, right pixels (mm)"),
 )
 _MARKERS = "os^vDPX"
 _LINEAR_BELOW = 0.1  # So that a run with no error at all has a place on a logarithmic axis.
@@ -33,38 +33,39 @@ def _title(figure: Figure, text: str) -> None:
 
 def _plain_ticks(axis: Any) -> None:
     low, high = axis.get_view_interval()
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 200 * low else (1,)))
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 60 * low else (1,)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
 
 
-def errors_figure(runs: Sequence[dict[str, Any]], truth: StoredRun) -> Figure:
+def errors_figure(runs: Sequence[dict[str, Any]], truth: StoredRun, cautions: int) -> Figure:
     """`runs` are those of `Evaluation.errors`. Each method is one curve."""
-    figure = Figure(figsize=(11, 6), layout="constrained")
+    figure, legend = Figure(figsize=(11, 6), layout="constrained"), {}
     methods = list(dict.fromkeys(run["method"] for run in runs))
     for row, (cost, cost_scale, x_label) in zip(figure.subplots(2, 3), _COSTS, strict=True):
         for axes, (error, scale, y_label) in zip(row, _ERRORS, strict=True):
+            known = [run for run in runs if run[cost] and run[error] is not None]
             for number, method in enumerate(methods):
-                known = (
-                    r for r in runs if r["method"] == method and r[cost] and r[error] is not None
-                )
-                points = sorted((run[cost] * cost_scale, run[error] * scale) for run in known)
-                marker = _MARKERS[number % len(_MARKERS)]
-                axes.plot(
-                    *np.reshape(points, (-1, 2)).T, marker=marker, label=method, clip_on=False
-                )
+                own = (run for run in known if run["method"] == method)
+                if points := sorted((run[cost] * cost_scale, run[error] * scale) for run in own):
+                    style = f"C{number % 10}{_MARKERS[number % len(_MARKERS)]}-"
+                    [legend[method]] = axes.plot(*np.transpose(points), style, clip_on=False)
             _scale(axes, x_label, y_label)
-    handles, labels = figure.axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
-    _title(figure, f"Errors where {truth.path.name} is sure\n{truth.header.rig}")
+    if legend:
+        figure.legend(legend.values(), legend, loc="outside lower center", ncols=3, frameon=False)
+    doubts = "; the table has cautions on these runs" * bool(cautions)
+    _title(figure, f"Errors where {truth.path.name} is sure{doubts}\n{truth.header.rig}")
     return figure
 
 
 def _scale(axes: Axes, x_label: str, y_label: str) -> None:
     axes.set(xlabel=x_label, ylabel=y_label)
-    axes.grid(alpha=0.25)
-    if not (values := np.concatenate([np.asarray(line.get_xydata()) for line in axes.lines])).size:
+    if not axes.lines:
+        axes.set(xticks=[], yticks=[])
+        axes.text(0.5, 0.5, "not known", ha="center")
         return
+    axes.grid(alpha=0.25)
+    values = np.concatenate([np.asarray(line.get_xydata()) for line in axes.lines])
     (least_cost, least), (most_cost, most) = values.min(axis=0), values.max(axis=0)
     axes.set(xscale="log", xlim=(least_cost / 1.6, most_cost * 1.6))
     _plain_ticks(axes.xaxis)
@@ -91,6 +92,8 @@ def residuals_figure(
     )
     image.set(xlim=(columns[0] - 0.5, columns[-1] + 0.5), ylim=(rows[-1] + 0.5, rows[0] - 0.5))
     image.set(xlabel="column", ylabel="row", title="Range less the plane's (mm)")
+    for axis in (image.xaxis, image.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True))
     figure.colorbar(shown, ax=image, extend="both")
     known = on_plane & (sigma_m > 0)
     edges = np.linspace(-_MOST_SIGMAS, _MOST_SIGMAS, 33)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lidarctl.model.config.messages import did_you_mean
+from lidarctl.model.config.messages import did_you_mean, walk
 from lidarctl.model.config.model import Config
 from lidarctl.model.errors import InputError
 from lidarctl.storage.config_file import anchored, load_config
@@ -17,6 +17,7 @@ from lidarctl.storage.files import PathLike
 __all__ = ["PathLike", "configure", "names_run"]
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_KEYS = {key for key, _ in walk(Config)}
 _PRIOR_KINDS = ("uniform", "flatness", "neighbours", "neighbors")
 
 
@@ -77,8 +78,9 @@ def configure(
         isinstance(k, str) for k in settings or ()
     ):
         raise InputError('settings: give keys and values, as in {"scan.order": "raster"}.')
+    automatic: list[str] = []
     if not isinstance(config, Config):
-        config = Config() if config is None else _settings_in(Path(config))
+        config, automatic = (Config(), []) if config is None else _settings_in(Path(config))
     rows, columns = (None, None) if size is None else _rows_and_columns(size)
     flags = {
         "rig.kind": rig,
@@ -103,6 +105,8 @@ def configure(
     if prior:
         has_network = bool(changes.get("prior.model", config.prior.model))
         changes |= _prior_changes([os.fspath(part) for part in priors if part], has_network)
+    if changes:  # They act on a run's settings as they would have when it was taken.
+        changes = dict.fromkeys(automatic) | changes
     if "scan.region" in changes and config.scan.rows and config.scan.columns:
         changes.setdefault("scan.fov_y_deg", config.grid().fov_y_deg)  # The frame stays.
     return anchored(config.updated(changes), Path.cwd())
@@ -116,15 +120,17 @@ def names_run(config: object) -> bool:
     return False
 
 
-def _settings_in(path: Path) -> Config:
+def _settings_in(path: Path) -> tuple[Config, list[str]]:
+    """Of a run, also the keys that were auto. Its frame stays, as its scene's file may be gone."""
     if not names_run(path):
-        return load_config(path)
+        return load_config(path), []
     from lidarctl.storage.runs.hdf5 import read_run
 
-    config = read_run(path)[0].config
-    if config.rig.kind == "recording":
+    header = read_run(path)[0]
+    if header.config.rig.kind == "recording":
         raise InputError(f"{path} was reconstructed from a file, so it has no scan to repeat.")
-    return config
+    automatic = (key for key in header.automatic or () if key in _KEYS)
+    return header.config, [key for key in automatic if not key.startswith("scan.")]
 
 
 def _plain(value: Any) -> Any:

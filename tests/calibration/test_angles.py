@@ -95,6 +95,11 @@ def test_a_wrong_jumper_is_no_gain_error():
         session.run("angles", Options(card_mm=(420, 297)))
 
 
+def test_the_card_is_not_put_where_the_benchs_own_light_comes_a_period_later():
+    *gains, skew_deg = angles_trial(0, 0.01, scan__fov_x_deg=5, emulator__randomise=False)
+    assert np.abs(gains).max() < 0.2 and abs(skew_deg) < 0.1
+
+
 def test_the_stick_is_left_out_of_the_fit():
     along = np.linspace(-0.7, 0.7, 6)
     sides = [point for end in (-1, 1) for a in along for point in ((end, a), (a, end))]

@@ -261,7 +261,7 @@ def main(kind, folder):
         print(f"worst {errors.max():.1f} µs, covered {np.mean(errors <= doubts):.0%}")
     elif kind == "angles":
         for steps in ((), ("dead-time", "pulse")):
-            trials = [angles_trial(seed, (0.16, 0.01)[seed % 2], steps) for seed in range(10)]
+            trials = [angles_trial(seed, (0.16, 0.01)[seed % 2], steps) for seed in range(20)]
             worst = "worst: gains {:.3f} and {:.3f} %, skew {:.3f}°"
             print(f"after {steps}:", worst.format(*np.abs(trials).max(axis=0)), flush=True)
     elif kind == "servo":

@@ -108,7 +108,7 @@ def fit_signal(model: Model, belief: Belief, position: float) -> tuple[float, fl
                 gained += photons * taps[j] * odds
                 slope += photons * taps[j] ** 2 * odds * (1 + odds)
         if gained == 0:
-            return 0.0, 1.0
+            return 0.0, 1 / missed  # What one photon would have made of it.
         # Newton's step on 1 / gained, which is nearly linear in the signal.
         step = (gained - missed) * gained / (missed * slope)
         signal = min(max(signal + step, signal / 100), 10 * signal + _FIRST_SIGNAL)

@@ -91,7 +91,9 @@ def write_las(cloud: Cloud, path: Path) -> None:
     points_m = np.stack([cloud.of(f"{axis}_m") for axis in "xyz"])
     attributes, found, depth_m = cloud.attributes(), cloud.found, cloud.maps["depth_m"]
     signal = np.nan_to_num(attributes["signal"])
-    full_signal = float(signal.max()) or 1.0
+    # A pixel with a photon or two may have any signal, so only what is sure of one sets the scale.
+    least = signal - 2 * np.nan_to_num(attributes["signal_sigma"])
+    full_signal = float(max(least.max(), np.median(signal))) or 1.0
     header = laspy.LasHeader(version=_LAS_VERSION, point_format=_LAS_WITH_COLOUR)
     header.generating_software = cloud.provenance["program"].split(" (")[0]
     header.global_encoding.wkt = True  # This point format requires it.
@@ -104,7 +106,7 @@ def write_las(cloud: Cloud, path: Path) -> None:
     header.vlrs.append(laspy.VLR("lidarctl", 1, "provenance, as JSON", json.dumps(about).encode()))
     las = laspy.LasData(header)
     las.x, las.y, las.z = points_m
-    las.intensity = np.rint(signal / full_signal * _FULL_INTENSITY)
+    las.intensity = np.rint(np.minimum(signal / full_signal, 1) * _FULL_INTENSITY)
     las.red, las.green, las.blue = 257 * cloud.colours().T.astype(np.uint16)
     # LAS counts a beam's returns from the nearest on, and a run from the strongest.
     las.return_number = (1 + (depth_m > np.fmin.reduce(depth_m)))[found].astype(np.uint8)

@@ -68,6 +68,8 @@ def describe(run: StoredRun) -> dict[str, str]:
             if (depths := run.table[names].ravel())[names[-1]].any():
                 lines[label] = "; ".join(
                     f"{depth_in_words(m, sigma_m, 4)}, confidence {sure:.3f}"
+                    if math.isfinite(m)
+                    else "none"
                     for m, sigma_m, sure in depths.tolist()
                 )
     elif (sigma_m := run.depth_sigma_m[run.confidence >= SURE]).size and np.isfinite(sigma_m).all():

@@ -43,7 +43,7 @@ def test_a_finer_region_is_matched_to_its_parent_by_direction(scan_of):
     compared = compare(whole, part)
     assert compared.common[2:, 3:].sum() == compared.common.sum() == 6
     assert compared.agreement()["share"] == 1
-    assert "The pixels differ" in compared.cautions()[0]
+    assert "The pixels differ" in compare(part, whole).cautions()[0] and compared.aligned
     assert compare(part, whole).agreement()["pixels"] == 54
 
 

@@ -41,10 +41,24 @@ def test_pixels_of_which_the_truth_is_unsure_are_left_out_and_counted(runs, comm
     evaluation = lidarctl.evaluate(better, poor)
     [found] = evaluation.summary()["runs"]
     assert (found["left_out"], found["pixels"]) == (unsure.sum(), (~unsure).sum())
-    assert "unsure of many pixels" in " ".join(evaluation.cautions())
+    assert "Many pixels are left out" in " ".join(evaluation.cautions())
     _, out, _ = command("compare", better.path, "--truth", poor.path, "--out", "errors.png")
     assert f"{unsure.sum():,} of 1,024" in out and (tmp_path / "errors.png").stat().st_size
     assert "the truth itself" in " ".join(lidarctl.evaluate([poor], poor).cautions())
+
+
+def test_other_pixels_are_judged_only_away_from_edges(runs, scan):
+    coarse = scan(scene="leaves", size=16)
+    assert coarse.summary()["errors"]["wrong_share"] < 0.01
+    evaluation = lidarctl.evaluate(coarse, runs[1])
+    assert evaluation.errors[0]["wrong_share"] < 0.03 and evaluation.errors[0]["left_out"] > 50
+    quarter = scan({"scan.region": (0, 0, 0.5, 0.5)}, scene="leaves", size=16)
+    assert "pixels differ" not in " ".join(lidarctl.evaluate(quarter, runs[1]).cautions())
+
+
+def test_a_figure_is_drawn_of_runs_without_a_surface(scan, tmp_path):
+    first, second = (scan(scene=np.full((8, 8), np.nan), seed=seed) for seed in (1, 2))
+    lidarctl.evaluate([first, second], second).save_picture(tmp_path / "sky.png")
 
 
 def test_each_method_is_a_curve_against_light_and_against_rig_time(runs):

@@ -88,7 +88,10 @@ def test_las_has_both_returns_from_the_nearest_on(scan, tmp_path):
     assert las.sigma_mm[:24] == pytest.approx(1e3 * run.depth_sigma_m.ravel())
     assert (las.sigma_mm[24:] > 0).all()
     assert las.reflectance[24:] == pytest.approx(0.2, rel=0.2)
-    assert las.intensity / 65535 == pytest.approx(las.signal / las.signal.max(), abs=1e-4)
+    full = stated_in(tmp_path / "cloud.las")["signal_at_full_intensity"]
+    assert las.intensity / 65535 == pytest.approx(np.minimum(las.signal / full, 1), abs=1e-4)
+    run.table[["signal_per_pulse", "signal_sigma_per_pulse"]][0, 0] = 6.3, 36
+    assert np.median(laspy.read(lidarctl.export(run, tmp_path / "wild.las")).intensity) > 50_000
 
 
 @pytest.mark.parametrize("motion", ["step", "sweep"])
@@ -125,6 +128,13 @@ def test_a_run_is_repeated_from_its_file_alone(tmp_path, command, calibration, r
     assert "but with scan.seed = 6" in " ".join(other.summary()["notices"])
     assert 0 < np.median(np.abs(other.depth_m - first.depth_m)) < 0.045
     assert command("scan", "first.h5", "--out", "first.h5", "--overwrite")[0] == 2
+
+
+def test_flags_on_a_run_act_as_they_would_have_on_its_command_line(scan):
+    first = scan(scene=BOARDS_M, gating="thompson")
+    precise = scan(config=first, stop_sigma_mm=3)
+    assert precise.depth_m.shape == (3, 8) and precise.depth_sigma_m.max() < 3.1e-3
+    assert scan(config=first, rig="emulated").config.detector.hold_off_ns == 100
 
 
 def test_what_is_named_anew_replaces_what_the_run_holds(scan):
