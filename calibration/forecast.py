@@ -32,7 +32,7 @@ _LONGEST_BLOCK_MS, _RASTER_BLOCK_MS = 200, 100  # Of a step, and between two res
 _MOST_GATES = 24  # The most gate positions that a search is tried with.
 _WAITING_DEPTH = 0.7  # The share of a gate that stays put which is taken to precede the return.
 
-# The figures below were fitted to emulated scans; docs/calibration.md says how well.
+# The figures below were fitted to emulated scans; docs/figures.md says how well.
 _UNKNOWN_SIGNAL_NATS = 2.0  # Extra evidence, as the return's strength is not known.
 _LOOK_NATS = 3.0  # The evidence that a search gathers at one gate position: a "look".
 _MISSED_LOOKS = 2.0  # Looks taken, for each of a search that never missed or chased a false peak.
@@ -52,21 +52,26 @@ class PixelTime(NamedTuple):
     block_ms: int
 
 
-def expected_s(config: Config, calibration: Calibration | None) -> float | None:
+def expected_s(
+    config: Config, calibration: Calibration | None, light: tuple[float, float] | None = None
+) -> float | None:
     """The rig time of one frame on instruments, or None on the ideal rig. Touches no instrument.
 
     Args:
         config: The scan's settings.
         calibration: Gives the light and the overheads. For what it lacks, a rig in sunlight with
             a return of 0.15 photons a pulse is assumed.
+        light: Ambient photons per ns and signal photons a pulse, in place of those.
     """
     if config.rig.kind == "ideal":
         return None
     config = config.resolved()
     forecast, acquisition = forecast_for(config, calibration), config.acquisition
+    if light:
+        forecast = forecast.in_light(*light)
     gated = acquisition.gating != "free-running"
     exposure_ms = settled(acquisition.exposure_us) / 1e3
-    if acquisition.motion == "sweep":
+    if config.sweeps:
         fixed_ms = forecast.raster_ms(exposure_ms, gated)
         stopping_ms = forecast.sweeping_ms(gated)
     else:

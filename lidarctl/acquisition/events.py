@@ -30,6 +30,8 @@ class State(enum.Enum):
 
 @dataclass(frozen=True)
 class StateChanged:
+    """The controller has entered this state. Each listener hears every state, in order."""
+
     state: State
 
 
@@ -82,12 +84,15 @@ class StrokesLit:
 
 @dataclass(frozen=True)
 class Progress:
+    """How far a scan has come."""
+
     pixels_done: int
     """In a sweep, those that have had any light."""
     pixels_total: int
     fraction: float
     """Of the whole run, a second pass included."""
     remaining_s: float | None
+    """By the clock. None until it can be estimated."""
     expected_wrong_share: float | None = None
     """Of the pixels that have a result, by the scan's own confidence."""
     ruled_out_per_pulse: float | None = None

@@ -14,13 +14,14 @@ from lidarctl.api.frames import fresh_run_path, take_frame
 from lidarctl.api.given import Images, as_arrays
 from lidarctl.api.pinned import Pinned
 from lidarctl.api.repeating import EarlierRun
-from lidarctl.api.resuming import config_to_resume, describe, differences
+from lidarctl.api.resuming import config_to_resume, describe
 from lidarctl.api.run import Run
 from lidarctl.api.series import FrameSeries, frame_paths
 from lidarctl.api.sweeps import require_time_can_be_kept
 from lidarctl.inference.policies.custom import GatingFunction
 from lidarctl.inference.priors.depth_map import depth_map_warnings
 from lidarctl.model.config import Config
+from lidarctl.model.config.model import differences
 from lidarctl.model.devices import Operator
 from lidarctl.model.errors import Cancelled, InputError
 from lidarctl.model.program import program
@@ -140,7 +141,7 @@ class ScanController(Lifecycle):
     def run(self) -> Run:
         """Scan on this thread. A stop returns the partial run; a failure is raised after saving.
 
-        With no listener, doubts are raised as `LidarWarning`s, and a notebook shows the progress.
+        With no listener, each doubt is a `LidarWarning`, and a notebook shows the progress.
         """
         if not self._listeners:
             self.subscribe(warn_of)
@@ -185,6 +186,8 @@ class ScanController(Lifecycle):
         rig.doubts.extend(self._series.left_over())
         filled_in = differences(config, rig.config).items()
         self._automatic = {key: value for key, value in filled_in if config.value(key) is None}
+        if self._earlier and not differences(self._earlier.header.config, config):
+            self._automatic = self._earlier.header.automatic or {}  # As when it was first taken.
         self._begin(rig, self._first_header(rig), self._place)
         if self._earlier:
             self._control.notify(self._earlier.notice(rig.config), "info")

@@ -3,10 +3,11 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from lidarctl.api.resuming import describe, differences
+from lidarctl.api.resuming import describe
 from lidarctl.inference.priors.depth_map import EARLIER
 from lidarctl.model.arrays import Array
 from lidarctl.model.config import Config
+from lidarctl.model.config.model import differences
 from lidarctl.model.program import program
 from lidarctl.storage.calibration_checks import calibration_of
 from lidarctl.storage.calibration_file import Calibration

@@ -5,10 +5,9 @@ from typing import Any
 
 from lidarctl.acquisition.bench.instruments import ROLES
 from lidarctl.model.config import Config
-from lidarctl.model.config.messages import walk
+from lidarctl.model.config.model import differences
 from lidarctl.model.errors import InputError
 
-_KEYS = [key for key, _ in walk(Config) if "." in key]
 _FAULT_KEYS = (
     "emulator.fault",
     "emulator.fault_after_calls",
@@ -37,11 +36,6 @@ CONNECTION_KEYS = (
     *(f"{role}.options" for role in ROLES),  # A lab's own driver keeps its port there.
     *_FAULT_KEYS,
 )
-
-
-def differences(old: Config, new: Config) -> dict[str, Any]:
-    """The keys whose values differ, with the new values."""
-    return {key: new.value(key) for key in _KEYS if new.value(key) != old.value(key)}
 
 
 def config_to_resume(stored: Config, lab: Config | None, settings: Mapping[str, Any]) -> Config:

@@ -22,7 +22,27 @@ if TYPE_CHECKING:
 
 
 class Run(StoredRun):
-    """Images are `[row, column]`, row 0 on top. Counts are read from the disk on demand."""
+    """A scan or a reconstruction, finished or not. It can stand wherever its file can.
+
+    Images are `[row, column]`, with row 0 on top. Counts are read from the disk on demand.
+
+    Attributes:
+        depth_m: The range along each ray, finer than a bin. It is NaN only where the pixel was not
+            scanned or no photon came. **Sky has a depth too,** so filter by `confidence`.
+        confidence: The probability that a surface lies within the tolerance of `depth_m`. That is
+            45 mm by default.
+        no_return: The probability that there is no surface.
+        depth_sigma_m: The depth's standard error, given that the right peak was found.
+        entropy_bits: Of the posterior over the bins and "no return".
+        signal_per_pulse: The return, in photons that an always armed detector would count.
+        signal_sigma_per_pulse: Its standard error.
+        ambient_per_ns: The ambient light, likewise.
+        exposure_s: The time that the pixel was lit, dead time included.
+        second_depth_m: With `surfaces=2`, the weaker surface. NaN where there is none.
+        second_confidence: Its confidence. 0 where there is none.
+        scanned: Whether each pixel has a result.
+        config: The `Config` of the scan, with "auto" filled in.
+    """
 
     place: Pinned
 
@@ -41,7 +61,7 @@ class Run(StoredRun):
 
     def __repr__(self) -> str:
         lines = {"Run": str(self.path)} | describe(self)
-        return "\n".join(f"{label:<11} {text}" for label, text in lines.items())
+        return "\n".join(f"{label:<13} {text}" for label, text in lines.items())
 
     def _repr_html_(self) -> str:
         """For notebooks: the picture, over the summary and the run's notices."""
@@ -58,6 +78,47 @@ class Run(StoredRun):
         )
         source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
         return f'<img src="{source}" alt="The maps of the run"><table>{rows}</table>'
+
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints.
+
+        Keys:
+            file, name, notes, parent: The run file and its labels.
+            status: "finished", "stopped", "failed", or "interrupted" if killed or still running.
+            rig, simulated: The kind of rig, and whether it is a simulation.
+            motion: "step" or "sweep", as it ran.
+            gating: The gate policy.
+            prior: All that guided the run, as in "neighbours and before.h5".
+            prior_kind, prior_file: The same in parts. The file may be None.
+            switched_off: Defaults that a flag has switched off, in words.
+            scene: A simulated scene's `name`, and its median `signal_per_pulse` and
+                `ambient_per_ns`. Otherwise None.
+            rows, columns, fov_x_deg, fov_y_deg, region: The frame, and the part that was scanned.
+            pixels: How many have a result.
+            confident_pixels: How many have a depth of confidence 0.99 or more.
+            no_return_pixels: How many more likely than not have no surface.
+            expected_wrong_share: The pixels' mean doubt.
+            cycles, mean_exposure_s: All armings of the detector, and the mean light of a pixel.
+            rig_time_s: Exposure and all overhead, from the first pixel to the last.
+            acquire_s: The same span by this computer's clock.
+            began, series: When the first light was taken. With `repeat`, the series' `name`, `id`
+                and `frames`, and this `frame`.
+            notices, faults: Every notice's text, and the number of faults that passed.
+            provenance: As `provenance()` gives it.
+            errors: Only for a simulated scene: `wrong_share`; `precision_m`, the RMS error of the
+                pixels that are right; `rmse_m`, that of all surfaces; and `median_error_m`.
+            stray_per_pulse, time_zero_drift_s: Only on instruments: the bench's own light, and how
+                far its reflection has moved since the calibration.
+            source, source_kind, photons: Only for a reconstruction, as are the following: the
+                recording, and the photons that were used.
+            bins, bin_width_s, period_s, pulse_fwhm_s, tolerance_m: What it was estimated with.
+            origins: For each of those, whether it is from the file or an option, or was estimated
+                or assumed.
+            likelihood, pile_up_corrected: "first-photon" and True, or "low-flux" and False.
+            picture, frames, on_instruments_s: Only from the command line: the saved picture, the
+                runs of a series, and after a scan of the ideal rig the forecast for a sweep.
+        """
+        return super().summary()
 
     def plot(self, unsure_below: float = 0.5) -> "Figure":
         """The run's picture as a pyplot figure, to show, change or save.

@@ -63,7 +63,7 @@ def scan(
     repeat: int | None = None,
     **flags: Any,
 ) -> Run | list[Run]:
-    """Scan, save and return a run. Doubts are raised as `LidarWarning`s.
+    """Scan, save and return a run. Each doubt is a `LidarWarning`.
 
     Args:
         config: The settings, their TOML file, or a run to repeat. By default, those of

@@ -7,7 +7,7 @@ import numpy as np
 from lidarctl.inference.detection_limit import WIDE_NATS, CountsOf, sample, weakest_in_sky
 from lidarctl.inference.estimate import estimate
 from lidarctl.inference.method import Method
-from lidarctl.inference.posterior.results import FOUND, LIKELY
+from lidarctl.inference.posterior.results import FOUND
 from lidarctl.inference.priors.pixel_prior import prior_of
 from lidarctl.inference.priors.surroundings import Surroundings
 from lidarctl.model.arrays import Array, Ints
@@ -29,9 +29,9 @@ def findings(
             limit = weakest_in_sky(model, pixels, counts_of, WIDE_NATS)
             wide = f"one that is some ten pixels wide is ruled out from about {limit:.2g}"
         yield (
-            f"No return was found in {(pixels['no_return'] > LIKELY).sum():,} of the pixels. That "
-            f"rules out a surface of about {lone:.2g} photons a pulse or more; {wide}. More light "
-            "lowers this limit.",
+            "No return was found in part of the frame. In a typical pixel there, that rules out a "
+            f"surface of about {lone:.2g} photons a pulse or more; {wide}. More light lowers this "
+            "limit.",
             "info",
         )
     goal_m = method.policy.stop_sigma_m

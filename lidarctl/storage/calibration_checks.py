@@ -48,7 +48,7 @@ def for_scan(calibration: Calibration, config: Config) -> tuple[Calibration, lis
             f"The calibration is for other settings: {reasons_for(doubtful)}. Depths may be sure "
             "yet wrong. Calibrate again, and start a new scan."
         )
-    if config.acquisition.motion == "sweep":
+    if config.sweeps:
         warnings += ringing_warnings(calibration.mirror_damping)
     return calibration, warnings
 
@@ -82,7 +82,7 @@ def _steps_that_depths_need(config: Config) -> set[str]:
     steps = {"dead-time", "pulse", "background", "angles"}
     if config.acquisition.gating != "free-running":
         steps.add("gate")
-    if config.acquisition.motion == "sweep":
+    if config.sweeps:
         steps.add("lag")
     return steps
 

@@ -55,40 +55,65 @@ class PulseShape(Section):
 
 
 class Calibration(Section):
-    """What was measured of one rig. A value that was not measured is None."""
+    """What was measured of one rig. Its TOML file has the same keys.
+
+    A value that was not measured is None, and is absent from the file. A scan then says what it
+    assumes instead.
+    """
 
     format_version: int = Field(FORMAT_VERSION, ge=1)
+    """Earlier versions are read too."""
     created: str
+    """When its latest step was measured."""
     period_ns: float = Field(gt=0)
+    """The laser's period. A scan with another is refused."""
     bin_ps: float = Field(gt=0)
+    """The bin width. A scan with another is refused."""
     time_zero_ps: float | None = None
+    """Where time 0 of `pulse` lies in the histogram, for a surface at range 0."""
     gate_offset_ps: float | None = None
+    """Where the gate opens in the histogram at zero delay."""
     ringing_ps: float | None = Field(None, ge=0)
+    """How much is left out after the gate opens."""
     dead_time_ns: float | None = Field(None, ge=0)
+    """The longer of the detector's and the TCSPC's."""
     ambient_per_ns: float | None = Field(None, ge=0)
+    """A starting value, which each pixel's own counts override."""
     dark_counts_hz: float | None = Field(None, ge=0)
+    """With the detector covered."""
     gate_change_ms: float | None = Field(None, ge=0)
+    """The time to move the gate, without the guard time."""
     gate_guard_ms: float | None = Field(None, ge=0)
+    """From the delayer's reply until the gate has surely moved. It replaces `delayer.guard_ms`."""
     measurement_overhead_ms: float | None = Field(None, ge=0)
+    """What a measurement of 1 ms takes beyond its exposure."""
     mirror_move_ms: float | None = Field(None, ge=0)
+    """A move by one pixel: the command, and the configured wait for settling."""
     mirror_lag_us: float | None = Field(None, ge=0)
+    """From a sample's leaving the card until the beam is there. It replaces `scanner.lag_us`."""
     mirror_damping: float | None = Field(None, gt=0)
     """Of the first mirror's servo, only if it was found to ring."""
     mirror_gain_x: float | None = Field(None, ge=0.5, le=2)
+    """Commands u and v send the beam to x = gain_x · u + y · tan(skew)."""
     mirror_gain_y: float | None = Field(None, ge=0.5, le=2)
+    """They send it to y = gain_y · v."""
     mirror_skew_deg: float | None = Field(None, ge=-20, le=20)
-    """These three are as in `Pointing`."""
+    """How far a column leans right as it rises."""
     blind_start_us: float | None = Field(None, ge=0)
+    """The median time after a start in which the TCSPC records no photon."""
     devices: dict[str, str] = Field(default_factory=dict)
+    """Each instrument's identity. A scan with other instruments is refused."""
     settings: dict[str, dict[str, RecordedSetting]] = Field(default_factory=dict)
     """For each value: the settings that it depends on, as they were when it was measured."""
     pulse: PulseShape | None = None
+    """The return's `shares`, in steps of `step_ps` from `start_ps` on."""
     stray_per_pulse: list[NonNegativeFloat] | None = None
     """By bin: the laser's light that the bench itself sends back. All 0 if there is none."""
     sensitivity: list[PositiveFloat] | None = None
     """By bin, with a mean of 1."""
     steps: dict[str, dict[str, Any]] = Field(default_factory=dict)
-    """Each procedure's details and uncertainties. Scans do not read them."""
+    """For each step: when it was `measured`, its `summary`, `warnings`, intervals and details.
+    `steps["advice"]["settings"]` can be given to `scan` as its `settings`."""
 
     @field_validator("steps")
     @classmethod

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ __all__ = ["PathLike", "configure", "names_run"]
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _KEYS = {key for key, _ in walk(Config)}
+_SIZE = re.compile(r"\s*(\d{1,12})\s*(?:[xX×]\s*(\d{1,12})\s*)?")
 _PRIOR_KINDS = ("uniform", "flatness", "neighbours", "neighbors")
 
 
@@ -26,7 +28,7 @@ def configure(
     *,
     rig: str | None = None,
     scene: PathLike | None = None,
-    size: int | Sequence[int] | None = None,
+    size: int | str | Sequence[int] | None = None,
     gating: str | None = None,
     estimator: str | None = None,
     exposure_us: float | None = None,
@@ -48,7 +50,7 @@ def configure(
         config: The settings to start from, their TOML file, or a run that was taken with them.
         rig: "ideal", "emulated" or "real".
         scene: What a simulated rig looks at: a built-in scene's name, or a file.
-        size: Rows and columns, or one number for both.
+        size: Rows and columns, as in `(48, 64)` or "48x64", or one number for both.
         gating: The gate policy. Naming one switches off the default prior and stopping rule.
         estimator: "map" or "coates".
         exposure_us: Each pixel's exposure; with `stop_below`, its cap.
@@ -144,7 +146,11 @@ def _rows_and_columns(size: Any) -> Sequence[Any]:
     size = _plain(size)
     if isinstance(size, int):
         return size, size
-    if isinstance(size, str) or not isinstance(size, Sequence) or len(size) != 2:
+    if isinstance(size, str):
+        if not (match := _SIZE.fullmatch(size)):
+            raise InputError(f"size {size}: write ROWSxCOLS, such as 64x128, or one number.")
+        return int(match[1]), int(match[2] or match[1])
+    if not isinstance(size, Sequence) or len(size) != 2:
         raise InputError(f"size: give (rows, columns) or one number, not {size!r}.")
     return size
 

@@ -58,7 +58,8 @@ def read_depth_map(
     except ColourPicture as error:
         raise InputError(
             f"{error} To make one from a photo, name a depth network: --set "
-            "prior.model=NETWORK.onnx (see docs/scanning.md). Save a map as grey PNG, TIFF or .npy."
+            "prior.model=NETWORK.onnx (see docs/tasks/scanning.md). Save a map as grey PNG, TIFF "
+            "or .npy."
         ) from None
 
 

@@ -1,6 +1,6 @@
 """Calibrations of emulated rigs against their hidden truth.
 
-The tests run a few trials of each kind. For the figures in docs/calibration.md:
+The tests run a few trials of each kind. For the figures in docs/figures.md:
 `python -m tests.calibration.trials KIND [BLIND_START_US]`, where KIND is ambient, rig, background,
 lag, servo, angles, guard, scan or advice.
 """

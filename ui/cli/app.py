@@ -45,7 +45,10 @@ def _options(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Control software for an adaptively gated single-photon lidar. Try: lidarctl scan"""
+    """Control software for an adaptively gated single-photon lidar.
+
+    Try an outdoor sweep: lidarctl scan --rig emulated --motion sweep --scene leaves
+    """
 
 
 def run(arguments: list[str]) -> int:

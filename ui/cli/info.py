@@ -11,7 +11,9 @@ from ui.cli.recording_flags import READING_FLAGS
 
 @options.with_flags(READING_FLAGS)
 def info(
-    file: Annotated[Path, Argument(metavar="FILE", help="A run, calibration or recording.")],
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="A run, calibration, configuration or recording.")
+    ],
     as_json: options.AsJson = False,
     **keywords: Any,
 ) -> None:

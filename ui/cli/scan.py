@@ -1,23 +1,12 @@
 """lidarctl scan"""
 
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from lidarctl.model.errors import InputError
 from ui.cli import options
 from ui.cli.options import flag, number, with_flags
-
-
-def _parse_size(text: str | None) -> tuple[int, int] | None:
-    if text is None:
-        return None
-    if not (match := re.fullmatch(r"\s*(\d{1,12})\s*[xX×]\s*(\d{1,12})\s*", text)):
-        raise InputError(f"--size {text}: write ROWSxCOLS, such as 64x128.")
-    return int(match[1]), int(match[2])
-
 
 _SETTING_FLAGS = {
     "rig": options.RigKind,
@@ -26,7 +15,7 @@ _SETTING_FLAGS = {
         "leaves, stairs, bust, office, random, wall, poles, veil, corner, or a file.",
         "NAME|FILE",
     ),
-    "size": flag(str, "Pixels, as in 64x128.", "ROWSxCOLS", callback=_parse_size),
+    "size": flag(str, "Pixels, as in 64x128, or one number for both.", "ROWSxCOLS"),
     "gating": flag(str, "fixed, uniform, free-running, thompson or search.", "POLICY"),
     "estimator": flag(str, "map or coates.", "NAME"),
     "exposure_us": Annotated[

@@ -2,10 +2,15 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from lidarctl.api.run import Run
+from lidarctl.model.durations import duration
+from lidarctl.model.errors import InputError
+from lidarctl.storage.flags import configure
 from lidarctl.storage.runs.description import describe
 from lidarctl.storage.runs.side_files import path_for_picture
+from lidarctl.storage.shell import command_line
 from ui.cli import options
 
 
@@ -16,6 +21,23 @@ def save_picture_of(run: Run, replace: bool, kept: Sequence[Path]) -> Path:
     picture = path_for_picture(run, replace, [*kept, *run.files()])
     save_picture(run, picture)
     return picture
+
+
+def _on_instruments(run: Run, scene: dict[str, Any] | None) -> tuple[float, str] | None:
+    """For a run of the ideal rig: the rig time of a sweep with its settings, and how to try one."""
+    if run.config.rig.kind != "ideal" or run.config.acquisition.gating == "function":
+        return None
+    if not (scene and scene["signal_per_pulse"]):  # Emulators cannot replay a recording.
+        return None
+    from calibration.forecast import expected_s
+
+    try:
+        sweep = configure(run.path, rig="emulated", motion="sweep")
+        time_s = expected_s(sweep, None, (scene["ambient_per_ns"], scene["signal_per_pulse"]))
+    except InputError:  # The instruments cannot do all that the ideal rig can.
+        return None
+    again = command_line("lidarctl", "scan", run.path, "--rig", "emulated", "--motion", "sweep")
+    return (time_s, f"roughly {duration(time_s, 1)}, sweeping. Try: {again}") if time_s else None
 
 
 def report(
@@ -32,6 +54,8 @@ def report(
     summary, lines = run.summary(), describe(run)
     if run.header.source:  # A scan has printed its notices as they came.
         lines |= {f"Notice {n}": message for n, message in enumerate(summary["notices"], 1)}
+    if forecast := _on_instruments(run, summary["scene"]):
+        summary["on_instruments_s"], lines["On instruments"] = forecast
     lines["Saved"] = str(run.path)
     if replace_picture is not None:
         picture = save_picture_of(run, replace_picture, inputs)

@@ -51,7 +51,8 @@ class HelpDialog(TextDialog):
         super().__init__(parent, "Help", width=680)
         keys = {keys: tip or text.replace("&", "") for text, keys, tip in COMMANDS.values() if keys}
         self.text.setHtml(_table("The day", _GUIDE) + _table("Keys", keys))
-        self.footer.setText(f"lidarctl {version('lidarctl')}. The full guide is docs/operator.md.")
+        guide = "The full guide is docs/tasks/window.md."
+        self.footer.setText(f"lidarctl {version('lidarctl')}. {guide}")
         set_role(self.footer, "muted")
 
 

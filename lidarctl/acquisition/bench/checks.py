@@ -183,6 +183,6 @@ def uncalibrated(config: Config, calibration: Calibration | None, dead_s: float)
     }
     if config.acquisition.gating != "free-running":
         values["gate_guard_ms"] = f"a delayer that acts within {config.delayer.guard_ms:g} ms"
-    if config.acquisition.motion == "sweep":
+    if config.sweeps:
         values["mirror_lag_us"] = f"mirrors that trail by {config.scanner.lag_us:g} µs"
     return [text for name, text in values.items() if getattr(calibration, name, None) is None]

@@ -13,7 +13,7 @@ from lidarctl.model.config.instruments import (
     ScannerSettings,
     TcspcSettings,
 )
-from lidarctl.model.config.messages import explain
+from lidarctl.model.config.messages import explain, walk
 from lidarctl.model.config.method import AcquisitionSettings, InferenceSettings
 from lidarctl.model.config.prior import PriorSettings
 from lidarctl.model.config.scan import LaserSettings, RigSettings, ScanSettings, SceneSettings
@@ -245,3 +245,9 @@ class Config(Section):
         return Timing.for_period(
             1e-6 / self.laser.rate_mhz, self.tcspc.bin_ps / 1e12, self.rig.time_zero_ps / 1e12
         ).within(self.inference.range_m)
+
+
+def differences(old: Config, new: Config) -> dict[str, Any]:
+    """The keys whose values differ, with the new values."""
+    keys = (key for key, _ in walk(Config) if "." in key)
+    return {key: new.value(key) for key in keys if new.value(key) != old.value(key)}

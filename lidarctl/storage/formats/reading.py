@@ -1,6 +1,7 @@
 """Tells files apart by their contents, and reads or describes them."""
 
 import codecs
+import json
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -11,8 +12,11 @@ import h5py
 import numpy as np
 
 from lidarctl.model.arrays import Array
+from lidarctl.model.config import Config
+from lidarctl.model.config.model import differences
 from lidarctl.model.errors import InputError
 from lidarctl.storage.calibration_file import Calibration
+from lidarctl.storage.config_file import load_config
 from lidarctl.storage.files import PathLike, read_start
 from lidarctl.storage.formats import picoquant
 from lidarctl.storage.formats.arrays.hdf5 import hdf5_variables
@@ -30,6 +34,7 @@ from lidarctl.storage.formats.text.columns import curves_of, image_of, unit_s_of
 from lidarctl.storage.formats.text.table import Table
 from lidarctl.storage.runs.hdf5 import RUN_FORMAT, is_run
 from lidarctl.storage.runs.stored import StoredRun
+from lidarctl.storage.toml_text import read_toml
 
 _MAGICS = {
     b"PQTTTR": "ptu",
@@ -59,7 +64,7 @@ ENDINGS = (*_ENDINGS_WITH_MAGIC, ".json", ".csv", ".txt", ".dat", ".out")
 
 
 def format_of(path: Path) -> str:
-    """A file's format: run, calibration, raw, JSON, text, or a value of `_MAGICS`."""
+    """One of run, calibration, configuration, raw, JSON, text, or the values of `_MAGICS`."""
     head = read_start(path, 4096)
     if is_run(path):
         return "run"
@@ -70,7 +75,7 @@ def format_of(path: Path) -> str:
         return "HDF5"
     ending = path.suffix.lower()
     if ending == ".toml":
-        return "calibration"
+        return "calibration" if _is_calibration(read_toml(path)) else "configuration"
     is_text = _is_text(head)
     if ending in _ENDINGS_WITH_MAGIC:
         fix = "It is text: give it the ending .txt." if is_text else "Save or copy it again."
@@ -89,6 +94,11 @@ def format_of(path: Path) -> str:
         ".sdt, tttrlib for .spc), and save the counts with numpy.save or as a .mat file, as "
         "[row, column, bin]."
     )
+
+
+def _is_calibration(tables: dict[str, Any]) -> bool:
+    """By a key of its own, so that one which lacks others is still refused as a calibration."""
+    return not tables.keys().isdisjoint(Calibration.model_fields.keys() - {"format_version"})
 
 
 def _is_text(head: bytes) -> bool:
@@ -215,7 +225,7 @@ def info(
     time_axis: int | None = None,
     **reading: Any,
 ) -> dict[str, Any]:
-    """What a run, a calibration or a recording holds. What the file does not say is None.
+    """What a run, calibration, configuration or recording holds. What it does not say is None.
 
     Args:
         path: The file.
@@ -234,6 +244,8 @@ def info(
         facts = _describe_run(path)
     elif name == "calibration":
         facts = _describe_calibration(Calibration.load(path))
+    elif name == "configuration":
+        facts = _describe_configuration(load_config(path))
     else:
         facts = _describe_recording(_read(path, options))
     return {"file": str(path), **facts}
@@ -278,6 +290,15 @@ def _describe_run(path: Path) -> dict[str, Any]:
         "calibrated": run.header.calibration is not None,
         "devices": run.account.devices,
         "raw_blocks": len(run.account.blocks),
+    }
+
+
+def _describe_configuration(config: Config) -> dict[str, Any]:
+    changes = differences(Config(), config)
+    return {
+        "kind": "lidarctl configuration",
+        "rig": config.rig.kind,
+        "changed": json.loads(json.dumps(changes, default=str)),  # Paths become text.
     }
 
 

@@ -9,11 +9,13 @@ from lidarctl.inference.posterior.results import LIKELY
 from lidarctl.model.durations import duration
 from lidarctl.model.geometry import WHOLE_FRAME
 from lidarctl.storage.runs.accuracy import SURE
+from lidarctl.storage.runs.choices import switched_off
 from lidarctl.storage.runs.contents import RecordingSource
 from lidarctl.storage.runs.provenance import calibration_in_words
 from lidarctl.storage.runs.stored import StoredRun
 
 _MOST_LISTED = 8  # Up to this many pixels have their depths printed.
+_SWEEP, _STEP = "sweep: the mirrors glide along each row", "step: the mirrors stop at each pixel"
 _ORIGINS = {
     "file": "from the file",
     "option": "from an option",
@@ -34,13 +36,14 @@ def describe(run: StoredRun) -> dict[str, str]:
         stopping = f"stop at {acquisition.stop_wrong_share:.1%} expected wrong, cap"
     if acquisition.time_s:
         stopping = f"{acquisition.time_s:g} s, {stopping.replace('fixed', 'cap')}"
-    prior = f"{config.prior.kind} prior"
-    if config.prior.file:
-        kind = "prior" if config.prior.kind == "uniform" else f"{prior} and"
-        prior = f"{kind} {config.prior.file.name}"
+    prior = f"{summary['prior']} prior"
+    if summary["prior"] != summary["prior_kind"]:
+        prior = f"prior from {summary['prior']}"
     lines = {
         "Rig": run.header.rig,
+        **_scene_and_light(run, summary["scene"]),
         "Method": f"{acquisition.gating} gating, {prior}, {stopping} {exposure}",
+        **_defaults_off(run),
         "Pixels": f"{pixels:,} of {summary['rows']} × {summary['columns']} ({run.status}); "
         f"{summary['confident_pixels']:,} at confidence 0.99 or more, "
         f"{summary['no_return_pixels']:,} with no return",
@@ -59,6 +62,8 @@ def describe(run: StoredRun) -> dict[str, str]:
         lines["Expected"] = f"{summary['expected_wrong_share']:.2%} of the pixels wrong"
         if unlit := int((run.exposure_s[run.scanned] == 0).sum()):
             lines["Expected"] += f"; {unlit:,} had no light, and show what their neighbours suggest"
+        if summary["provenance"]["devices"] and not summary["provenance"]["calibration"]:
+            lines["Expected"] += "; but without a calibration, all depths may be wrong"
     if series := run.account.series:
         lines["Series"] = "frame {frame} of {frames} of {name}".format(**series)
         lines["Series"] += f", begun {run.account.began}"
@@ -86,6 +91,28 @@ def describe(run: StoredRun) -> dict[str, str]:
     lines |= _origin(run, summary["provenance"])
     labels = {"Name": run.labels.name, "Notes": run.labels.notes, "Part of": run.labels.parent}
     return {label: text for label, text in labels.items() if text} | lines
+
+
+def _scene_and_light(run: StoredRun, scene: dict[str, Any] | None) -> dict[str, str]:
+    """A simulated scene's own light, or else the light that was measured."""
+    lines = {"Scene": scene["name"]} if scene else {}
+    if scene and scene["ambient_per_ns"] is not None:
+        signal, ambient, origin = scene["signal_per_pulse"], scene["ambient_per_ns"], "the scene's"
+    elif (lit := run.exposure_s > 0).any():
+        signals = run.signal_per_pulse[lit & (run.confidence >= LIKELY)]
+        signal = np.median(signals) if signals.size else 0.0
+        ambient, origin = np.median(run.ambient_per_ns[lit]), "measured"
+    else:
+        return lines
+    light = f"signal {signal:.2g} photons a pulse, ambient {ambient:.2g} per ns ({origin} medians)"
+    return lines | {"Light": light}
+
+
+def _defaults_off(run: StoredRun) -> dict[str, str]:
+    if not (off := switched_off(run.header)):
+        return {}
+    flags = " ".join(off.values())
+    return {"Switched off": f"{' and '.join(off)}, by the choices above. To undo that, add {flags}"}
 
 
 def depth_in_words(depth_m: float, sigma_m: float, decimals: int = 3) -> str:
@@ -153,10 +180,10 @@ def _field(run: StoredRun) -> str:
 
 
 def _goals(run: StoredRun) -> dict[str, str]:
-    """The settings that are off by default, and what came of them."""
+    """The motion, and the settings that are off by default with what came of them."""
     acquisition, inference, lines = run.config.acquisition, run.config.inference, {}
-    if acquisition.motion == "sweep" and not run.header.source:
-        lines["Motion"] = "sweep: the mirrors glide along each row"
+    if run.config.rig.kind != "ideal" and not run.header.source:
+        lines["Motion"] = _SWEEP if run.config.sweeps else _STEP
     if inference.range_m:
         lines["Range"] = "only surfaces from {:g} to {:g} m".format(*inference.range_m)
     if inference.surfaces > 1:

@@ -24,6 +24,7 @@ from lidarctl.storage.config_file import input_files
 from lidarctl.storage.runs import hdf5, journal
 from lidarctl.storage.runs.accuracy import SURE, depth_errors, doubt_of
 from lidarctl.storage.runs.bands import finish_band, load_band
+from lidarctl.storage.runs.choices import prior_facts, scene_facts, switched_off
 from lidarctl.storage.runs.contents import Account, Header, Labels, notice
 from lidarctl.storage.runs.provenance import provenance
 from lidarctl.storage.shell import command_line
@@ -236,7 +237,17 @@ class StoredRun:
         return reflectance(self.signal_per_pulse, self.depth_m)
 
     def provenance(self) -> dict[str, Any]:
-        """The program, the calibration and its age, the laser's rate, and what "auto" became."""
+        """Where the run's numbers came from. Every export states the same.
+
+        Keys:
+            program: Name and version, and a digest of the source that results depend on.
+            run, created, rig, devices: The run's name and time, its rig, and each instrument.
+            calibration: Its `file`, when it was `created`, its `age_s` when the run began, its
+                `oldest_step_age_s`, and the time of each of its `steps`. None if there was none.
+            laser_rate_hz: As the TCSPC measured it at the start. Ranges follow this rate.
+            automatic: What each setting that was left at "auto" became, unless it keeps changing.
+            lacks: What a run of an earlier version did not record.
+        """
         return provenance(self.path, self.header, self.account, self.table)
 
     def map(self, name: str) -> Array:
@@ -334,7 +345,7 @@ class StoredRun:
         return self.grid.points_m(self.depth_m, axes)
 
     def summary(self) -> dict[str, Any]:
-        """What `--json` prints."""
+        """`Run.summary` describes the keys."""
         done = self.table[self.scanned]
         acquisition = self.config.acquisition
         summary = {
@@ -344,7 +355,10 @@ class StoredRun:
             "rig": self.config.rig.kind,
             "simulated": self.header.simulated,
             "gating": acquisition.gating,
-            "prior": self.config.prior.kind,
+            **prior_facts(self.header),
+            "switched_off": list(switched_off(self.header)),
+            "motion": "sweep" if self.config.sweeps else "step",
+            "scene": scene_facts(self.header),
             "rows": self.table.shape[0],
             "columns": self.table.shape[1],
             "fov_x_deg": self.grid.fov_x_deg,
@@ -369,7 +383,7 @@ class StoredRun:
             summary["time_zero_drift_s"] = background.drift_s
         if source := self.header.source:
             summary |= {
-                "prior": source.prior,
+                "motion": None,
                 "source": source.file,
                 "source_kind": source.kind,
                 "photons": source.photons,

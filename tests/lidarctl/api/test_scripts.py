@@ -43,7 +43,7 @@ def test_spellings_of_a_size(size):
 @pytest.mark.parametrize(
     "flags",
     [
-        *[{"size": size} for size in ("44", 4.5, True, (4,), np.ones((2, 2)), {4, 5}, 0)],
+        *[{"size": size} for size in ("4 4", 4.5, True, (4,), np.ones((2, 2)), {4, 5}, 0)],
         *[{"scene": scene} for scene in (3, [1, 2], [[1], [1, 2]], RAMP * 1j, -RAMP, {}, print)],
         *[{"prior": prior} for prior in (np.ones(3), ["uniform", RAMP, RAMP], object())],
         {"gating": RAMP},

@@ -1,8 +1,10 @@
 import json
+import re
 import signal
 import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -161,3 +163,26 @@ def test_help_loads_nothing_heavy():
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
     assert "calibrate" in loaded
     assert not {"numpy", "numba", "pydantic", "PyQt6"} & set(loaded.split())
+
+
+def test_a_size_is_one_number_or_two_wherever_it_is_given(command):
+    summary = json.loads(command("scan", "--size", "4", "--json")[1])
+    assert (summary["rows"], summary["columns"]) == (4, 4)
+    assert lidarctl.configure(size="4x6").grid().shape == (4, 6)
+
+
+def test_the_ideal_rig_says_what_instruments_would_take_and_how_to_try_it(command):
+    out = command("scan", "--size", "16x32", "--out", "ideal.h5", "--json")[1]
+    forecast_s = json.loads(out)["on_instruments_s"]
+    line = re.search("Try: lidarctl (.*)", command("scan", "ideal.h5", "--out", "again.h5")[1])
+    swept = json.loads(command(*line[1].split(), "--json")[1])
+    assert (swept["motion"], swept["rig"], swept["columns"]) == ("sweep", "emulated", 32)
+    assert "on_instruments_s" not in swept
+    assert forecast_s == pytest.approx(swept["rig_time_s"], rel=0.4)
+
+
+def test_info_describes_a_configuration(command):
+    Path("lab.toml").write_text("[scan]\nrows = 7\n[prior]\nfile = 'map.npz'\n")
+    facts = json.loads(command("info", "lab.toml", "--json")[1])
+    assert (facts["kind"], facts["changed"]["scan.rows"]) == ("lidarctl configuration", 7)
+    assert facts["changed"]["prior.file"].endswith("map.npz")
