@@ -21,7 +21,7 @@ from ui.bench.trial import Benchmark, Row, Value, at_half_size
 Images = dict[str, Floats]
 _GOAL = 0.01  # The share of wrong pixels at which times are compared.
 _STEPPED_SHARE = 8  # Stepping takes one column in so many, from the middle, and its time is scaled.
-_RASTER_GROWTH, _LONGEST_DWELL_US = 1.6, 30_000
+_RASTER_GROWTH, _SHORTEST_DWELL_US, _LONGEST_DWELL_US = 1.6, 45.0, 30_000
 _FIRST_RASTER_SHARE = 0.3  # Of the time that our sweep takes, in light.
 
 
@@ -96,14 +96,21 @@ def _scan(bench: Benchmark, images: Images, **flags: Any) -> Floats:
 
 
 def _rasters(bench: Benchmark, images: Images, sweep_s: float) -> Floats:
-    """Free-running with our belief, at ever longer dwells, until one has reached the goal."""
-    dwell_us = max(_FIRST_RASTER_SHARE * sweep_s / images["depth_m"].size * 1e6, 45.0)
-    points = [np.ones(2)]
-    while points[-1][1] > _GOAL and dwell_us < _LONGEST_DWELL_US:
+    """Free-running with our belief, at dwells on either side of the one that reaches the goal."""
+
+    def raster(dwell_us: float) -> Floats:
         flags = {"gating": "free-running", "prior": "neighbours", "exposure_us": dwell_us}
-        points.append(_scan(bench, images, **flags)[-1])
-        dwell_us *= _RASTER_GROWTH
-    return np.array(points[1:])
+        return np.asarray(_scan(bench, images, **flags)[-1])
+
+    first_us = _FIRST_RASTER_SHARE * sweep_s / images["depth_m"].size * 1e6
+    longest_us = shortest_us = max(first_us, _SHORTEST_DWELL_US)
+    points = [raster(longest_us)]
+    while points[-1][1] > _GOAL and (longest_us := longest_us * _RASTER_GROWTH) < _LONGEST_DWELL_US:
+        points.append(raster(longest_us))
+    while points[0][1] <= _GOAL and shortest_us > _SHORTEST_DWELL_US:
+        shortest_us = max(shortest_us / _RASTER_GROWTH, _SHORTEST_DWELL_US)
+        points.insert(0, raster(shortest_us))
+    return np.array(points)
 
 
 def _stepping(bench: Benchmark, images: Images) -> Floats:
