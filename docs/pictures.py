@@ -5,8 +5,12 @@
 The benchmark's plots take far longer, and come from `lidarctl bench` (see figures.md).
 """
 
+import contextlib
 import json
 import os
+import re
+import shlex
+import shutil
 import sys
 import tempfile
 from collections.abc import Callable
@@ -22,6 +26,7 @@ from lidarctl.api.controller import ScanController
 from lidarctl.model.arrays import Array
 from lidarctl.storage.runs.accuracy import shows_no_return, wrong_pixels
 from lidarctl.storage.scales import robust_limits
+from ui.cli.app import run as run_command
 from ui.gui.app import create_application
 from ui.gui.model.draft import first_settings
 from ui.gui.model.layers import MapStyle
@@ -105,7 +110,7 @@ def window_pictures(operator: Operator) -> None:
     operator.command("Compare")
     operator.wait(lambda: operator.window.compare.comparison)
     operator.save("gui-compare")
-    operator.calibrate(("ambient", "angles", "gate"))
+    operator.calibrate(("angles", "gate"))
     operator.command("Align")
     operator.command("stare")
     operator.wait(lambda: station.activity and station.activity.view)
@@ -139,6 +144,17 @@ def sharpening(folder: Path, out: Path) -> None:
     figure.savefig(out / "sharpening.png", dpi=100)
 
 
+def tutorial(folder: Path, out: Path) -> None:
+    """Follows the tutorial's own commands, and keeps the pictures that they write."""
+    text = Path(__file__).with_name("tutorial.md").read_text(encoding="utf-8")
+    with contextlib.chdir(folder):
+        for block in re.findall(r"^```sh\n(.*?)^```", text, re.M | re.S):
+            for line in block.splitlines():
+                assert run_command(shlex.split(line)[1:]) == 0
+    for name in ("sweep.png", "comparison.png"):
+        shutil.copy(folder / name, out / f"tutorial-{name}")
+
+
 def main(out: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         (screens := Path(scratch, "screens.json")).write_text(json.dumps({"screens": [_SCREEN]}))
@@ -153,7 +169,8 @@ def main(out: Path) -> None:
         finally:
             operator.quit()
         sharpening(folder, out)
+        tutorial(folder, out)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).with_name("images"))
+    main(Path(sys.argv[1]).absolute() if sys.argv[1:] else Path(__file__).with_name("images"))

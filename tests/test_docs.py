@@ -1,6 +1,7 @@
 """The manual's examples run, its links lead somewhere, and its flags and keys exist."""
 
 import inspect
+import json
 import re
 import runpy
 import shlex
@@ -12,11 +13,12 @@ import pytest
 import typer.main
 
 import lidarctl
+import lidarctl.devices
 from lidarctl.model.config.messages import walk
 from ui.cli.app import app
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, *languages):
@@ -65,16 +67,35 @@ def test_links_and_keys_exist():
         } == set(), page
 
 
-def test_the_key_tables_are_current():
-    tables = runpy.run_path(str(ROOT / "docs" / "key_tables.py"))
-    assert tables["PAGE"].read_text(encoding="utf-8") == tables["page"]()
+def test_the_files_that_the_manual_names_exist():
+    for page in PAGES:
+        for name in re.findall(r"`(\w+/[\w/]+\.(?:py|ipynb))`", page.read_text(encoding="utf-8")):
+            known = (ROOT / name).exists() or (ROOT / "lidarctl" / name).exists()
+            assert known, (page, name)
+
+
+def test_the_tables_of_keys_and_flags_are_current():
+    for path, text in runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["pages"]().items():
+        assert path.read_text(encoding="utf-8") == text
+
+
+def test_the_reference_has_every_key_of_a_summary(command):
+    described = set(re.findall(r"\w+", lidarctl.Run.summary.__doc__))
+    for arguments in (
+        ("scan", "--size", "2", "--repeat", "2", "--out", "a.h5"),
+        ("scan", "--size", "2", "--rig", "emulated"),
+        ("reconstruct", "a-001.h5"),
+    ):
+        summary = json.loads(command(*arguments, "--json")[1])
+        assert {*summary, *summary.get("errors", ())} - described == set()
+    assert set(summary["provenance"]) <= set(re.findall(r"\w+", lidarctl.Run.provenance.__doc__))
 
 
 def test_every_public_name_loads_and_is_documented():
-    manual = (ROOT / "docs" / "scripting.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs/reference/python.md").read_text(encoding="utf-8")
     for name in lidarctl.__all__:
         assert getattr(lidarctl, name).__name__ == name
-        assert f"`{name}" in manual or f".{name}" in manual
+        assert re.search(rf":: (lidarctl\.)?{name}\b", manual) or name in lidarctl.devices.__all__
 
 
 def test_every_public_function_describes_its_parameters():

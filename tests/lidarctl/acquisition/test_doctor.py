@@ -121,7 +121,7 @@ def test_the_command_prints_json_without_importing_qt():
 @pytest.fixture
 def absent_rig(tmp_path):
     """The manual's configuration, with every connection leading to a file that is not there."""
-    manual = (Path(__file__).parents[3] / "docs" / "instruments.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[3] / "docs/tasks/connecting.md").read_text(encoding="utf-8")
     path = tmp_path / "rig.toml"
     path.write_text(re.search(r"```toml\n(.*?)```", manual, re.DOTALL)[1], encoding="utf-8")
     keys = ("tcspc.library", "delayer.port", "scanner.visa_library")
