@@ -69,7 +69,7 @@ class PictureUpdated:
 
     first_row: int
     results: Array
-    """`[row, column]` from there on: records as in `PixelsDone`, without error bars or entropy."""
+    """`[row, column]` from there on, as in `PixelsDone` but without error bars or entropy."""
     rig_time_s: float
     """Of the whole run so far."""
 
@@ -96,7 +96,7 @@ class Progress:
     expected_wrong_share: float | None = None
     """Of the pixels that have a result, by the scan's own confidence."""
     ruled_out_per_pulse: float | None = None
-    """While a sweep shows pixels with no return: a fainter return than this is not ruled out."""
+    """In a sweep's pixels with no return, a fainter return than this is not ruled out."""
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ _ALIGNED = 0.01  # Of a pixel.
 
 # By label: the key for `_figures`, and how it is written.
 _ROWS: dict[str, tuple[str, Callable[[float], str]]] = {
-    "Light": ("mean_exposure_s", lambda seconds: f"{duration(seconds)} a pixel"),
+    "Exposure": ("mean_exposure_s", lambda seconds: f"{duration(seconds)} a pixel"),
     "Rig time": ("rig_time_s", duration),
     "Overhead": ("overhead_s", lambda seconds: f"{duration(seconds)} of that without light"),
     "Sure": ("sure", lambda share: f"{share:.1%} have a depth of confidence 0.99 or more"),

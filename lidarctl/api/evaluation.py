@@ -126,8 +126,8 @@ class Evaluation:
         def scaled(value: float | None, scale: float, unit: str) -> str:
             return "none" if value is None else f"{float(f'{value * scale:.3g}'):g} {unit}"
 
-        heads = "Run", "Method", "Light", "Rig time", "Wrong", "RMS, all", "RMS, right", "Left out"
-        return [heads] + [
+        measures = "Exposure", "Rig time", "Wrong", "RMS, all", "RMS, right", "Left out"
+        return [("Run", "Method", *measures)] + [
             (
                 self._name(run),
                 errors["method"],

@@ -32,7 +32,7 @@ def describe_reflection(instruments: Instruments, config: Config) -> str:
         reflection, source = reflection_in(calibration, config), "as calibrated"
     else:
         reflection = _look(instruments, config, calibration)
-        source = f"by one look within {NEAR_M:g} m, which lidarctl calibrate would confirm"
+        source = f"by one look within {NEAR_M:g} m; lidarctl calibrate looks at every range"
     if reflection is None:
         return f"none, {source}"
     return f"{reflection}, {source}. {reflection.gate_advice(config, calibration)}"

@@ -32,7 +32,7 @@ def test_what_has_moved_come_or_gone_disagrees(scan_of):
     assert (agreement["share"], agreement["only_in_a"], agreement["only_in_b"]) == (20 / 24, 1, 0)
     assert 0 < agreement["rms_difference_m"] < 0.01
     assert summary["light_ratio"] == pytest.approx(2, rel=0.01)
-    assert ("Light", "100 µs a pixel", "200 µs a pixel", "2") in compared.table()
+    assert ("Exposure", "100 µs a pixel", "200 µs a pixel", "2") in compared.table()
 
 
 def test_a_finer_region_is_matched_to_its_parent_by_direction(scan_of):
