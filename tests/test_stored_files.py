@@ -92,7 +92,7 @@ def test_a_run_says_the_new_version_before_its_journal_does(stored):
     writer.close("stopped")
 
 
-@pytest.mark.parametrize("stored", ["format-3"], indirect=True)
+@pytest.mark.parametrize("stored", ["format-3", "format-4"], indirect=True)
 def test_a_killed_sweep_keeps_its_strokes_and_resumes(stored):
     partial = lidarctl.open_run(stored / "killed-sweep.h5")
     before = partial.detections
