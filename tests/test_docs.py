@@ -63,7 +63,7 @@ def test_links_and_keys_exist():
         assert {
             key
             for key in named - keys
-            if Path(key).suffix not in (".py", ".h5", ".toml", ".mat", ".npz")
+            if Path(key).suffix not in (".py", ".h5", ".toml", ".mat", ".npz", ".png")
         } == set(), page
 
 

@@ -67,10 +67,13 @@ def _scale(axes: Axes, x_label: str, y_label: str) -> None:
     axes.grid(alpha=0.25)
     values = np.concatenate([np.asarray(line.get_xydata()) for line in axes.lines])
     (least_cost, least), (most_cost, most) = values.min(axis=0), values.max(axis=0)
-    axes.set(xscale="log", xlim=(least_cost / 1.6, most_cost * 1.6))
+    # Limits first: automatic ones coincide on a logarithmic scale if all values are nearly equal.
+    axes.set_xlim(least_cost / 1.6, most_cost * 1.6)
+    axes.set_xscale("log")
     _plain_ticks(axes.xaxis)
     if least > 0:
-        axes.set(yscale="log", ylim=(least / 1.6, most * 1.6))
+        axes.set_ylim(least / 1.6, most * 1.6)
+        axes.set_yscale("log")
         _plain_ticks(axes.yaxis)
     else:
         axes.set_yscale("symlog", linthresh=_LINEAR_BELOW)
