@@ -116,9 +116,10 @@ def _check(fit: AnglesFit, size_m: Floats) -> None:
     worst = max(abs(pointing.gain_x - 1), abs(pointing.gain_y - 1))
     if worst > _MOST_GAIN_ERROR or abs(pointing.skew_deg) > _MOST_SKEW_DEG:
         raise StepFailed(
-            f"The card would give gains of {pointing.gain_x:.2f} and {pointing.gain_y:.2f}, and a "
-            f"skew of {pointing.skew_deg:.1f}°. Check its size, which side is its width, and "
-            "scanner.volts_per_degree against jumper JP7."
+            f"A card of {size_m[0] * 1e3:g} × {size_m[1] * 1e3:g} mm would give gains of "
+            f"{pointing.gain_x:.2f} and {pointing.gain_y:.2f}, and a skew of "
+            f"{pointing.skew_deg:.1f}°. Check that it stands at the centre, its size, which side "
+            "is its width, and scanner.volts_per_degree against jumper JP7."
         )
 
 

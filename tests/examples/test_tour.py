@@ -4,11 +4,13 @@ import runpy
 from pathlib import Path
 
 import nbformat
+import pytest
 from nbclient import NotebookClient
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
+@pytest.mark.filterwarnings("ignore:Proactor event loop")  # From zmq, on Windows.
 def test_the_notebook_runs_from_top_to_bottom(tmp_path, monkeypatch):
     for name in ("TMPDIR", "TEMP", "IPYTHONDIR", "JUPYTER_RUNTIME_DIR"):
         monkeypatch.setenv(name, str(tmp_path))

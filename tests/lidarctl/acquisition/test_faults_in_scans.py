@@ -1,6 +1,7 @@
 """Each fault at every stage of a run: a correct scan or a clear error, and a safe rig."""
 
 import functools
+import sys
 
 import numpy as np
 import pytest
@@ -19,6 +20,8 @@ CONFIG = lidarctl.configure(
     stop_below=1e-4,
     settings=PLAIN | {"scene.signal_per_pulse": 0.05, "detector.backend": "mpd-serial"},
 )
+if sys.platform == "win32":  # Under wine, each dropped link costs its whole timeout by the clock.
+    CONFIG = CONFIG.updated({"scanner.timeout_ms": 200})
 # The device that a lasting fault puts out of reach.
 VICTIMS = {"dropped-link": {"scanner"}, "usb-error": {"tcspc"}}
 VICTIMS |= {f"{role}-unplugged": {role} for role in ("tcspc", "delayer", "detector", "scanner")}

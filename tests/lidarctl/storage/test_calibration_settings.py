@@ -67,7 +67,8 @@ def test_the_record_survives_saving_and_auto_is_what_it_stands_for():
     ],
 )
 def test_a_value_that_depths_rest_on_is_refused_after_a_change(key, value, difference, steps):
-    with pytest.raises(InputError, match=f"settings: {key} is {difference}\\. .* --steps {steps}$"):
+    message = f'settings: {key} is {difference}\\. .* --steps "?{steps}"?$'  # Quoted on Windows.
+    with pytest.raises(InputError, match=message):
         for_scan(MEASURED, SWEEP.updated({key: value}))
 
 

@@ -281,5 +281,6 @@ def test_a_gates_sensitivity_ripples_about_that_of_a_free_running_detector(bench
 def test_ambient_light_flickers(bench):
     hidden = {"emulator.flicker": 0.3, "emulator.flicker_hz": 120}
     rig = bench(FREE | hidden, wall(ambient_per_ns=3e-4, signal_per_pulse=0))
-    swing = np.exp(2j * np.pi * 120 * times_ps(rig, 100) / 1e12).mean()
-    assert 2 * abs(swing) == pytest.approx(0.3, abs=0.03)
+    phases = 2 * np.pi * 120 * times_ps(rig, 100) / 1e12
+    swing = np.hypot(np.cos(phases).mean(), np.sin(phases).mean())  # wine has no complex exp.
+    assert 2 * swing == pytest.approx(0.3, abs=0.03)

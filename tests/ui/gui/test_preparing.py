@@ -27,7 +27,8 @@ def plugged_in(monkeypatch):
     cards = SimpleNamespace(
         devices=[SimpleNamespace(product_type="PCIe", ao_physical_chans=outputs)]
     )
-    monkeypatch.setattr("serial.tools.list_ports.comports", finds("serial", [port]))
+    ports = SimpleNamespace(comports=finds("serial", [port]))  # wine cannot import the real one.
+    monkeypatch.setattr("serial.tools.list_ports", ports, raising=False)
     monkeypatch.setattr("pyvisa.ResourceManager", lambda library: manager)
     monkeypatch.setattr("nidaqmx.system.System.local", finds("ni", cards))
     return searches
