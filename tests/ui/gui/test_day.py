@@ -49,8 +49,11 @@ def test_a_day_at_the_bench(sit_down, pick, preferences, tmp_path):
     runs = []
     for gating in ("free-running", "search"):
         operator.enter("acquisition.gating", gating)
+        operator.wait(lambda: summary.time.text().startswith("About "))
+        forecast = summary.time.text()
         runs.append(operator.scan())
-    expected_ms = float(summary.time.text().removeprefix("About ").split(" ms of rig time")[0])
+        operator.wait(lambda: summary.time.text().startswith("The last such scan took"))
+    expected_ms = float(forecast.removeprefix("About ").split(" ms of rig time")[0])
     assert 0.65 < expected_ms / 1e3 / runs[1].account.rig_time_s < 1.25
     assert all(run.config.prior.kind == "neighbours" and run.header.calibration for run in runs)
 
