@@ -8,10 +8,11 @@ from scipy import special
 
 from calibration.forecast import Forecast, signal_seen
 from calibration.optical_setup import OpticalSetup
-from calibration.outcome import Outcome, Plot, Series, StepSkipped, rounded
+from calibration.outcome import Outcome, Plot, Series, StepSkipped
 from lidarctl.model.arrays import Floats
 from lidarctl.model.config import Config
 from lidarctl.model.config.model import CAPS_US, STOP_WRONG_SHARE
+from lidarctl.model.digits import rounded
 from lidarctl.model.durations import duration
 from lidarctl.model.errors import InputError
 from lidarctl.storage.calibration_reflection import Reflection, reflection_in

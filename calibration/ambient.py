@@ -8,13 +8,14 @@ import numpy as np
 
 from calibration.ambient_level import AmbientLevel, AmbientMap
 from calibration.optical_setup import PROBE_MS, OpticalSetup
-from calibration.outcome import Outcome, Plot, Series, StepFailed, StepSkipped, rounded
+from calibration.outcome import Outcome, Plot, Series, StepFailed, StepSkipped
 from calibration.photon_statistics import Scatter, poisson_interval, scatter
 from lidarctl.inference.counting.checks import GATE_OFFSET_SLACK_S, photons_in
 from lidarctl.inference.counting.counts import ARMED, coates
 from lidarctl.inference.counting.time_tags import Gate
 from lidarctl.model.arrays import Ints
 from lidarctl.model.devices import DetectorMode
+from lidarctl.model.digits import rounded
 
 _GOAL_PHOTONS, _FEWEST_PHOTONS = 40_000, 20  # For ± 1 %, and for any result at all.
 _SLICES, _PAUSE_S = 16, 0.06  # The exposure is spread over a second, to see if the light changes.

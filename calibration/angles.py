@@ -9,9 +9,10 @@ from calibration.angles_fit import AnglesFit, Tracing, fit_angles
 from calibration.card_probe import CardNotSeen, CardProbe
 from calibration.optical_setup import OpticalSetup
 from calibration.options import DEFAULT_CARD_MM
-from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, StepNeedless, rounded
+from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, StepNeedless
 from lidarctl.model.arrays import Floats
 from lidarctl.model.devices import Request
+from lidarctl.model.digits import rounded
 from lidarctl.model.timing import METRES_PER_SECOND
 
 _SHARE_OF_FRAME = 0.65  # That the card fills. The rest allows for its placing and for the gains.

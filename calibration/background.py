@@ -7,12 +7,13 @@ from functools import partial
 import numpy as np
 
 from calibration.optical_setup import OpticalSetup
-from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, rounded
+from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed
 from calibration.photon_statistics import find_returns
 from calibration.transient_fit import TransientFit
 from lidarctl.inference.counting.counts import ARMED, DETECTIONS, coates
 from lidarctl.inference.survey import NEAR_M
 from lidarctl.model.arrays import Floats, Ints
+from lidarctl.model.digits import rounded
 from lidarctl.storage.calibration_reflection import SAME_PLACE_PS, moved_ps, reflection_in
 
 _SLICE_MS = 200  # The exposure between two updates of the plots.

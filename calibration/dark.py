@@ -3,9 +3,10 @@
 import numpy as np
 
 from calibration.optical_setup import OpticalSetup
-from calibration.outcome import Outcome, Plot, Series, StepFailed, rounded
+from calibration.outcome import Outcome, Plot, Series, StepFailed
 from calibration.photon_statistics import poisson_interval
 from lidarctl.inference.counting.checks import photons_in
+from lidarctl.model.digits import rounded
 
 _SLICES, _SLICE_MS = 20, 200  # 4 s give ± 10 % at 100 counts a second.
 _WARNING_HZ, _MOST_HZ = 1e4, 5e5  # Above one a light leak is suspected; above the other, no cover.

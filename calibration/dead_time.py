@@ -6,11 +6,12 @@ from functools import partial
 import numpy as np
 
 from calibration.optical_setup import OpticalSetup
-from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, StepSkipped, rounded
+from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, StepSkipped
 from calibration.photon_statistics import gaps_s, widened
 from lidarctl.acquisition.bench.checks import hold_off_warnings
 from lidarctl.model.arrays import Floats
 from lidarctl.model.devices import TimeTags
+from lidarctl.model.digits import rounded
 from lidarctl.storage.calibration_settings import DEAD_TIME_SLACK
 
 _LONGEST_S = 4.0  # Trades precision in dim light against the operator's wait.

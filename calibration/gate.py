@@ -8,11 +8,12 @@ from scipy import ndimage
 
 from calibration.guard_time import GuardTime, NotMeasurable
 from calibration.optical_setup import OpticalSetup
-from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, rounded
+from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed
 from calibration.ringing import Sensitivity
 from lidarctl.acquisition.bench.checks import gate_guard_s
 from lidarctl.inference.counting.checks import raw_histogram
 from lidarctl.model.arrays import Floats, Ints
+from lidarctl.model.digits import rounded
 from lidarctl.model.timing import Timing
 
 _DELAYS = 9  # Spread over the period. More would show the delayer's nonlinearity better, slowly.

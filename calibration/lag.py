@@ -7,12 +7,13 @@ import numpy as np
 
 from calibration.lag_fit import LagFit, fit_lag
 from calibration.optical_setup import OpticalSetup
-from calibration.outcome import Outcome, Plot, Series, StepFailed, StepNeedless, rounded
+from calibration.outcome import Outcome, Plot, Series, StepFailed, StepNeedless
 from calibration.servo_fit import Ringing, fit_ringing
 from calibration.swing import Swing
 from lidarctl.acquisition.bench.marker_wire import marker_fault, record, sends_markers
 from lidarctl.model.arrays import Floats
 from lidarctl.model.devices import Request
+from lidarctl.model.digits import rounded
 from lidarctl.model.errors import InputError, TransientDeviceError
 from lidarctl.model.streams import Records
 from lidarctl.model.sweeps import Waveform

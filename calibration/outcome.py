@@ -68,8 +68,3 @@ class Outcome:
 
 ProgressListener: TypeAlias = Callable[[float, Callable[[], list[Plot]]], None]
 """Gets the share done, and a function that it may call at once for the plots so far."""
-
-
-def rounded(value: float, digits: int = 5) -> float:
-    """A plain float with no more significant digits than are worth reading."""
-    return float(f"{value:.{digits}g}")

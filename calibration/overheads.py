@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from calibration.optical_setup import OpticalSetup
-from calibration.outcome import Z95, Outcome, Plot, Series, rounded
+from calibration.outcome import Z95, Outcome, Plot, Series
 from lidarctl.inference.counting.checks import photons_in
 from lidarctl.model.arrays import Floats
+from lidarctl.model.digits import rounded
 from lidarctl.model.photons import TimeTags
 
 _ROUNDS = 15  # Enough for a median that a few outliers do not move.

@@ -9,12 +9,13 @@ from scipy import ndimage, signal
 
 from calibration.optical_setup import OpticalSetup
 from calibration.options import DEFAULT_TARGET_M
-from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, rounded
+from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed
 from calibration.photon_statistics import find_returns
 from calibration.pulse_reference import measure_reference
 from calibration.transient_fit import StrayLight
 from lidarctl.inference.counting.counts import coates
 from lidarctl.model.arrays import Floats, Ints
+from lidarctl.model.digits import rounded
 from lidarctl.model.pulse import Pulse
 from lidarctl.model.timing import METRES_PER_SECOND, Timing
 from lidarctl.storage.calibration_file import PulseShape

@@ -17,9 +17,8 @@ from lidarctl.model.durations import duration
 from lidarctl.model.errors import InputError
 from lidarctl.storage.files import PathLike
 from lidarctl.storage.runs.accuracy import WRONG_BEYOND_M, shows_no_return
-from lidarctl.storage.runs.description import describe, knows_angles
+from lidarctl.storage.runs.description import knows_angles, method_in_words
 from lidarctl.storage.runs.provenance import lacks_in_words
-from lidarctl.storage.runs.stored import StoredRun
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,10 +37,6 @@ _ROWS: dict[str, tuple[str, Callable[[float], str]]] = {
     ),
     "Precision": ("precision_m", lambda metres: f"{metres * 1e3:.1f} mm RMS"),
 }
-
-
-def method_in_words(run: StoredRun) -> str:
-    return "swept, " * run.config.sweeps + describe(run)["Method"]
 
 
 def _figure(summary: dict[str, Any], key: str) -> float | None:
@@ -64,8 +59,8 @@ def surfaces_m(pixels: Array) -> Floats:
 class Comparison:
     """What `compare` returns. Each pixel of `a` is paired with that of `b` in its direction."""
 
-    a: StoredRun
-    b: StoredRun
+    a: Run
+    b: Run
 
     def __post_init__(self) -> None:
         if not self.common.any():
@@ -186,7 +181,7 @@ class Comparison:
         runs, agreement = (self.a, self.b), self.agreement()
         rows: list[tuple[str, ...]] = [
             ("", *(f"{n}: {run.path.name}" for n, run in zip("AB", runs, strict=True)), "B / A"),
-            ("Method", *map(method_in_words, runs), ""),
+            ("Method", *("swept, " * run.config.sweeps + method_in_words(run) for run in runs), ""),
         ]
         for label, (key, written) in _ROWS.items():
             *values, ratio = self._figures(key)

@@ -13,6 +13,7 @@ from lidarctl.api.comparison import Comparison
 from lidarctl.api.run import Run, open_run
 from lidarctl.api.saving import save_figure
 from lidarctl.model.arrays import Array, Floats
+from lidarctl.model.digits import rounded
 from lidarctl.model.durations import duration
 from lidarctl.model.errors import InputError
 from lidarctl.storage.files import PathLike
@@ -24,7 +25,6 @@ from lidarctl.storage.runs.accuracy import (
     reports_surface,
 )
 from lidarctl.storage.runs.provenance import lacks_in_words
-from lidarctl.storage.runs.stored import StoredRun
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,8 +37,8 @@ _MANY_LEFT_OUT = 0.05
 class Evaluation:
     """What `evaluate` returns. Each pixel of a run is paired with the truth's in its direction."""
 
-    runs: Sequence[StoredRun]
-    truth: StoredRun
+    runs: Sequence[Run]
+    truth: Run
 
     def __post_init__(self) -> None:
         if not self.runs:
@@ -84,10 +84,10 @@ class Evaluation:
         sigma_m = self.truth.depth_sigma_m[self.truth.confidence >= SURE]
         return float(np.sqrt(np.nanmean(sigma_m**2))) if np.isfinite(sigma_m).any() else None
 
-    def _is_truth(self, run: StoredRun) -> bool:
+    def _is_truth(self, run: Run) -> bool:
         return run.path.resolve() == self.truth.path.resolve()
 
-    def _name(self, run: StoredRun) -> str:
+    def _name(self, run: Run) -> str:
         """With its folder, if another has the same name."""
         namesakes = {r.path for r in (*self.runs, self.truth) if r.path.name == run.path.name}
         return str(run.path) if len(namesakes) > 1 else run.path.name
@@ -124,7 +124,7 @@ class Evaluation:
             return "not known" if value_s is None else duration(value_s)
 
         def scaled(value: float | None, scale: float, unit: str) -> str:
-            return "none" if value is None else f"{float(f'{value * scale:.3g}'):g} {unit}"
+            return "none" if value is None else f"{rounded(value * scale, 3):g} {unit}"
 
         measures = "Exposure", "Rig time", "Wrong", "RMS, all", "RMS, right", "Left out"
         return [("Run", "Method", *measures)] + [
@@ -164,7 +164,7 @@ def _at_edges(depth_m: Floats) -> Array:
     return np.asarray(np.abs(windows - windows[..., 1:2, 1:2]).max(axis=(2, 3)) > WRONG_BEYOND_M)
 
 
-def _short_method(run: StoredRun, truth: StoredRun) -> str:
+def _short_method(run: Run, truth: Run) -> str:
     """Runs that differ only in their light share it, and are one curve."""
     if source := run.header.source:
         return f"recording, {source.prior}"

@@ -16,7 +16,6 @@ from lidarctl.storage.files import PathLike
 from lidarctl.storage.runs.accuracy import WRONG_BEYOND_M, reports_surface
 from lidarctl.storage.runs.description import knows_angles
 from lidarctl.storage.runs.provenance import lacks_in_words
-from lidarctl.storage.runs.stored import StoredRun
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,7 +29,7 @@ _MOSTLY_FLAT = 0.9
 class PlaneFit:
     """What `fit_plane` returns. Axes are x right, y up and z forward."""
 
-    run: StoredRun
+    run: Run
     normal: Floats
     """Away from the scanner."""
     distance_m: float
@@ -135,7 +134,7 @@ def fit_plane(run: Run | PathLike, region: Sequence[float] | None = None) -> Pla
     return PlaneFit(run, plane * distance_m, distance_m, inside, residual_m)
 
 
-def _within(run: StoredRun, region: Sequence[float]) -> Array:
+def _within(run: Run, region: Sequence[float]) -> Array:
     if len(region) != 4 or not (
         0 <= region[0] < region[2] <= 1 and 0 <= region[1] < region[3] <= 1
     ):

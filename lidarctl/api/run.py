@@ -16,6 +16,7 @@ from lidarctl.storage.config_file import to_toml
 from lidarctl.storage.files import PathLike
 from lidarctl.storage.runs.description import describe
 from lidarctl.storage.runs.stored import StoredRun
+from lidarctl.storage.runs.summary import summarise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -118,7 +119,7 @@ class Run(StoredRun):
             picture, frames, on_instruments_s: Only from the command line: the saved picture, the
                 runs of a series, and after a scan of the ideal rig the forecast for a sweep.
         """
-        return super().summary()
+        return summarise(self)
 
     def plot(self, unsure_below: float = 0.5) -> "Figure":
         """The run's picture as a pyplot figure, to show, change or save.

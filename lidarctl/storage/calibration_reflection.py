@@ -7,6 +7,7 @@ import numpy as np
 
 from lidarctl.model.arrays import Floats
 from lidarctl.model.config import Config, settled
+from lidarctl.model.digits import rounded
 from lidarctl.model.timing import METRES_PER_SECOND
 from lidarctl.storage.calibration_file import Calibration
 
@@ -105,7 +106,7 @@ def delayed(stray: list[float], delay_bins: float) -> list[float]:
     arrived = np.append(0.0, np.tile(np.roll(stray, whole), 3).cumsum())
     edges = bins + np.arange(bins + 1) - (delay_bins - whole)
     moved = np.diff(PchipInterpolator(np.arange(len(arrived)), arrived)(edges))
-    return [float(f"{flux:.4g}") for flux in moved.round(12).clip(0) + 0.0]
+    return [rounded(flux, 4) for flux in moved.round(12).clip(0) + 0.0]
 
 
 def _peak_bins(stray: Floats) -> float:

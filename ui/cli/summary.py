@@ -32,6 +32,7 @@ def _on_instruments(run: Run, scene: dict[str, Any] | None) -> tuple[float, str]
     from calibration.forecast import expected_s
 
     try:
+        # From the file, as in the command below: what was "auto" is then chosen again.
         sweep = configure(run.path, rig="emulated", motion="sweep")
         time_s = expected_s(sweep, None, (scene["ambient_per_ns"], scene["signal_per_pulse"]))
     except InputError:  # The instruments cannot do all that the ideal rig can.
@@ -51,7 +52,8 @@ def report(
 
     No picture replaces one of `inputs`. `frames` are the whole runs of a series.
     """
-    summary, lines = run.summary(), describe(run)
+    summary = run.summary()
+    lines = describe(run, summary)
     if run.header.source:  # A scan has printed its notices as they came.
         lines |= {f"Notice {n}": message for n, message in enumerate(summary["notices"], 1)}
     if forecast := _on_instruments(run, summary["scene"]):

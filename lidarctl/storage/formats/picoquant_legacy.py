@@ -9,6 +9,7 @@ from typing import IO, Any
 
 from ptufile import PtuRecordType
 
+from lidarctl.model.digits import rounded
 from lidarctl.model.errors import InputError
 from lidarctl.storage.files import parsing
 from lidarctl.storage.formats.curves import Curve, curve_recording
@@ -44,7 +45,7 @@ def _at(file: IO[bytes], place: int, form: str) -> tuple[Any, ...]:
 
 def _seconds(single_ns: float) -> float | None:
     """A bin width, rounded: it is stored in single precision, which makes 16 ps 16.0000008."""
-    return stated(single_ns) and float(f"{single_ns / 1e9:.6g}")
+    return stated(single_ns) and rounded(single_ns / 1e9, 6)
 
 
 def read_legacy(path: Path, options: ReadingOptions) -> Recording:

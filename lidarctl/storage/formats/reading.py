@@ -34,6 +34,7 @@ from lidarctl.storage.formats.text.columns import curves_of, image_of, unit_s_of
 from lidarctl.storage.formats.text.table import Table
 from lidarctl.storage.runs.hdf5 import RUN_FORMAT, is_run
 from lidarctl.storage.runs.stored import StoredRun
+from lidarctl.storage.runs.summary import summarise
 from lidarctl.storage.toml_text import read_toml
 
 _MAGICS = {
@@ -280,7 +281,7 @@ def _describe_run(path: Path) -> dict[str, Any]:
     run = StoredRun.open(path)
     return {
         "kind": RUN_FORMAT,
-        **run.summary(),
+        **summarise(run),
         "created": run.header.created,
         "photons": run.photons(),
         "markers": 0,

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from lidarctl.inference.posterior.results import LIKELY
+from lidarctl.model.digits import rounded
 from lidarctl.model.durations import duration
 from lidarctl.model.geometry import WHOLE_FRAME
 from lidarctl.storage.runs.accuracy import SURE
-from lidarctl.storage.runs.choices import switched_off
+from lidarctl.storage.runs.choices import prior_facts, switched_off
 from lidarctl.storage.runs.contents import RecordingSource
 from lidarctl.storage.runs.provenance import calibration_in_words
 from lidarctl.storage.runs.stored import StoredRun
+from lidarctl.storage.runs.summary import summarise
 
 _MOST_LISTED = 8  # Up to this many pixels have their depths printed.
 _SWEEP, _STEP = "sweep: the mirrors glide along each row", "step: the mirrors stop at each pixel"
@@ -26,71 +28,68 @@ _ORIGINS = {
 }
 
 
-def describe(run: StoredRun) -> dict[str, str]:
-    """What was done in a run and what came of it, as text by label."""
-    summary, config = run.summary(), run.config
-    acquisition, pixels = config.acquisition, summary["pixels"]
+def describe(run: StoredRun, summary: dict[str, Any] | None = None) -> dict[str, str]:
+    """What was done in a run and what came of it, as text by label.
+
+    Give its `summary` if that is at hand, since it takes a pass over all pixels.
+    """
+    summary, source = summary or summarise(run), run.header.source
+    labels = {"Name": run.labels.name, "Notes": run.labels.notes, "Part of": run.labels.parent}
+    lines = {label: text for label, text in labels.items() if text}
+    lines |= _reconstruction(run, source) if source else _scan(run, summary["scene"])
+    lines["Pixels"] = (
+        f"{summary['pixels']:,} of {summary['rows']} × {summary['columns']} ({run.status}); "
+        f"{summary['confident_pixels']:,} at confidence 0.99 or more, "
+        f"{summary['no_return_pixels']:,} with no return"
+    )
+    lines |= {"Field": _field(run)} | _goals(run)
+    if summary["pixels"] and not source:
+        lines |= _light_and_time_spent(run, summary)
+    if series := run.account.series:
+        lines["Series"] = "frame {frame} of {frames} of {name}".format(**series)
+        lines["Series"] += f", begun {run.account.began}"
+    lines |= _depths(run) | _errors(summary.get("errors", {}))
+    if summary["faults"]:
+        lines["Faults"] = f"{summary['faults']} passed, and their blocks were taken again"
+    return lines | _origin(run, summary["provenance"])
+
+
+def method_in_words(run: StoredRun) -> str:
+    """A scan's gating, prior and stopping rule; or what a recording was estimated with."""
+    config, acquisition = run.config, run.config.acquisition
+    if source := run.header.source:
+        with_file = f" and {config.prior.file.name}" if config.prior.file else ""
+        return (
+            f"{config.inference.estimator} estimator, {source.prior} prior{with_file}, "
+            f"confidence within {config.inference.tolerance_mm:g} mm"
+        )
     exposure = duration((acquisition.exposure_us or 0) / 1e6)
     stopping = f"stop below {acquisition.stop_below:g}, cap" if acquisition.stop_below else "fixed"
     if config.sweeps and acquisition.stop_wrong_share:
         stopping = f"stop at {acquisition.stop_wrong_share:.1%} expected wrong, cap"
     if acquisition.time_s:
         stopping = f"{acquisition.time_s:g} s, {stopping.replace('fixed', 'cap')}"
-    prior = f"{summary['prior']} prior"
-    if summary["prior"] != summary["prior_kind"]:
-        prior = f"prior from {summary['prior']}"
-    lines = {
-        "Rig": run.header.rig,
-        **_scene_and_light(run, summary["scene"]),
-        "Method": f"{acquisition.gating} gating, {prior}, {stopping} {exposure}",
-        **_defaults_off(run),
-        "Pixels": f"{pixels:,} of {summary['rows']} × {summary['columns']} ({run.status}); "
-        f"{summary['confident_pixels']:,} at confidence 0.99 or more, "
-        f"{summary['no_return_pixels']:,} with no return",
-    }
-    if run.header.source:
-        lines = _reconstruction(run, run.header.source) | {"Pixels": lines["Pixels"]}
-    lines |= {"Field": _field(run)} | _goals(run)
-    if pixels and not run.header.source:
-        lines["Exposure"] = (
-            f"{duration(summary['mean_exposure_s'])} a pixel, {summary['cycles']:,} cycles"
+    return f"{gating_in_words(acquisition.gating)}, {prior_in_words(run)}, {stopping} {exposure}"
+
+
+def gating_in_words(gating: str | None) -> str:
+    return f"{gating} gating"
+
+
+def prior_in_words(run: StoredRun) -> str:
+    facts = prior_facts(run.header)
+    guided = facts["prior"] != facts["prior_kind"]
+    return f"prior from {facts['prior']}" if guided else f"{facts['prior']} prior"
+
+
+def _scan(run: StoredRun, scene: dict[str, Any] | None) -> dict[str, str]:
+    """The lines on how a scan was set up."""
+    lines = {"Rig": run.header.rig, **_scene_and_light(run, scene), "Method": method_in_words(run)}
+    if off := switched_off(run.header):
+        lines["Switched off"] = (
+            f"{' and '.join(off)}, by the choices above. To undo that, add {' '.join(off.values())}"
         )
-        lines["Time"] = (
-            f"{duration(summary['rig_time_s'])} on the rig, "
-            f"{duration(summary['acquire_s'])} by the clock"
-        )
-        lines["Expected"] = f"{summary['expected_wrong_share']:.2%} of the pixels wrong"
-        if unlit := int((run.exposure_s[run.scanned] == 0).sum()):
-            lines["Expected"] += f"; {unlit:,} had no light, and show what their neighbours suggest"
-        if summary["provenance"]["devices"] and not summary["provenance"]["calibration"]:
-            lines["Expected"] += "; but without a calibration, all depths may be wrong"
-    if series := run.account.series:
-        lines["Series"] = "frame {frame} of {frames} of {name}".format(**series)
-        lines["Series"] += f", begun {run.account.began}"
-    if run.table.size <= _MOST_LISTED:
-        for label, prefix in (("Depth", ""), ("Second", "second_")):
-            names = [prefix + name for name in ("depth_m", "depth_sigma_m", "confidence")]
-            if (depths := run.table[names].ravel())[names[-1]].any():
-                lines[label] = "; ".join(
-                    f"{depth_in_words(m, sigma_m, 4)}, confidence {sure:.3f}"
-                    if math.isfinite(m)
-                    else "none"
-                    for m, sigma_m, sure in depths.tolist()
-                )
-    elif (sigma_m := run.depth_sigma_m[run.confidence >= SURE]).size and np.isfinite(sigma_m).all():
-        lines["Depth σ"] = f"{np.median(sigma_m) * 1e3:.2g} mm, the median of the sure pixels"
-    errors = summary.get("errors", {})
-    if errors.get("wrong_share") is not None:
-        lines["Errors"] = (
-            f"{errors['wrong_share']:.2%} of the pixels wrong (off by over 45 mm, missed or false)"
-        )
-        if errors["precision_m"] is not None:
-            lines["Errors"] += f", the rest {errors['precision_m'] * 1e3:.1f} mm RMS"
-    if summary["faults"]:
-        lines["Faults"] = f"{summary['faults']} passed, and their blocks were taken again"
-    lines |= _origin(run, summary["provenance"])
-    labels = {"Name": run.labels.name, "Notes": run.labels.notes, "Part of": run.labels.parent}
-    return {label: text for label, text in labels.items() if text} | lines
+    return lines
 
 
 def _scene_and_light(run: StoredRun, scene: dict[str, Any] | None) -> dict[str, str]:
@@ -108,16 +107,51 @@ def _scene_and_light(run: StoredRun, scene: dict[str, Any] | None) -> dict[str, 
     return lines | {"Light": light}
 
 
-def _defaults_off(run: StoredRun) -> dict[str, str]:
-    if not (off := switched_off(run.header)):
+def _light_and_time_spent(run: StoredRun, summary: dict[str, Any]) -> dict[str, str]:
+    """And the share of wrong pixels that the scan expects for them."""
+    expected = f"{summary['expected_wrong_share']:.2%} of the pixels wrong"
+    if unlit := int((run.exposure_s[run.scanned] == 0).sum()):
+        expected += f"; {unlit:,} had no light, and show what their neighbours suggest"
+    if summary["provenance"]["devices"] and not summary["provenance"]["calibration"]:
+        expected += "; but without a calibration, all depths may be wrong"
+    return {
+        "Exposure": f"{duration(summary['mean_exposure_s'])} a pixel, {summary['cycles']:,} cycles",
+        "Time": f"{duration(summary['rig_time_s'])} on the rig, "
+        f"{duration(summary['acquire_s'])} by the clock",
+        "Expected": expected,
+    }
+
+
+def _depths(run: StoredRun) -> dict[str, str]:
+    """Of a few pixels, each depth. Of more, the typical error bar."""
+    lines = {}
+    if run.table.size <= _MOST_LISTED:
+        for label, prefix in (("Depth", ""), ("Second", "second_")):
+            names = [prefix + name for name in ("depth_m", "depth_sigma_m", "confidence")]
+            if (depths := run.table[names].ravel())[names[-1]].any():
+                lines[label] = "; ".join(
+                    f"{depth_in_words(m, sigma_m, 4)}, confidence {sure:.3f}"
+                    if math.isfinite(m)
+                    else "none"
+                    for m, sigma_m, sure in depths.tolist()
+                )
+    elif (sigma_m := run.depth_sigma_m[run.confidence >= SURE]).size and np.isfinite(sigma_m).all():
+        lines["Depth σ"] = f"{np.median(sigma_m) * 1e3:.2g} mm, the median of the sure pixels"
+    return lines
+
+
+def _errors(errors: dict[str, Any]) -> dict[str, str]:
+    if errors.get("wrong_share") is None:
         return {}
-    flags = " ".join(off.values())
-    return {"Switched off": f"{' and '.join(off)}, by the choices above. To undo that, add {flags}"}
+    text = f"{errors['wrong_share']:.2%} of the pixels wrong (off by over 45 mm, missed or false)"
+    if errors["precision_m"] is not None:
+        text += f", the rest {errors['precision_m'] * 1e3:.1f} mm RMS"
+    return {"Errors": text}
 
 
 def depth_in_words(depth_m: float, sigma_m: float, decimals: int = 3) -> str:
     """With its error bar, where that is known."""
-    error = f" ± {float(f'{sigma_m * 1e3:.2g}'):g} mm" if math.isfinite(sigma_m) else ""
+    error = f" ± {rounded(sigma_m * 1e3, 2):g} mm" if math.isfinite(sigma_m) else ""
     return f"{depth_m:.{decimals}f} m{error}"
 
 
@@ -134,9 +168,8 @@ def _origin(run: StoredRun, facts: dict[str, Any]) -> dict[str, str]:
 
 def _reconstruction(run: StoredRun, source: RecordingSource) -> dict[str, str]:
     """The lines on a reconstruction: what was known of the recording, and from where."""
-    timing, config = run.timing, run.config
+    timing = run.timing
     origin = {name: _ORIGINS[word] for name, word in source.origins.items()}
-    with_file = f" and {config.prior.file.name}" if config.prior.file else ""
     ranges_m = timing.bin_ranges_m()
     lines = {
         "Source": f"{source.photons:,} photons, {run.header.rig}",
@@ -145,8 +178,7 @@ def _reconstruction(run: StoredRun, source: RecordingSource) -> dict[str, str]:
         "Period": f"{duration(timing.period_s)} ({origin['period']})",
         "Cycles": f"up to {source.cycles:,} a pixel ({origin['cycles']})",
         "Pulse": f"{duration(run.header.pulse.fwhm_s)} wide at half height ({origin['pulse']})",
-        "Method": f"{config.inference.estimator} estimator, {source.prior} prior{with_file}, "
-        f"confidence within {config.inference.tolerance_mm:g} mm",
+        "Method": method_in_words(run),
         "Pile-up": "corrected",
     }
     if source.origins["period"] == "assumed":

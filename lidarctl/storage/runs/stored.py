@@ -3,18 +3,16 @@
 import functools
 import os
 from collections.abc import Iterator
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from lidarctl.inference.background import Background
 from lidarctl.inference.counting.counts import ARMED, COUNT_NAMES, DETECTIONS, GATES
 from lidarctl.inference.frame.band import Finished, bands_of
 from lidarctl.inference.frame.sums import Sums
 from lidarctl.inference.model import Model
-from lidarctl.inference.posterior.results import LIKELY, MAP_NAMES, reflectance
+from lidarctl.inference.posterior.results import MAP_NAMES, reflectance
 from lidarctl.model.arrays import Array, Counts, Floats, Ints
 from lidarctl.model.config import Config
 from lidarctl.model.errors import InputError
@@ -22,9 +20,7 @@ from lidarctl.model.geometry import Grid
 from lidarctl.model.timing import Timing
 from lidarctl.storage.config_file import input_files
 from lidarctl.storage.runs import hdf5, journal
-from lidarctl.storage.runs.accuracy import SURE, depth_errors, doubt_of
 from lidarctl.storage.runs.bands import finish_band, load_band
-from lidarctl.storage.runs.choices import prior_facts, scene_facts, switched_off
 from lidarctl.storage.runs.contents import Account, Header, Labels, notice
 from lidarctl.storage.runs.provenance import provenance
 from lidarctl.storage.shell import command_line
@@ -343,61 +339,3 @@ class StoredRun:
                 "z-up", as in surveying, y is forward.
         """
         return self.grid.points_m(self.depth_m, axes)
-
-    def summary(self) -> dict[str, Any]:
-        """`Run.summary` describes the keys."""
-        done = self.table[self.scanned]
-        acquisition = self.config.acquisition
-        summary = {
-            "file": str(self.path),
-            **asdict(self.labels),
-            "status": self.status,
-            "rig": self.config.rig.kind,
-            "simulated": self.header.simulated,
-            "gating": acquisition.gating,
-            **prior_facts(self.header),
-            "switched_off": list(switched_off(self.header)),
-            "motion": "sweep" if self.config.sweeps else "step",
-            "scene": scene_facts(self.header),
-            "rows": self.table.shape[0],
-            "columns": self.table.shape[1],
-            "fov_x_deg": self.grid.fov_x_deg,
-            "fov_y_deg": self.grid.fov_y_deg,
-            "region": list(self.grid.region),
-            "pixels": len(done),
-            "cycles": int(done["cycles"].sum()),
-            "mean_exposure_s": float(done["exposure_s"].mean()) if len(done) else None,
-            "rig_time_s": self.account.rig_time_s,
-            "acquire_s": self.account.acquire_s,
-            "confident_pixels": int((done["confidence"] >= SURE).sum()),
-            "no_return_pixels": int((done["no_return"] > LIKELY).sum()),
-            "expected_wrong_share": float(doubt_of(done).mean()) if len(done) else None,
-            "began": self.account.began or None,
-            "series": self.account.series or None,
-            "faults": sum(notice["kind"] == "fault" for notice in self.account.notices),
-            "notices": [notice["message"] for notice in self.account.notices],
-            "provenance": self.provenance(),
-        }
-        if background := Background.of(self.header.inputs):
-            summary["stray_per_pulse"] = float(background.stray.sum())
-            summary["time_zero_drift_s"] = background.drift_s
-        if source := self.header.source:
-            summary |= {
-                "motion": None,
-                "source": source.file,
-                "source_kind": source.kind,
-                "photons": source.photons,
-                "bins": self.timing.bins,
-                "bin_width_s": self.timing.bin_width_s,
-                "period_s": self.timing.period_s,
-                "pulse_fwhm_s": self.header.pulse.fwhm_s,
-                "tolerance_m": self.config.inference.tolerance_mm / 1e3,
-                "likelihood": "first-photon" if source.pile_up_corrected else "low-flux",
-                "pile_up_corrected": source.pile_up_corrected,
-                "origins": source.origins,
-            }
-            # A run stores 0 for what its recording did not say.
-            summary |= {k: summary[k] or None for k in ("cycles", "mean_exposure_s", "rig_time_s")}
-        if self.truth_depth_m is not None:
-            summary["errors"] = depth_errors(done, self.truth_depth_m[self.scanned])
-        return summary

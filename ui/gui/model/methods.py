@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from calibration.forecast import expected_s, forecast_for
-from calibration.outcome import rounded
 from lidarctl.acquisition.rig import calibration_of
 from lidarctl.model.config import Config
 from lidarctl.model.config.model import STOP_BELOW, STOP_WRONG_SHARE
+from lidarctl.model.digits import rounded
 from lidarctl.model.errors import InputError
 from ui.gui.model.setting_names import SHARE_KEY
 

@@ -8,6 +8,7 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QRectF
 from PyQt6.QtGui import QBrush, QColor, QImage, QPainter, QPixmap, QTransform
 
+from lidarctl.model.digits import rounded
 from lidarctl.model.durations import duration
 from lidarctl.storage.scales import NINES_TICKS
 from ui.gui.model.layers import EXPOSURE, Layer, colour_map
@@ -101,5 +102,5 @@ def _exposure_ticks(low: float, high: float) -> list[tuple[float, str]]:
     values = [step * 10.0**decade for decade in decades for step in (1, 2, 5)]
     values = [value for value in values if low <= value <= high]
     if len(values) < 3:
-        values = [float(f"{value:.3g}") for value in np.linspace(low, high, 7)[1::2]]
+        values = [rounded(value, 3) for value in np.linspace(low, high, 7)[1::2]]
     return [(math.log10(value), duration(value / 1e6)) for value in values]

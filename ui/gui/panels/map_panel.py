@@ -5,6 +5,7 @@ from dataclasses import replace
 from PyQt6.QtGui import QBrush, QColor, QPainter, QPixmap
 from PyQt6.QtWidgets import QCheckBox, QLabel, QStackedWidget, QWidget
 
+from lidarctl.model.digits import rounded
 from lidarctl.storage.scales import NO_RETURN_COLOUR
 from ui.gui.model.layers import MapStyle
 from ui.gui.model.station import Station
@@ -121,7 +122,7 @@ class MapPanel(QWidget):
         for box, level in zip((self.low, self.high), picture.levels, strict=True):
             box.setVisible(not self.automatic.isChecked())
             if self.automatic.isChecked():
-                box.set_value(float(f"{level:.5g}"))
+                box.set_value(rounded(level, 5))
         spans = self.choice.layer().can_span(self.low.value(), self.high.value())
         self.high.object_to("" if spans or self.automatic.isChecked() else _NO_SPAN)
         for widget in (self._keys["lit"], self._lit_caption):

@@ -6,6 +6,7 @@ import numpy as np
 
 from lidarctl.model.arrays import Floats
 from lidarctl.model.config.model import MIN_BINS
+from lidarctl.model.digits import rounded
 from lidarctl.model.errors import InputError
 from lidarctl.storage.formats.curves import Curve
 from lidarctl.storage.formats.text.lines import split
@@ -103,7 +104,7 @@ def _curve(times: Floats, counts: Floats, unit_s: float | None, widths_s: list[f
     # Bins are often given by their middles, or numbered from 1.
     if abs(start - 0.5) < 0.01 or (start == step == 1 and not unit_s):
         start = 0.0
-    width_s = float(f"{step * unit_s:.6g}") if unit_s else next(iter(widths_s), None)
+    width_s = rounded(step * unit_s, 6) if unit_s else next(iter(widths_s), None)
     return Curve(counts[order], width_s, start=start)
 
 
