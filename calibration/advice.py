@@ -75,11 +75,11 @@ def advise(setup: OpticalSetup) -> Outcome:
         "Stepping": f"{_time(ms['search'])} a pixel with search, {_time(ms['free-running'])} "
         "free-running",
         "Sweeping": f"{_time(ms['sweep'])} a pixel; the usual raster takes {_time(ms['raster'])} "
-        "with its read-out, for 1 % wrong"
+        "with the same prior, for about 1 % wrong"
         + (f", but this rig cannot sweep. {obstacle}" if obstacle else ""),
         "Attenuation": attenuation,
         "Assuming": f"{signal:.2g} photons a pulse ({origin}), the {config.prior.kind} prior, "
-        f"stopping below {forecast.stop_below:g}",
+        f"and a doubt of {forecast.stop_below:g} left in each pixel",
     }
     if reflection := reflection_in(known, config):
         lines["Shorter gate"] = _gate_advice(setup, reflection)
@@ -149,8 +149,8 @@ def _gate_advice(setup: OpticalSetup, reflection: Reflection) -> str:
     # A gate that opens anywhere has, on average, this chance of lasting until the reflection.
     lasts = special.exprel(-ambient_per_pulse)
     return (
-        f"the reflection ends about {lasts * -math.expm1(-reflection.per_pulse):.0%} of the gates "
-        f"that span it, as ambient light ends {1 - lasts:.0%} sooner. "
+        f"the reflection fires the SPAD in about {lasts * -math.expm1(-reflection.per_pulse):.0%} "
+        f"of the gates that span it; in {1 - lasts:.0%}, ambient light has fired it before. "
         f"{reflection.gate_advice(setup.config, setup.calibration)}"
     )
 
@@ -165,7 +165,7 @@ def _warnings(setup: OpticalSetup, as_is: _Comparison) -> list[str]:
     if as_is.best == "sweep" and setup.calibration.mirror_lag_us is None:
         warnings.append(
             "Before you sweep, wire the marker line and measure the mirrors' lag: --steps lag "
-            "--set acquisition.motion=sweep. That also times the card, for which a guess stands."
+            "--set acquisition.motion=sweep. That also times the NI card, for which a guess stands."
         )
     return warnings
 

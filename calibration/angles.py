@@ -1,4 +1,4 @@
-"""How far the mirrors really turn, from the outline of a rectangular card of known size."""
+"""How far the mirrors really turn, from the outline of a rectangular sheet of known size."""
 
 import math
 from functools import partial
@@ -6,38 +6,38 @@ from functools import partial
 import numpy as np
 
 from calibration.angles_fit import AnglesFit, Tracing, fit_angles
-from calibration.card_probe import CardNotSeen, CardProbe
 from calibration.optical_setup import OpticalSetup
-from calibration.options import DEFAULT_CARD_MM
+from calibration.options import DEFAULT_SHEET_MM
 from calibration.outcome import Z95, Outcome, Plot, Series, StepFailed, StepNeedless
+from calibration.sheet_probe import SheetNotSeen, SheetProbe
 from lidarctl.model.arrays import Floats
 from lidarctl.model.devices import Request
 from lidarctl.model.digits import rounded
 from lidarctl.model.timing import METRES_PER_SECOND
 
-_SHARE_OF_FRAME = 0.65  # That the card fills. The rest allows for its placing and for the gains.
+_SHARE_OF_FRAME = 0.65  # That the sheet fills. The rest allows for its placing and for the gains.
 _NEAREST_M, _FARTHEST_M = 2.5, 20.0  # Nearer, an error of 2 mm in range would be 0.1 % of a gain.
-_OPTICS_M = 1.0  # Within this of a whole period, the bench's own light would pass for the card.
+_OPTICS_M = 1.0  # Within this of a whole period, the bench's own light would pass for the sheet.
 _RANGE_ERROR_M = 2e-3  # Of a tape, or of time zero and the TCSPC's uneven bins.
 _ALONG_SIDES = (-0.85, -0.75, -0.6, 0.6, 0.75, 0.85)  # Near the ends, which tell most of the skew.
 _BISECTIONS = 12  # They leave 1 part in 4,000 of the way from the centre to the frame's border.
 _FACE_SHARE = 0.75  # Ranges are taken so far towards the outline.
 _MOST_STRAYS = 5
-_MOST_GAIN_ERROR, _MOST_SKEW_DEG = 0.12, 5.0  # More is a wrong jumper, or a wrong card.
+_MOST_GAIN_ERROR, _MOST_SKEW_DEG = 0.12, 5.0  # More is a wrong jumper, or a wrong sheet.
 _GOOD_GAIN, _GOOD_SKEW_DEG = 0.002, 0.1
 
 
 def measure_angles(setup: OpticalSetup) -> Outcome:
-    size_m = np.array(setup.options.card_mm or DEFAULT_CARD_MM) / 1e3
+    size_m = np.array(setup.options.sheet_mm or DEFAULT_SHEET_MM) / 1e3
     try:
-        distance_m = _place_card(setup, size_m)
+        distance_m = _place_sheet(setup, size_m)
         fit = fit_angles(_trace(setup, size_m, distance_m), size_m)
         _check(fit, size_m)
-    except CardNotSeen as error:
-        card = "a card of {:g} × {:g} mm".format(*size_m * 1e3)
-        # A calibration is of use without the angles, so only one that was told of a card fails.
-        kind = StepFailed if setup.options.card_mm else StepNeedless
-        raise kind(f"The angles were not measured with {card} (--card-mm): {error}.") from None
+    except SheetNotSeen as error:
+        sheet = "a sheet of {:g} × {:g} mm".format(*size_m * 1e3)
+        # A calibration is of use without the angles, so only one that was told of a sheet fails.
+        kind = StepFailed if setup.options.sheet_mm else StepNeedless
+        raise kind(f"The angles were not measured with {sheet} (--sheet-mm): {error}.") from None
     return _outcome(setup, fit, size_m, distance_m)
 
 
@@ -46,7 +46,7 @@ def _half_frame_deg(setup: OpticalSetup) -> Floats:
     return np.array([grid.fov_x_deg / 2, grid.fov_y_deg / 2])
 
 
-def _place_card(setup: OpticalSetup, size_m: Floats) -> float:
+def _place_sheet(setup: OpticalSetup, size_m: Floats) -> float:
     """So far away that all of it lies in the frame, which the beam never leaves."""
     fitting_m = size_m / 2 / np.tan(np.radians(_SHARE_OF_FRAME * _half_frame_deg(setup)))
     distance_m = max(math.ceil(10 * fitting_m.max()) / 10, _NEAREST_M)
@@ -54,27 +54,27 @@ def _place_card(setup: OpticalSetup, size_m: Floats) -> float:
     if (wrapped_m := (distance_m + _OPTICS_M) % period_m) < 2 * _OPTICS_M < period_m / 2:
         distance_m = round(distance_m + 2 * _OPTICS_M - wrapped_m, 1)
     if distance_m > _FARTHEST_M:
-        raise CardNotSeen(
+        raise SheetNotSeen(
             f"the frame is so narrow that it would have to stand {distance_m:g} m away. Use a "
-            "smaller card, or widen scan.fov_x_deg and scan.fov_y_deg"
+            "smaller sheet, or widen scan.fov_x_deg and scan.fov_y_deg"
         )
     how_near = "Time zero is not calibrated, so measure that distance to a millimetre."
     if setup.calibration.time_zero_ps is not None:
         how_near = "That distance need not be exact."
     message = (
-        f"Fix a matt card, {size_m[0] * 1e3:g} mm wide and {size_m[1] * 1e3:g} mm high, on a thin "
+        f"Fix a matt sheet, {size_m[0] * 1e3:g} mm wide and {size_m[1] * 1e3:g} mm high, on a thin "
         f"stick at the frame's centre, facing the beam {distance_m:g} m from the second mirror. "
         f"{how_near} Leave 20 cm or more to what is behind it."
     )
     setup.arrange("free-running")
-    setup.place_board(Request("place-card", message, distance_m, tuple(size_m.tolist())))
+    setup.place_board(Request("place-sheet", message, distance_m, tuple(size_m.tolist())))
     return distance_m
 
 
 def _trace(setup: OpticalSetup, size_m: Floats, distance_m: float) -> Tracing:
     centre_deg, half_deg = np.array(setup.centre_deg), _half_frame_deg(setup)
     corners = np.array([(-1, -1), (-1, 1), (1, 1), (1, -1)])
-    probe = CardProbe(setup, centre_deg + 0.95 * half_deg * corners)
+    probe = SheetProbe(setup, centre_deg + 0.95 * half_deg * corners)
     ways = size_m * [
         way for end in (-1, 1) for along in _ALONG_SIDES for way in ((end, along), (along, end))
     ]
@@ -85,8 +85,8 @@ def _trace(setup: OpticalSetup, size_m: Floats, distance_m: float) -> Tracing:
         if not probe.hits(border_deg):
             outline_deg.append(_edge_deg(probe, centre_deg, border_deg))
         elif done - len(outline_deg) > _MOST_STRAYS:
-            raise CardNotSeen(
-                "what is at the centre reaches the frame's border. Centre the card, clear what is "
+            raise SheetNotSeen(
+                "what is at the centre reaches the frame's border. Centre the sheet, clear what is "
                 "within 20 cm of its range, and check scanner.volts_per_degree"
             )
         setup.show_progress(done / (len(ways) + 2), partial(_traced_plots, outline_deg))
@@ -100,7 +100,7 @@ def _trace(setup: OpticalSetup, size_m: Floats, distance_m: float) -> Tracing:
     return Tracing(np.array(outline_deg), face_deg, face_m, setup.config.grid().mirror_spacing_m)
 
 
-def _edge_deg(probe: CardProbe, on_deg: Floats, off_deg: Floats) -> Floats:
+def _edge_deg(probe: SheetProbe, on_deg: Floats, off_deg: Floats) -> Floats:
     for _ in range(_BISECTIONS):
         middle_deg = (on_deg + off_deg) / 2
         on_deg, off_deg = (middle_deg, off_deg) if probe.hits(middle_deg) else (on_deg, middle_deg)
@@ -110,14 +110,14 @@ def _edge_deg(probe: CardProbe, on_deg: Floats, off_deg: Floats) -> Floats:
 def _check(fit: AnglesFit, size_m: Floats) -> None:
     pointing, strays = fit.pointing, 4 * len(_ALONG_SIDES) - fit.kept.sum()
     if strays > _MOST_STRAYS or fit.rms_m > 0.003 * size_m.mean():
-        raise CardNotSeen(
-            "the outline of what is at the centre is no rectangle. Use a stiff, plain card on a "
+        raise SheetNotSeen(
+            "the outline of what is at the centre is no rectangle. Use a stiff, plain sheet on a "
             "thin stick, and keep it still"
         )
     worst = max(abs(pointing.gain_x - 1), abs(pointing.gain_y - 1))
     if worst > _MOST_GAIN_ERROR or abs(pointing.skew_deg) > _MOST_SKEW_DEG:
         raise StepFailed(
-            f"A card of {size_m[0] * 1e3:g} × {size_m[1] * 1e3:g} mm would give gains of "
+            f"A sheet of {size_m[0] * 1e3:g} × {size_m[1] * 1e3:g} mm would give gains of "
             f"{pointing.gain_x:.2f} and {pointing.gain_y:.2f}, and a skew of "
             f"{pointing.skew_deg:.1f}°. Check that it stands at the centre, its size, which side "
             "is its width, and scanner.volts_per_degree against jumper JP7."
@@ -139,7 +139,7 @@ def _outcome(setup: OpticalSetup, fit: AnglesFit, size_m: Floats, distance_m: fl
         "Second mirror": turns(pointing.gain_y, error_y),
         "Skew": f"{pointing.skew_deg:+z.2f} ± {error_deg:.2f}°",
         "Outline": f"{fit.kept.sum()} points lie {fit.rms_m * 1e3:.2f} mm RMS from its sides. The "
-        f"scale is from the card's size and {source}",
+        f"scale is from the sheet's size and {source}",
     }
     values = {
         "mirror_gain_x": round(pointing.gain_x, 5),
@@ -147,12 +147,12 @@ def _outcome(setup: OpticalSetup, fit: AnglesFit, size_m: Floats, distance_m: fl
         "mirror_skew_deg": round(pointing.skew_deg, 3),
     }
     details = {
-        "card_mm": [rounded(side_m * 1e3) for side_m in size_m],
+        "sheet_mm": [rounded(side_m * 1e3) for side_m in size_m],
         "plus_minus_gains": [rounded(error_x, 2), rounded(error_y, 2)],
         "plus_minus_skew_deg": rounded(error_deg, 2),
     }
     rough = max(error_x, error_y) > _GOOD_GAIN or error_deg > _GOOD_SKEW_DEG
-    warning = "That is less sure than it should be. Use a larger or whiter card, with clean edges."
+    warning = "That is less sure than it should be. Use a larger or whiter sheet, with clean edges."
     return Outcome(values, details, lines, _plots(fit, size_m), [warning] * bool(rough))
 
 
@@ -166,11 +166,11 @@ def _plots(fit: AnglesFit, size_m: Floats) -> list[Plot]:
     sides_mm = 500 * size_m * [(-1, -1), (-1, 1), (1, 1), (1, -1), (-1, -1)]
     outline = [
         Series("edge", 1e3 * fit.outline_m[:, 0], 1e3 * fit.outline_m[:, 1], "points"),
-        Series("the card", sides_mm[:, 0], sides_mm[:, 1], "guide"),
+        Series("the sheet", sides_mm[:, 0], sides_mm[:, 1], "guide"),
     ]
     round_deg = np.degrees(np.arctan2(*fit.outline_m.T))
     residuals = [Series("edge", round_deg, 1e3 * fit.beyond_m, "points")]
     return [
         Plot("With the angles corrected", "Along the width (mm)", "Along the height (mm)", outline),
-        Plot("Residuals", "Clockwise from the top (°)", "Outside the card (mm)", residuals),
+        Plot("Residuals", "Clockwise from the top (°)", "Outside the sheet (mm)", residuals),
     ]

@@ -1,4 +1,4 @@
-"""The mirrors' gains and skew that make a traced outline a rectangle of the card's size."""
+"""The mirrors' gains and skew that make a traced outline a rectangle of the sheet's size."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 from lidarctl.model.arrays import Array, Floats
 from lidarctl.model.geometry import Pointing, rays
 
-_STRAY_SHARE = 0.005  # Of the card's size. A point further from its side is the stick, or a slip.
+_STRAY_SHARE = 0.005  # Of the sheet's size. A point further from its side is the stick, or a slip.
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class Tracing:
     """The range at each of `face_deg`."""
     mirror_spacing_m: float
 
-    def on_card_m(self, pointing: Pointing) -> Floats:
+    def on_sheet_m(self, pointing: Pointing) -> Floats:
         """The outline in the plane of the face: `[point, right | up]`, from the face's middle."""
         origins, directions = rays(*pointing.beam_deg(*self.face_deg.T), self.mirror_spacing_m)
         face = origins + directions * self.face_m[:, None]
@@ -42,7 +42,7 @@ class AnglesFit:
     errors: Floats
     """Standard errors of the two gains, and of the skew in degrees."""
     outline_m: Floats
-    """`[point, along the width | along the height]`, from the card's centre."""
+    """`[point, along the width | along the height]`, from the sheet's centre."""
     beyond_m: Floats
     """How far each point lies outside its side."""
     kept: Array
@@ -53,17 +53,17 @@ class AnglesFit:
 
 
 def fit_angles(tracing: Tracing, size_m: Floats) -> AnglesFit:
-    """The card's place and its turn about the beam are fitted too, so it need not be level."""
+    """The sheet's place and its turn about the beam are fitted too, so it need not be level."""
 
     def outline_m(values: Floats) -> Floats:
         cos, sin = np.cos(values[5]), np.sin(values[5])
-        from_centre_m = tracing.on_card_m(Pointing(*values[:3])) - values[3:5]
+        from_centre_m = tracing.on_sheet_m(Pointing(*values[:3])) - values[3:5]
         return np.asarray(from_centre_m @ np.array([[cos, -sin], [sin, cos]]))
 
     def beyond_m(values: Floats) -> Floats:
         return np.asarray((np.abs(outline_m(values)) - size_m / 2).max(axis=1))
 
-    declared_m, stray_m = tracing.on_card_m(Pointing()), _STRAY_SHARE * size_m.mean()
+    declared_m, stray_m = tracing.on_sheet_m(Pointing()), _STRAY_SHARE * size_m.mean()
     low_m, high_m = np.quantile(declared_m, [0.1, 0.9], axis=0)
     first = [*size_m / (high_m - low_m), 0.0, *(low_m + high_m) / 2, 0.0]
     rough = least_squares(beyond_m, first, loss="soft_l1", f_scale=stray_m / 4, x_scale="jac")

@@ -126,7 +126,7 @@ def calibrate(
     map_side: int = Options.map_side,
     signal_per_pulse: float | None = None,
     instruments: Instruments | InstrumentOwner | None = None,
-    card_mm: tuple[float, float] | None = None,
+    sheet_mm: tuple[float, float] | None = None,
 ) -> Calibration:
     """Measure, save and return a calibration, as `lidarctl calibrate` does.
 
@@ -146,7 +146,7 @@ def calibrate(
         map_side: Points a side of the ambient map; 0 for none.
         signal_per_pulse: The signal to advise for. By default the one that is seen.
         instruments: A connection's open instruments, which stay open.
-        card_mm: The width and height of the card for the angles. By default A3, on its side.
+        sheet_mm: The width and height of the sheet for the angles. By default A3, on its side.
     """
     settings, owner = configure(config), instruments
     if isinstance(owner, Instruments):
@@ -156,7 +156,7 @@ def calibrate(
         settings,
         None if out is None else Path(out),
         steps,
-        options=Options(target_m, block_laser, map_side, signal_per_pulse, card_mm),
+        options=Options(target_m, block_laser, map_side, signal_per_pulse, sheet_mm),
         update=None if update is None else Path(update),
         overwrite=overwrite,
         operator=operator,

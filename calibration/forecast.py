@@ -39,6 +39,7 @@ _MISSED_LOOKS = 2.0  # Looks taken, for each of a search that never missed or ch
 _NEIGHBOUR_NATS = 1.0  # Extra evidence, to confirm the depth that the neighbours suggest.
 _EDGE_SHARE = 0.06  # The share of pixels whose neighbours mislead them.
 _RASTER_NATS, _RASTER_PHOTONS = 7.7, 4.0  # Spare evidence and signal photons, for 1 % wrong pixels.
+_RASTER_WITH_PRIOR = 0.45  # The share of that exposure which is needed with neighbours.
 _LINK_USED = 0.7  # By a free-running sweep, whose bursts are each read before the next begins.
 _SWEEP_EXPOSURES = 0.95  # A sweep lights a pixel for one pass plus this many sufficient exposures.
 _SWEEP_BLOCK_MS = 75.0  # Of light and turns, between two restarts.
@@ -200,9 +201,10 @@ class Forecast:
 
     @property
     def raster_exposure_ms(self) -> float:
-        """The usual raster runs freely, and gives every pixel as much as the unluckiest need."""
+        """For 1 % wrong pixels in the usual raster, which runs freely, with the same prior."""
         spare_nats = _RASTER_PHOTONS * self._nats_per_armed_pulse / self.signal_per_pulse
         needed_ms = self._free_exposure_ms(self._finding_nats + _RASTER_NATS + spare_nats)
+        needed_ms *= _RASTER_WITH_PRIOR if self.has_prior else 1
         return max(needed_ms, self.shortest_dwell_ms)
 
     def raster_ms(self, exposure_ms: float, gated: bool = False) -> float:

@@ -142,7 +142,7 @@ def _outcome(setup: OpticalSetup, fit: LagFit, ringing: Ringing | None, rounds: 
     }
     details = {"plus_minus_us": rounded(error_us, 2), "sweeps": 2 * rounds}
     details["restart_ms"] = restart_ms = rounded(_restart_s(setup) * 1e3, 3)
-    lines["Card"] = f"{restart_ms:.1f} ms to start a waveform"
+    lines["NI card"] = f"{restart_ms:.1f} ms to start a waveform"
     damping = ringing.damping if ringing else None
     values = {"mirror_lag_us": round(max(lag_us, 0.0), 1), "mirror_damping": damping}
     return Outcome(values, details, lines, _plots(fit), ringing_warnings(damping))

@@ -83,7 +83,7 @@ class OpticalSetup:
         self._wanted_mode = mode
 
     def place_board(self, request: Request) -> None:
-        """Ask for an edge or a card, after `arrange`. The next `arrange` has it taken away."""
+        """Ask for an edge or a sheet, after `arrange`. The next `arrange` has it taken away."""
         self.instruments.operator(request)
         self._board = True
 

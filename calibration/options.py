@@ -6,8 +6,8 @@ from lidarctl.model.errors import InputError
 
 DEFAULT_TARGET_M = 2.0
 TARGET_LIMITS_M = (0.01, 1000.0)  # Wide: they catch only slips, such as a distance in mm.
-DEFAULT_CARD_MM = (420.0, 297.0)  # A sheet of A3, on its side.
-CARD_LIMITS_MM = (20.0, 5000.0)
+DEFAULT_SHEET_MM = (420.0, 297.0)  # A3, on its side.
+SHEET_LIMITS_MM = (20.0, 5000.0)
 MAX_MAP_SIDE = 32  # A thousand points, which take up to a minute of light.
 
 
@@ -21,8 +21,8 @@ class Options:
     """Points along each side of the ambient map; 0 for none."""
     signal_per_pulse: float | None = None
     """The signal, in photons a pulse, that the advice is for. By default the measured one."""
-    card_mm: tuple[float, float] | None = None
-    """Width and height of the card for the angles. If it is given, the step fails without one."""
+    sheet_mm: tuple[float, float] | None = None
+    """Width and height of the sheet for the angles. If it is given, the step fails without one."""
 
     def __post_init__(self) -> None:
         low, high = TARGET_LIMITS_M
@@ -31,11 +31,11 @@ class Options:
                 f"The target's distance is {self.target_m:g} m. Give it in metres, from {low:g} "
                 f"to {high:g}."
             )
-        low, high = CARD_LIMITS_MM
-        card_mm = DEFAULT_CARD_MM if self.card_mm is None else self.card_mm
-        if len(card_mm) != 2 or not all(low <= side_mm <= high for side_mm in card_mm):
+        low, high = SHEET_LIMITS_MM
+        sheet_mm = DEFAULT_SHEET_MM if self.sheet_mm is None else self.sheet_mm
+        if len(sheet_mm) != 2 or not all(low <= side_mm <= high for side_mm in sheet_mm):
             raise InputError(
-                f"The card's size is {card_mm}. Give its width and height in millimetres, each "
+                f"The sheet's size is {sheet_mm}. Give its width and height in millimetres, each "
                 f"from {low:g} to {high:g}."
             )
         if not 0 <= self.map_side <= MAX_MAP_SIDE:

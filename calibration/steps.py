@@ -82,7 +82,7 @@ STEPS = {
             "angles",
             "Angles",
             "How far each mirror really turns, and whether their axes are square.",
-            "Glue a sheet of A3, or any matt rectangle, to stiff card, and measure its sides to "
+            "Take a stiff, matt, rectangular sheet, such as A3, and measure its sides to "
             "half a millimetre. Fix it on a thin stick where you are asked to. The mirrors will "
             "trace its outline.",
             measure_angles,

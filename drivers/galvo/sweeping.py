@@ -163,7 +163,7 @@ class CardGalvo(Galvo, Sweeper):
             taken_s.append(self._ends_s - began_s)
         remedy = "" if rewrite.is_safe else ", so they are unreserved before each waveform"
         cost = f"{statistics.median(taken_s) * 1e3:.0f} ms each"
-        return {"card restarts": f"{cost}; {rewrite.finding}{remedy}"}
+        return {"NI card restarts": f"{cost}; {rewrite.finding}{remedy}"}
 
     def _find_rewrite(self) -> ni_rewrite.Rewrite:
         if self._rewrite is None:

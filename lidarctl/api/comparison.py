@@ -207,7 +207,9 @@ class Comparison:
         """Both depth maps on one scale, their difference and the table, as a matplotlib figure."""
         from lidarctl.storage.figures import comparison_figure  # Slow to import.
 
-        return comparison_figure(self.a, self.depths_m, self.scanned, self.table(), self.cautions())
+        a, b = (np.where(run.scanned, run.confidence, np.nan) for run in (self.a, self.b))
+        confidences = a, self.on_a(b)
+        return comparison_figure(self.a, self.depths_m, confidences, self.table(), self.cautions())
 
     def save_picture(self, out: PathLike, *, overwrite: bool = False) -> Path:
         """Save `plot`, and return the path.

@@ -113,7 +113,7 @@ def calibrate(config: Config | PathLike, **options: Any) -> Calibration:
     Args:
         config: The rig's settings, or their file.
         **options: `out`, `steps`, `update`, `overwrite`, `operator`, `target_m`, `block_laser`,
-            `map_side`, `signal_per_pulse` and `card_mm`, as for `calibration.calibrate`.
+            `map_side`, `signal_per_pulse` and `sheet_mm`, as for `calibration.calibrate`.
     """
     calibration: Calibration = load_backend("procedure", "calibrate")(config, **options)
     return calibration

@@ -72,11 +72,17 @@ class Survey:
             self._tell(
                 f"{sum(seconds)} of {len(seconds)} directions show a second surface, as behind a "
                 "net or a pane. Each pixel keeps the stronger, which takes longer. Ask for both "
-                "with --surfaces 2, or choose one with --range-m."
+                f"with --surfaces 2, or choose one with --range-m.{self._may_be_own_light()}"
             )
 
     def _tell(self, message: str, kind: str = "warning") -> None:
         self.notices.append((message, kind))
+
+    def _may_be_own_light(self) -> str:
+        """Cables can shift the bench's reflection to any range, unless it has been measured."""
+        if self._calibrated:
+            return ""
+        return f" It may also be the bench's own reflection, shifted by its cables. {_CALIBRATE}"
 
     def _range_m(self, position: float | Floats, drift_s: float = 0.0) -> Floats:
         """The one nearest to range 0, of those that lie whole periods apart."""
@@ -255,6 +261,7 @@ class Survey:
         self._tell(
             f"There is backscatter round {range_m:.1f} m, as from fog, dust or a corner: light far "
             "wider than the pulse. It counts as background, but may hide weak returns there."
+            + self._may_be_own_light()
         )
         return True
 

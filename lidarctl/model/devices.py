@@ -28,13 +28,13 @@ class Request:
 
     action: Literal[
         "gated", "free-running", "block-laser", "unblock-laser", "cover-detector",
-        "uncover-detector", "place-target", "place-edge", "place-card", "dump-beam",
+        "uncover-detector", "place-target", "place-edge", "place-sheet", "dump-beam",
         "remove-target",
     ]  # fmt: skip
     message: str
     distance_m: float | None = None
     size_m: tuple[float, float] | None = None
-    """The width and height of a card."""
+    """The width and height of a sheet."""
 
 
 Operator: TypeAlias = Callable[[Request], None]

@@ -46,7 +46,7 @@ class Reflection:
             return f"The gate of {present_ns:g} ns is short enough to shut it out."
         return (
             f"A gate of {width_ns} ns (detector.gate_width_ns, now {present_ns:g}) that opens "
-            f"behind it would shut it out, and leave {near_m:.1f} to {far_m:.1f} m."
+            f"behind it would shut it out, and see from {near_m:.1f} to {far_m:.1f} m."
         )
 
 

@@ -19,7 +19,12 @@ from lidarctl.inference.posterior.results import LIKELY
 from lidarctl.model.arrays import Array
 from lidarctl.storage.files import replacing, writing
 from lidarctl.storage.runs.accuracy import shows_no_return
-from lidarctl.storage.runs.description import depth_in_words, knows_angles
+from lidarctl.storage.runs.description import (
+    depth_in_words,
+    gating_in_words,
+    knows_angles,
+    prior_in_words,
+)
 from lidarctl.storage.runs.hdf5 import run_id
 from lidarctl.storage.runs.provenance import calibration_in_words
 from lidarctl.storage.runs.side_files import PICTURE_KEY
@@ -39,7 +44,7 @@ _LEFT, _BELOW, _ABOVE, _LEAST_BAR_HEIGHT = 0.85, 0.85, 1.1, 1.3
 _MOST_ASPECT = 12.0  # A thinner strip is stretched, or nothing would show in it.
 _LINE_INCHES, _CELL_LETTERS = 0.2, 80  # A comparison's table: a line's height, a cell's width,
 _COLUMNS_AT = (0.03, 0.12, 0.5, 0.88)  # and where its columns begin, as shares of the figure.
-_UNSURE_COLOUR, _UNSCANNED_COLOUR = "#b4b4b4", "#ffffff"
+_UNSURE_COLOUR, _UNSCANNED_COLOUR, _ONLY_ONE_COLOUR = "#b4b4b4", "#ffffff", "#e040e0"
 _Pair = tuple[Array, Array]
 
 
@@ -87,14 +92,18 @@ class MapRow:
         self.figure = Figure(figsize=size)
         self._covers: set[str] = set()
 
-    def add_key(self, unsure: str) -> None:
-        """Name the colours that cover any pixels. `unsure` is what grey stands for."""
-        meanings = {NO_RETURN_COLOUR: "no return", _UNSURE_COLOUR: unsure}
+    def add_key(self, unsure_below: float) -> None:
+        """Name the colours that cover any pixels."""
+        meanings = {
+            NO_RETURN_COLOUR: "no return",
+            _UNSURE_COLOUR: f"confidence below {unsure_below:g}",
+            _ONLY_ONE_COLOUR: "no return in only one of the two",
+        }
         if keys := [
             Patch(color=c, label=text) for c, text in meanings.items() if c in self._covers
         ]:
             self.figure.legend(
-                handles=keys, loc="lower left", ncols=2, frameon=False, borderaxespad=0.1
+                handles=keys, loc="lower left", ncols=3, frameon=False, borderaxespad=0.1
             )
 
     def _axes(self, left: float, width: float, height: float) -> Axes:
@@ -162,8 +171,8 @@ def fonts_for(text: str) -> tuple[str, list[str]]:
 
 def _add_title(figure: Figure, run: StoredRun) -> None:
     source, gating = run.header.source, run.config.acquisition.gating
-    settings = f"{gating} gating, " if gating else ""
-    settings += f"{source.prior if source else run.config.prior.kind} prior"
+    settings = f"{gating_in_words(gating)}, " if gating else ""
+    settings += _shortened(prior_in_words(run), 60)
     if source and not source.pile_up_corrected:
         settings += ", pile-up not corrected"
     state = "" if run.status == "finished" else f", {run.status}"
@@ -217,7 +226,7 @@ def _add_depths(panels: MapRow, run: StoredRun, unsure_below: float) -> None:
     covers = {_UNSURE_COLOUR: unsure[0], NO_RETURN_COLOUR: empty}
     scale = Normalize(0, robust_limits(sigma_mm)[1])
     panels.add(sigma_mm, "Depth σ (mm)", _without_black("cividis"), scale, covers)
-    panels.add_key(f"confidence below {unsure_below:g}")
+    panels.add_key(unsure_below)
 
 
 def _add_light(panels: MapRow, run: StoredRun) -> None:
@@ -233,7 +242,8 @@ def _add_light(panels: MapRow, run: StoredRun) -> None:
     if robust_limits(times)[0] >= 1000:
         times, unit = times / 1e3, "ms"
     low, high = robust_limits(times)
-    norm = LogNorm(low, high) if high > 5 * low else Normalize(low, high)
+    # From 0, or the rounding of a fixed exposure would look like a pattern.
+    norm = LogNorm(low, high) if high > 5 * low else Normalize(0, high)
     panels.add(times, f"Exposure ({unit})", _without_black("magma"), norm)
 
 
@@ -260,27 +270,33 @@ def save_picture(run: StoredRun, path: Path) -> None:
 
 
 def comparison_figure(
-    run: StoredRun, depths_m: _Pair, scanned: _Pair, table: list[tuple[str, ...]], notes: list[str]
+    run: StoredRun,
+    depths_m: _Pair,
+    confidences: _Pair,
+    table: list[tuple[str, ...]],
+    notes: list[str],
 ) -> Figure:
     """Two depth maps on the pixels of `run`, and their difference, under `table` and `notes`.
 
-    The table's rows have up to four cells.
+    A confidence is NaN where its run did not scan. The table's rows have up to four cells.
     """
     panels = MapRow(run, 3)
     figure, lines = panels.figure, [*table, *([note] for note in notes)]
     height = figure.get_figheight() + _LINE_INCHES * (len(lines) - 1)
     figure.set_figheight(height)
-    norm = Normalize(*robust_limits(np.stack(depths_m)))
-    for name, depth_m, was_scanned in zip("AB", depths_m, scanned, strict=True):
-        covers = {NO_RETURN_COLOUR: was_scanned & np.isnan(depth_m)}
-        panels.add(depth_m, f"{name}: depth (m)", depth_colours(), norm, covers)
+    scanned, unsure = np.isfinite(confidences), np.isfinite(depths_m) & np.less(confidences, LIKELY)
+    norm = Normalize(*robust_limits(np.stack(depths_m)[~unsure]))
+    for index, name in enumerate("AB"):
+        empty = scanned[index] & np.isnan(depths_m[index])
+        covers = {_UNSURE_COLOUR: unsure[index], NO_RETURN_COLOUR: empty}
+        panels.add(depths_m[index], f"{name}: depth (m)", depth_colours(), norm, covers)
     difference_mm = (depths_m[1] - depths_m[0]) * 1e3
     reach_mm = robust_limits(np.abs(difference_mm), 0.05)[1]
     around_zero = Normalize(-reach_mm, reach_mm)
     surfaces, both = np.isfinite(depths_m).sum(axis=0), scanned[0] & scanned[1]
-    covers = {_UNSURE_COLOUR: both & (surfaces == 1), NO_RETURN_COLOUR: both & (surfaces == 0)}
+    covers = {_ONLY_ONE_COLOUR: both & (surfaces == 1), NO_RETURN_COLOUR: both & (surfaces == 0)}
     panels.add(difference_mm, "B − A (mm)", colormaps["RdBu_r"], around_zero, covers)
-    panels.add_key("a surface in only one of the two")
+    panels.add_key(LIKELY)
     for index, cells in enumerate(lines):
         for across, cell in zip(_COLUMNS_AT, cells, strict=False):
             if cells[2:] and len(cell) > _CELL_LETTERS:

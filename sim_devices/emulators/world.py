@@ -15,10 +15,10 @@ from lidarctl.model.devices import DetectorMode, Request
 from lidarctl.model.errors import InputError
 from lidarctl.model.geometry import Grid
 from lidarctl.model.pulse import Pulse
-from sim_devices.emulators.card import Card
 from sim_devices.emulators.faults import Faults
 from sim_devices.emulators.mirrors import Mirrors
 from sim_devices.emulators.returns import AMBIENT, cell_at, view_of, with_edge, with_target
+from sim_devices.emulators.sheet import Sheet
 from sim_devices.emulators.truth import Truth
 from sim_devices.scenes.scene import Scene
 
@@ -86,7 +86,7 @@ class World:
         with self.changing():
             self.scene, self._grid, self.target_m = scene, grid, None
             self.laser_blocked = self.detector_covered = False
-            self._card: Card | None = None
+            self._sheet: Sheet | None = None
             self.view = self._bare_view = view_of(scene, grid)
 
     def set_trigger(self, trigger: Trigger, acts_s: float) -> None:
@@ -139,11 +139,11 @@ class World:
     def drive_mirror(self, axis: int, volts: float) -> None:
         with self.changing():
             self.mirrors.drive(axis, volts)
-            self._see_card()
+            self._see_sheet()
 
-    def _see_card(self) -> None:
-        if self._card:
-            self.view = self._card.before(self._bare_view, *self.mirrors.target_deg)
+    def _see_sheet(self) -> None:
+        if self._sheet:
+            self.view = self._sheet.before(self._bare_view, *self.mirrors.target_deg)
 
     def operate(self, request: Request) -> None:
         """Carry out a request to the operator, at once."""
@@ -169,13 +169,13 @@ class World:
                 self.target_m, signal = _EDGE_M, self.settings.target_signal_per_pulse
                 edge_deg = self._grid.centre_x_deg + off_deg
                 self.view = with_edge(self._bare_view, edge_deg, _EDGE_M, signal)
-            case "place-card":
+            case "place-sheet":
                 if not (request.distance_m and request.size_m):
-                    raise InputError("A card needs a distance_m and a size_m.")
+                    raise InputError("A sheet needs a distance_m and a size_m.")
                 signal = self.settings.target_signal_per_pulse
-                self._card = Card(self._grid, request.distance_m, request.size_m, signal)
-                self._see_card()
+                self._sheet = Sheet(self._grid, request.distance_m, request.size_m, signal)
+                self._see_sheet()
             case "dump-beam":
                 self.target_m, self.view = None, with_target(self._bare_view, self._grid, 1.0, 0.0)
             case "remove-target":
-                self.target_m, self._card, self.view = None, None, self._bare_view
+                self.target_m, self._sheet, self.view = None, None, self._bare_view

@@ -27,8 +27,7 @@ def test_the_advice_for_stepping_agrees_with_scans(
 
 def test_a_rig_that_can_sweep_is_told_to_and_the_settings_apply_as_they_are(tmp_path):
     ways = ("sweep", "raster")
-    even = patch(8, 96) | {"scene__source": "wall"}  # The raster's 1 % leaves out edges.
-    advice, scanned = advice_trial(tmp_path, 0.02, 0.02, "neighbours", ways, **even)
+    advice, scanned = advice_trial(tmp_path, 0.02, 0.02, "neighbours", ways, **patch(8, 96))
     usual = lidarctl.configure(rig="emulated", motion="sweep")  # A higher cap would slow the sky.
     assert usual.updated(advice["settings"]).resolved() == usual.resolved()
     assert advice["pixel_ms"] == pytest.approx(scanned["sweep"], rel=0.3)

@@ -1,4 +1,4 @@
-"""The mirrors' gains and skew: measured on a card, and allowed for by every motion."""
+"""The mirrors' gains and skew: measured on a sheet, and allowed for by every motion."""
 
 import numpy as np
 import pytest
@@ -77,13 +77,13 @@ def test_other_wiring_refuses_the_angles(askew, scan):
 
 
 @pytest.mark.parametrize("scene", ["wall", "office"])
-def test_without_a_card_nothing_is_stored_and_only_a_stated_card_is_missed(scene):
+def test_without_a_sheet_nothing_is_stored_and_only_a_stated_sheet_is_missed(scene):
     with opened(emulated(0, 0.01, scene__source=scene)) as (session, world):
-        session.setup.instruments.operator = lambda r: r.action == "place-card" or world.operate(r)
+        session.setup.instruments.operator = lambda r: r.action == "place-sheet" or world.operate(r)
         with pytest.raises(StepNeedless, match="not measured"):
             session.run("angles")
         with pytest.raises(StepFailed, match="300 × 200 mm"):
-            session.run("angles", Options(card_mm=(300, 200)))
+            session.run("angles", Options(sheet_mm=(300, 200)))
     assert session.calibration.mirror_gain_x is None
 
 
@@ -92,10 +92,10 @@ def test_a_wrong_jumper_is_no_gain_error():
         opened(emulated(0, 0.01, emulator__gain_error_x=0.6)) as (session, _),
         pytest.raises(StepFailed, match=r"gains of 1\.60 and 1\.00.*JP7"),
     ):
-        session.run("angles", Options(card_mm=(420, 297)))
+        session.run("angles", Options(sheet_mm=(420, 297)))
 
 
-def test_the_card_is_not_put_where_the_benchs_own_light_comes_a_period_later():
+def test_the_sheet_is_not_put_where_the_benchs_own_light_comes_a_period_later():
     *gains, skew_deg = angles_trial(0, 0.01, scan__fov_x_deg=5, emulator__randomise=False)
     assert np.abs(gains).max() < 0.2 and abs(skew_deg) < 0.1
 
@@ -125,5 +125,5 @@ def test_they_are_drawn_except_for_earlier_formats():
 
 @pytest.mark.parametrize("size", ["420", "0.42x0.297", "axb"])
 def test_a_bad_size_is_refused(command, size):
-    status, _, error = command("calibrate", "--steps", "angles", "--card-mm", size)
+    status, _, error = command("calibrate", "--steps", "angles", "--sheet-mm", size)
     assert status == 2 and ("WIDTHxHEIGHT" in error or "in millimetres" in error)

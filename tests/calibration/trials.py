@@ -199,7 +199,6 @@ def advice_trial(folder, ambient, signal, prior, ways, **settings):
         "sweep": {},
         "raster": free
         | {
-            "prior.kind": "uniform",
             "acquisition.stop_below": 0,
             "acquisition.stop_wrong_share": 0,
             "acquisition.exposure_us": advice["raster_exposure_us"],

@@ -23,7 +23,7 @@ def card_rig(bench):
 
 
 def finding(rig):
-    return rig.scanner.sweeper().examine()["card restarts"]
+    return rig.scanner.sweeper().examine()["NI card restarts"]
 
 
 def assert_sweeps_rightly(rig):

@@ -38,9 +38,9 @@ def calibrate(
         float | None,
         options.number("The flat target's distance. With --yes: it stands there now.", "M"),
     ] = None,
-    card_mm: Annotated[
+    sheet_mm: Annotated[
         str | None,
-        Option(metavar="WIDTHxHEIGHT", help="The card for the angles. By default A3: 420x297."),
+        Option(metavar="WIDTHxHEIGHT", help="The sheet for the angles. By default A3: 420x297."),
     ] = None,
     block_laser: Annotated[
         bool, Option("--block-laser", help="Measure ambient light with the beam blocked.")
@@ -76,7 +76,7 @@ def calibrate(
         chosen,
         out,
         steps or None,
-        options=Options(target_m, block_laser, map_side, signal, _parse_card_mm(card_mm)),
+        options=Options(target_m, block_laser, map_side, signal, _parse_sheet_mm(sheet_mm)),
         update=update,
         overwrite=overwrite,
         operator=None if yes else terminal.ask,
@@ -109,13 +109,13 @@ def calibrate(
         raise RunError(f"Failed, and not stored: {', '.join(job.failed)}. {_how_to_complete(job)}")
 
 
-def _parse_card_mm(text: str | None) -> tuple[float, float] | None:
+def _parse_sheet_mm(text: str | None) -> tuple[float, float] | None:
     if text is None:
         return None
     try:
         width_mm, height_mm = map(float, re.split("[xX×]", text))
     except ValueError:
-        raise InputError(f"--card-mm {text}: write WIDTHxHEIGHT, such as 420x297.5.") from None
+        raise InputError(f"--sheet-mm {text}: write WIDTHxHEIGHT, such as 420x297.5.") from None
     return width_mm, height_mm
 
 

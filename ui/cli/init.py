@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def _can_sweep(config: "Config") -> bool:
-    """Judged by the settings alone, as nothing may be connected yet. `doctor` asks the card."""
+    """Judged by the settings alone, as nothing may be connected yet. `doctor` asks the NI card."""
     scanner = config.scanner
     if config.rig.kind == "ideal" or config.tcspc.mode != "t3":
         return False
@@ -39,8 +39,13 @@ def init(
     if "acquisition.motion" not in parse_assignments(assignments or []):
         config = config.updated({"acquisition.motion": "sweep" if _can_sweep(config) else "step"})
     save_config(config, path)
-    real = config.rig.kind == "real"
-    missing = missing_settings(config) if real else {}
+    missing = missing_settings(config) if config.rig.kind == "real" else {}
     edit = f"Fill in {', '.join(missing)}" if missing else "Edit it"
-    then = command_line("lidarctl", "doctor" if real else "scan", path)
-    typer.echo(f"Wrote {path}. {edit}, then run: {then}")
+    typer.echo(f"Wrote {path}. {edit}, then run:")
+    commands: list[tuple[str | Path, ...]] = [("scan", path)]
+    if config.rig.kind != "ideal":
+        calibration = config.rig.calibration or path.with_name(f"{path.stem}-calibration.toml")
+        measure = [] if config.rig.calibration else [("calibrate", path, "--out", calibration)]
+        commands = [("doctor", path), *measure, ("scan", path, "--calibration", calibration)]
+    for words in commands:
+        typer.echo(f"  {command_line('lidarctl', *words)}")

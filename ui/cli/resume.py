@@ -12,11 +12,15 @@ def resume(
     run: Annotated[Path, Argument(metavar="RUN.h5", help="A stopped, failed or killed run.")],
     config: Annotated[
         Path | None,
-        Argument(metavar="CONFIG.toml", help="Other ports, addresses, timeouts or retries."),
+        Argument(metavar="CONFIG.toml", help="Gives new ports, addresses, timeouts or retries."),
     ] = None,
     assignments: Annotated[
         list[str] | None,
-        Option("--set", metavar="SECTION.KEY=VALUE", help="Change one of those; repeatable."),
+        Option(
+            "--set",
+            metavar="SECTION.KEY=VALUE",
+            help="A new port, address, timeout or retry count; repeatable.",
+        ),
     ] = None,
     time_s: Annotated[
         float | None, options.number("Sweep for this much more rig time, even if it is finished.")
@@ -24,7 +28,11 @@ def resume(
     yes: options.Unattended = False,
     as_json: options.AsJson = False,
 ) -> None:
-    """Complete a run, or sharpen a swept one, with its own settings, scene and calibration."""
+    """Finish a run that was cut short, or add light to a sweep.
+
+    The run keeps its own settings, scene and calibration. Only how the instruments are reached
+    can change.
+    """
     from lidarctl.api.controller import ScanController
     from lidarctl.api.run import open_run
     from lidarctl.storage.config_file import parse_assignments

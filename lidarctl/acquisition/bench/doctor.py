@@ -119,7 +119,7 @@ class _Examination:
             ("assumptions", "tcspc", self._assumptions),
             ("gate reach", "delayer", self._gate_reach),
             ("reflection", "delayer", self._reflection),
-            ("card restarts", "scanner", self._card_restarts),
+            ("NI card restarts", "scanner", self._card_restarts),
             ("marker wire", "scanner", self._marker_wire),
         ]
         for role in ROLES:
@@ -226,7 +226,7 @@ class _Examination:
             )
         found = f"{rate_hz:,.0f} photons a second"
         if rate_hz > instruments.tcspc.link_hz and self._config.tcspc.mode == "t3":
-            found += "; more than USB carries, so blocks will be short"
+            found += "; more than USB carries, so measurements will be short"
         return "ok", found
 
     def _measurements(self) -> tuple[Status, str] | None:

@@ -73,7 +73,7 @@ def method_in_words(run: StoredRun) -> str:
 
 
 def gating_in_words(gating: str | None) -> str:
-    return f"{gating} gating"
+    return "free-running" if gating == "free-running" else f"{gating} gating"
 
 
 def prior_in_words(run: StoredRun) -> str:

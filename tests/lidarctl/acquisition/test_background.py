@@ -136,6 +136,7 @@ def test_fog_is_named_and_seen_through(emulated, bench):
     run = emulated(bench, scene=two_surfaces(0.3, 1e-4, behind_m, 0.1, **fog))
     assert run.depth_m == pytest.approx(behind_m, abs=0.045)
     assert "hold_off" not in said(run)
+    assert "may also be the bench's own reflection" in said(run)  # It has no calibration.
 
 
 @pytest.mark.parametrize(("net", "stronger_m"), [(0.05, 4.0), (0.5, 1.2)])

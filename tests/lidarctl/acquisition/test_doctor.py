@@ -72,7 +72,7 @@ def test_each_fault_is_named_with_its_fix_and_the_rest_is_still_checked(changes,
 )
 def test_it_says_what_becomes_of_a_rewrite_and_what_a_restart_costs(rewrite, finding):
     _, checks = examine({"emulator.card_rewrite": rewrite})
-    assert {check.name: check.message for check in checks}["card restarts"].startswith(finding)
+    assert {check.name: check.message for check in checks}["NI card restarts"].startswith(finding)
     assert {check.status for check in checks} == {"ok"}
 
 

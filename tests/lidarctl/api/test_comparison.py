@@ -52,6 +52,15 @@ def test_runs_that_look_elsewhere_are_refused(scan):
         compare(scan(size=(2, 2)), scan({"scan.centre_x_deg": 30}, size=(2, 2)))
 
 
+def test_a_doubtful_depth_is_grey_as_in_a_runs_own_picture(scan_of):
+    sure, doubtful = scan_of(DEPTH_M), scan_of(DEPTH_M)
+    doubtful.table["confidence"][2, :2] = 0.3
+    figure = compare(sure, doubtful).plot()
+    a, b = ([image.get_array().count() for image in axes.images] for axes in figure.axes[:4:2])
+    assert (a, b) == ([23, 1], [23, 2, 1])  # Depths, any grey ones, and the sky.
+    assert "confidence below 0.5" in [text.get_text() for text in figure.legends[0].texts]
+
+
 def test_the_picture_replaces_nothing_unasked(scan_of, tmp_path):
     compared = compare(run := scan_of(DEPTH_M), run)
     picture = compared.save_picture(tmp_path / "both.png")

@@ -42,6 +42,18 @@ def test_sure_pixels_differ_in_colour(scan):
     assert nines(np.array([0, 0.9, 0.999, 1])) == pytest.approx([0, 1, 3, 4])
 
 
+def test_a_fixed_exposure_shows_no_pattern(scan):
+    run = scan(size=(4, 4), gating="free-running", exposure_us=50)
+    run.table["exposure_s"][::2] *= 1.001
+    shown = drawn(run).axes[6].images[0]
+    assert np.ptp(shown.norm(shown.get_array())) < 0.05
+
+
+def test_the_title_names_the_run_that_guided_this_one(scan):
+    first = scan(size=(2, 2))
+    assert first.path.name in drawn(scan(size=(2, 2), prior=first)).texts[0].get_text()
+
+
 def test_no_depth_is_nearly_black():
     assert depth_colours()(np.linspace(0, 1, 50))[:, :3].max(axis=1).min() > 0.6
 

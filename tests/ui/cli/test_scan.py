@@ -122,6 +122,15 @@ def test_init_writes_a_file_that_scans(command):
     assert command("scan", "lidarctl.toml", "--size", "2x2")[0] == 0
 
 
+def test_init_leads_from_instruments_through_doctor_and_calibration_to_a_scan(command):
+    commands = command("init", "lab.toml", "--rig", "emulated")[1].splitlines()[1:]
+    assert [line.strip() for line in commands] == [
+        "lidarctl doctor lab.toml",
+        "lidarctl calibrate lab.toml --out lab-calibration.toml",
+        "lidarctl scan lab.toml --calibration lab-calibration.toml",
+    ]
+
+
 def test_init_says_what_a_real_rig_still_needs(command):
     status, output, _ = command("init", "--rig", "real", "--set", "delayer.port=COM4")
     assert status == 0

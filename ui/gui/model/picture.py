@@ -190,7 +190,9 @@ def automatic_levels(layer: Layer, values: Floats) -> tuple[float, float]:
         reach = robust_limits(np.abs(values), margin=0.05)[1]
         return -reach, reach
     low, high = robust_limits(values)
-    return (high / 10 if layer.spacing == "logarithmic" and low <= 0 else low), high
+    if layer.spacing == "logarithmic":  # The rounding of a fixed exposure is no pattern.
+        low = min(low, high / 2) if low > 0 else high / 10
+    return low, high
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from lidarctl.acquisition.rig import calibration_of
 from lidarctl.model.config import Config, settled
 from lidarctl.model.durations import duration
 from lidarctl.model.errors import InputError
+from lidarctl.storage.runs.description import gating_in_words
 from ui.gui.model.connection import has_instruments
 from ui.gui.model.methods import ACCURACY, FRAME_TIME, goal_of
 
@@ -22,7 +23,7 @@ def method_in_force(config: Config) -> str:
     goals += [f"σ is {acquisition.stop_sigma_mm:g} mm"] if acquisition.stop_sigma_mm else []
     parts = [
         *([acquisition.motion] if has_instruments(config) else []),
-        "no gate" if acquisition.gating == "free-running" else f"{acquisition.gating} gating",
+        gating_in_words(acquisition.gating),
         f"{prior.kind} prior" + (f" and {prior.file.name}" if prior.file else ""),
         f"until {' and '.join(goals)}, up to {exposure} a pixel"
         if goals

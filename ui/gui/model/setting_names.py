@@ -148,7 +148,7 @@ _PHRASES = {
     "(--signal)": "(“For a return of”)",
     "--steps lag --set acquisition.motion=sweep": "set acquisition.motion to sweep, and calibrate",
     "--block-laser": "“Block the laser”",
-    "--card-mm": "“Card width” and “Card height”",
+    "--sheet-mm": "“Sheet width” and “Sheet height”",
     "--target-m": "“Target distance”",
 }
 _FLAGS = {

@@ -3,10 +3,10 @@
 from PyQt6.QtWidgets import QCheckBox, QProgressBar, QWidget
 
 from calibration.options import (
-    CARD_LIMITS_MM,
-    DEFAULT_CARD_MM,
+    DEFAULT_SHEET_MM,
     DEFAULT_TARGET_M,
     MAX_MAP_SIDE,
+    SHEET_LIMITS_MM,
     TARGET_LIMITS_M,
     Options,
 )
@@ -143,15 +143,15 @@ class PulsePage(StepPage):
 class AnglesPage(StepPage):
     def __init__(self, runner: SessionRunner, step: Step) -> None:
         tip = "In millimetres. An error of 1 % in it makes every cloud 1 % too large or too small"
-        self.card_width, self.card_height = (
-            NumberBox(f"Card {side}", *CARD_LIMITS_MM, 6, tip, unit="mm", value=value_mm)
-            for side, value_mm in zip(("width", "height"), DEFAULT_CARD_MM, strict=True)
+        self.sheet_width, self.sheet_height = (
+            NumberBox(f"Sheet {side}", *SHEET_LIMITS_MM, 6, tip, unit="mm", value=value_mm)
+            for side, value_mm in zip(("width", "height"), DEFAULT_SHEET_MM, strict=True)
         )
-        sides = label("Card width"), self.card_width, label("Card height"), self.card_height
+        sides = label("Sheet width"), self.sheet_width, label("Sheet height"), self.sheet_height
         super().__init__(runner, step, *sides)
 
     def options(self) -> Options:
-        return Options(card_mm=(self.card_width.checked(), self.card_height.checked()))
+        return Options(sheet_mm=(self.sheet_width.checked(), self.sheet_height.checked()))
 
 
 class AdvicePage(StepPage):

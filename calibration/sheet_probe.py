@@ -1,4 +1,4 @@
-"""Looks for a card in single directions: whether the beam is on it, and at what range."""
+"""Looks for a sheet in single directions: whether the beam is on it, and at what range."""
 
 import math
 
@@ -11,21 +11,21 @@ from lidarctl.model.arrays import Floats, Ints
 from lidarctl.model.timing import METRES_PER_SECOND, Timing
 from lidarctl.storage.pulse_file import configured_pulse
 
-_WINDOW_M = 0.1  # To either side of the card's centre. The background is twice as far away.
+_WINDOW_M = 0.1  # To either side of the sheet's centre. The background is twice as far away.
 _FOUND_SIGMAS = 8.0
-_PROBE_SIGMAS = 5.0  # Between the card's signal and half of it, in one probe.
+_PROBE_SIGMAS = 5.0  # Between the sheet's signal and half of it, in one probe.
 _DECIDED_SIGMAS, _PROBES = 3.0, (1, 2, 5)  # On a blurred edge, so many are added until it is.
 _LONGEST_PROBE_MS = 200
 _RANGING_PROBES, _CENTRE_PROBES = 4, 50  # An error at the centre is shared by all of the outline.
 _RANGE_STEP_S = 2e-12
 
 
-class CardNotSeen(Exception):
+class SheetNotSeen(Exception):
     """Says what was seen instead."""
 
 
-class CardProbe:
-    """Creating one finds the card's return, which the centre has and the frame's corners lack."""
+class SheetProbe:
+    """Creating one finds the sheet's return, which the centre has and the frame's corners lack."""
 
     def __init__(self, setup: OpticalSetup, corners_deg: Floats) -> None:
         self._setup, measured = setup, setup.calibration.pulse
@@ -41,7 +41,7 @@ class CardProbe:
             if sigmas.max() > _FOUND_SIGMAS:
                 break
             if length_ms >= _LONGEST_PROBE_MS:
-                raise CardNotSeen("the frame's centre has no return that its corners lack")
+                raise SheetNotSeen("the frame's centre has no return that its corners lack")
             length_ms = _LONGEST_PROBE_MS
         reach = math.ceil(_WINDOW_M / self._timing.bin_m + self._pulse_bins / 2)
         self._window = int(sigmas.argmax()) + np.arange(-reach, reach + 1)
@@ -84,7 +84,7 @@ class CardProbe:
         return float(signal), math.sqrt(((photons + 1) / (armed + 1) ** 2).sum())
 
     def hits(self, angles_deg: Floats) -> bool:
-        """Whether the card gets at least half of the beam."""
+        """Whether the sheet gets at least half of the beam."""
         counts = np.zeros((2, self._timing.bins), np.int64)
         for probes in _PROBES:
             counts += self._counts(angles_deg, probes * self._length_ms)

@@ -1,4 +1,4 @@
-"""The card of the angles step, put up as a person would: a little off centre, turned and tilted."""
+"""The sheet for the angles, put up as a person would: a little off centre, turned and tilted."""
 
 import math
 
@@ -16,7 +16,7 @@ _BEAM_SIGMA_M = 1.5e-3  # Which blurs its edges.
 _CLEAR_M = 0.25  # What is less than this behind it has been moved away.
 
 
-class Card:
+class Sheet:
     """A rectangle, which the beam at the frame's centre meets at `distance_m`."""
 
     def __init__(
@@ -39,8 +39,8 @@ class Card:
         """What a beam sees that has come to rest in this direction, as a view of one cell."""
         (origin, direction), normal = self._ray(x_deg, y_deg), self._axes[2]
         range_m = (self._centre_m - origin) @ normal / (direction @ normal)
-        on_card_m = self._axes[:2] @ (origin + range_m * direction - self._centre_m)
-        inside = (self._size_m / 2 - np.abs(on_card_m)) / _BEAM_SIGMA_M
+        on_sheet_m = self._axes[:2] @ (origin + range_m * direction - self._centre_m)
+        inside = (self._size_m / 2 - np.abs(on_sheet_m)) / _BEAM_SIGMA_M
         share = math.prod(math.erfc(-sigmas / math.sqrt(2)) / 2 for sigmas in inside)
         behind, cell = returns.cell_at(scene, x_deg, y_deg), np.zeros(scene.cells.shape[2])
         cell[returns.AMBIENT] = behind[returns.AMBIENT]
