@@ -27,13 +27,18 @@ def test_the_advice_for_stepping_agrees_with_scans(
 
 def test_a_rig_that_can_sweep_is_told_to_and_the_settings_apply_as_they_are(tmp_path):
     ways = ("sweep", "raster")
-    advice, scanned = advice_trial(tmp_path, 0.02, 0.02, "neighbours", ways, **patch(8, 96))
+    even = patch(8, 96) | {"scene__source": "wall"}
+    advice, scanned = advice_trial(tmp_path, 0.02, 0.02, "neighbours", ways, **even)
     usual = lidarctl.configure(rig="emulated", motion="sweep")  # A higher cap would slow the sky.
     assert usual.updated(advice["settings"]).resolved() == usual.resolved()
     assert advice["pixel_ms"] == pytest.approx(scanned["sweep"], rel=0.3)
     assert advice["raster_pixel_ms"] == pytest.approx(scanned["raster"], rel=0.3)
     assert scanned["sweep_wrong"] <= 0.01
-    assert 0 < scanned["raster_wrong"] < 0.03
+
+
+def test_the_raster_that_is_forecast_has_the_same_prior_and_no_spare_light(tmp_path):
+    _, scanned = advice_trial(tmp_path, 0.16, 0.05, "neighbours", ["raster"])
+    assert 0.003 < scanned["raster_wrong"] < 0.03
 
 
 @pytest.mark.parametrize(
