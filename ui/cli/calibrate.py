@@ -36,7 +36,9 @@ def calibrate(
     ] = None,
     target_m: Annotated[
         float | None,
-        options.number("The flat target's distance. With --yes: it stands there now.", "M"),
+        options.number(
+            "The flat target's distance, by default 2. With --yes: it is there now.", "M"
+        ),
     ] = None,
     sheet_mm: Annotated[
         str | None,

@@ -22,7 +22,8 @@ def doctor(
 ) -> None:
     """Check this computer and each instrument, without scanning.
 
-    The mirrors stay at rest. The exit status is 1 if a check fails.
+    It parks the mirrors, and otherwise moves them by at most 20 mV. The exit status is 1 if a
+    check fails.
     """
     chosen = options.config_from(config, assignments, rig=rig)
 

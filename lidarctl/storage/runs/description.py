@@ -17,6 +17,7 @@ from lidarctl.storage.runs.stored import StoredRun
 from lidarctl.storage.runs.summary import summarise
 
 _MOST_LISTED = 8  # Up to this many pixels have their depths printed.
+_SAME_EXPOSURE = 0.05  # Less is the rounding to whole cycles or samples.
 _SWEEP, _STEP = "sweep: the mirrors glide along each row", "step: the mirrors stop at each pixel"
 _ORIGINS = {
     "file": "from the file",
@@ -63,13 +64,22 @@ def method_in_words(run: StoredRun) -> str:
             f"{config.inference.estimator} estimator, {source.prior} prior{with_file}, "
             f"confidence within {config.inference.tolerance_mm:g} mm"
         )
-    exposure = duration((acquisition.exposure_us or 0) / 1e6)
     stopping = f"stop below {acquisition.stop_below:g}, cap" if acquisition.stop_below else "fixed"
     if config.sweeps and acquisition.stop_wrong_share:
         stopping = f"stop at {acquisition.stop_wrong_share:.1%} expected wrong, cap"
     if acquisition.time_s:
         stopping = f"{acquisition.time_s:g} s, {stopping.replace('fixed', 'cap')}"
+    exposure = _exposure_in_words(run, fixed=stopping == "fixed")
     return f"{gating_in_words(acquisition.gating)}, {prior_in_words(run)}, {stopping} {exposure}"
+
+
+def _exposure_in_words(run: StoredRun, fixed: bool) -> str:
+    """The exposure or cap that was asked for, and any other that the instruments have given."""
+    asked_s = (run.config.acquisition.exposure_us or 0) / 1e6
+    got_s = float(np.median(run.exposure_s)) if run.scanned.all() else asked_s
+    if math.isclose(got_s, asked_s, rel_tol=_SAME_EXPOSURE) or (got_s < asked_s and not fixed):
+        return duration(asked_s)
+    return f"{duration(asked_s)} (pixels got {duration(got_s)})"
 
 
 def gating_in_words(gating: str | None) -> str:

@@ -61,3 +61,19 @@ def test_the_scene_its_light_and_a_guiding_frame_are_named(scan):
     summary = scan(light, scene="random", size=2, prior=first).summary()
     assert summary["prior"] == f"neighbours and {first.path.name}"
     assert (summary["prior_kind"], summary["prior_file"]) == ("neighbours", str(first.path))
+
+
+@pytest.mark.parametrize(
+    ("flags", "ending"),
+    [
+        ({"exposure_us": 100}, "fixed 100 µs (pixels got 1 ms)"),
+        ({"exposure_us": 1400}, "fixed 1.4 ms (pixels got 1 ms)"),
+        ({"exposure_us": 100, "stop_below": 0.01}, "cap 100 µs (pixels got 1 ms)"),
+        ({"exposure_us": 50_000, "stop_below": 0.01}, "cap 50 ms"),
+        ({"exposure_us": 2000}, "fixed 2 ms"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*whole milliseconds")
+def test_the_method_names_an_exposure_that_took_the_place_of_the_one_asked_for(scan, flags, ending):
+    run = scan(rig="emulated", size=(1, 2), gating="free-running", **flags)
+    assert describe(run)["Method"].endswith(ending)
