@@ -1,4 +1,4 @@
-"""Notices on a finished frame: what its sky rules out, unmet precision, and second surfaces."""
+"""Notices on a finished frame: what its sky rules out, and why its surfaces may be in doubt."""
 
 from collections.abc import Iterator
 
@@ -7,6 +7,7 @@ import numpy as np
 from lidarctl.inference.detection_limit import WIDE_NATS, CountsOf, sample, weakest_in_sky
 from lidarctl.inference.estimate import estimate
 from lidarctl.inference.method import Method
+from lidarctl.inference.model import Model
 from lidarctl.inference.posterior.results import FOUND
 from lidarctl.inference.priors.pixel_prior import prior_of
 from lidarctl.inference.priors.surroundings import Surroundings
@@ -14,8 +15,11 @@ from lidarctl.model.arrays import Array, Ints
 
 _SAMPLE_PIXELS = 32
 _FIRST_LOOK_PIXELS = 10  # Reading counts is slow, and most images have no second surface.
-_MANY_SHARE, _MANY_PIXELS = 0.1, 3  # Of the sample. Fewer second surfaces may be edges.
+_MANY_SHARE, _MANY_PIXELS = 0.1, 3  # Fewer second surfaces, or faint ones, may be edges.
 _SECOND_FOUND = 0.95
+_LEAST_CONTRAST = (
+    0.1  # Twice that of the weakest return which a usual bench's ripples let one find.
+)
 
 
 def findings(
@@ -41,15 +45,33 @@ def findings(
             f"worst at {pixels['depth_sigma_m'][short].max() * 1e3:.2g} mm. Raise the exposure.",
             "warning",
         )
+    faint = _are_faint(model, pixels[pixels["confidence"] > FOUND])
+    if model.uneven and _are_many(faint):
+        yield (
+            f"{faint.mean():.0%} of the surfaces add less than {_LEAST_CONTRAST:.0%} to the "
+            "ambient light under the pulse. Ripples of the sensitivity come near that, so these "
+            "may be sure yet wrong. Use a narrower spectral filter, or more laser power.",
+            "warning",
+        )
     sure = sample(pixels["confidence"] > FOUND, _SAMPLE_PIXELS)
     if model.surfaces == 1 and len(sure):
         seconds = _show_a_second(method, pixels, sure, counts_of)
-        if sum(seconds) >= max(_MANY_SHARE * len(seconds), _MANY_PIXELS):
+        if _are_many(np.array(seconds)):
             yield (
                 f"About {np.mean(seconds):.0%} of the pixels show a second surface, as behind a "
                 "net or a pane. Ask for both with --surfaces 2, or choose one with --range-m.",
                 "warning",
             )
+
+
+def _are_many(found: Array) -> bool:
+    return bool(found.sum() >= max(_MANY_SHARE * found.size, _MANY_PIXELS))
+
+
+def _are_faint(model: Model, surfaces: Array) -> Array:
+    pulse_ns = model.bin_width_s * 1e9 / (model.taps @ model.taps)  # Its effective width.
+    ambient_per_pulse = surfaces["ambient_per_ns"] * pulse_ns
+    return np.asarray(surfaces["signal_per_pulse"] < _LEAST_CONTRAST * ambient_per_pulse)
 
 
 def _show_a_second(method: Method, pixels: Array, places: Ints, counts_of: CountsOf) -> list[bool]:

@@ -61,4 +61,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         for case in (case for case in cases if case[2] or not case[4]):
             share, said = trial(scratch, *case)
-            print(case, "stopped" if share is None else f"{share:.1%}", said[:110], flush=True)
+            outcome = "stopped" if share is None else f"{share:.1%}"
+            doubt = "(says sure yet wrong)" * ("sure yet wrong" in said)
+            print(case, outcome, doubt, said[:110], flush=True)

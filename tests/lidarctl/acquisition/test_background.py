@@ -128,6 +128,12 @@ def test_sky_has_no_surface(emulated, bench, notice):
     assert notice in said(run)
 
 
+@pytest.mark.warns("sure yet wrong")
+def test_returns_that_are_hardly_above_the_ripples_are_doubted(scan, motion):
+    light = {"scene.signal_per_pulse": 0.007, "scan.fov_x_deg": 1}
+    scan(light, rig="emulated", scene="wall", size=(2, 6), motion=motion)
+
+
 @pytest.mark.parametrize("bench", [{}, EVEN], ids=["with a reflection", "without"])
 @pytest.mark.warns("backscatter")
 def test_fog_is_named_and_seen_through(emulated, bench):
