@@ -69,9 +69,10 @@ def _are_many(found: Array) -> bool:
 
 
 def _are_faint(model: Model, surfaces: Array) -> Array:
+    """A signal of 0 was not measured: that pixel has its depth from its neighbours."""
     pulse_ns = model.bin_width_s * 1e9 / (model.taps @ model.taps)  # Its effective width.
-    ambient_per_pulse = surfaces["ambient_per_ns"] * pulse_ns
-    return np.asarray(surfaces["signal_per_pulse"] < _LEAST_CONTRAST * ambient_per_pulse)
+    signal, ambient = surfaces["signal_per_pulse"], surfaces["ambient_per_ns"] * pulse_ns
+    return np.asarray((signal > 0) & (signal < _LEAST_CONTRAST * ambient))
 
 
 def _show_a_second(method: Method, pixels: Array, places: Ints, counts_of: CountsOf) -> list[bool]:

@@ -50,6 +50,7 @@ def test_ambient_light_comes_out_flat(emulate, gating, mode):
     assert np.ptp(comb) < 0.005
 
 
+@pytest.mark.warns("sure yet wrong")
 def test_thompson_finds_weak_returns(emulate):
     settings = {"scene.signal_per_pulse": 0.01}
     run = emulate(settings, size=(16, 16), gating="thompson", stop_below=0.01, exposure_us=300_000)
@@ -57,6 +58,7 @@ def test_thompson_finds_weak_returns(emulate):
     assert abs(run.summary()["errors"]["median_error_m"]) < 0.005
 
 
+@pytest.mark.warns("sure yet wrong")
 def test_search_with_neighbours_beats_free_running_with_all_overhead(emulate):
     settings, flags = (
         {"scene.signal_per_pulse": 0.006},

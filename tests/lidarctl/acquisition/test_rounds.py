@@ -209,8 +209,8 @@ def test_a_pause_costs_no_rig_time_and_no_stroke(watched):
         (2, 0.15, 4.0),
         (1, 0.15, ROOM_M[2:6, :28]),
         (0.16, 20, 7.3),
-        (0.16, 0.006, 4.0),
-        (0.6, 0.02, 4.0),
+        pytest.param(0.16, 0.006, 4.0, marks=pytest.mark.warns("sure yet wrong")),
+        pytest.param(0.6, 0.02, 4.0, marks=pytest.mark.warns("sure yet wrong")),
     ],
     ids=["glare", "edges in glare", "strong", "faint", "faint in glare"],
 )
