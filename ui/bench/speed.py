@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from lidarctl import LivePixel
 from lidarctl.acquisition.rig import create_rig, header_of
 from lidarctl.inference.counting.time_tags import Gate, count_block
 from lidarctl.model.config import Config
@@ -50,6 +51,10 @@ def _python(*arguments: str, **environment: str) -> str:
     return done.stdout
 
 
+def _thompson_in_python(rng: np.random.Generator, pixel: LivePixel) -> float:
+    return float(rng.choice(pixel.range_m, p=pixel.posterior) - pixel.lead_m)
+
+
 def loop(bench: Benchmark) -> Iterator[Row]:
     repeats = 2 if bench.quick else 7
 
@@ -63,6 +68,9 @@ def loop(bench: Benchmark) -> Iterator[Row]:
         times_s, cycles = acquire_s(48, gating=gating, settings={"rig.threads": 1})
         cycle = Value.of(times_s, "ns", 1e9 / cycles)
         yield _speed(f"a {gating} cycle on one core, all included", cycle)
+    own = partial(_thompson_in_python, np.random.default_rng(bench.seed))
+    times_s, cycles = acquire_s(2, gating=own, settings={"rig.threads": 1})
+    yield _speed("a cycle with a Thompson policy in Python", Value.of(times_s, "µs", 1e6 / cycles))
     model = header_of(create_rig(Config().updated({"scan.rows": 1}))).method().model
     cycles = 6000
     times_s = [
