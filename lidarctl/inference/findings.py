@@ -17,9 +17,7 @@ _SAMPLE_PIXELS = 32
 _FIRST_LOOK_PIXELS = 10  # Reading counts is slow, and most images have no second surface.
 _MANY_SHARE, _MANY_PIXELS = 0.1, 3  # Fewer second surfaces, or faint ones, may be edges.
 _SECOND_FOUND = 0.95
-_LEAST_CONTRAST = (
-    0.1  # Twice that of the weakest return which a usual bench's ripples let one find.
-)
+_LEAST_CONTRAST = 0.1  # Twice that of the weakest return that stands out of the usual ripples.
 
 
 def findings(
